@@ -1,0 +1,1 @@
+"""An online decision service that learns by G-MCP-Bandit."""

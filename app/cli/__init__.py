@@ -1,0 +1,1 @@
+"""The `gmcp` command, the one place that wires everything together."""

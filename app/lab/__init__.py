@@ -1,0 +1,1 @@
+"""Offline work: reading files, simulation and evaluation. Private to the `gmcp` command."""

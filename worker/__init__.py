@@ -1,0 +1,1 @@
+"""The refit job, its Celery app and its embedded runner."""
