@@ -1,0 +1,30 @@
+"""The options of every command that reads a table. They are the fields of `ReadOptions`, in order."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(flag: str, metavar: str, meaning: str) -> Any:
+    return typer.Option(
+        flag, metavar=metavar, help=meaning, show_default=False, rich_help_panel="Reading the file"
+    )
+
+
+Encoding = Annotated[
+    str | None, _option("--encoding", "NAME", "The file's code page, such as cp1251, if it is not Unicode.")
+]
+Delimiter = Annotated[
+    str | None, _option("--delimiter", "CHAR", "What separates cells: one character, tab or space.")
+]
+DecimalMark = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: '.' or ','.")]
+TextColumns = Annotated[
+    list[str] | None, _option("--text", "COL", "Read this column as text, just as written. Repeatable.")
+]
+MissingValues = Annotated[
+    list[str] | None, _option("--missing", "VALUE", "Another spelling of a missing value. Repeatable.")
+]
+Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet to read, if a workbook has several.")]
+HeaderLine = Annotated[
+    int | None, _option("--header-line", "N", "The line that holds the column names, counted from 1.")
+]

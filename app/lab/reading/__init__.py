@@ -1,0 +1,7 @@
+"""The one reader of tables, whatever their format and however they were saved."""
+
+from app.lab.reading.common import Column, Kind, ReadOptions
+from app.lab.reading.formats import open_table
+from app.lab.reading.table import Table
+
+__all__ = ["Column", "Kind", "ReadOptions", "Table", "open_table"]

@@ -1,0 +1,49 @@
+"""A table that has been surveyed once, and can be streamed any number of times."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from typing import Any, TypeAlias
+
+from app.lab.reading.common import Column, find_name, unreadable
+
+Row: TypeAlias = dict[str, Any]
+
+
+class Table(ABC):
+    """Rows of named values. Nothing is held but the description: each pass reads the file again."""
+
+    columns: list[Column]
+    row_count: int
+    # What was done about the file as a whole, as opposed to one column.
+    file_notes: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that was skipped, renamed, guessed or retyped, for showing to the user."""
+        return self.file_notes + [column.note for column in self.columns if column.note]
+
+    def find(self, name: str) -> str:
+        """The real name of the column that the user means."""
+        return find_name(name, [column.name for column in self.columns])
+
+    def rows(self, text: Collection[str] = (), skip: Collection[str] = ()) -> Iterator[Row]:
+        """Rows typed as covariates, with the `text` columns as labels and the `skip` columns left out."""
+        return (row for _, row in self.numbered_rows(text, skip))
+
+    def numbered_rows(
+        self, text: Collection[str] = (), skip: Collection[str] = ()
+    ) -> Iterator[tuple[int, Row]]:
+        """As `rows`, each with the line on which it starts."""
+        labels, skipped = set(map(self.find, text)), set(map(self.find, skip))
+        wanted = [column for column in self.columns if column.name not in skipped]
+        for column in wanted:
+            if column.problem and column.name not in labels:
+                raise unreadable(column.problem)
+        return self._typed_rows(wanted, labels)
+
+    @abstractmethod
+    def raw_rows(self) -> Iterator[tuple[int, Row]]:
+        """Numbered rows with nothing trimmed or inferred, for a reader that knows the types."""
+
+    @abstractmethod
+    def _typed_rows(self, wanted: list[Column], labels: set[str]) -> Iterator[tuple[int, Row]]: ...
