@@ -55,6 +55,7 @@ class Column:
     decimal: str = "."
     note: str | None = None
     problem: str | None = None
+    verbatim: bool = False
 
 
 def unreadable(cause: str, line: int | None = None, column: str | None = None) -> InvalidInputError:

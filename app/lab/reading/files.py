@@ -53,7 +53,8 @@ def choose_encoding(path: Path, given: str | None) -> tuple[str, list[str]]:
         head = file.read(4096)
     known = next((name for mark, name in _MARKS if head.startswith(mark)), given) or _unmarked_utf16(head)
     if not known and b"\0" in head:
-        raise unreadable("the file is binary, and neither Parquet nor xlsx; save it as CSV")
+        cause = "holds a NUL byte, so the file is binary or damaged; save it as CSV, Parquet or xlsx"
+        raise unreadable(cause, head.partition(b"\0")[0].count(b"\n") + 1)
     if _decodes(path, known or "utf-8"):
         return known or "utf-8", []
     if known:

@@ -42,6 +42,9 @@ def _open(path: Path, options: ReadOptions) -> Table:
     encoding, notes = choose_encoding(path, options.encoding)
     with open_text(path, encoding) as text:
         start = text.read(4096).lstrip("\ufeff \t\r\n")
-    if re.match(r'\{\s*["}]|\[\s*\{', start):
+    if re.match(r"\[\s*\{", start):
+        raise unreadable("the file is one JSON array; write one object on each line, as jq -c '.[]' does")
+    # JSON under a comment is still JSON, and should hear JSON's complaint.
+    if re.match(r'(?:(?://|#|```)[^\n]*\n)*\{\s*["}]', start):
         return ObjectTable(partial(json_rows, path, encoding), options, notes)
     return open_delimited(path, encoding, options, notes)

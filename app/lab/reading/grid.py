@@ -57,7 +57,7 @@ class GridTable(Table):
                 yield line, dict(zip(names, row, strict=True))
 
     def _reader(self, column: Column, as_label: bool) -> Callable[[str], Any]:
-        if column.name in self._verbatim:
+        if column.verbatim:
             return cells.unless_missing(str, frozenset({""}))
         if as_label:
             mark = column.decimal if column.kind == "number" and not column.problem else None

@@ -49,7 +49,7 @@ class Tally:
 
     def as_written(self) -> Column:
         """The column when the user says that it is text."""
-        return Column(self.name, "text", self._blank)
+        return Column(self.name, "text", self._blank, verbatim=True)
 
     def conclude(self, given_mark: str | None, file_marks: set[str], semicolons: bool) -> Column:
         numbers, gaps = self._count(*_NUMBERS), self._count("missing", "placeholder")
@@ -58,7 +58,7 @@ class Tally:
         if self._count("text", "code", "boolean") or (self._count("placeholder") and not numbers):
             return self._text(numbers)
         if not numbers:
-            return Column(self.name, "empty", gaps)
+            return Column(self.name, "empty", gaps, note=located("has no values", column=self.name))
         mark = given_mark or self._mark(file_marks, semicolons)
         column = Column(self.name, "number", gaps, mark or ".")
         if mark is None:

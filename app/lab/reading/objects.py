@@ -79,7 +79,7 @@ class ObjectTable(Table):
 
     def _describe(self, name: str, first: dict[Kind, tuple[int, Any]], missing: int) -> Column:
         if name in self._as_text:
-            return Column(name, "text", missing)
+            return Column(name, "text", missing, verbatim=True)
         if len(first) > 1:
             line, value = list(first.values())[1]
             cause = f"{quoted(value)} differs in type from the values above; each keeps its own type"

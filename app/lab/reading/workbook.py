@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime, time
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -22,15 +23,17 @@ _DAMAGE = (BadZipFile, ZlibError, KeyError, SyntaxError, OSError)
 
 def open_workbook(path: Path, options: ReadOptions) -> GridTable:
     with _book(path) as book:
-        sheets = [sheet for sheet in book.worksheets if _has_values(sheet)]
-        visible = [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
+        sheets = [sheet for sheet in book.worksheets if _has_block(sheet, 1)]
+        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        # A sheet of remarks, one to a row, is no rival to a table.
+        likely = [sheet.title for sheet in [sheet for sheet in visible if _has_block(sheet, 2)] or visible]
         titles = [sheet.title for sheet in sheets]
     if not titles:
         raise unreadable("the workbook is empty; it needs a header and at least one row")
-    if options.sheet is None and len(visible) != 1:
+    if options.sheet is None and len(likely) != 1:
         raise unreadable(f"the workbook has the sheets {listed(titles)}; choose one with --sheet")
-    title = visible[0] if options.sheet is None else find_name(options.sheet, titles, "sheet")
-    notes = [f"read the sheet {title!r} of {len(titles)}"] if len(titles) > 1 else []
+    title = likely[0] if options.sheet is None else find_name(options.sheet, titles, "sheet")
+    notes = [f"of the sheets {listed(titles)}, read {title!r}"] if len(titles) > 1 else []
     return GridTable(partial(_rows, path, title, options.decimal or "."), options, notes, semicolons=False)
 
 
@@ -48,9 +51,11 @@ def _book(path: Path) -> Iterator[Any]:
         raise unreadable("the file is a zip archive but no sound xlsx; unpack it or save it again") from None
 
 
-def _has_values(sheet: Any) -> bool:
+def _has_block(sheet: Any, size: int) -> bool:
+    """Whether at least `size` rows have at least `size` values each."""
     sheet.reset_dimensions()
-    return any(value is not None for row in sheet.values for value in row)
+    wide = (row for row in sheet.values if sum(value is not None for value in row) >= size)
+    return len(list(islice(wide, size))) == size
 
 
 def _rows(path: Path, title: str, mark: str) -> Iterator[Line]:
