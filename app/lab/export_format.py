@@ -1,0 +1,72 @@
+"""The layout of an exported log, in both directions. Every later release must read what this one writes."""
+
+from datetime import datetime
+from typing import Any
+
+import msgspec
+
+from app.bandit.spec import parse
+from app.errors import InvalidInputError, quoted
+from app.service.records import Record
+
+MARKER = "gmcp_format"
+VERSION = 1
+COLUMNS = (MARKER, *Record.model_fields)
+
+_NUMBER_COLUMNS: dict[str, type] = {"reward": float, "probability": float, "model_version": int}
+_JSON_COLUMNS = ("eligible_arms", "covariates")
+# The apostrophe is itself escaped, which is what makes the escape reversible.
+_ESCAPED_STARTS = frozenset("'=+-@＝＋－＠")
+
+_encoder = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())
+
+
+def to_json(value: Any) -> bytes:
+    return _encoder.encode(value)
+
+
+def to_row(record: Record) -> dict[str, Any]:
+    return {MARKER: VERSION, **record.__dict__}
+
+
+def to_cells(record: Record) -> list[Any]:
+    """A CSV row in which nothing is a formula."""
+    cells = []
+    for name, value in to_row(record).items():
+        if name in _JSON_COLUMNS and value is not None:
+            # Where spreadsheets split on semicolons, one inside a cell would start a new cell.
+            value = to_json(value).decode().replace(";", "\\u003b")
+        elif isinstance(value, datetime):
+            value = value.isoformat()
+        elif isinstance(value, str) and (value[0] in _ESCAPED_STARTS or value[0].isspace()):
+            value = "'" + value
+        cells.append(value)
+    return cells
+
+
+def from_row(row: dict[str, Any], all_text: bool) -> Record:
+    """The record that was exported as `row`; `all_text` says that the row is from a CSV."""
+    version = row.get(MARKER)
+    if str(version) != str(VERSION):
+        raise InvalidInputError(
+            "unknown_format",
+            f"{MARKER}: is {quoted(version)}, and this release reads {VERSION}; upgrade gmcp or export again",
+        )
+    fields = {name: _value(name, row[name], all_text) for name in Record.model_fields if name in row}
+    return parse(Record, fields)
+
+
+def _value(name: str, value: Any, all_text: bool) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not value:
+        return None
+    try:
+        if name in _JSON_COLUMNS:
+            return msgspec.json.decode(value)
+        if name in _NUMBER_COLUMNS:
+            return _NUMBER_COLUMNS[name](value)
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        message = f"{name}: {quoted(value)} is not as it was exported; use the original file"
+        raise InvalidInputError("invalid_export", message) from None
+    return value.removeprefix("'") if all_text else value

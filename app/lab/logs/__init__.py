@@ -1,0 +1,7 @@
+"""A file as a log of decisions: someone else's table, or our own export."""
+
+from app.lab.logs.layouts import ColumnReport
+from app.lab.logs.log import Log, open_log
+from app.lab.logs.report import column_table
+
+__all__ = ["ColumnReport", "Log", "column_table", "open_log"]

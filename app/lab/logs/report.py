@@ -1,0 +1,31 @@
+"""Shows how each column of a log was read."""
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from app.errors import quoted
+from app.lab.export_format import VERSION
+from app.lab.logs.log import Log
+
+
+def column_table(log: Log) -> Table:
+    """One row for each column, with its value on the first line. The file's text is never markup."""
+    _, record = next(log.records())
+    table = Table("Column", "Role", "Read as", "Missing", "First value", box=box.SIMPLE_HEAD)
+    table.columns[3].justify = "right"
+    for column in log.columns:
+        if column.role == "ignored":
+            example = ""
+        elif column.role == "covariate":
+            example = quoted(record.covariates.get(column.name))
+        else:
+            example = quoted(getattr(record, column.name if log.is_export else column.role, VERSION))
+        cells = (printable(column.name), column.role, column.read_as, f"{column.missing:,}", example)
+        table.add_row(*map(Text, cells))
+    return table
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelt out, so that it cannot drive the terminal."""
+    return text if text.isprintable() else repr(text)[1:-1]
