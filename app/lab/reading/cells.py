@@ -34,7 +34,8 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def shape_of(cell: str) -> Shape:
     """Classify a cell that has no outer spaces."""
-    if shape := _number_shape(cell):
+    wordy = cell[:1].isalpha()
+    if not wordy and (shape := _number_shape(cell)):
         return shape
     folded = cell.lower()
     if folded in MISSING:
@@ -43,7 +44,7 @@ def shape_of(cell: str) -> Shape:
         return "placeholder"
     if folded in BOOLEANS:
         return "boolean"
-    return _number_shape(_bare(cell)) or "text"
+    return "text" if wordy else _number_shape(_bare(cell)) or "text"
 
 
 def is_number(cell: str) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import islice, repeat
 from statistics import median_low
 from typing import Any, TypeAlias
 
@@ -16,7 +16,7 @@ Line: TypeAlias = tuple[int, list[str]]
 
 SAMPLE_LINES = 200
 # Work is done once per distinct cell of a batch, which is what makes a long file fast.
-_BATCH_CELLS = 50_000
+_BATCH_CELLS = 20_000
 
 
 class GridTable(Table):
@@ -53,8 +53,8 @@ class GridTable(Table):
             for index, read in readers:
                 values = {cell: read(cell) for cell in set(columns[index])}
                 typed.append(map(values.__getitem__, columns[index]))
-            for line, *row in zip(lines, *typed, strict=True):
-                yield line, dict(zip(names, row, strict=True))
+            rows = zip(*typed, strict=True) if typed else repeat((), len(lines))
+            yield from zip(lines, map(dict, map(zip, repeat(names), rows)), strict=True)
 
     def _reader(self, column: Column, as_label: bool) -> Callable[[str], Any]:
         if column.verbatim:
@@ -102,7 +102,7 @@ class GridTable(Table):
         for line, row in self._read():
             if line <= self._header_line:
                 continue
-            if not "".join(row).strip():
+            if not (row and row[0].strip()) and not "".join(row).strip():
                 what = "blank rows"
             elif len(row) != width and (len(row) < least or _extent(row) > width):
                 raise unreadable(
