@@ -1,0 +1,47 @@
+"""Our policy and its reward model on a log, each sample scored by a bandit that never saw it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.bandit import Bandit
+from app.bandit.features import Covariates
+from app.bandit.offpolicy import PerArm, Trial
+from app.bandit.spec import FamilyName
+
+FOLDS = 5
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    policy: PerArm
+    model: PerArm
+
+
+def cross_fit(trial: Trial, covariates: Sequence[Covariates], family: FamilyName, seed: int = 0) -> CrossFit:
+    """Split the samples into folds at random, and score each fold by a bandit fitted on the others."""
+    count = len(trial.chosen)
+    fold = np.random.default_rng(seed).permutation(count) % FOLDS
+    offered = [[trial.arms[arm] for arm in np.flatnonzero(row)] for row in trial.eligible.table]
+    # Only a draw that was even among the eligible arms belongs in the random set.
+    sizes = trial.eligible.table.sum(1)[trial.eligible.row]
+    randomised = bool(np.allclose(trial.probabilities * sizes, 1, rtol=0.02))
+    arms = [
+        {"name": name, "value": float(value)} for name, value in zip(trial.arms, trial.values, strict=True)
+    ]
+    chances, means = np.zeros((2, count, len(trial.arms)))
+    for held_out in range(min(FOLDS, count)):
+        bandit = Bandit(arms, family=family, seed=seed)
+        for i in np.flatnonzero(fold != held_out).tolist():
+            bandit.observe(
+                covariates[i], trial.arms[trial.chosen[i]], trial.responses[i], randomised=randomised
+            )
+        bandit.refit()
+        for i in np.flatnonzero(fold == held_out).tolist():
+            chance = bandit.probabilities(covariates[i], offered[trial.eligible.row[i]])
+            mean = bandit.expected_rewards(covariates[i])
+            chances[i] = [chance.get(arm, 0.0) for arm in trial.arms]
+            means[i] = [mean[arm] for arm in trial.arms]
+    rows = np.arange(count)
+    return CrossFit(PerArm(chances, rows), PerArm(means, rows))
