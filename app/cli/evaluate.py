@@ -1,0 +1,120 @@
+"""`gmcp evaluate`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from app.cli import reading
+
+if TYPE_CHECKING:
+    from app.lab.evaluate import Evaluation
+
+
+def evaluate(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="The log: CSV, TSV, JSON Lines, Parquet or xlsx, gzipped or not."
+        ),
+    ],
+    arm: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column of arms played. A gmcp export needs none.")
+    ] = None,
+    reward: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column of rewards: numbers, or yes and no.")
+    ] = None,
+    probability: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COL",
+            help="The column with the chance that each row had of its arm. "
+            "Without it, the arms are assumed evenly randomised.",
+        ),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COL", help="A column not to learn from: an id, a later outcome. Repeatable."),
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="P", help="uniform, logged, gmcp or always:ARM. Repeatable; by default, all."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the split of rows into folds for gmcp.")] = 0,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print one JSON object instead of a table.")
+    ] = False,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.DecimalMark = None,
+    text: reading.TextColumns = None,
+    missing: reading.MissingValues = None,
+    sheet: reading.Sheet = None,
+    header_line: reading.HeaderLine = None,
+) -> None:
+    """Estimate from a log what other policies, this bandit among them, would have earned.
+
+    Every column without another role is a covariate. The bandit is scored only on rows it did not learn from.
+
+    Example: gmcp evaluate trial.csv --arm offer --reward bought --ignore customer_id
+    """
+    from app.lab.evaluate import evaluate_log
+    from app.lab.logs import open_log
+    from app.lab.reading import ReadOptions
+
+    log = open_log(
+        file,
+        arm,
+        reward,
+        probability=probability,
+        ignore=ignore or (),
+        randomised=probability is None,
+        options=ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line),
+    )
+    result = evaluate_log(log, policy or (), seed)
+    if as_json:
+        typer.echo(json.dumps(result.as_json(), allow_nan=False))
+    else:
+        _print_table(result)
+    for label, remarks in (("note", result.notes), ("warning", result.warnings)):
+        for remark in remarks:
+            typer.echo(f"{label}: {remark}", err=as_json)
+
+
+def _print_table(result: "Evaluation") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    from app.lab.logs.report import printable
+
+    headers = ("SNIPS", "95% interval", "IPS", "DR", "Effective samples", "Against uniform")
+    table = Table(
+        Column("Policy", overflow="fold"),
+        *(Column(header, justify="right", overflow="fold") for header in headers),
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        title=f"Mean reward per decision, from {result.samples:,} rows",
+        caption=f"SNIPS: self-normalised IPS. DR: doubly robust (reward model: {result.reward_model}).",
+    )
+    for name, estimate in result.policies.items():
+        interval, lift = estimate.interval, result.lifts[name]
+        cells = (
+            printable(name),
+            "-" if estimate.snips is None else f"{estimate.snips:.6g}",
+            f"{interval.low:.4g} to {interval.high:.4g}" if interval else "-",
+            f"{estimate.ips:.6g}",
+            f"{estimate.dr:.6g}",
+            f"{estimate.effective_samples:,.1f}",
+            f"{lift.difference:+.3g} ± {lift.interval.high - lift.difference:.2g}" if lift else "-",
+        )
+        table.add_row(*map(Text, cells))
+    console = Console()
+    # A pipe has no width, and folding a figure there would break it for grep.
+    console.width = console.width if console.is_terminal else 200
+    with console.capture() as drawn:
+        console.print(table)
+    # A terminal that lacks a character gets a stand-in, where Rich would raise.
+    typer.echo(drawn.get().encode(console.encoding, "replace").decode(console.encoding), nl=False)
