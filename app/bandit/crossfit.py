@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.bandit import Bandit
+from app.bandit.bandit import Bandit
 from app.bandit.features import Covariates
 from app.bandit.offpolicy import PerArm, Trial
 from app.bandit.spec import FamilyName

@@ -8,18 +8,15 @@ With w the policy's chance of the logged arm over the logged chance, r the rewar
 import math
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
+from app.bandit.kernel import Floats, Ints
 from app.errors import InvalidInputError, quoted
-
-Floats: TypeAlias = NDArray[np.float64]
-Indices: TypeAlias = NDArray[np.int64]
 
 FEWEST_EFFECTIVE_SAMPLES = 100
 FEWEST_EFFECTIVE_EVENTS = 10
@@ -53,9 +50,9 @@ class PerArm:
     """A number for each sample and arm. Sample i has `table[row[i]]`, so that samples can share a row."""
 
     table: Floats
-    row: Indices
+    row: Ints
 
-    def at(self, arms: Indices) -> Floats:
+    def at(self, arms: Ints) -> Floats:
         return self.table[self.row, arms]
 
 
@@ -65,7 +62,7 @@ class Trial:
 
     arms: tuple[str, ...]
     values: Floats
-    chosen: Indices
+    chosen: Ints
     responses: Floats
     rewards: Floats
     probabilities: Floats
@@ -199,6 +196,13 @@ def lift(trial: Trial, policy: PerArm | None, baseline: PerArm | None) -> Lift |
         effective = min(effective, _effective(weights))
     half = _quantile(trial, effective) * math.sqrt(residuals @ residuals + doubt)
     return Lift(difference, Interval(difference - half, difference + half))
+
+
+def as_json(result: Estimate, over_uniform: Lift | None) -> dict[str, Any]:
+    return asdict(result) | {
+        "intervals": result.intervals._asdict(),
+        "lift_over_uniform": over_uniform and asdict(over_uniform),
+    }
 
 
 def _weights(trial: Trial, policy: PerArm | None) -> Floats:

@@ -1,30 +1,23 @@
 """`gmcp evaluate`."""
 
 import json
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.cli import reading
+from app.cli.settings import AsJson
 
 if TYPE_CHECKING:
+    from rich.table import Table
+
     from app.lab.evaluate import Evaluation
 
 
 def evaluate(
-    file: Annotated[
-        Path,
-        typer.Argument(
-            metavar="FILE", help="The log: CSV, TSV, JSON Lines, Parquet or xlsx, gzipped or not."
-        ),
-    ],
-    arm: Annotated[
-        str | None, typer.Option(metavar="COL", help="The column of arms played. A gmcp export needs none.")
-    ] = None,
-    reward: Annotated[
-        str | None, typer.Option(metavar="COL", help="The column of rewards: numbers, or yes and no.")
-    ] = None,
+    file: reading.LogFile,
+    arm: reading.ArmColumn = None,
+    reward: reading.RewardColumn = None,
     probability: Annotated[
         str | None,
         typer.Option(
@@ -33,18 +26,13 @@ def evaluate(
             "Without it, the arms are assumed evenly randomised.",
         ),
     ] = None,
-    ignore: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COL", help="A column not to learn from: an id, a later outcome. Repeatable."),
-    ] = None,
+    ignore: reading.IgnoredColumns = None,
     policy: Annotated[
         list[str] | None,
         typer.Option(metavar="P", help="uniform, logged, gmcp or always:ARM. Repeatable; by default, all."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the split of rows into folds for gmcp.")] = 0,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print one JSON object instead of a table.")
-    ] = False,
+    as_json: AsJson = False,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     decimal: reading.DecimalMark = None,
@@ -59,6 +47,7 @@ def evaluate(
 
     Example: gmcp evaluate trial.csv --arm offer --reward bought --ignore customer_id
     """
+    from app.cli import terminal
     from app.lab.evaluate import evaluate_log
     from app.lab.logs import open_log
     from app.lab.reading import ReadOptions
@@ -76,15 +65,12 @@ def evaluate(
     if as_json:
         typer.echo(json.dumps(result.as_json(), allow_nan=False))
     else:
-        _print_table(result)
-    for label, remarks in (("note", result.notes), ("warning", result.warnings)):
-        for remark in remarks:
-            typer.echo(f"{label}: {remark}", err=as_json)
+        terminal.show(_table(result))
+    terminal.remarks(result.notes, result.warnings, to_stderr=as_json)
 
 
-def _print_table(result: "Evaluation") -> None:
+def _table(result: "Evaluation") -> "Table":
     from rich import box
-    from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
 
@@ -111,10 +97,4 @@ def _print_table(result: "Evaluation") -> None:
             f"{lift.difference:+.3g} ± {lift.interval.high - lift.difference:.2g}" if lift else "-",
         )
         table.add_row(*map(Text, cells))
-    console = Console()
-    # A pipe has no width, and folding a figure there would break it for grep.
-    console.width = console.width if console.is_terminal else 200
-    with console.capture() as drawn:
-        console.print(table)
-    # A terminal that lacks a character gets a stand-in, where Rich would raise.
-    typer.echo(drawn.get().encode(console.encoding, "replace").decode(console.encoding), nl=False)
+    return table

@@ -1,21 +1,51 @@
 """The `gmcp` entry point. Commands import their work lazily, so that `--help` starts at once."""
 
+import io
+import logging
+import os
 import sys
+from typing import Annotated
 
 import typer
 
+from app.cli import evaluate, running, transfer
 from app.errors import GmcpError
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+cli.command()(running.serve)
+cli.command()(running.worker)
+cli.command()(running.migrate)
+cli.command()(evaluate.evaluate)
+cli.command("import")(transfer.import_log)
+cli.command("export")(transfer.export_log)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(version("gmcp-bandit"))
+        raise typer.Exit
 
 
 @cli.callback()
-def _root() -> None:
-    """Online decisions from one sparse, readable model per arm."""
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Online decisions from one sparse, readable model per arm. To see it learn: gmcp demo"""
 
 
 def main() -> None:
+    # The matrices are small and the processes many, so BLAS threads would only fight over cores.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    # A short command reports through its one error line; servers set up their own log.
+    logging.getLogger().addHandler(logging.NullHandler())
     try:
-        cli()
+        cli(prog_name="gmcp")
     except (GmcpError, OSError) as error:
         sys.exit(f"error: {error}")

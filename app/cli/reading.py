@@ -1,5 +1,6 @@
-"""The options of every command that reads a table. They are the fields of `ReadOptions`, in order."""
+"""The arguments of every command that reads a table."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -11,6 +12,25 @@ def _option(flag: str, metavar: str, meaning: str) -> Any:
     )
 
 
+LogFile = Annotated[
+    Path,
+    typer.Argument(metavar="FILE", help="The log: CSV, TSV, JSON Lines, Parquet or xlsx, gzipped or not."),
+]
+ArmColumn = Annotated[
+    str | None,
+    typer.Option("--arm", metavar="COL", help="The column of arms played. A gmcp export needs none."),
+]
+RewardColumn = Annotated[
+    str | None, typer.Option("--reward", metavar="COL", help="The column of rewards: numbers, or yes and no.")
+]
+IgnoredColumns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--ignore", metavar="COL", help="A column not to learn from: an id, a later outcome. Repeatable."
+    ),
+]
+
+# The fields of `ReadOptions`, in order.
 Encoding = Annotated[
     str | None, _option("--encoding", "NAME", "The file's code page, such as cp1251, if it is not Unicode.")
 ]

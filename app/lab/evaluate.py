@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from app.bandit import offpolicy
@@ -25,14 +25,7 @@ class Evaluation:
     warnings: Sequence[str]
 
     def as_json(self) -> dict[str, Any]:
-        policies = {
-            name: asdict(estimate)
-            | {
-                "intervals": estimate.intervals._asdict(),
-                "lift_over_uniform": asdict(lift) if (lift := self.lifts[name]) else None,
-            }
-            for name, estimate in self.policies.items()
-        }
+        policies = {name: offpolicy.as_json(e, self.lifts[name]) for name, e in self.policies.items()}
         return {
             "policies": policies,
             "samples": self.samples,

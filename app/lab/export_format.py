@@ -14,7 +14,7 @@ VERSION = 1
 COLUMNS = (MARKER, *Record.model_fields)
 
 _NUMBER_COLUMNS: dict[str, type] = {"reward": float, "probability": float, "model_version": int}
-_JSON_COLUMNS = ("eligible_arms", "covariates")
+_JSON_COLUMNS = ("eligible_arms", "covariates", "options")
 # The apostrophe is itself escaped, which is what makes the escape reversible.
 _ESCAPED_STARTS = frozenset("'=+-@＝＋－＠")
 

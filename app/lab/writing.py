@@ -117,7 +117,8 @@ def _row_groups(records: Iterable[Record]) -> Iterator[list[dict[str, Any]]]:
     for record in records:
         # New covariate names may appear on any row, so no fixed schema could hold them.
         covariates = to_json(record.covariates).decode()
-        group.append(to_row(record) | {"covariates": covariates})
+        options = record.options and to_json(record.options).decode()
+        group.append(to_row(record) | {"covariates": covariates, "options": options})
         size += len(covariates)
         if len(group) == _ROW_GROUP_ROWS or size > _ROW_GROUP_BYTES:
             yield group

@@ -24,3 +24,4 @@ class Record(Strict):
     eligible_arms: list[Name] | None = Field(None, description="Null: every running arm.")
     model_version: int | None = Field(None, ge=0, lt=2**63)
     covariates: Any
+    options: dict[str, Any] | None = Field(None, description="The experiment's, on an export's first line.")

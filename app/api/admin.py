@@ -1,0 +1,109 @@
+"""The routes that manage experiments and their logs."""
+
+import asyncio
+from dataclasses import asdict
+from typing import Annotated
+
+from fastapi import Path, Request, Response
+
+from app.api import schemas
+from app.api.bodies import read_json, spooled_lines
+from app.api.responses import Json
+from app.api.routing import described, new_router, service_of
+from app.bandit.spec import Spec, parse
+from app.service import erasing, importing, managing
+from app.service.catalog import Served
+from app.service.requests import PinRequest
+
+router = new_router("Managing")
+
+ExperimentName = Annotated[str, Path(examples=["default"])]
+_OPTIONS = {
+    "Ads with prices": {"arms": ["small", {"name": "banner", "value": 5}], "family": "logistic"},
+    "The paper's constants": {
+        "arms": ["a", "b"],
+        "tuning": {"t0": 20, "h": 5, "lambda1": 0.1, "lambda2": 1, "a": 2},
+    },
+}
+_PUT = described("admin", schemas.Experiment, Spec, _OPTIONS)
+_PUT["responses"]["201"] = {"model": schemas.Experiment, "description": "Created."}
+
+
+@router.put("/experiments/{name}", **_PUT)
+async def put_experiment(request: Request, name: ExperimentName) -> Response:
+    """Create an experiment, or replace its options. One left out returns to its default, but `family` stays."""
+    return await _save(request, name, partial=False)
+
+
+@router.patch(
+    "/experiments/{name}",
+    **described(
+        "admin", schemas.Experiment, schemas.SomeOptions, {"Explore more": {"min_exploration": 0.05}}
+    ),
+)
+async def patch_experiment(request: Request, name: ExperimentName) -> Response:
+    """Change the given options and keep the rest."""
+    return await _save(request, name, partial=True)
+
+
+@router.delete("/experiments/{name}", status_code=204, **described("admin"))
+def delete_experiment(request: Request, name: ExperimentName) -> Response:
+    """Erase an experiment with its log and its models."""
+    erasing.delete_experiment(service_of(request).context, name)
+    return Response(status_code=204)
+
+
+@router.post("/experiments/{name}/refit", **described("admin", schemas.VersionInUse))
+async def refit(request: Request, name: ExperimentName) -> Response:
+    """Return once this server decides with models fitted on every sample acknowledged so far."""
+    return _in_use(await service_of(request).refitter.refit(name))
+
+
+@router.put(
+    "/experiments/{name}/pin",
+    **described("admin", schemas.VersionInUse, PinRequest, {"Roll back": {"version": 1}}),
+)
+async def pin(request: Request, name: ExperimentName) -> Response:
+    """Decide with a kept version until it is unpinned. Learning goes on behind it."""
+    return await asyncio.to_thread(_pin, request, name, parse(PinRequest, await read_json(request)).version)
+
+
+@router.delete("/experiments/{name}/pin", **described("admin", schemas.VersionInUse))
+def unpin(request: Request, name: ExperimentName) -> Response:
+    """Decide with the newest version again."""
+    return _pin(request, name, None)
+
+
+@router.post("/experiments/{name}/import", **described("admin"))
+async def import_log(request: Request, name: ExperimentName, dry_run: bool = False) -> Response:
+    """Load a log, all of it or none. This is how `gmcp import` writes to an embedded server."""
+    async with spooled_lines(request) as lines:
+        return Json(
+            asdict(await asyncio.to_thread(importing.load, service_of(request).context, name, lines, dry_run))
+        )
+
+
+@router.delete("/decisions/{id:text}", status_code=204, **described("admin"))
+def erase_decision(request: Request, id: str) -> Response:
+    """Erase a decision and its reward. The next model no longer reflects it."""
+    service = service_of(request)
+    service.jobs.request(erasing.erase_decision(service.context, id))
+    return Response(status_code=204)
+
+
+async def _save(request: Request, name: str, partial: bool) -> Response:
+    service, options = service_of(request), await read_json(request)
+    experiment, created = await asyncio.to_thread(managing.put, service.context, name, options, partial)
+    return Json(managing.shown(experiment), 201 if created else 200)
+
+
+def _pin(request: Request, name: str, version: int | None) -> Response:
+    service = service_of(request)
+    managing.pin(service.context, name, version)
+    return _in_use(service.catalog.load(name))
+
+
+def _in_use(served: Served) -> Response:
+    return Json(
+        {"version": served.experiment.version_in_use, "pinned_version": served.experiment.pinned_version}
+    )

@@ -1,0 +1,68 @@
+"""Puts the routes together."""
+
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi_offline import FastAPIOffline
+from pydantic.json_schema import models_json_schema
+from starlette.exceptions import HTTPException
+from starlette.routing import Match
+
+from app.api import admin, dashboard, reading, schemas, serving
+from app.api.access import Access
+from app.api.gate import Gate
+from app.api.responses import HttpError, refusal
+from app.bandit.spec import Spec
+from app.errors import InvalidInputError
+from app.service.requests import PinRequest, PreviewRequest
+from app.service.service import Service
+
+_BODIES = (Spec, PinRequest, PreviewRequest, schemas.SomeOptions, schemas.DecideBatch, schemas.FeedbackBatch)
+
+
+def create_app(service: Service, access: Access) -> FastAPI:
+    app = FastAPIOffline(
+        title="gmcp-bandit",
+        version=version("gmcp-bandit"),
+        summary="Post covariates to /decide and get an arm; post the reward to /feedback.",
+        lifespan=lambda _: service.running(),
+        redoc_url=None,
+        redirect_slashes=False,
+        swagger_ui_parameters={"validatorUrl": None},
+        exception_handlers={HTTPException: _no_such_route, RequestValidationError: _bad_parameter},
+    )
+    app.state.service, app.state.access = service, access
+    # Routes are tried in order, so the busy ones go before even FastAPI's own.
+    app.router.routes[:0] = [
+        route for module in (serving, reading, admin, dashboard) for route in module.router.routes
+    ]
+    app.add_middleware(Gate, access=access, traffic=service.traffic)
+    _describe_bodies(app.openapi())
+    return app
+
+
+def _describe_bodies(document: dict[str, Any]) -> None:
+    _, bodies = models_json_schema(
+        [(body, "validation") for body in _BODIES], ref_template="#/components/schemas/{model}"
+    )
+    document["components"]["schemas"] |= bodies["$defs"]
+    document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+
+
+async def _no_such_route(request: Request, error: HTTPException) -> Response:
+    if error.status_code != 405:
+        return refusal(
+            HttpError(error.status_code, "not_found", "path: there is no such route; /docs lists them")
+        )
+    near = [route for route in request.app.routes if route.matches(request.scope)[0] is Match.PARTIAL]
+    allowed = ", ".join(sorted({method for route in near for method in route.methods})) or "GET"
+    return refusal(
+        HttpError(405, "method_not_allowed", f"method: this route takes {allowed}"), {"Allow": allowed}
+    )
+
+
+async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
+    first = error.errors()[0]
+    return refusal(InvalidInputError("invalid_request", f"{first['loc'][-1]}: {first['msg'].lower()}"))

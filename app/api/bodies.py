@@ -1,0 +1,101 @@
+"""Reads JSON bodies, within limits."""
+
+import asyncio
+import json
+import tempfile
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+from typing import IO, Any
+
+import msgspec
+from starlette.requests import ClientDisconnect, Request
+
+from app.api.responses import HttpError
+
+MAX_BODY_BYTES = 16 << 20
+MAX_IMPORT_BYTES = 64 << 30
+_BODY_SECONDS = 30
+_decode = msgspec.json.Decoder().decode
+
+
+async def read_json(request: Request) -> Any:
+    _check_headers(request, "application/json", MAX_BODY_BYTES)
+    parts: list[bytes] = []
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for part in _parts(request, MAX_BODY_BYTES):
+                parts.append(part)
+    except TimeoutError:
+        raise HttpError(
+            408, "body_too_slow", f"body: did not arrive within {_BODY_SECONDS} s; send it at once"
+        ) from None
+    return decode(b"".join(parts))
+
+
+@asynccontextmanager
+async def spooled_lines(request: Request) -> AsyncIterator[Iterator[Any]]:
+    """JSON Lines, held on disk until all have come, so that a slow sender holds no lock."""
+    _check_headers(request, "application/x-ndjson", MAX_IMPORT_BYTES)
+    with tempfile.TemporaryFile() as file:
+        try:
+            async for part in _parts(request, MAX_IMPORT_BYTES):
+                file.write(part)
+            file.seek(0)
+        except OSError:
+            raise HttpError(
+                503, "storage_full", "the server's temporary folder is full; free some space, then retry"
+            ) from None
+        yield lines(file)
+
+
+def lines(file: IO[bytes]) -> Iterator[Any]:
+    while line := file.readline(MAX_BODY_BYTES + 1):
+        if len(line) > MAX_BODY_BYTES:
+            raise _too_large(MAX_BODY_BYTES)
+        yield decode(line)
+
+
+def decode(body: bytes) -> Any:
+    try:
+        try:
+            return _decode(body)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            # The lenient parser lets NaN, giants and lone surrogates through to validation, which
+            # can name the field, and in a batch refuse just the one item.
+            return json.loads(body.decode("utf-8-sig"))
+    except RecursionError:
+        cause = "is nested too deeply; flatten it"
+    except UnicodeDecodeError:
+        cause = "is not UTF-8; encode it as that"
+    except json.JSONDecodeError as error:
+        cause = (
+            f"is not JSON ({error.msg} at line {error.lineno}, column {error.colno}); send one JSON object"
+        )
+    except ValueError:
+        cause = "holds a number with too many digits; shorten it"
+    raise HttpError(400, "invalid_json", f"body: {cause}")
+
+
+def _check_headers(request: Request, media_type: str, limit: int) -> None:
+    # A page from another origin cannot send these types without asking first, and is never allowed.
+    if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
+        raise HttpError(415, "unsupported_media_type", f"Content-Type: must be {media_type}; add that header")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise _too_large(limit)
+
+
+async def _parts(request: Request, limit: int) -> AsyncIterator[bytes]:
+    size = 0
+    try:
+        async for part in request.stream():
+            if (size := size + len(part)) > limit:
+                raise _too_large(limit)
+            yield part
+    except ClientDisconnect:
+        raise HttpError(
+            400, "incomplete_body", "body: the connection closed before it ended; send it again"
+        ) from None
+
+
+def _too_large(limit: int) -> HttpError:
+    return HttpError(413, "body_too_large", f"body: is over {limit >> 20:,} MiB; send less at a time")

@@ -1,0 +1,89 @@
+"""What every request passes through: its id, the origin check, the load limit, errors and counts."""
+
+import logging
+import os
+import re
+import time
+from collections.abc import Awaitable
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.api.access import Access
+from app.api.bodies import MAX_BODY_BYTES
+from app.api.responses import refusal
+from app.errors import GmcpError
+from app.service.groups import overloaded
+from app.service.traffic import Traffic
+
+_log = logging.getLogger("app.api")
+
+MAX_IN_FLIGHT = 1_000
+_MAX_BYTES_IN_FLIGHT = 16 * MAX_BODY_BYTES
+_PLAIN_ID = re.compile(r"[\w.:=-]{1,128}", re.ASCII)
+_PROBES = ("/healthz", "/readyz")
+_ALWAYS = [(b"x-content-type-options", b"nosniff")]
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, access: Access, traffic: Traffic) -> None:
+        self._app, self._access, self._traffic = app, access, traffic
+        self._requests = self._bytes = 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        started, status, code = time.perf_counter(), 0, None
+        headers = scope["gmcp.headers"] = {
+            name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]
+        }
+        request_id = headers.get("x-request-id")
+        if request_id is None or not _PLAIN_ID.fullmatch(request_id):
+            request_id = os.urandom(8).hex()
+        size = (
+            MAX_BODY_BYTES // 16
+            if "transfer-encoding" in headers
+            else min(int(headers.get("content-length", 0)), MAX_BODY_BYTES)
+        )
+
+        def stamped(message: Message) -> Awaitable[None]:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message["headers"], *_ALWAYS, (b"x-request-id", request_id.encode())]
+            return send(message)
+
+        self._requests += 1
+        self._bytes += size
+        try:
+            if scope["path"] not in _PROBES:
+                self._access.check_origin(headers)
+                if self._requests > MAX_IN_FLIGHT or (size and self._bytes > _MAX_BYTES_IN_FLIGHT):
+                    raise overloaded()
+            await self._app(scope, receive, stamped)
+        except Exception as error:
+            if not isinstance(error, GmcpError):
+                _log.exception("a request failed", extra={"fields": {"request_id": request_id}})
+                error = GmcpError(
+                    "internal_error", f"the server failed; its log has the details under {request_id}"
+                )
+            code = error.code
+            if not status:
+                await refusal(error)(scope, receive, stamped)
+        finally:
+            self._requests -= 1
+            self._bytes -= size
+            # The route's pattern, never the path: labels stay few, and ids stay out of the log.
+            route, seconds = scope.get("gmcp.route", "other"), time.perf_counter() - started
+            self._traffic.count(route, status or 499, seconds)
+            routine = status < 400 and (
+                scope["method"] == "GET" or route.startswith(("/decide", "/feedback"))
+            )
+            if _log.isEnabledFor(level := logging.DEBUG if routine else logging.INFO):
+                fields = {
+                    "request_id": request_id,
+                    "method": scope["method"],
+                    "route": route,
+                    "status": status,
+                    "code": code,
+                }
+                _log.log(level, "request", extra={"fields": {**fields, "ms": round(seconds * 1000, 1)}})

@@ -1,0 +1,133 @@
+"""Prometheus metrics, all read from the store so that every API process gives the same."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from prometheus_client import generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from app.errors import NotFoundError
+from app.service import managing, reporting
+from app.service.service import Service
+
+_Stats = dict[str, Any]
+_Rows = Iterable[tuple[list[str], float | None]]
+
+# Named as in /stats.
+_PER_EXPERIMENT = {
+    "exploration_rate": "The chance that a decision is a random draw.",
+    "model_version": "The model version in use.",
+    "model_age_seconds": "Time since any arm was last fitted.",
+    "model_lag_seconds": "How long the most stale arm has waited for a refit.",
+    "unfitted_samples": "Samples that the models have not seen yet.",
+    "awaiting_reward": "Decisions without a reward.",
+    "features": "Distinct features in the kept samples; estimated above 1,024.",
+}
+# Kind, name, key in /stats and meaning.
+_PER_ARM = (
+    (CounterMetricFamily, "rewards", "rewards", "Rewards learned for the policy's own decisions."),
+    (
+        GaugeMetricFamily,
+        "reward_earned",
+        "total_reward",
+        "Their sum, times the arm's value; a gauge, as rewards can be negative.",
+    ),
+    (CounterMetricFamily, "refit_failures", "failed_fits", "Fits that failed."),
+    (
+        GaugeMetricFamily,
+        "selected_features",
+        "selected_features",
+        "Non-zero coefficients of the whole-set model.",
+    ),
+)
+
+
+def render(service: Service) -> bytes:
+    return generate_latest(_Deployment(service))
+
+
+class _Deployment(Collector):
+    def __init__(self, service: Service) -> None:
+        self._service = service
+
+    def collect(self) -> Iterator[Metric]:
+        context, stats = self._service.context, []
+        for experiment in managing.every(context):
+            with suppress(NotFoundError):
+                stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))
+        yield from _learning(stats)
+        yield from self._requests()
+        health = reporting.health(context)
+        yield GaugeMetricFamily("gmcp_workers", "Processes that are running refits.", health["workers"])
+        if health["redis"] != "unused":
+            yield GaugeMetricFamily(
+                "gmcp_redis_up", "Whether Redis answers this process.", health["redis"] == "up"
+            )
+
+    def _requests(self) -> Iterator[Metric]:
+        routes = self._service.traffic.totals()
+        rows = (
+            ([route, status], n)
+            for route, traffic in routes.items()
+            for status, n in traffic.statuses.items()
+        )
+        yield _family(CounterMetricFamily, "http_requests", "Requests answered.", ["route", "status"], rows)
+        latency = HistogramMetricFamily(
+            "gmcp_http_request_duration_seconds", "Time to answer.", labels=["route"]
+        )
+        for route, traffic in routes.items():
+            buckets = [(floatToGoString(bound), count) for bound, count in traffic.cumulative()]  # type: ignore[no-untyped-call]
+            latency.add_metric([route], buckets, traffic.seconds)
+        yield latency
+
+
+def _learning(stats: list[_Stats]) -> Iterator[Metric]:
+    experiments = [([s["experiment"]], s) for s in stats]
+    arms = [([s["experiment"], name], arm) for s in stats for name, arm in s["arms"].items()]
+    rows: _Rows = (([*at, mode], n) for at, arm in arms for mode, n in arm["modes"].items())
+    yield _family(
+        CounterMetricFamily, "decisions", "Decisions committed.", ["experiment", "arm", "mode"], rows
+    )
+    rows = (([*at, outcome], n) for at, s in experiments for outcome, n in s["feedback"].items())
+    yield _family(CounterMetricFamily, "feedback", "Feedback by outcome.", ["experiment", "outcome"], rows)
+    rows = (
+        ([*at, name], arm[key])
+        for at, arm in arms
+        for name, key in (("random", "random_samples"), ("whole", "samples"))
+    )
+    yield _family(GaugeMetricFamily, "samples", "The sizes of R and W.", ["experiment", "arm", "set"], rows)
+    for kind, name, key, meaning in _PER_ARM:
+        yield _family(kind, name, meaning, ["experiment", "arm"], ((at, arm[key]) for at, arm in arms))
+    for key, meaning in _PER_EXPERIMENT.items():
+        yield _family(
+            GaugeMetricFamily, key, meaning, ["experiment"], ((at, s[key]) for at, s in experiments)
+        )
+    refits = SummaryMetricFamily(
+        "gmcp_refit_duration_seconds", "Time spent on refits.", labels=["experiment"]
+    )
+    for at, s in experiments:
+        refits.add_metric(at, s["refits"]["count"], s["refits"]["seconds"])
+    yield refits
+
+
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily],
+    name: str,
+    meaning: str,
+    labels: list[str],
+    rows: _Rows,
+) -> Metric:
+    family = kind(f"gmcp_{name}", meaning, labels=labels)
+    for values, value in rows:
+        if value is not None:
+            family.add_metric(values, value)
+    return family

@@ -1,0 +1,43 @@
+"""JSON answers, and the one format for errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+from starlette.responses import Response
+
+from app.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
+
+_STATUSES = {InvalidInputError: 422, NotFoundError: 404, ConflictError: 409, UnavailableError: 503}
+_encode = msgspec.json.Encoder().encode
+
+
+class HttpError(GmcpError):
+    """A refusal that only HTTP knows of."""
+
+    def __init__(self, status: int, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.status = status
+
+
+class Json(Response):
+    media_type = "application/json"
+
+    def render(self, content: Any) -> bytes:
+        return _encode(content)
+
+
+def status_of(error: GmcpError) -> int:
+    if isinstance(error, HttpError):
+        return error.status
+    return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 500)
+
+
+def envelope(error: GmcpError) -> dict[str, Any]:
+    return {"error": {"code": error.code, "message": error.message}}
+
+
+def refusal(error: GmcpError, headers: Mapping[str, str] | None = None) -> Json:
+    status = status_of(error)
+    extra = {503: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}
+    return Json(envelope(error), status, {**extra.get(status, {}), **(headers or {})})

@@ -1,0 +1,70 @@
+"""How a route states its role and its body."""
+
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
+from pydantic import BaseModel
+from starlette.convertors import PathConvertor, register_url_convertor
+
+from app.api.access import Role
+from app.api.schemas import Error
+from app.service.service import Service
+
+Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+
+
+class _AnyText(PathConvertor):
+    # Starlette's own stops short of a final newline, and would take the id "a\n" for "a".
+    regex = r"[\s\S]+"
+
+
+register_url_convertor("text", _AnyText())
+
+
+class GuardedRoute(APIRoute):
+    """Checks the route's role before anything else. A route that states none is for admins."""
+
+    def get_route_handler(self) -> Handler:
+        role = (self.openapi_extra or {}).get("x-role", "admin")
+        # FastAPI's dependency machinery costs as much as a decision, and these routes need none.
+        handler: Handler = self.endpoint if role == "serve" else super().get_route_handler()
+
+        async def guarded(request: Request) -> Response:
+            request.scope["gmcp.route"] = self.path_format
+            if role is not None:
+                request.app.state.access.require(request.scope["gmcp.headers"], role)
+            return await handler(request)
+
+        return guarded
+
+
+def new_router(tag: str) -> APIRouter:
+    return APIRouter(route_class=GuardedRoute, tags=[tag])
+
+
+def service_of(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+def described(
+    role: Role | None,
+    answer: type[BaseModel] | None = None,
+    body: type[BaseModel] | None = None,
+    examples: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """A route decorator's arguments. Routes read their own bodies, so OpenAPI is told of them here."""
+    extra: dict[str, Any] = {"x-role": role}
+    if role is not None:
+        extra["security"] = [{"key": []}]
+    if body is not None:
+        shown = {name: {"summary": name, "value": value} for name, value in (examples or {}).items()}
+        content = {"schema": {"$ref": f"#/components/schemas/{body.__name__}"}, "examples": shown}
+        extra["requestBody"] = {"required": True, "content": {"application/json": content}}
+    errors = {
+        "4XX": {"model": Error, "description": "Refused; nothing was stored."},
+        "503": {"model": Error, "description": "Not acknowledged; retry after Retry-After seconds."},
+    }
+    return {"openapi_extra": extra, "responses": errors, "response_model": answer}

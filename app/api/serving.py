@@ -1,0 +1,96 @@
+"""The routes that an ad server or a clinical app calls."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from fastapi import Request, Response
+from pydantic import BaseModel
+
+from app.api import schemas
+from app.api.bodies import read_json
+from app.api.responses import Json, envelope, status_of
+from app.api.routing import described, new_router, service_of
+from app.bandit.spec import parse
+from app.errors import GmcpError, UnavailableError
+from app.service.requests import Batch, DecideRequest, FeedbackRequest
+
+router = new_router("Serving")
+_Model = TypeVar("_Model", bound=BaseModel)
+
+_NAMED = {"covariates": {"query": "shoes", "age": 31}}
+_DECIDE = {
+    "Named covariates": _NAMED,
+    "Safe to retry, and explained": {**_NAMED, "decision_id": "req-17", "explain": True},
+}
+_REWARD = {"decision_id": "req-17", "reward": 1}
+_FEEDBACK = {
+    "A decision's reward": _REWARD,
+    "A person chose another arm": {**_REWARD, "arm": "b", "override": True},
+    "An observation made elsewhere": {**_NAMED, "arm": "a", "reward": 1},
+}
+
+
+@router.post("/decide", **described("serve", schemas.Decision, DecideRequest, _DECIDE))
+async def decide(request: Request) -> Response:
+    """Choose an arm. The answer follows the commit of the decision."""
+    [result] = await service_of(request).decider.decide([parse(DecideRequest, await read_json(request))])
+    if isinstance(result, GmcpError):
+        raise _fresh(result)
+    return Json(result)
+
+
+@router.post("/feedback", **described("serve", schemas.Receipt, FeedbackRequest, _FEEDBACK))
+async def feedback(request: Request) -> Response:
+    """Record a reward. The answer follows its commit."""
+    [result] = await service_of(request).recorder.record([parse(FeedbackRequest, await read_json(request))])
+    if isinstance(result, GmcpError):
+        raise _fresh(result)
+    return Json({"status": result})
+
+
+@router.post(
+    "/decide/batch",
+    **described(
+        "serve", schemas.Decisions, schemas.DecideBatch, {"Two users": {"requests": [_NAMED, _NAMED]}}
+    ),
+)
+async def decide_batch(request: Request) -> Response:
+    """Decide for each request, in order. A bad one gets its own error and spoils no other."""
+    requests = list(_items(DecideRequest, await read_json(request)))
+    return _results(await service_of(request).decider.decide(requests))
+
+
+@router.post(
+    "/feedback/batch",
+    **described("serve", schemas.Receipts, schemas.FeedbackBatch, {"One reward": {"requests": [_REWARD]}}),
+)
+async def feedback_batch(request: Request) -> Response:
+    """Record each reward, in order. A bad one gets its own error and spoils no other."""
+    results = await service_of(request).recorder.record(
+        list(_items(FeedbackRequest, await read_json(request)))
+    )
+    return _results([{"status": result} if isinstance(result, str) else result for result in results])
+
+
+def _items(model: type[_Model], body: Any) -> Iterator[_Model | GmcpError]:
+    for item in parse(Batch, body).requests:
+        try:
+            yield parse(model, item)
+        except GmcpError as error:
+            yield error
+
+
+def _results(results: list[dict[str, Any] | GmcpError]) -> Response:
+    if (
+        results
+        and isinstance(first := results[0], UnavailableError)
+        and all(result is first for result in results)
+    ):
+        raise _fresh(first)
+    shown = [envelope(r) | {"status": status_of(r)} if isinstance(r, GmcpError) else r for r in results]
+    return Json({"results": shown})
+
+
+def _fresh(error: GmcpError) -> GmcpError:
+    # A whole group can share one error, whose traceback would grow with every request that raised it.
+    return error.with_traceback(None)

@@ -1,0 +1,33 @@
+"""Counts an experiment's distinct feature names without bringing them together.
+
+A sketch is the smallest SIZE hashes of a set of names. The count is exact up to SIZE and within
+about 3% beyond, which moves log d by 0.03.
+"""
+
+import zlib
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+SIZE = 1_024
+_HASH = np.dtype("<u4")
+
+
+def extended(sketch: bytes, names: Sequence[str]) -> bytes:
+    if not names:
+        return sketch
+    hashes = np.fromiter(map(zlib.crc32, map(str.encode, names)), np.uint32, len(names))
+    # A CRC is linear in its input, so similar names need mixing before they look random.
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        hashes = (hashes ^ (hashes >> 15)) * np.uint32(multiplier)
+    return _smallest(sketch + hashes.astype(_HASH).tobytes()).tobytes()
+
+
+def distinct(sketches: Iterable[bytes]) -> int:
+    smallest = _smallest(b"".join(sketches))
+    return len(smallest) if len(smallest) < SIZE else max(SIZE, round((SIZE - 1) * 2**32 / int(smallest[-1])))
+
+
+def _smallest(hashes: bytes) -> np.typing.NDArray[np.uint32]:
+    ordered = np.sort(np.frombuffer(hashes, _HASH))
+    return ordered[np.diff(ordered, prepend=-1) > 0][:SIZE]

@@ -1,0 +1,193 @@
+"""The weighted Lasso and 2sWL, on a working set of columns.
+
+A solution on the working set is proved optimal by one pass over the data; columns that violate
+the optimality conditions join the set, and the set is kept from one solve to the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.bandit.design import Columns
+from app.bandit.families import Family
+from app.bandit.kernel import Floats, Ints, kernel
+from app.bandit.restricted import Restricted, restrict
+
+# Up to this size, taking every column at once is cheaper than finding out which are needed.
+_SMALL_WIDTH, _SMALL_WORK = 128, 10_000_000
+_ABSENT = np.zeros(0)
+# Columns this close to entering join with the violators, which saves later passes.
+_NEAR = 0.8
+_FIRST_BATCH = 64
+
+
+class Solution(NamedTuple):
+    """The non-zero coefficients, in the columns' own units."""
+
+    columns: Ints
+    values: Floats
+    intercept: float
+    converged: bool = True
+
+    def on(self, columns: Ints) -> Floats:
+        """The coefficients laid out on sorted `columns`, which include this solution's."""
+        return _lay_out(self.columns, self.values, columns)
+
+    def dense(self, width: int) -> Floats:
+        out = np.zeros(width)
+        out[self.columns] = self.values
+        return out
+
+
+class TwoSteps(NamedTuple):
+    """Both steps of 2sWL, and the columns worth watching when more rows arrive."""
+
+    lasso: Solution
+    final: Solution
+    watched: Ints
+
+
+class Penalty(NamedTuple):
+    """Σ wⱼ·sⱼ|βⱼ| + ridge·Σ (sⱼβⱼ)²/2, where s is `scale` and wⱼ = level·shareⱼ.
+
+    Given `lasso`, wⱼ = max(0, level·shareⱼ − sⱼ|lassoⱼ|/a): the slope of MCP, as step 2 needs.
+    """
+
+    level: float
+    a: float
+    scale: Floats | None = None
+    share: Floats | None = None
+    ridge: float = 0.0
+    lasso: Solution | None = None
+
+    def on(self, columns: Ints) -> tuple[Floats, Floats]:
+        """The weights of |βⱼ| and of βⱼ²/2."""
+        scale, share = (_ABSENT if part is None else part for part in (self.scale, self.share))
+        lasso = _ABSENT if self.lasso is None else self.lasso.on(columns)
+        return _weights(columns, self.level, self.a, self.ridge, scale, share, lasso)
+
+
+class Solver:
+    """Solves one data set under any number of penalties.
+
+    `tol` bounds each violation of the optimality conditions, relative to the spread of that
+    column times the spread of `y`.
+    """
+
+    def __init__(self, design: Columns, y: Floats, family: Family, fit_intercept: bool, tol: float) -> None:
+        self._design, self._y, self._family, self._fit_intercept = design, y, family, fit_intercept
+        self._tolerance = tol * _spread(y)
+        self._start = family.link(family.smoothed_mean(y)) if fit_intercept else 0.0
+        n, d = design.shape
+        self._complete = d <= _SMALL_WIDTH and n * d * d <= _SMALL_WORK
+        self._near = self._columns = np.arange(d if self._complete else 0)
+        self._restricted: Restricted | None = None
+
+    def two_steps(self, penalty: Penalty, warm: TwoSteps | None = None) -> TwoSteps:
+        """The Lasso, then the Lasso again with the weights that its result earns."""
+        if warm is not None and self._restricted is None:
+            self._include(np.concatenate([warm.watched, warm.lasso.columns, warm.final.columns]))
+        lasso = final = self.solve(penalty, warm.lasso if warm else None)
+        near = self._near
+        if len(lasso.columns):
+            final = self.solve(penalty._replace(lasso=lasso), warm.final if warm else lasso)
+        final = final._replace(converged=lasso.converged and final.converged)
+        return TwoSteps(lasso, final, near[:0] if self._complete else np.concatenate([near, self._near]))
+
+    def solve(self, penalty: Penalty, start: Solution | None = None) -> Solution:
+        """Minimise the mean negative log-likelihood plus the penalty. `start` is in the working set."""
+        solution = start or Solution(self._columns[:0], np.zeros(0), self._start)
+        while True:
+            if self._restricted is None:
+                block = self._design.select(self._columns)
+                self._restricted = restrict(
+                    block, self._y, self._family, self._fit_intercept, self._tolerance
+                )
+            beta, intercept, converged = self._restricted.solve(
+                solution.on(self._columns), solution.intercept, *penalty.on(self._columns)
+            )
+            kept = beta.nonzero()[0]
+            solution = Solution(self._columns[kept], beta[kept], intercept, converged)
+            if self._complete or not len(entering := self._violators(penalty, self._restricted.residual())):
+                return solution
+            self._include(entering)
+
+    def _violators(self, penalty: Penalty, residual: Floats) -> Ints:
+        if self._fit_intercept:
+            # Otherwise a column far from zero would magnify what is left of the intercept's gradient.
+            residual -= residual.sum() / len(residual)
+        gradient = self._design.correlate(residual)
+        scale, share = (_ABSENT if part is None else part for part in (penalty.scale, penalty.share))
+        self._near, outside, excess = _near_threshold(
+            gradient, penalty.level * len(residual), scale, share, self._columns
+        )
+        room = max(_FIRST_BATCH, 3 * len(self._columns))
+        return outside if len(outside) <= room else outside[np.argpartition(-excess, room)[:room]]
+
+    def _include(self, columns: Ints) -> None:
+        if not self._complete:
+            self._columns = _union(self._columns, columns)
+            self._restricted = None
+
+
+@kernel
+def _spread(y: Floats) -> float:
+    return float(y.std()) or float(np.abs(y).max()) or 1.0
+
+
+@kernel
+def _union(first: Ints, second: Ints) -> Ints:
+    return np.unique(np.concatenate((first, second)))
+
+
+@kernel
+def _lay_out(own: Ints, values: Floats, columns: Ints) -> Floats:
+    out = np.zeros(len(columns))
+    k = 0
+    for i in range(len(columns)):
+        if k < len(own) and own[k] == columns[i]:
+            out[i] = values[k]
+            k += 1
+    return out
+
+
+@kernel
+def _weights(
+    columns: Ints, level: float, a: float, ridge: float, scale: Floats, share: Floats, lasso: Floats
+) -> tuple[Floats, Floats]:
+    l1, l2 = np.empty(len(columns)), np.empty(len(columns))
+    for i, j in enumerate(columns):
+        unit, part = scale[j] if len(scale) else 1.0, share[j] if len(share) else 1.0
+        l1[i] = max(0.0, level * part - (abs(lasso[i]) * unit / a if len(lasso) else 0.0)) * unit
+        l2[i] = ridge * (unit * part) ** 2
+    return l1, l2
+
+
+@kernel
+def _near_threshold(
+    gradient: Floats, level: float, scale: Floats, share: Floats, working: Ints
+) -> tuple[Ints, Ints, Floats]:
+    """The columns whose gradient is near or above their penalty.
+
+    Then, if any column outside `working` is above it, the near ones outside, and their gradient
+    over their penalty. Overwrites `gradient`.
+    """
+    near = np.empty(len(gradient), np.int64)
+    count = 0
+    for j in range(len(gradient)):
+        threshold = level * (scale[j] if len(scale) else 1.0) * (share[j] if len(share) else 1.0)
+        if abs(gradient[j]) > _NEAR * threshold:
+            near[count] = j
+            gradient[count] = abs(gradient[j]) / threshold
+            count += 1
+    outside = np.empty(count, np.int64)
+    found, k, violated = 0, 0, False
+    for i in range(count):
+        while k < len(working) and working[k] < near[i]:
+            k += 1
+        if k == len(working) or working[k] != near[i]:
+            violated |= gradient[i] > 1
+            outside[found], gradient[found] = near[i], gradient[i]
+            found += 1
+    found *= violated
+    return near[:count].copy(), outside[:found], gradient[:found]

@@ -1,0 +1,28 @@
+"""Runs the kernels once on toy data, so that no request or refit waits for the compiler."""
+
+import numpy as np
+
+from app.bandit.bandit import Bandit
+from app.bandit.describe import explain
+from app.bandit.features import encode
+from app.bandit.policy import Policy
+from app.bandit.spec import Spec, parse
+
+
+def compile_deciding() -> None:
+    policy = Policy(parse(Spec, {"arms": ["a"]}), {}, 0)
+    for features in (encode({"x": 1}), encode([1.0])):
+        policy.choose(features, policy.eligible(None), 0.5)
+        explain(policy, features, policy.eligible(None))
+
+
+def compile_fitting() -> None:
+    rng = np.random.default_rng(0)
+    dense, sparse = Bandit(["a"]), Bandit(["a"], "logistic")
+    for row in rng.standard_normal((12, 200)):
+        dense.observe(row, "a", row[0], randomised=True)
+    for i in range(40):
+        words = [str(word) for word in rng.integers(900, size=60)]
+        sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
+    dense.refit()
+    sparse.refit()

@@ -1,0 +1,124 @@
+"""`gmcp import` and `gmcp export`."""
+
+import json
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from app.cli import reading
+from app.cli import settings as s
+from app.errors import InvalidInputError
+
+
+def import_log(
+    file: reading.LogFile,
+    experiment: Annotated[
+        str, typer.Option(metavar="NAME", help="Created from the file if it does not exist.")
+    ] = "default",
+    arm: reading.ArmColumn = None,
+    reward: reading.RewardColumn = None,
+    randomised: Annotated[
+        bool,
+        typer.Option(
+            "--randomised", "--randomized", help="The arms were drawn uniformly: add to R as well as W."
+        ),
+    ] = False,
+    ignore: reading.IgnoredColumns = None,
+    family: Annotated[
+        s.Family | None,
+        typer.Option(help="For a new experiment. Default: logistic if all rewards are 0 or 1, else linear."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show how each column was read, and store nothing.")
+    ] = False,
+    as_json: s.AsJson = False,
+    database_url: s.DatabaseUrl = None,
+    data_dir: s.DataDir = s.DATA_DIR,
+    api_keys: s.ApiKeys = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.DecimalMark = None,
+    text: reading.TextColumns = None,
+    missing: reading.MissingValues = None,
+    sheet: reading.Sheet = None,
+    header_line: reading.HeaderLine = None,
+) -> None:
+    """Warm-start an experiment from a log. It loads all rows or none, and a file only once.
+
+    Example: gmcp import trial.csv --experiment mail --arm offer --reward bought --randomised
+    """
+    from app.cli import loading, terminal
+    from app.lab.logs import column_table, open_log
+    from app.lab.reading import ReadOptions
+
+    options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line)
+    with terminal.progress() as progress:
+        checking = progress.add_task("Checking the file", total=None)
+        log = open_log(file, arm, reward, ignore=ignore or (), randomised=randomised, options=options)
+        progress.remove_task(checking)
+        settings = s.Settings(database_url, data_dir=data_dir, api_keys=api_keys)
+        result = loading.load(settings, experiment, file, log, family, dry_run, progress)
+    if as_json:
+        columns = [asdict(column) for column in log.columns]
+        report = {
+            "experiment": experiment,
+            "dry_run": dry_run,
+            "rows": log.row_count,
+            **asdict(result),
+            "arms": log.arms,
+        }
+        typer.echo(json.dumps(report | {"columns": columns, "notes": log.notes, "warnings": log.warnings}))
+    else:
+        if dry_run:
+            terminal.show(column_table(log))
+        verb, new = "Would add" if dry_run else "Added", "new " if result.created else ""
+        known = f"; {result.already_there:,} were there already" if result.already_there else ""
+        typer.echo(f"{verb} {result.added:,} rows to the {new}experiment {experiment!r}{known}.")
+    terminal.remarks(log.notes, log.warnings, to_stderr=as_json)
+
+
+def export_log(
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]", help="Ends in .jsonl, .csv or .parquet, and perhaps .gz. Default: stdout."
+        ),
+    ] = None,
+    experiment: Annotated[str, typer.Option(metavar="NAME", help="Whose log to write.")] = "default",
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="The same as giving FILE.")
+    ] = None,
+    format: Annotated[
+        Literal["jsonl", "csv", "parquet"] | None,
+        typer.Option(help="Default: by the file's name, else jsonl."),
+    ] = None,
+    as_json: s.AsJson = False,
+    database_url: s.DatabaseUrl = None,
+    data_dir: s.DataDir = s.DATA_DIR,
+) -> None:
+    """Write an experiment's decision log, in a form that `gmcp import` restores. The server may be running.
+
+    Example: gmcp export ads.parquet --experiment ads
+    """
+    from app.cli import wiring
+    from app.lab.writing import write_records
+    from app.service import managing, reporting
+
+    if file and output:
+        raise InvalidInputError("invalid_option", "give FILE or --output, not both")
+    file = file or output
+    if as_json and file is None:
+        raise InvalidInputError(
+            "invalid_option", "--json keeps stdout for its summary; name a FILE for the log"
+        )
+    with wiring.reading(s.Settings(database_url, data_dir=data_dir)) as context:
+        managing.get(context, experiment)
+        with closing(reporting.records(context, experiment)) as records:
+            rows = write_records(records, file, format)
+    if as_json:
+        typer.echo(json.dumps({"experiment": experiment, "rows": rows, "file": str(file)}))
+    else:
+        typer.echo(f"Wrote {rows:,} rows.", err=True)

@@ -1,0 +1,91 @@
+"""Builds the running parts from the settings."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from sqlalchemy import URL
+
+from app.cli.settings import Settings
+from app.errors import ConflictError, NotFoundError, UnavailableError
+from app.service.context import Context
+from app.store import schema
+from app.store.cache import ModelCache
+from app.store.database import Database, parse_url
+
+
+class StoreInUseError(ConflictError):
+    """Another process writes the embedded store. `url` is its address, if it is a server."""
+
+    def __init__(self, file: Path) -> None:
+        address = address_file(file)
+        self.url = address.read_text() if address.exists() else None
+        holder = f"the server at {self.url}" if self.url else "another gmcp command"
+        super().__init__(
+            "store_in_use", f"{file} is in use by {holder}; stop it, or choose another --data-dir"
+        )
+
+
+def address_file(store: Path) -> Path:
+    return store.with_name(store.name + ".address")
+
+
+def open_context(settings: Settings) -> Context:
+    if settings.database_url:
+        url = parse_url(settings.database_url)
+    else:
+        url = URL.create("sqlite", database=str(settings.data_dir / "gmcp.sqlite3"))
+    return Context(Database(url), ModelCache(settings.redis_url) if settings.redis_url else None)
+
+
+@contextmanager
+def writing(settings: Settings, patience: float = 1) -> Iterator[Context]:
+    """The store, migrated, and if it is embedded held by this process alone."""
+    with closing(open_context(settings)) as context, _exclusive(context.database.file, patience):
+        with _reachable():
+            schema.migrate(context.database)
+        yield context
+
+
+@contextmanager
+def reading(settings: Settings) -> Iterator[Context]:
+    with closing(open_context(settings)) as context:
+        if (file := context.database.file) and not file.exists():
+            raise NotFoundError("no_store", f"there is no store at {file}; give --data-dir or --database-url")
+        with _reachable(), context.database.read() as connection:
+            if not schema.is_current(connection):
+                raise ConflictError("old_store", "the store's schema is not up to date; run `gmcp migrate`")
+        yield context
+
+
+@contextmanager
+def _reachable() -> Iterator[None]:
+    """At start-up the reader is an operator, who needs the driver's own words."""
+    try:
+        yield
+    except UnavailableError as error:
+        reason = str(error.__cause__ or error).partition("\n")[0]
+        raise UnavailableError(
+            error.code, f"cannot use the database ({reason}); check GMCP_DATABASE_URL or GMCP_DATA_DIR"
+        ) from None
+
+
+@contextmanager
+def _exclusive(file: Path | None, patience: float) -> Iterator[None]:
+    if file is None:
+        yield
+        return
+    # The log holds personal data.
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    lock = FileLock(file.with_name(file.name + ".lock"))
+    try:
+        lock.acquire(timeout=patience)
+    except Timeout:
+        raise StoreInUseError(file) from None
+    try:
+        address_file(file).unlink(missing_ok=True)
+        yield
+    finally:
+        address_file(file).unlink(missing_ok=True)
+        lock.release()

@@ -1,0 +1,1 @@
+"""`gmcp simulate`: scenarios, the policies that play them, and the report."""

@@ -1,0 +1,48 @@
+"""What every use case is handed."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from app.bandit.limits import text_problem
+from app.errors import NotFoundError, quoted
+from app.store import experiments
+from app.store.cache import ModelCache
+from app.store.database import Database
+from app.store.experiments import Experiment
+
+
+@dataclass(frozen=True)
+class Context:
+    database: Database
+    cache: ModelCache | None = None
+    now: Callable[[], float] = time.time
+
+    def close(self) -> None:
+        if self.cache:
+            self.cache.close()
+        self.database.close()
+
+
+def unknown_experiment(name: str) -> NotFoundError:
+    return NotFoundError(
+        "unknown_experiment",
+        f"experiment: there is none named {quoted(name)}; create it with PUT /experiments/{{name}}",
+    )
+
+
+def unknown_decision(id: str) -> NotFoundError:
+    return NotFoundError(
+        "unknown_decision", f"decision_id: {quoted(id)} is not in the log; send the id that /decide returned"
+    )
+
+
+def find(connection: Connection, name: str, lock: bool = False) -> Experiment:
+    experiment = None if text_problem(name) else experiments.named(connection, name)
+    if experiment and lock:
+        experiment = experiments.lock(connection, [experiment.id]).get(experiment.id)
+    if experiment is None:
+        raise unknown_experiment(name)
+    return experiment

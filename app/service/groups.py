@@ -1,0 +1,99 @@
+"""Group commit: one transaction for whatever queued while the last one ran."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Generic, TypeVar
+
+from app.errors import GmcpError, UnavailableError
+from app.store.database import RacedError
+
+_log = logging.getLogger(__name__)
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+MAX_QUEUED = 20_000
+_MAX_GROUP = 2_000
+_DEADLINE_SECONDS = 10.0
+_ATTEMPTS = 8
+
+
+def overloaded() -> UnavailableError:
+    return UnavailableError("overloaded", "the server has more work than it can take; retry shortly")
+
+
+class GroupCommit(Generic[_Item, _Result]):
+    """`commit` runs in its own thread and gives each item a result or its own error."""
+
+    def __init__(self, name: str, commit: Callable[[Sequence[_Item]], Sequence[_Result | GmcpError]]) -> None:
+        self._commit = commit
+        self._thread = ThreadPoolExecutor(1, name)
+        self._waiting: list[tuple[Sequence[_Item], asyncio.Future[Sequence[_Result | GmcpError]]]] = []
+        self._queued = 0
+        self._task: asyncio.Task[None] | None = None
+
+    def submit(self, items: Sequence[_Item]) -> asyncio.Future[Sequence[_Result | GmcpError]]:
+        """The results, once they are committed."""
+        if self._queued + len(items) > MAX_QUEUED:
+            raise overloaded()
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[Sequence[_Result | GmcpError]] = loop.create_future()
+        self._waiting.append((items, future))
+        self._queued += len(items)
+        if self._task is None:
+            self._task = loop.create_task(self._drain())
+        return future
+
+    async def close(self) -> None:
+        if self._task:
+            await self._task
+        self._thread.shutdown(wait=False)
+
+    async def _drain(self) -> None:
+        while self._waiting:
+            items: list[_Item] = []
+            taken = 0
+            while taken < len(self._waiting) and len(items) < _MAX_GROUP:
+                items += self._waiting[taken][0]
+                taken += 1
+            results: Sequence[_Result | GmcpError] = ()
+            failure = None
+            try:
+                async with asyncio.timeout(_DEADLINE_SECONDS):
+                    results = await asyncio.get_running_loop().run_in_executor(self._thread, self._run, items)
+            except TimeoutError:
+                failure = UnavailableError(
+                    "database_unavailable", "the database did not answer in time; retry with the same id"
+                )
+            except UnavailableError as error:
+                failure = error
+            # Those that queued behind a failure would only wait to meet the same one.
+            taken = len(self._waiting) if failure else taken
+            group, self._waiting = self._waiting[:taken], self._waiting[taken:]
+            start = 0
+            for own, future in group:
+                self._queued -= len(own)
+                if not future.cancelled():
+                    future.set_result([failure] * len(own) if failure else results[start : start + len(own)])
+                start += len(own)
+        self._task = None
+
+    def _run(self, items: Sequence[_Item]) -> Sequence[_Result | GmcpError]:
+        try:
+            for _ in range(_ATTEMPTS - 1):
+                try:
+                    return self._commit(items)
+                except RacedError:
+                    continue
+            return self._commit(items)
+        except UnavailableError:
+            raise
+        except Exception:
+            if len(items) > 1:
+                # One bad item must not fail its group.
+                return [*self._run(items[: len(items) // 2]), *self._run(items[len(items) // 2 :])]
+            _log.exception("could not commit a request")
+            return [
+                GmcpError("internal_error", "the server failed on this request, and stored nothing of it")
+            ]

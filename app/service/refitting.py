@@ -1,0 +1,93 @@
+"""Wait until the models hold every sample acknowledged so far."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+
+from app.bandit.spec import Constants
+from app.errors import UnavailableError, quoted
+from app.service.catalog import Catalog, Served
+from app.service.context import Context, find, unknown_experiment
+from app.service.erasing import expire
+from app.service.feedback import close_windows
+from app.store import experiments, workers
+from app.store.experiments import ArmState, Experiment
+
+_PATIENCE_SECONDS = 900.0
+# A worker that is just starting has this long to show itself.
+_NO_WORKER_SECONDS = 15.0
+
+
+class Refitter:
+    def __init__(self, context: Context, catalog: Catalog, request: Callable[[Iterable[int]], None]) -> None:
+        self._context, self._catalog, self._request = context, catalog, request
+
+    async def refit(self, name: str) -> Served:
+        """First each arm catches up with its own samples, then with what the others just learned.
+
+        After that the models depend on the samples alone, not on when each arm was fitted.
+        """
+        await asyncio.to_thread(self._settle_log, name)
+        for is_behind in (_behind_own_samples, _behind_other_arms):
+            targets = await asyncio.to_thread(self._ask, name, is_behind)
+            started = seen_worker = time.monotonic()
+            while targets:
+                await asyncio.sleep(min(0.5, 0.005 + (time.monotonic() - started) / 8))
+                targets, working = await asyncio.to_thread(self._unserved, name, targets)
+                seen_worker = time.monotonic() if working else seen_worker
+                if targets and time.monotonic() - seen_worker > _NO_WORKER_SECONDS:
+                    raise UnavailableError("no_worker", "no worker is running; start `gmcp worker`")
+                if targets and time.monotonic() - started > _PATIENCE_SECONDS:
+                    raise UnavailableError(
+                        "refit_pending", "the refit is still running; ask again to keep waiting"
+                    )
+        return await asyncio.to_thread(self._serve, name)
+
+    def _settle_log(self, name: str) -> None:
+        with self._context.database.read() as connection:
+            experiment = find(connection, name)
+        close_windows(self._context, experiment.id)
+        expire(self._context, experiment)
+
+    def _ask(self, name: str, is_behind: Callable[[Experiment, ArmState], bool]) -> dict[int, int]:
+        with self._context.database.write() as connection:
+            experiment = find(connection, name, lock=True)
+            arms = experiments.arms_of(connection, experiment.id)
+            targets = {arm.id: arm.wanted + 1 for arm in arms if is_behind(experiment, arm)}
+            experiments.want_refits(connection, list(targets), self._context.now())
+        self._request(targets)
+        return targets
+
+    def _unserved(self, name: str, targets: dict[int, int]) -> tuple[dict[int, int], bool]:
+        with self._context.database.read() as connection:
+            arms = [
+                arm for arm in experiments.arms_of(connection, find(connection, name).id) if arm.id in targets
+            ]
+            working = bool(workers.alive(connection, self._context.now()))
+        if not arms:
+            raise unknown_experiment(name)
+        behind = [arm for arm in arms if arm.served < targets[arm.id]]
+        if behind and all(arm.failed >= targets[arm.id] for arm in behind):
+            raise UnavailableError(
+                "refit_failed",
+                f"the fit of arm {quoted(behind[0].name)} failed with {behind[0].error}; it keeps its last model, "
+                "and the worker's log has the details",
+            )
+        return {arm.id: targets[arm.id] for arm in behind}, working
+
+    def _serve(self, name: str) -> Served:
+        with self._context.database.write() as connection:
+            experiment = find(connection, name, lock=True)
+            # A server is several processes; this makes each load the models before it decides again.
+            experiments.change(connection, experiment.id, revision=experiment.revision + 1)
+        return self._catalog.load(name)
+
+
+def _behind_own_samples(experiment: Experiment, arm: ArmState) -> bool:
+    return arm.stale
+
+
+def _behind_other_arms(experiment: Experiment, arm: ArmState) -> bool:
+    if isinstance(experiment.spec.tuning, Constants):
+        return arm.samples > 0 and arm.fitted_clock < experiment.clock
+    return arm.samples > 0 and arm.fitted_surveys < experiment.surveys

@@ -1,0 +1,61 @@
+"""The use cases of one API process, started and stopped together."""
+
+import asyncio
+import random
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from typing import Protocol
+
+from app.bandit.warmup import compile_deciding
+from app.service.catalog import Catalog
+from app.service.context import Context
+from app.service.deciding import Decider
+from app.service.evaluating import Evaluator
+from app.service.feedback import Recorder
+from app.service.refitting import Refitter
+from app.service.traffic import Traffic
+
+_SAVE_TRAFFIC_SECONDS = 1.0
+
+
+class Jobs(Protocol):
+    """Whatever gets arms refitted: the workers' queue, or a runner in this process."""
+
+    def request(self, arm_ids: Iterable[int]) -> None:
+        """Ask that these arms be brought up to date. It never blocks, and may be lost."""
+
+    def start(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+
+class Service:
+    def __init__(self, context: Context, catalog: Catalog, jobs: Jobs, rng: random.Random) -> None:
+        self.context, self.catalog, self.jobs = context, catalog, jobs
+        self.decider = Decider(context, catalog, rng)
+        self.recorder = Recorder(context, catalog, jobs.request)
+        self.refitter = Refitter(context, catalog, jobs.request)
+        self.evaluator = Evaluator(context)
+        self.traffic = Traffic(context)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        compile_deciding()
+        self.catalog.start()
+        self.jobs.start()
+        saving = asyncio.create_task(self._save_traffic())
+        try:
+            yield
+        finally:
+            saving.cancel()
+            await self.decider.close()
+            await self.recorder.close()
+            self.traffic.save()
+            self.jobs.stop()
+            self.catalog.stop()
+            self.context.close()
+
+    async def _save_traffic(self) -> None:
+        while True:
+            await asyncio.sleep(_SAVE_TRAFFIC_SECONDS)
+            await asyncio.to_thread(self.traffic.save)

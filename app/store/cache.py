@@ -1,0 +1,136 @@
+"""Models in Redis. It may be emptied, stopped or hung at any time: no call here ever fails."""
+
+import logging
+import struct
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from app.errors import InvalidInputError
+from app.store.models import Stamp
+
+_log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
+
+TIMEOUT_SECONDS = 0.3
+_REST_SECONDS = 2.0
+_CHANNEL = "gmcp:models"
+_STAMP = struct.Struct("<qd")
+# Workers renew this; it clears away an experiment whose deletion Redis did not hear of.
+_EXPIRY_SECONDS = 3_600
+
+
+class ModelCache:
+    """A hash per experiment, with a field per arm that holds β-random and β-whole."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            self._redis = redis.Redis.from_url(
+                url,
+                socket_timeout=TIMEOUT_SECONDS,
+                socket_connect_timeout=TIMEOUT_SECONDS,
+                retry=Retry(NoBackoff(), 0),
+                protocol=2,
+            )
+        except ValueError:
+            raise InvalidInputError(
+                "invalid_setting", "GMCP_REDIS_URL: use redis://HOST:PORT/NUMBER"
+            ) from None
+        self._resting_until = 0.0
+        self._listener: Any = None
+
+    def is_up(self) -> bool:
+        return bool(self._attempt(self._redis.ping))
+
+    def put(self, uid: str, bodies: Mapping[Stamp, bytes], announce: bool = False) -> None:
+        def send() -> None:
+            with self._redis.pipeline(transaction=False) as pipeline:
+                for stamp, body in bodies.items():
+                    pipeline.hset(_key(uid), str(stamp.arm_id), _tag(stamp) + body)
+                pipeline.expire(_key(uid), _EXPIRY_SECONDS)
+                if announce:
+                    pipeline.publish(_CHANNEL, uid)
+                pipeline.execute()
+
+        if bodies:
+            self._attempt(send)
+
+    def get(self, uid: str, stamps: Sequence[Stamp]) -> dict[int, bytes]:
+        """By arm id, those of the models that are here in exactly the version asked for."""
+        fields = [str(stamp.arm_id) for stamp in stamps]
+        found: Any = self._attempt(lambda: self._redis.hmget(_key(uid), fields)) if stamps else None
+        return {
+            stamp.arm_id: value[_STAMP.size :]
+            for stamp, value in zip(stamps, found or (), strict=False)
+            if value and value.startswith(_tag(stamp))
+        }
+
+    def holds(self, uid: str) -> set[int] | None:
+        """The arm ids that have some model here, whose stay is renewed; None if Redis is down."""
+        fields: Any = self._attempt(
+            lambda: self._redis.expire(_key(uid), _EXPIRY_SECONDS) and self._redis.hkeys(_key(uid))
+        )
+        return None if fields is None else set(map(int, fields or ()))
+
+    def expire_queue(self, queue: str) -> None:
+        """Have Redis clear away a Celery queue, and its binding, if its worker is gone for good."""
+        for key in (queue, f"_kombu.binding.{queue}"):
+            self._attempt(partial(self._redis.expire, key, _EXPIRY_SECONDS))
+
+    def drop(self, uid: str) -> None:
+        self._attempt(lambda: self._redis.delete(_key(uid)))
+
+    def announcements(self, seconds: float) -> set[str] | None:
+        """Wait for the uids of experiments with new models; None if Redis is down. For one thread only."""
+
+        def listen() -> set[str]:
+            if self._listener is None:
+                self._listener = self._redis.pubsub(ignore_subscribe_messages=True)  # type: ignore[no-untyped-call]
+                self._listener.subscribe(_CHANNEL)
+            uids: set[str] = set()
+            while message := self._listener.get_message(timeout=0 if uids else seconds):
+                uids.add(message["data"].decode(errors="replace"))
+            return uids
+
+        if (uids := self._attempt(listen)) is None:
+            self._stop_listening()
+        return uids
+
+    def close(self) -> None:
+        self._stop_listening()
+        self._redis.close()
+
+    def _stop_listening(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
+            self._listener = None
+
+    def _attempt(self, call: Callable[[], _Result]) -> _Result | None:
+        # After a failure Redis is left alone for a moment, or every caller would sit out the timeout.
+        if time.monotonic() < self._resting_until:
+            return None
+        try:
+            result = call()
+        except (redis.RedisError, OSError) as error:
+            if not self._resting_until:
+                _log.warning(
+                    "Redis is unavailable; using the database",
+                    extra={"fields": {"reason": type(error).__name__}},
+                )
+            self._resting_until = time.monotonic() + _REST_SECONDS
+            return None
+        self._resting_until = 0.0
+        return result
+
+
+def _key(uid: str) -> str:
+    return f"gmcp:models:{uid}"
+
+
+def _tag(stamp: Stamp) -> bytes:
+    return _STAMP.pack(stamp.version, stamp.created_at)

@@ -1,0 +1,30 @@
+"""The bytes of what the store holds whole: a format number, then MessagePack."""
+
+from typing import Any, TypeVar
+
+import msgspec
+
+from app.errors import ConflictError
+
+_FORMAT = b"\x01"
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder().decode
+_Value = TypeVar("_Value")
+
+
+def pack(value: object) -> bytes:
+    return _FORMAT + _encode(value)
+
+
+def unpack(body: bytes) -> Any:
+    return _decode(_payload(body))
+
+
+def unpack_as(kind: type[_Value], body: bytes) -> _Value:
+    return msgspec.msgpack.decode(_payload(body), type=kind)
+
+
+def _payload(body: bytes) -> memoryview:
+    if body[:1] != _FORMAT:
+        raise ConflictError("newer_store", "the store holds data from a newer release; upgrade gmcp-bandit")
+    return memoryview(body)[1:]

@@ -1,0 +1,185 @@
+"""Connections and transactions, the same on Postgres and on SQLite."""
+
+import logging
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import psycopg
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy.pool import QueuePool
+
+from app.errors import InvalidInputError, UnavailableError
+
+_log = logging.getLogger(__name__)
+
+_LOCK_SECONDS = 8
+_CONNECT = {"connect_timeout": "2", "keepalives_idle": "10", "tcp_user_timeout": "10000"}
+# Every query is written for an index. Left to itself, the planner caches scans of the whole log
+# that it chose while the log was still small.
+_SESSION = f"""
+    SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET jit = off;
+    SET enable_bitmapscan = off; SET lock_timeout = '{_LOCK_SECONDS}s';
+    SET idle_in_transaction_session_timeout = '60s';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
+"""
+
+
+class RacedError(UnavailableError):
+    """Another transaction got there first. Running this one again will see its work."""
+
+
+def parse_url(text: str) -> URL:
+    try:
+        url = make_url(text)
+    except (exc.ArgumentError, ValueError):
+        url = None
+    if url and url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg", query={**_CONNECT, **url.query})
+    if url and url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+        return url.set(drivername="sqlite")
+    raise InvalidInputError(
+        "invalid_setting", "GMCP_DATABASE_URL: use postgresql://USER:PASSWORD@HOST/NAME or sqlite:///FILE"
+    )
+
+
+class Database:
+    """Any failure of the database leaves here as an UnavailableError."""
+
+    def __init__(self, url: URL) -> None:
+        self.file = Path(url.database) if url.drivername == "sqlite" and url.database else None
+        self._turn = threading.Lock()
+        if self.file:
+            self._reader = _engine(url, 16, _prepare_sqlite, "BEGIN")
+            # One writing connection: older SQLite builds can corrupt a WAL under several.
+            self._writer = _engine(url, 1, _prepare_sqlite, "BEGIN IMMEDIATE")
+        else:
+            self._writer = _engine(url, 16, _prepare_postgres)
+            self._reader = self._writer.execution_options(isolation_level="REPEATABLE READ")
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """One consistent view of the data."""
+        with _translated(), self._reader.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction, committed when the block ends."""
+        with (
+            self._my_turn() if self.file else nullcontext(),
+            _translated(),
+            self._writer.begin() as connection,
+        ):
+            yield connection
+
+    def scrub(self) -> None:
+        """Take deleted rows out of SQLite's write-ahead log, unless a reader still needs it."""
+        if self.file:
+            with self._my_turn(), _translated(), self._writer.connect() as connection:
+                _driver(connection).execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def close(self) -> None:
+        self._reader.dispose()
+        self._writer.dispose()
+
+    @contextmanager
+    def _my_turn(self) -> Iterator[None]:
+        if not self._turn.acquire(timeout=_LOCK_SECONDS):
+            raise UnavailableError("database_busy", "the store is busy with a long write; retry shortly")
+        try:
+            yield
+        finally:
+            self._turn.release()
+
+
+def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Insert whole rows, given in the table's column order, by the driver's fastest way."""
+    if not rows:
+        return
+    columns = ", ".join(table.columns.keys())
+    if connection.dialect.name == "sqlite":
+        marks = ", ".join("?" * len(table.columns))
+        connection.exec_driver_sql(f"INSERT INTO {table.name} ({columns}) VALUES ({marks})", list(rows))
+        return
+    statement = f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)"
+    with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
+        copy.set_types([_POSTGRES_TYPES[type(column.type).__name__] for column in table.columns])
+        for row in rows:
+            copy.write_row(row)
+
+
+_POSTGRES_TYPES = {
+    "Text": "text",
+    "Integer": "int4",
+    "BigInteger": "int8",
+    "Double": "float8",
+    "Boolean": "bool",
+    "LargeBinary": "bytea",
+}
+
+
+def _driver(connection: Connection) -> Any:
+    return connection.connection.driver_connection
+
+
+def _engine(url: URL, connections: int, prepare: Any, begin: str | None = None) -> Engine:
+    engine = create_engine(
+        url,
+        poolclass=QueuePool,
+        pool_size=connections,
+        max_overflow=0,
+        pool_timeout=_LOCK_SECONDS,
+        pool_use_lifo=True,
+        pool_pre_ping=begin is None,
+        hide_parameters=True,
+    )
+    event.listen(engine, "connect", prepare)
+    if begin:
+        event.listen(engine, "begin", lambda connection: _driver(connection).execute(begin))
+    return engine
+
+
+def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    connection.isolation_level = None
+    for pragma in (
+        "busy_timeout=2000",
+        "journal_mode=WAL",
+        "synchronous=FULL",
+        "foreign_keys=ON",
+        "secure_delete=ON",
+    ):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+def _prepare_postgres(connection: psycopg.Connection[Any], _: object) -> None:
+    connection.execute(_SESSION)
+    connection.commit()
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except (exc.DBAPIError, exc.TimeoutError, psycopg.Error, sqlite3.Error) as error:
+        cause = getattr(error, "orig", None) or error
+        state = getattr(cause, "sqlstate", None) or getattr(cause, "sqlite_errorname", None) or ""
+        # Lines after the first can quote the data.
+        reason = str(cause).partition("\n")[0]
+        if state in ("23505", "40P01", "40001"):
+            raise RacedError("database_busy", "another request wrote the same thing at once; retry") from None
+        _log.warning("database error", extra={"fields": {"state": state, "reason": reason}})
+        if state in ("53100", "SQLITE_FULL") or "No space left" in reason:
+            raise UnavailableError(
+                "storage_full", "the database's disk is full; free some space, then retry"
+            ) from cause
+        if state.startswith("SQLITE_IOERR"):
+            raise UnavailableError(
+                "storage_failed", "the store cannot be written; check that its disk is not full, then retry"
+            ) from cause
+        raise UnavailableError(
+            "database_unavailable", "the database is unavailable; retry shortly"
+        ) from cause

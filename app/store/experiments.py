@@ -1,0 +1,198 @@
+"""Experiments and their arms.
+
+Whatever changes an experiment's samples, arms or models locks the experiment's row first.
+"""
+
+import uuid
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+
+from app.bandit.spec import Spec
+from app.store.sql import among
+from app.store.tables import arms, decisions, experiments, graves
+
+
+class Experiment(NamedTuple):
+    id: int
+    uid: str
+    name: str
+    spec_text: str
+    revision: int
+    clock: int
+    learned: int
+    version: int
+    pinned_version: int | None
+    surveys: int
+    features: int
+    vector_length: int | None
+    created_at: float
+
+    @property
+    def spec(self) -> Spec:
+        return _parse_spec(self.spec_text)
+
+    @property
+    def version_in_use(self) -> int:
+        return self.version if self.pinned_version is None else self.pinned_version
+
+
+class ArmState(NamedTuple):
+    id: int
+    experiment_id: int
+    name: str
+    joined_at: int
+    samples: int
+    random_samples: int
+    numbered: int
+    last_sample: int
+    stale_since: float | None
+    epoch: int
+    erased: bool
+    wanted: int
+    served: int
+    fitted_numbered: int
+    fitted_surveys: int
+    fitted_clock: int
+    fitted_at: float | None
+    error: str | None
+    failed: int
+
+    @property
+    def unfitted(self) -> int:
+        return self.numbered - self.fitted_numbered
+
+    @property
+    def stale(self) -> bool:
+        return self.unfitted > 0 or self.wanted > self.served
+
+
+class Growth(NamedTuple):
+    """Samples just numbered for one arm."""
+
+    arm: int
+    added: int
+    added_random: int
+    last: int
+    now: float
+
+
+@lru_cache(maxsize=1_024)
+def _parse_spec(text: str) -> Spec:
+    return Spec.model_validate_json(text)
+
+
+# In id order, so that two transactions never each hold a row that the other waits for.
+_ALL = select(experiments).order_by(experiments.c.id)
+_BY_ID = _ALL.where(among(experiments.c.id, "ids"))
+_BY_NAME = _ALL.where(experiments.c.name == bindparam("name"))
+_LOCK = _BY_ID.with_for_update(key_share=True)
+_HOLD = _BY_ID.with_for_update(read=True, key_share=True)
+_OWNERS = select(decisions.c.experiment_id).where(among(decisions.c.id, "ids")).distinct()
+_CHANGE = update(experiments).where(experiments.c.id == bindparam("key"))
+_ALL_ARMS = select(arms).order_by(arms.c.id)
+_ARMS_OF = _ALL_ARMS.where(arms.c.experiment_id == bindparam("id"))
+_ARM = select(arms).where(arms.c.id == bindparam("id"))
+_CHANGE_ARM = update(arms).where(arms.c.id == bindparam("key"))
+_GROW = (
+    update(arms)
+    .where(arms.c.id == bindparam("arm"))
+    .values(
+        samples=arms.c.samples + bindparam("added"),
+        numbered=arms.c.numbered + bindparam("added"),
+        random_samples=arms.c.random_samples + bindparam("added_random"),
+        last_sample=bindparam("last"),
+        stale_since=func.coalesce(arms.c.stale_since, bindparam("now")),
+    )
+)
+
+
+def every(connection: Connection) -> list[Experiment]:
+    return [Experiment(*row) for row in connection.execute(_ALL)]
+
+
+def named(connection: Connection, name: str) -> Experiment | None:
+    row = connection.execute(_BY_NAME, {"name": name}).first()
+    return Experiment(*row) if row else None
+
+
+def get(connection: Connection, id: int) -> Experiment | None:
+    row = connection.execute(_BY_ID, {"ids": [id]}).first()
+    return Experiment(*row) if row else None
+
+
+def lock(connection: Connection, ids: Collection[int], shared: bool = False) -> dict[int, Experiment]:
+    """Lock those that still exist until commit. A `shared` lock only holds off their deletion."""
+    rows = connection.execute(_HOLD if shared else _LOCK, {"ids": ids}) if ids else ()
+    return {row[0]: Experiment(*row) for row in rows}
+
+
+def owners(connection: Connection, decision_ids: Collection[str]) -> set[int]:
+    return set(connection.scalars(_OWNERS, {"ids": decision_ids})) if decision_ids else set()
+
+
+def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
+    values = {"uid": uuid.uuid4().hex, "name": name, "spec": spec.model_dump_json(), "created_at": now}
+    return Experiment(*connection.execute(insert(experiments).values(values).returning(experiments)).one())
+
+
+def change(connection: Connection, id: int, **values: Any) -> None:
+    connection.execute(_CHANGE, {"key": id, **values})
+
+
+def bury(connection: Connection, id: int) -> None:
+    """Delete an experiment and its models at once, and leave a note that its log must follow."""
+    connection.execute(delete(experiments).where(experiments.c.id == id))
+    connection.execute(insert(graves).values(experiment_id=id))
+
+
+def buried(connection: Connection) -> list[int]:
+    return list(connection.scalars(select(graves.c.experiment_id)))
+
+
+def forget(connection: Connection, id: int) -> None:
+    connection.execute(delete(graves).where(graves.c.experiment_id == id))
+
+
+def every_arm(connection: Connection) -> list[ArmState]:
+    return [ArmState(*row) for row in connection.execute(_ALL_ARMS)]
+
+
+def arms_of(connection: Connection, id: int) -> list[ArmState]:
+    return [ArmState(*row) for row in connection.execute(_ARMS_OF, {"id": id})]
+
+
+def arm(connection: Connection, id: int) -> ArmState | None:
+    row = connection.execute(_ARM, {"id": id}).first()
+    return ArmState(*row) if row else None
+
+
+def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str]) -> None:
+    if names:
+        rows = [
+            {"experiment_id": experiment.id, "name": name, "joined_at": experiment.clock} for name in names
+        ]
+        connection.execute(insert(arms), rows)
+
+
+def change_arm(connection: Connection, id: int, **values: Any) -> None:
+    connection.execute(_CHANGE_ARM, {"key": id, **values})
+
+
+def grow_arms(connection: Connection, growth: Sequence[Growth]) -> None:
+    if growth:
+        connection.execute(_GROW, [entry._asdict() for entry in growth])
+
+
+def want_refits(
+    connection: Connection, arm_ids: Collection[int], now: float, from_scratch: bool = False
+) -> None:
+    if arm_ids:
+        values = {
+            "wanted": arms.c.wanted + 1,
+            "epoch": arms.c.epoch + int(from_scratch),
+            "stale_since": func.coalesce(arms.c.stale_since, now),
+        }
+        connection.execute(update(arms).where(among(arms.c.id, "ids")).values(values), {"ids": arm_ids})

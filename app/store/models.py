@@ -1,0 +1,141 @@
+"""Published models, their versions, and what workers share in order to fit them."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, insert, or_, select, update
+
+from app.store.sql import among
+from app.store.tables import arms, models, sketches, surveys, versions
+
+RECENT_VERSIONS = 100
+HOURLY_VERSIONS = 48
+
+
+class Stamp(NamedTuple):
+    """Names one arm's model. The time tells it from its namesake before a database was restored."""
+
+    arm_id: int
+    version: int
+    created_at: float
+
+
+class Version(NamedTuple):
+    version: int
+    learned: int
+    created_at: float
+
+
+class SurveyMark(NamedTuple):
+    arm_id: int
+    serial: int
+    size: int
+
+
+def _within(version: ColumnElement[int]) -> ColumnElement[bool]:
+    return (models.c.version <= version) & or_(models.c.replaced_by.is_(None), models.c.replaced_by > version)
+
+
+_STAMPS = select(models.c.arm_id, models.c.version, models.c.created_at).where(
+    models.c.experiment_id == bindparam("id"), models.c.version > bindparam("since"), _within(bindparam("at"))
+)
+_BODIES = select(models.c.arm_id, models.c.body).where(
+    models.c.experiment_id == bindparam("id"), among(models.c.version, "versions")
+)
+_VERSIONS = select(versions.c.version, versions.c.learned, versions.c.created_at).where(
+    versions.c.experiment_id == bindparam("id")
+)
+_VERSION = _VERSIONS.where(versions.c.version == bindparam("at"))
+_REPLACE = update(models).where(models.c.arm_id == bindparam("arm"), models.c.replaced_by.is_(None))
+_ADD_MODEL, _ADD_VERSION = insert(models), insert(versions)
+_MARKS = select(surveys.c.arm_id, surveys.c.serial, surveys.c.size).where(
+    surveys.c.experiment_id == bindparam("id")
+)
+_SURVEYS = select(surveys.c.arm_id, surveys.c.body).where(among(surveys.c.arm_id, "ids"))
+
+
+def publish(connection: Connection, experiment_id: int, stamp: Stamp, learned: int, body: bytes) -> None:
+    connection.execute(_REPLACE, {"arm": stamp.arm_id, "replaced_by": stamp.version})
+    shared = {"experiment_id": experiment_id, "version": stamp.version, "created_at": stamp.created_at}
+    connection.execute(_ADD_MODEL, {**shared, "arm_id": stamp.arm_id, "body": body})
+    connection.execute(_ADD_VERSION, {**shared, "learned": learned})
+
+
+def stamps(connection: Connection, experiment_id: int, at: int, since: int = 0) -> list[Stamp]:
+    """The models of version `at` that were published after version `since`."""
+    return [
+        Stamp(*row) for row in connection.execute(_STAMPS, {"id": experiment_id, "at": at, "since": since})
+    ]
+
+
+def bodies(connection: Connection, experiment_id: int, wanted: Collection[Stamp]) -> dict[int, bytes]:
+    """By arm id."""
+    if not wanted:
+        return {}
+    rows = connection.execute(_BODIES, {"id": experiment_id, "versions": [stamp.version for stamp in wanted]})
+    return {arm_id: body for arm_id, body in rows}
+
+
+def version(connection: Connection, experiment_id: int, at: int) -> Version | None:
+    row = connection.execute(_VERSION, {"id": experiment_id, "at": at}).first()
+    return Version(*row) if row else None
+
+
+def kept_versions(connection: Connection, experiment_id: int) -> list[Version]:
+    """Newest first."""
+    return [
+        Version(*row)
+        for row in connection.execute(_VERSIONS.order_by(versions.c.version.desc()), {"id": experiment_id})
+    ]
+
+
+def prune(connection: Connection, experiment_id: int, pinned: int | None, only_newest: bool = False) -> None:
+    """Keep the pinned version, the recent ones, and the last of each recent hour that had one."""
+    kept = kept_versions(connection, experiment_id)
+    keep = {pinned, *(entry.version for entry in kept[: 1 if only_newest else RECENT_VERSIONS])}
+    if not only_newest:
+        hourly = {entry.created_at // 3_600: entry.version for entry in reversed(kept)}
+        keep.update(sorted(hourly.values())[-HOURLY_VERSIONS:])
+    if dropped := [entry.version for entry in kept if entry.version not in keep]:
+        mine = versions.c.experiment_id == experiment_id
+        connection.execute(delete(versions).where(mine, among(versions.c.version, "ids")), {"ids": dropped})
+        used = exists().where(
+            mine, versions.c.version >= models.c.version, versions.c.version < models.c.replaced_by
+        )
+        replaced = (models.c.experiment_id == experiment_id, models.c.replaced_by.is_not(None))
+        connection.execute(delete(models).where(*replaced, ~used))
+
+
+def survey_marks(connection: Connection, experiment_id: int) -> dict[int, SurveyMark]:
+    return {row[0]: SurveyMark(*row) for row in connection.execute(_MARKS, {"id": experiment_id})}
+
+
+def survey_bodies(connection: Connection, arm_ids: Collection[int]) -> dict[int, bytes]:
+    return (
+        {arm_id: body for arm_id, body in connection.execute(_SURVEYS, {"ids": arm_ids})} if arm_ids else {}
+    )
+
+
+def put_survey(connection: Connection, experiment_id: int, mark: SurveyMark, body: bytes) -> None:
+    drop_surveys(connection, [mark.arm_id])
+    connection.execute(insert(surveys), {"experiment_id": experiment_id, **mark._asdict(), "body": body})
+
+
+def drop_surveys(connection: Connection, arm_ids: Collection[int]) -> None:
+    connection.execute(delete(surveys).where(among(surveys.c.arm_id, "ids")), {"ids": arm_ids})
+
+
+def put_sketch(connection: Connection, arm_id: int, body: bytes) -> bool:
+    """Store an arm's sketch of its feature names; false if it was there already."""
+    mine = sketches.c.arm_id == arm_id
+    if connection.scalar(select(sketches.c.body).where(mine)) == body:
+        return False
+    connection.execute(delete(sketches).where(mine))
+    connection.execute(insert(sketches), {"arm_id": arm_id, "body": body})
+    return True
+
+
+def all_sketches(connection: Connection, experiment_id: int) -> list[bytes]:
+    return list(
+        connection.scalars(select(sketches.c.body).join(arms).where(arms.c.experiment_id == experiment_id))
+    )

@@ -1,0 +1,95 @@
+"""Running totals, written in the transaction that they count, and their history."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+from sqlalchemy import Connection, delete, func, insert, or_, select, text
+
+from app.store.codec import pack, unpack
+from app.store.tables import snapshots, tallies
+
+# (experiment id, arm id, name), with 0 for none.
+Key: TypeAlias = tuple[int, int, str]
+
+# Processes add to different rows, so that their commits need not take turns.
+_SHARDS = 8
+# A snapshot that opens one of these periods is kept for 200 of them; the daily ones for good.
+_PERIODS = (86_400, 3_600, 600, 60, 10, 1)
+_KEPT_PERIODS = 200
+
+_ADD = """
+    INSERT INTO tallies (experiment_id, arm_id, name, shard, value) {}
+    ON CONFLICT (experiment_id, arm_id, name, shard) DO UPDATE SET value = tallies.value + excluded.value
+"""
+_ADD_ROWS = _ADD.format("VALUES (?, ?, ?, ?, ?)")
+_ADD_ARRAYS = text(
+    _ADD.format(
+        "SELECT * FROM unnest(CAST(:a AS int[]), CAST(:b AS int[]), CAST(:c AS text[]), CAST(:d AS int[]), CAST(:e AS float8[]))"
+    )
+)
+_KEY = (tallies.c.experiment_id, tallies.c.arm_id, tallies.c.name)
+_TOTALS = select(*_KEY, func.sum(tallies.c.value)).group_by(*_KEY)
+
+
+class Snapshot(NamedTuple):
+    second: int
+    totals: dict[str, Any]
+
+
+def changes() -> defaultdict[Key, float]:
+    return defaultdict(float)
+
+
+def add(connection: Connection, amounts: Mapping[Key, float]) -> None:
+    # Sorted, so that two transactions take their rows in the same order.
+    rows = [(*key, os.getpid() % _SHARDS, float(amount)) for key, amount in sorted(amounts.items())]
+    if rows and connection.dialect.name == "sqlite":
+        connection.exec_driver_sql(_ADD_ROWS, rows)
+    elif rows:
+        connection.execute(_ADD_ARRAYS, dict(zip("abcde", map(list, zip(*rows, strict=True)), strict=True)))
+
+
+def totals(connection: Connection, experiment_id: int) -> defaultdict[tuple[int, str], float]:
+    """By arm id and name."""
+    rows = connection.execute(_TOTALS.where(tallies.c.experiment_id == experiment_id))
+    return defaultdict(float, {(arm_id, name): value for _, arm_id, name, value in rows})
+
+
+def drop(connection: Connection, experiment_id: int) -> None:
+    connection.execute(delete(tallies).where(tallies.c.experiment_id == experiment_id))
+
+
+def add_snapshot(connection: Connection, experiment_id: int, snapshot: Snapshot) -> None:
+    mine, second = snapshots.c.experiment_id == experiment_id, snapshot.second
+    last = connection.scalar(select(func.max(snapshots.c.second)).where(mine)) or 0
+    if second > last:
+        period = next(period for period in _PERIODS if second // period != last // period)
+        row = {
+            "experiment_id": experiment_id,
+            "second": second,
+            "period": period,
+            "body": pack(snapshot.totals),
+        }
+        connection.execute(insert(snapshots), row)
+        if period > 1:
+            old = snapshots.c.second < second - _KEPT_PERIODS * snapshots.c.period
+            connection.execute(delete(snapshots).where(mine, snapshots.c.period < _PERIODS[0], old))
+
+
+def history(connection: Connection, experiment_id: int, since: float, points: int) -> list[Snapshot]:
+    """About `points` snapshots, evenly spread from the last one before `since` to the newest."""
+    mine = snapshots.c.experiment_id == experiment_id
+    before = select(func.max(snapshots.c.second)).where(mine, snapshots.c.second < since).scalar_subquery()
+    query = select(snapshots.c.second).where(
+        mine, or_(snapshots.c.second >= since, snapshots.c.second == before)
+    )
+    if not (seconds := list(connection.scalars(query.order_by(snapshots.c.second)))):
+        return []
+    step = (seconds[-1] - max(seconds[0], int(since))) // points + 1
+    picked = {seconds[0], *{second // step: second for second in seconds}.values()}
+    rows = connection.execute(
+        select(snapshots.c.second, snapshots.c.body).where(mine, snapshots.c.second.in_(picked))
+    )
+    return [Snapshot(second, unpack(body)) for second, body in sorted(map(tuple, rows))]

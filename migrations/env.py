@@ -1,0 +1,8 @@
+"""Run by `app.store.schema.migrate`, inside its transaction."""
+
+from alembic import context
+
+from app.store.tables import metadata
+
+context.configure(connection=context.config.attributes["connection"], target_metadata=metadata)
+context.run_migrations()

@@ -1,0 +1,164 @@
+"""Runs the refit jobs of one process, inside `gmcp serve` or `gmcp worker`.
+
+Requests only make refits prompt. A sweep of the database finds whatever they missed.
+"""
+
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterable
+
+from app.bandit.warmup import compile_fitting
+from app.errors import UnavailableError
+from app.service.context import Context
+from app.store import experiments, workers
+from worker.job import Job, Outcome
+from worker.memory import Memory
+from worker.upkeep import Upkeep
+
+_log = logging.getLogger(__name__)
+
+_SWEEP_SECONDS = 0.5
+_BEAT_SECONDS = 1.5
+# After a refit an arm rests this many times as long, unless it grows notably or someone waits.
+_REST_FACTOR = 5
+_LONGEST_REST_SECONDS = 10.0
+_RECHECK_SECONDS = 0.05
+_REST_AFTER_FAILURE_SECONDS = 5.0
+
+
+class Runner:
+    def __init__(
+        self, context: Context, memory_budget: int, published: Callable[[], None] = lambda: None
+    ) -> None:
+        self.name = uuid.uuid4().hex[:16]
+        self._context = context
+        self._memory = Memory(memory_budget)
+        self._job = Job(context, self._memory, published)
+        self._upkeep = Upkeep(context)
+        self._alive: tuple[str, ...] = (self.name,)
+        self._beaten_at = 0.0
+        self._changed = threading.Condition()
+        # Per lane (True is the slow one), the waiting arms in order, each with its earliest start.
+        self._waiting: dict[bool, dict[int, float]] = {False: {}, True: {}}
+        self._busy: set[int] = set()
+        self._rested_at: dict[int, float] = {}
+        self._stopped = threading.Event()
+        self._threads: list[threading.Thread] = []
+
+    def request(self, arm_ids: Iterable[int]) -> None:
+        with self._changed:
+            if new := [id for id in arm_ids if id not in self._waiting[False] and self._owns(id)]:
+                self._waiting[False].update(dict.fromkeys(new, 0.0))
+                self._changed.notify_all()
+
+    def start(self) -> None:
+        steps: dict[str, Callable[[], None]] = {
+            "sweep": lambda: self._repeat(self._sweep),
+            "upkeep": lambda: self._repeat(self._look_after),
+            "refit": lambda: self._work(slow_lane=False),
+            "refit-slow": lambda: self._work(slow_lane=True),
+        }
+        self._threads = [
+            threading.Thread(target=step, name=name, daemon=True) for name, step in steps.items()
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        """A fit that does not end at once is abandoned: nothing is lost but its time."""
+        self._stopped.set()
+        with self._changed:
+            self._changed.notify_all()
+        deadline = time.monotonic() + 3
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))
+        self._guarded(self._leave)
+
+    def _owns(self, id: int) -> bool:
+        return workers.owner(self._alive, id) == self.name
+
+    def _leave(self) -> None:
+        with self._context.database.write() as connection:
+            workers.leave(connection, self.name)
+
+    def _sweep(self) -> None:
+        database, now = self._context.database, self._context.now()
+        if abs(now - self._beaten_at) >= _BEAT_SECONDS:
+            with database.write() as connection:
+                workers.beat(connection, self.name, now, alone=database.file is not None)
+            self._beaten_at = now
+        with database.read() as connection:
+            self._alive = tuple(sorted({self.name, *workers.alive(connection, now)}))
+            owned = {arm.id: arm for arm in experiments.every_arm(connection) if self._owns(arm.id)}
+        self._memory.keep_only(owned)
+        self.request(
+            id for id, arm in owned.items() if arm.stale and (id not in self._waiting[True] or arm.unfitted)
+        )
+
+    def _look_after(self) -> None:
+        with self._context.database.read() as connection:
+            present, buried = experiments.every(connection), experiments.buried(connection)
+        for experiment in present:
+            if self._owns(experiment.id):
+                self.request(self._upkeep.look_after(experiment))
+        for id in filter(self._owns, buried):
+            self._upkeep.finish_deletion(id)
+
+    def _repeat(self, step: Callable[[], None]) -> None:
+        self._guarded(step)
+        while not self._stopped.wait(_SWEEP_SECONDS):
+            self._guarded(step)
+
+    def _guarded(self, step: Callable[[], None]) -> None:
+        try:
+            step()
+        except UnavailableError:
+            # Already logged; the next sweep tries again.
+            self._stopped.wait(_SWEEP_SECONDS)
+        except Exception:
+            _log.exception("background work failed")
+
+    def _work(self, slow_lane: bool) -> None:
+        if slow_lane:
+            self._guarded(compile_fitting)
+        while (arm_id := self._next(slow_lane)) is not None:
+            self._guarded(lambda: self._run(arm_id, slow_lane))
+
+    def _next(self, slow_lane: bool) -> int | None:
+        waiting = self._waiting[slow_lane]
+        with self._changed:
+            while not self._stopped.is_set():
+                now, soonest = time.monotonic(), None
+                for id, start in waiting.items():
+                    if id not in self._busy and start <= now:
+                        del waiting[id]
+                        self._busy.add(id)
+                        return id
+                    if start > now:
+                        soonest = min(start - now, soonest or start - now)
+                self._changed.wait(soonest)
+        return None
+
+    def _run(self, arm_id: int, slow_lane: bool) -> None:
+        started, cpu, outcome = time.monotonic(), time.thread_time(), None
+        rested_at = self._rested_at.get(arm_id, 0.0)
+        try:
+            if self._owns(arm_id):
+                outcome = self._job.run(arm_id, slow_lane, rested=slow_lane or started >= rested_at)
+        finally:
+            now = time.monotonic()
+            with self._changed:
+                self._busy.discard(arm_id)
+                if outcome is Outcome.CAN_WAIT:
+                    self._waiting[False][arm_id] = min(rested_at, now + _RECHECK_SECONDS)
+                elif outcome is Outcome.FAILED:
+                    self._rested_at[arm_id] = now + _REST_AFTER_FAILURE_SECONDS
+                elif outcome is Outcome.NEEDS_SLOW_LANE:
+                    self._waiting[True].setdefault(arm_id, 0.0)
+                elif outcome is Outcome.FITTED and not slow_lane:
+                    self._rested_at[arm_id] = now + min(
+                        _REST_FACTOR * (time.thread_time() - cpu), _LONGEST_REST_SECONDS
+                    )
+                self._changed.notify_all()
