@@ -4,6 +4,7 @@ Each worker process has a queue of its own, so that an arm's samples stay in one
 """
 
 import logging
+import os
 import threading
 import time
 from collections import defaultdict
@@ -65,6 +66,7 @@ def consume(redis_url: str, runner: Runner) -> None:
 
     app.task(name=_TASK)(refit)
     runner.start()
+    _log.info("worker started", extra={"fields": {"worker": runner.name, "pid": os.getpid()}})
     try:
         app.Worker(
             hostname=f"gmcp@{runner.name}",

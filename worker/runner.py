@@ -54,6 +54,7 @@ class Runner:
                 self._changed.notify_all()
 
     def start(self) -> None:
+        compile_fitting()
         steps: dict[str, Callable[[], None]] = {
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),
@@ -121,8 +122,6 @@ class Runner:
             _log.exception("background work failed")
 
     def _work(self, slow_lane: bool) -> None:
-        if slow_lane:
-            self._guarded(compile_fitting)
         while (arm_id := self._next(slow_lane)) is not None:
             self._guarded(lambda: self._run(arm_id, slow_lane))
 

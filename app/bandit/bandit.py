@@ -21,6 +21,8 @@ from app.errors import ConflictError
 
 _log = logging.getLogger(__name__)
 
+REFIT_GROWTH = 0.04
+
 
 @dataclass(frozen=True, eq=False)
 class Decision:

@@ -90,9 +90,9 @@ def _add_object(features: dict[str, float], prefix: str, members: Mapping[Any, A
         elif value is None:
             _put(features, name + MISSING_SUFFIX, 1.0)
         elif isinstance(value, _ARRAYS):
-            _add_array(features, name, value)
+            _add_array(features, _checked(name), value)
         elif isinstance(value, Mapping):
-            _add_object(features, name + ".", value, depth + 1)
+            _add_object(features, _checked(name) + ".", value, depth + 1)
         else:
             raise _invalid(name, "must be a number, boolean, text, null, array or object")
 
@@ -139,8 +139,13 @@ def _check_names(features: dict[str, float]) -> None:
         raise _too_long(max(features, key=len))
     if text_problem("".join(features)):
         for name in features:
-            if problem := text_problem(name):
-                raise _invalid(name, problem)
+            _checked(name)
+
+
+def _checked(name: str) -> str:
+    if problem := text_problem(name):
+        raise _invalid(name, problem)
+    return name
 
 
 def _too_long(name: str) -> InvalidInputError:

@@ -20,5 +20,10 @@ def kernel(function: _Function) -> _Function:
 
     Sums may be reordered so that they vectorise; infinities keep their meaning.
     """
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    options = {
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        "fastmath": {"reassoc", "contract"},
+        "error_model": "numpy",
+    }
     return cast(_Function, numba.njit(cache=True, **options)(function))

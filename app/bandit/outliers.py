@@ -7,6 +7,7 @@ them off is over ten times the range of all the rest. They are learned as the ne
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.bandit.design import Dense, Design, Sparse, transpose
 from app.bandit.kernel import Floats, Indices, Ints, kernel
@@ -30,7 +31,7 @@ def tamed(data: Data, rewards_too: bool) -> Data:
 
 
 def _tamed(design: Design, moments: Moments) -> Design:
-    suspects = _suspects(moments.table, moments.rows)
+    suspects = _suspects(moments.table, moments.rows).nonzero()[0]
     if not len(suspects):
         return design
     fences = _fences(*transpose(design.select(suspects).rows(), len(suspects)), moments.rows)
@@ -45,8 +46,8 @@ def _tamed(design: Design, moments: Moments) -> Design:
 
 
 @kernel
-def _suspects(table: Floats, rows: int) -> Ints:
-    """The columns in which one value accounts for much of the variance."""
+def _suspects(table: Floats, rows: int) -> NDArray[np.bool_]:
+    """Whether, per column, one value accounts for much of the variance."""
     suspect = np.zeros(len(table), np.bool_)
     for j in range(len(table)):
         if table[j, SQUARES] > 0:
@@ -55,7 +56,7 @@ def _suspects(table: Floats, rows: int) -> Ints:
             squares = table[j, SQUARES] + table[j, COUNT] * (1 - share) * table[j, MEAN] ** 2
             reach = max(table[j, HIGH] - mean, mean - table[j, LOW])
             suspect[j] = reach**2 > (0.2 if rows >= 30 else 0.7) * squares
-    return np.nonzero(suspect)[0]
+    return suspect
 
 
 @kernel

@@ -4,6 +4,7 @@ A solution on the working set is proved optimal by one pass over the data; colum
 the optimality conditions join the set, and the set is kept from one solve to the next.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ class Solver:
 
     def __init__(self, design: Columns, y: Floats, family: Family, fit_intercept: bool, tol: float) -> None:
         self._design, self._y, self._family, self._fit_intercept = design, y, family, fit_intercept
-        self._tolerance = tol * _spread(y)
+        self._tolerance = tol * (_spread(y) or float(np.abs(y).max()) or 1.0)
         self._start = family.link(family.smoothed_mean(y)) if fit_intercept else 0.0
         n, d = design.shape
         self._complete = d <= _SMALL_WIDTH and n * d * d <= _SMALL_WORK
@@ -95,8 +96,10 @@ class Solver:
         return TwoSteps(lasso, final, near[:0] if self._complete else np.concatenate([near, self._near]))
 
     def solve(self, penalty: Penalty, start: Solution | None = None) -> Solution:
-        """Minimise the mean negative log-likelihood plus the penalty. `start` is in the working set."""
+        """Minimise the mean negative log-likelihood plus the penalty."""
         solution = start or Solution(self._columns[:0], np.zeros(0), self._start)
+        if self._restricted is None and start is not None:
+            self._include(start.columns)
         while True:
             if self._restricted is None:
                 block = self._design.select(self._columns)
@@ -126,18 +129,14 @@ class Solver:
 
     def _include(self, columns: Ints) -> None:
         if not self._complete:
-            self._columns = _union(self._columns, columns)
+            merged = np.sort(np.concatenate([self._columns, columns]))
+            self._columns = np.concatenate([merged[:1], merged[1:][merged[1:] != merged[:-1]]])
             self._restricted = None
 
 
-@kernel
 def _spread(y: Floats) -> float:
-    return float(y.std()) or float(np.abs(y).max()) or 1.0
-
-
-@kernel
-def _union(first: Ints, second: Ints) -> Ints:
-    return np.unique(np.concatenate((first, second)))
+    centred = y - y.sum() / len(y)
+    return math.sqrt(centred @ centred / len(y))
 
 
 @kernel

@@ -26,3 +26,8 @@ def compile_fitting() -> None:
         sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
     dense.refit()
     sparse.refit()
+
+
+if __name__ == "__main__":
+    compile_deciding()
+    compile_fitting()

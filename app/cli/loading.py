@@ -57,9 +57,8 @@ def load(
 
 def _send(url: str, settings: Settings, experiment: str, stream: IO[bytes], dry_run: bool) -> Imported:
     headers = {"Content-Type": "application/x-ndjson"}
-    headers |= {
-        "Authorization": f"Bearer {key}" for role, key in parse_keys(settings.api_keys) if role == "admin"
-    }
+    if key := dict(parse_keys(settings.api_keys)).get("admin"):
+        headers["Authorization"] = f"Bearer {key}"
     try:
         answer = httpx.post(
             f"{url}/experiments/{quote(experiment, safe='')}/import",

@@ -8,13 +8,15 @@ from typing import Annotated
 
 import typer
 
-from app.cli import evaluate, running, transfer
+from app.cli import demo, evaluate, running, simulate, transfer
 from app.errors import GmcpError
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 cli.command()(running.serve)
 cli.command()(running.worker)
 cli.command()(running.migrate)
+cli.command()(demo.demo)
+cli.command()(simulate.simulate)
 cli.command()(evaluate.evaluate)
 cli.command("import")(transfer.import_log)
 cli.command("export")(transfer.export_log)

@@ -100,7 +100,6 @@ def run_worker(settings: Settings) -> None:
     assert settings.redis_url is not None
     _prepare(settings)
     runner = Runner(open_context(settings), settings.cache_mb << 20)
-    _log.info("worker started", extra={"fields": {"worker": runner.name, "pid": os.getpid()}})
     consume(settings.redis_url, runner)
 
 

@@ -67,7 +67,9 @@ def serve(
             wiring.address_file(context.database.file).write_text(address)
         context.close()
         logs.configure(log_level)
-        _log.info(f"serving on {address}", extra={"fields": {"url": address}})
+        _log.info(
+            f"serving on {address}, once the numerical kernels are loaded", extra={"fields": {"url": address}}
+        )
         processes.run_several(workers, partial(processes.run_api, settings, listener))
 
 

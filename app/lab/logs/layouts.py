@@ -114,7 +114,7 @@ class ForeignLayout:
             for name, text in row.items():
                 if text:
                     texts[name].append(text)
-        return [name for name, seen in texts.items() if _is_prose(seen)]
+        return [name for name, seen in texts.items() if is_prose(seen)]
 
     def _report(self, column: Column) -> ColumnReport:
         name, missing = column.name, column.missing
@@ -177,7 +177,7 @@ def words(text: str) -> list[str]:
     return list(dict.fromkeys(word[:_LONGEST_WORD] for word in _WORD.findall(text.lower())))
 
 
-def _is_prose(texts: list[str]) -> bool:
+def is_prose(texts: list[str]) -> bool:
     # Tokens without a letter do not count, or a timestamp would pass for a sentence.
     count = sum(any(map(str.isalpha, token)) for text in texts for token in text.split(maxsplit=50))
     return count >= 3 * len(texts) and len(set(texts)) > max(10, len(texts) / 4)

@@ -1,0 +1,185 @@
+"""The policies that a simulation compares, behind one interface. All of them know the arms' values."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import numpy as np
+
+from app.bandit.bandit import REFIT_GROWTH, Bandit, Decision
+from app.bandit.design import Design
+from app.bandit.families import FAMILIES
+from app.bandit.kernel import Floats
+from app.bandit.solver import Penalty, Solution, Solver
+from app.bandit.spec import FamilyName
+from app.lab.simulation.matrix import row_of, standardised
+from app.lab.simulation.ridge import Ridges
+from app.lab.simulation.scenarios import Stream
+
+Rng = np.random.Generator
+# Of named features, a dense d×d method takes this many.
+_COMMONEST = 1_000
+
+
+class Player(Protocol):
+    def choose(self, t: int) -> int:
+        """The arm for user t."""
+
+    def learn(self, t: int, arm: int, reward: float) -> None:
+        """Hear what user t did, perhaps after later users were served."""
+
+
+class Gmcp:
+    def __init__(
+        self,
+        stream: Stream,
+        rng: Rng,
+        family: FamilyName | None = None,
+        tuning: str | Mapping[str, float] = "auto",
+    ) -> None:
+        self._stream = stream
+        self._bandit = Bandit(
+            stream.arm_options(), family or stream.family, tuning, seed=rng, refit_growth=REFIT_GROWTH
+        )
+        self._position = {arm: k for k, arm in enumerate(stream.arms)}
+        self._open: dict[int, Decision] = {}
+
+    def choose(self, t: int) -> int:
+        decision = self._open[t] = self._bandit.decide(self._stream.covariates[t])
+        return self._position[decision.arm]
+
+    def learn(self, t: int, arm: int, reward: float) -> None:
+        self._bandit.feedback(self._open.pop(t), reward)
+
+
+class Scripted:
+    """Choices made in advance: at random, by the oracle, or always the same."""
+
+    def __init__(self, choices: np.typing.NDArray[np.int64]) -> None:
+        self._choices = choices
+
+    def choose(self, t: int) -> int:
+        return int(self._choices[t])
+
+    def learn(self, t: int, arm: int, reward: float) -> None:
+        """It learns nothing."""
+
+
+class LinUcb:
+    """Per arm, ridge regression plus `alpha` times the width of its confidence ellipsoid at x."""
+
+    def __init__(self, stream: Stream, rng: Rng, alpha: float) -> None:
+        self._values, self._rng, self._alpha = stream.values, rng, alpha
+        self._ridges = Ridges(standardised(stream, _COMMONEST), len(stream.arms), 1.0)
+
+    def choose(self, t: int) -> int:
+        return _best(
+            self._values * (self._ridges.means(t) + self._radius() * self._ridges.widths(t)), self._rng
+        )
+
+    def learn(self, t: int, arm: int, reward: float) -> None:
+        self._ridges.add(t, arm, reward)
+
+    def _radius(self) -> float | Floats:
+        return self._alpha
+
+
+class Oful(LinUcb):
+    """LinUCB with the radius of Abbasi-Yadkori, Pál and Szepesvári (δ = 0.05, S = 1), times `alpha`."""
+
+    def _radius(self) -> Floats:
+        return self._alpha * (np.sqrt(self._ridges.log_determinants - 2 * math.log(0.05)) + 1)
+
+
+class _Estimator(Protocol):
+    def means(self, t: int) -> Floats: ...
+
+    def add(self, t: int, arm: int, reward: float) -> None: ...
+
+
+class ForcedSampling:
+    """OLS-Bandit and Lasso-Bandit, which differ only in their estimators.
+
+    Each arm is forced `q` times in rounds 1, 2, 4, 8 and so on. Otherwise the forced-sample
+    estimator keeps the arms within h/2 of its best, and the all-sample estimator chooses.
+    """
+
+    def __init__(
+        self, stream: Stream, rng: Rng, q: int, h: float, forced: _Estimator, whole: _Estimator
+    ) -> None:
+        self._values, self._rng, self._q, self._h, self._forced, self._whole = (
+            stream.values,
+            rng,
+            q,
+            h,
+            forced,
+            whole,
+        )
+
+    def choose(self, t: int) -> int:
+        if (arm := self._forced_arm(t)) is not None:
+            return arm
+        screen = self._values * self._forced.means(t)
+        return _best(
+            np.where(screen >= screen.max() - self._h / 2, self._values * self._whole.means(t), -np.inf),
+            self._rng,
+        )
+
+    def learn(self, t: int, arm: int, reward: float) -> None:
+        self._whole.add(t, arm, reward)
+        if self._forced_arm(t) is not None:
+            self._forced.add(t, arm, reward)
+
+    def _forced_arm(self, t: int) -> int | None:
+        round, place = divmod(t, len(self._values) * self._q)
+        return place // self._q if round & (round + 1) == 0 else None
+
+
+def ols_bandit(stream: Stream, rng: Rng, q: int, h: float) -> Player:
+    # The slight ridge gives the least-norm solution while there are fewer samples than features.
+    design = standardised(stream, _COMMONEST)
+    return ForcedSampling(stream, rng, q, h, *(Ridges(design, len(stream.arms), 0.01) for _ in range(2)))
+
+
+def lasso_bandit(stream: Stream, rng: Rng, q: int, h: float, lambda1: float, lambda2: float) -> Player:
+    design, arms = standardised(stream), len(stream.arms)
+    log_d = math.log(max(design.shape[1], 1))
+    forced = _Lassos(design, arms, lambda t: lambda1)
+    whole = _Lassos(design, arms, lambda t: lambda2 * math.sqrt((math.log(t + 1) + log_d) / (t + 1)))
+    return ForcedSampling(stream, rng, q, h, forced, whole)
+
+
+class _Lassos:
+    """A Lasso per arm, refitted at the same growth as our own models."""
+
+    def __init__(self, design: Design, arms: int, schedule: Callable[[int], float]) -> None:
+        self._design, self._schedule = design, schedule
+        self._samples: list[list[tuple[int, float]]] = [[] for _ in range(arms)]
+        self._fitted = [0] * arms
+        self._solutions: list[Solution | None] = [None] * arms
+        self._coefficients, self._intercepts = np.zeros((arms, design.shape[1])), np.zeros(arms)
+
+    def means(self, t: int) -> Floats:
+        at, x = row_of(self._design, t)
+        means: Floats = self._coefficients[:, at] @ x + self._intercepts
+        return means
+
+    def add(self, t: int, arm: int, reward: float) -> None:
+        samples = self._samples[arm]
+        samples.append((t, reward))
+        if len(samples) > self._fitted[arm] * (1 + REFIT_GROWTH):
+            rows, rewards = map(np.array, zip(*samples, strict=True))
+            solver = Solver(self._design.take(rows), rewards.astype(float), FAMILIES["linear"], True, 1e-4)
+            solution = self._solutions[arm] = solver.solve(
+                Penalty(self._schedule(t), math.inf), self._solutions[arm]
+            )
+            self._coefficients[arm], self._intercepts[arm] = (
+                solution.dense(self._design.shape[1]),
+                solution.intercept,
+            )
+            self._fitted[arm] = len(samples)
+
+
+def _best(scores: Floats, rng: Rng) -> int:
+    tied = np.flatnonzero(scores == scores.max())
+    return int(tied[0] if len(tied) == 1 else rng.choice(tied))

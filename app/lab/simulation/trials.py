@@ -1,0 +1,67 @@
+"""Plays policies on seeded streams, across processes."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from app.bandit.kernel import Floats
+from app.lab.simulation.players import Player, Rng
+from app.lab.simulation.scenarios import Stream
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+
+
+class Outcome(NamedTuple):
+    """Per user, in expectation: the reward lost against the best arm, and the reward earned."""
+
+    regret: Floats
+    reward: Floats
+
+    @classmethod
+    def of(cls, stream: Stream, choices: Sequence[int]) -> "Outcome":
+        expected = stream.means * stream.values
+        earned = expected[np.arange(len(stream)), choices]
+        return cls(expected.max(1) - earned, earned)
+
+
+def generators(seed: int, pilot: bool = False) -> tuple[Rng, Rng]:
+    """For the stream and for the policy. Pilot streams, used for tuning, never meet a trial's."""
+    return np.random.default_rng([seed, pilot, 0]), np.random.default_rng([seed, pilot, 1])
+
+
+def play(stream: Stream, player: Player, delay: int = 0) -> Outcome:
+    """A reward is heard after `delay` more decisions."""
+    choices: list[int] = []
+    for t in range(len(stream)):
+        choices.append(player.choose(t))
+        if (heard := t - delay) >= 0:
+            player.learn(heard, choices[heard], float(stream.rewards[heard, choices[heard]]))
+    return Outcome.of(stream, choices)
+
+
+def margin(values: Floats) -> Floats:
+    """Half the width of the 95% interval of the mean over the first axis; 0 for a single trial."""
+    if len(values) < 2:
+        return np.zeros(values.shape[1:])
+    half: Floats = stdtrit(len(values) - 1, 0.975) * values.std(0, ddof=1) / np.sqrt(len(values))
+    return half
+
+
+@contextmanager
+def processes(count: int | None) -> Iterator[Mapper]:
+    """A `map` over that many processes; by default, one per core."""
+    count = count or os.cpu_count() or 1
+    if count == 1:
+        yield map
+        return
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)

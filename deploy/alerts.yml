@@ -1,0 +1,47 @@
+# Every API process reports the whole deployment, so take max over instances, never sum.
+groups:
+  - name: gmcp
+    rules:
+      - alert: GmcpModelStale
+        expr: max by (experiment) (gmcp_model_lag_seconds) > 300
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Samples of {{ $labels.experiment }} have waited over 5 minutes for a refit.
+      - alert: GmcpNoWorker
+        expr: max(gmcp_workers) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker is running, so nothing is being learned.
+      # Defaults do not count: they keep coming when the click pipeline has broken.
+      - alert: GmcpRewardsStopped
+        expr: >
+          max by (experiment) (sum by (experiment, instance) (increase(gmcp_decisions_total[30m]))) > 0
+          and max by (experiment) (increase(gmcp_feedback_total{outcome="recorded"}[30m])) == 0
+          and max by (experiment) (increase(gmcp_feedback_total{outcome="recorded"}[1d])) > 500
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} still decides, but has had no reward for 30 minutes."
+      - alert: GmcpErrors
+        expr: >
+          max(sum by (instance) (rate(gmcp_http_requests_total{status=~"5.."}[5m])))
+          > 0.01 * max(sum by (instance) (rate(gmcp_http_requests_total[5m])))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of requests fail on the server's side.
+      - alert: GmcpFitsFailing
+        expr: max by (experiment) (increase(gmcp_refit_failures_total[10m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: An arm of {{ $labels.experiment }} keeps failing to fit, and serves its last model.
+      # /metrics reads the database, so this also fires when that is down.
+      - alert: GmcpDown
+        expr: max(up{job="gmcp"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No API process answers, or none can reach the database.

@@ -1,0 +1,69 @@
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: a model goes stale when its worker is gone
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_model_lag_seconds{experiment="ads"}', values: 0+60x20}
+      - {series: 'gmcp_model_lag_seconds{experiment="idle"}', values: 0x20}
+      - {series: gmcp_workers, values: 1 1 0x18}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: GmcpModelStale}
+      - eval_time: 12m
+        alertname: GmcpModelStale
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: Samples of ads have waited over 5 minutes for a refit.}
+      - {eval_time: 3m, alertname: GmcpNoWorker}
+      - eval_time: 5m
+        alertname: GmcpNoWorker
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No worker is running, so nothing is being learned."}
+  - name: rewards stop for a busy experiment, and are merely rare for a clinic
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_decisions_total{experiment="ads",arm="a"}', values: 0+1000x100}
+      - {series: 'gmcp_feedback_total{experiment="ads",outcome="recorded"}', values: 0+50x40 2000x60}
+      - {series: 'gmcp_feedback_total{experiment="ads",outcome="defaulted"}', values: 0+950x100}
+      - {series: 'gmcp_decisions_total{experiment="clinic",arm="a"}', values: 0+1x100}
+      - {series: 'gmcp_feedback_total{experiment="clinic",outcome="recorded"}', values: 0 3x100}
+    alert_rule_test:
+      - {eval_time: 60m, alertname: GmcpRewardsStopped}
+      - eval_time: 80m
+        alertname: GmcpRewardsStopped
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "ads still decides, but has had no reward for 30 minutes."}
+  - name: server errors alert, and callers' errors do not
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_http_requests_total{status="200"}', values: 0+1000x40}
+      - {series: 'gmcp_http_requests_total{status="422"}', values: 0+500x40}
+      - {series: 'gmcp_http_requests_total{status="503"}', values: 0x20 100+100x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: GmcpErrors}
+      - eval_time: 30m
+        alertname: GmcpErrors
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: Over 1% of requests fail on the server's side.}
+  - name: fits keep failing, then the service goes down
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_refit_failures_total{experiment="ads",arm="a"}', values: 0+12x20}
+      - {series: 'up{job="gmcp",instance="one"}', values: 0x20}
+      - {series: 'up{job="gmcp",instance="two"}', values: 1x10 0x10}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: GmcpFitsFailing}
+      - eval_time: 15m
+        alertname: GmcpFitsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "An arm of ads keeps failing to fit, and serves its last model."}
+      - {eval_time: 9m, alertname: GmcpDown}
+      - eval_time: 15m
+        alertname: GmcpDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No API process answers, or none can reach the database."}

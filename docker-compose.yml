@@ -1,0 +1,65 @@
+x-gmcp: &gmcp
+  build: .
+  restart: unless-stopped
+  stop_grace_period: 30s
+  environment: &settings
+    GMCP_DATABASE_URL: postgresql://gmcp:${POSTGRES_PASSWORD:-gmcp}@postgres:5432/gmcp
+    GMCP_REDIS_URL: redis://redis:6379/0
+  depends_on:
+    migrate: {condition: service_completed_successfully}
+    redis: {condition: service_healthy}
+
+services:
+  postgres:
+    image: postgres:16
+    restart: unless-stopped
+    environment:
+      POSTGRES_USER: gmcp
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-gmcp}
+    volumes:
+      - postgres:/var/lib/postgresql/data
+    healthcheck:
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, gmcp]
+      interval: 2s
+      retries: 30
+
+  # Everything in Redis can be rebuilt, so it keeps nothing on disk.
+  redis:
+    image: redis:7
+    restart: unless-stopped
+    command: [redis-server, --save, "", --appendonly, "no"]
+    healthcheck:
+      test: [CMD, redis-cli, ping]
+      interval: 2s
+      retries: 30
+
+  migrate:
+    <<: *gmcp
+    restart: "no"
+    command: [gmcp, migrate]
+    depends_on:
+      postgres: {condition: service_healthy}
+
+  api:
+    <<: *gmcp
+    command: [gmcp, serve, --workers, "2", --arms, "a,b,c"]
+    environment:
+      <<: *settings
+      GMCP_HOST: 0.0.0.0
+      GMCP_API_KEYS: ${GMCP_API_KEYS:-}
+      # Safe only while the port below stays on loopback. Keys, once set, always apply.
+      GMCP_ALLOW_UNAUTHENTICATED: "true"
+      GMCP_ALLOWED_HOSTS: api
+    ports:
+      - 127.0.0.1:8000:8000
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')"]
+      interval: 5s
+      start_period: 60s
+
+  worker:
+    <<: *gmcp
+    command: [gmcp, worker]
+
+volumes:
+  postgres:

@@ -1,0 +1,162 @@
+"""The ways in: the README, the wheel, a git URL, the compose file, the demo and the examples."""
+
+import json
+import re
+import shlex
+import shutil
+import site
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+import yaml
+
+from app.client import Client
+from tests.conftest import ROOT
+from tests.harness.backends import eventually, free_port
+from tests.harness.processes import GMCP, Process, Server, gmcp
+from tests.support import Experiment
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=400, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_readmes_exchange(tmp_path):
+    flags = shlex.split(re.search(r"gmcp serve (.*)", (ROOT / "Makefile").read_text())[1])
+    exchange = re.findall(r"^\$ (curl (?:.*\\\n)*.*)\n(.*)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert len(exchange) == 2
+    with Server(*flags, cwd=tmp_path) as server:
+        for command, shown in exchange:
+            answer = json.loads(run("sh", "-c", command.replace("http://127.0.0.1:8000", server.url)))
+            assert answer | {"arm": None} == pytest.approx(json.loads(shown) | {"arm": None})
+    assert (tmp_path / "gmcp-data" / "gmcp.sqlite3").exists()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(source, tmp_path):
+    copy, home = tmp_path / "source", tmp_path / "venv"
+    shutil.copytree(
+        ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "gmcp-data", "out", "dist")
+    )
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, copy)
+        [requirement] = tmp_path.glob("*.whl")
+    else:
+        for command in ("init", "add .", "-c user.name=test -c user.email=test@localhost commit -m test"):
+            run("git", *command.split(), cwd=copy)
+        requirement = f"git+{copy.as_uri()}"
+    # The dependencies are borrowed by path, which does not bring the editable checkout along.
+    venv.create(home)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": home}))
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    python = home / "bin" / "python"
+    run(
+        python, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--ignore-installed", requirement
+    )
+    shutil.rmtree(copy)
+    assert run(python, "-c", "import app; print(app.__file__)", cwd=tmp_path).startswith(str(home))
+    with Server("--arms", "a,b", command=[home / "bin" / "gmcp", "serve"], cwd=tmp_path) as server:
+        decision = server.call("POST", "/decide", {"covariates": {"x": 1}})
+        assert server.call("POST", "/feedback", {"decision_id": decision["decision_id"], "reward": 1}) == {
+            "status": "recorded"
+        }
+        assert all(
+            server.http.get(path).is_success
+            for path in ("/", "/static/main.js", "/static/plotly.min.js", "/docs")
+        )
+
+
+@pytest.fixture(scope="module")
+def compose():
+    text = re.sub(r"\${\w+:-([^}]*)}", r"\1", (ROOT / "docker-compose.yml").read_text())
+    return yaml.safe_load(text)
+
+
+def test_the_container_files_are_sound(compose):
+    services, dockerfile = compose["services"], (ROOT / "Dockerfile").read_text()
+    assert services.keys() == {"postgres", "redis", "migrate", "api", "worker"}
+    for service in services.values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        assert all(volume.split(":")[0] in compose["volumes"] for volume in service.get("volumes", []))
+        for name, need in service.get("depends_on", {}).items():
+            assert "healthcheck" in services[name] or need["condition"] == "service_completed_successfully"
+    assert len(re.findall("^FROM ", dockerfile, re.MULTILINE)) == 2
+    assert re.findall(r"^USER (\S+)", dockerfile, re.MULTILINE) == ["10001"]
+    sent = (ROOT / ".dockerignore").read_text().split()
+    for line in re.findall(r"^COPY ([^-].*) \S+$", dockerfile, re.MULTILINE):
+        assert all((ROOT / name).exists() and f"!{name}" in sent for name in line.split())
+
+
+def test_the_compose_files_own_commands_and_settings(compose, production_env, stack):
+    port, services = str(free_port()), compose["services"]
+
+    def start(name):
+        assert services[name]["command"][0] == "gmcp"
+        settings = services[name]["environment"]
+        assert production_env.keys() <= settings.keys()
+        # Only the addresses change, and a test listens on loopback alone.
+        env = settings | production_env | {"GMCP_HOST": "127.0.0.1", "GMCP_PORT": port}
+        return stack.enter_context(Server(command=[*GMCP, *services[name]["command"][1:]], env=env))
+
+    assert start("migrate").popen.wait(120) == 0
+    api, refitter = start("api"), start("worker")
+    decision = api.call("POST", "/decide", {"covariates": [1]})
+    api.call("POST", "/feedback", {"decision_id": decision["decision_id"], "reward": 4})
+    eventually(
+        lambda: (
+            api.call("GET", "/experiments/default/model")["arms"][decision["arm"]]["whole"]["intercept"] == 4
+        )
+    )
+    assert api.http.get("/experiments", headers={"Host": "api:8000"}).is_success
+    run(sys.executable, *(part.replace("8000", port) for part in services["api"]["healthcheck"]["test"][2:]))
+    assert (api.terminate(), refitter.terminate()) == (0, 0)
+
+
+def test_the_demo_pulls_away_from_random_play():
+    with Process([*GMCP, "demo", "--steps", 8000], {"GMCP_DATABASE_URL": "must not be used"}) as demo:
+        assert demo.popen.wait(300) == 0, demo.log
+        assert "Dashboard: http://127.0.0.1:" in demo.log
+        users, revenue, at_random, _ = demo.log.replace(",", "").splitlines()[-1].split()
+        assert int(users) == 8000 and int(revenue) > 1.1 * int(at_random)
+
+
+def test_the_demo_plays_warfarin_against_a_running_service(embedded, public_file):
+    done = gmcp("demo", "--url", embedded.url, "--data", public_file("warfarin.csv"), "--steps", 100)
+    name = re.search(r"experiment=(\S+)", done.stdout)[1]
+    assert embedded.call("GET", f"/experiments/{name}/stats")["samples"] == 100
+
+
+def test_the_examples(embedded):
+    ads = run(sys.executable, ROOT / "examples" / "ad_server.py", embedded.url)
+    assert sum(map(int, re.findall(r"(\d+) impressions", ads))) == 800
+    assert re.search("wine: .*query=dinner", ads)
+    clinic = run(sys.executable, ROOT / "examples" / "clinic.py", embedded.url)
+    assert int(re.search(r"low: (\d+)%", clinic)[1]) > 80
+    assert int(re.search(r"physician: (\d+)", clinic)[1]) > 0
+
+
+def test_a_fallbacks_reward_reaches_the_real_service(embedded):
+    with (
+        Experiment(embedded) as ads,
+        Client(f"http://127.0.0.1:{free_port()}", retries=0) as cut_off,
+        Client(embedded.url) as client,
+    ):
+        decision = cut_off.decide({"x": 1}, experiment=ads.name, fallback_arm="b")
+        assert [client.feedback(decision, 1) for _ in range(2)] == ["recorded", "duplicate"]
+        assert client.stats(ads.name)["arms"]["b"]["samples"] == 1
+
+
+def test_help_loads_nothing_heavy():
+    loaded = run(sys.executable, "-c", "import sys, app.cli.main; print(*sys.modules)").split()
+    assert not {"numpy", "sqlalchemy", "fastapi", "pydantic"} & set(loaded)
+    commands = ("serve", "worker", "migrate", "demo", "simulate", "evaluate", "import", "export")
+    assert all(
+        f"gmcp {command}" in re.sub(r"\x1b\[[\d;]*m", "", gmcp(command, "--help").stdout)
+        for command in commands
+    )

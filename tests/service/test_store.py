@@ -1,0 +1,214 @@
+"""Races that are too narrow to hit from outside, staged on the real databases."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import text
+
+from app.bandit.learner import Learner
+from app.cli.settings import Settings
+from app.cli.wiring import open_context
+from app.errors import ConflictError, GmcpError
+from app.service import erasing, managing, reporting
+from app.service.admission import new_id
+from app.service.catalog import Catalog
+from app.service.groups import GroupCommit
+from app.service.ledger import Ledger
+from app.store import experiments, models, schema, tables
+from app.store.codec import pack
+from app.store.log import DecisionRow
+from tests.support import NEVER_RANDOM
+from worker.job import Job, Outcome
+from worker.memory import Memory
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def context(request, tmp_path):
+    url = request.getfixturevalue("postgres").new_database() if request.param == "postgres" else None
+    with closing(open_context(Settings(url, data_dir=tmp_path))) as context:
+        schema.migrate(context.database)
+        yield context
+
+
+def create(context, **options):
+    experiment = managing.ensure(context, "e", {"arms": ["a", "b"], "tuning": NEVER_RANDOM, **options})
+    with context.database.read() as connection:
+        return experiment.id, *(arm.id for arm in experiments.arms_of(connection, experiment.id))
+
+
+def add(context, id, arm_id, rewards, before_commit=lambda: None):
+    with context.database.write() as connection:
+        ledger = Ledger(connection, experiments.lock(connection, [id]), 0)
+        rows = [
+            DecisionRow(
+                new_id(), id, arm_id, "observed", None, 0, 1, None, False, 0, None, None, pack({"x": i % 5})
+            )
+            for i in range(len(rewards))
+        ]
+        for row, reward in zip(rows, rewards, strict=True):
+            ledger.learn(ledger.add_decision(row), arm_id, reward)
+        ledger.write()
+        before_commit()
+    return rows
+
+
+def job(context, budget=1 << 30):
+    return Job(context, Memory(budget), lambda: None)
+
+
+def fit(context, arm="a"):
+    model = Catalog(context).load("e").models.get(arm)
+    return model and (model.whole.samples, model.whole.intercept)
+
+
+def during_the_next_fit(monkeypatch, action):
+    original = Learner.fit_paper
+
+    def interrupted(*arguments):
+        monkeypatch.undo()
+        action()
+        return original(*arguments)
+
+    monkeypatch.setattr(Learner, "fit_paper", interrupted)
+
+
+def test_the_migrations_build_exactly_the_tables(context):
+    with context.database.read() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
+
+
+def test_a_store_from_a_newer_release_is_refused(context):
+    with context.database.write() as connection:
+        connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
+    with pytest.raises(ConflictError, match="newer release"):
+        schema.migrate(context.database)
+
+
+def test_several_migrations_at_once(postgres, stack):
+    url = postgres.new_database().replace("postgresql:", "postgres:") + "?sslmode=disable"
+    contexts = [stack.enter_context(closing(open_context(Settings(url)))) for _ in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(schema.migrate, [context.database for context in contexts]))
+    assert managing.every(contexts[0]) == []
+
+
+def test_a_later_transaction_cannot_commit_first_and_hide_an_earlier_sample(context):
+    (id, a, _), worker = create(context), job(context)
+    numbered, release = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(2) as pool:
+        slow = pool.submit(add, context, id, a, [1], lambda: (numbered.set(), release.wait(60)))
+        numbered.wait(60)
+        fast = pool.submit(add, context, id, a, [3])
+        with pytest.raises(TimeoutError):
+            fast.result(0.3)
+        assert worker.run(a) is Outcome.NOTHING_TO_DO
+        release.set()
+        slow.result(), fast.result()
+    worker.run(a)
+    assert fit(context) == (2, 2)
+
+
+def test_of_two_workers_on_one_arm_the_older_fit_never_wins(context, monkeypatch):
+    id, a, _ = create(context)
+    add(context, id, a, [1])
+    during_the_next_fit(monkeypatch, lambda: (add(context, id, a, [3]), job(context).run(a)))
+    job(context).run(a)
+    assert fit(context) == (2, 2)
+    assert managing.get(context, "e").learned == 2
+
+
+def test_feedback_during_a_fit_causes_another(context, monkeypatch):
+    (id, a, _), worker = create(context), job(context)
+    add(context, id, a, [1])
+    during_the_next_fit(monkeypatch, lambda: add(context, id, a, [3]))
+    assert [worker.run(a) for _ in range(3)] == [Outcome.FITTED, Outcome.FITTED, Outcome.NOTHING_TO_DO]
+    assert fit(context) == (2, 2)
+
+
+def test_a_fit_never_lands_in_a_recreated_experiment(context, monkeypatch):
+    id, a, _ = create(context)
+    add(context, id, a, [1])
+    during_the_next_fit(monkeypatch, lambda: (erasing.delete_experiment(context, "e"), create(context)))
+    assert job(context).run(a) is Outcome.NOTHING_TO_DO
+    assert fit(context) is None
+
+
+def test_a_fit_that_saw_an_erased_sample_is_dropped(context, monkeypatch):
+    (id, a, _), worker = create(context), job(context)
+    _, wrong = add(context, id, a, [1, 99])
+    during_the_next_fit(monkeypatch, lambda: erasing.erase_decision(context, wrong.id))
+    worker.run(a)
+    assert fit(context) is None
+    worker.run(a)
+    assert fit(context) == (1, 1)
+
+
+def test_a_failed_fit_keeps_its_model_and_stops_no_other_arm(context, monkeypatch):
+    (id, a, b), worker = create(context), job(context)
+    add(context, id, a, [1])
+    worker.run(a)
+    add(context, id, a, [3])
+    add(context, id, b, [7])
+    during_the_next_fit(monkeypatch, lambda: 1 / 0)
+    assert (worker.run(a), worker.run(b)) == (Outcome.FAILED, Outcome.FITTED)
+    assert (fit(context), fit(context, "b")) == ((1, 1), (1, 7))
+    assert (
+        reporting.stats(context, Catalog(context).load("e"))["arms"]["a"].items()
+        >= {"failed_fits": 1, "error": "ZeroDivisionError"}.items()
+    )
+    worker.run(a)
+    assert fit(context) == (2, 2)
+
+
+@pytest.mark.parametrize(("budget", "rows_read"), [(1 << 30, 4), (0, 6)])
+def test_an_evicted_arm_is_read_again(context, budget, rows_read):
+    (id, a, b), worker = create(context), job(context, budget)
+    for arm_id, reward in [(a, 1), (b, 1), (a, 3), (b, 1)]:
+        add(context, id, arm_id, [reward])
+        worker.run(arm_id)
+    assert fit(context) == (2, 2)
+    assert reporting.stats(context, Catalog(context).load("e"))["refits"]["rows_read"] == rows_read
+
+
+def test_a_large_cross_validation_waits_for_the_slow_lane_while_the_arm_learns_on(context, monkeypatch):
+    monkeypatch.setattr("worker.job._QUICK_SURVEY_ENTRIES", 50)
+    (id, a, _), worker = create(context, tuning="auto"), job(context)
+    add(context, id, a, [1, 2] * 20)
+    assert worker.run(a, slow_lane=False) is Outcome.FITTED
+    add(context, id, a, [1, 2] * 100)
+    assert worker.run(a, slow_lane=False) is Outcome.NEEDS_SLOW_LANE
+    assert fit(context)[0] == 240
+    assert [worker.run(a) for _ in range(2)] == [Outcome.FITTED, Outcome.NOTHING_TO_DO]
+
+
+def test_publishing_one_arm_reparses_no_other_and_old_versions_go(context, monkeypatch):
+    monkeypatch.setattr(models, "RECENT_VERSIONS", 2)
+    (id, a, b), worker, catalog = create(context), job(context), Catalog(context)
+    add(context, id, b, [7])
+    worker.run(b)
+    first = catalog.load("e").models["b"]
+    for reward in range(6):
+        add(context, id, a, [reward])
+        worker.run(a)
+    assert catalog.load("e").models["b"] is first
+    with context.database.write() as connection:
+        models.prune(connection, id, pinned=3)
+        kept = {entry.version for entry in models.kept_versions(connection, id)}
+        assert {3, 6, 7} <= kept and len(kept) <= 4
+        assert [stamp.version for stamp in models.stamps(connection, id, 3)] in ([1, 3], [3, 1])
+
+
+def test_one_bad_item_does_not_fail_its_group():
+    async def run():
+        group = GroupCommit("test", lambda items: [10 // item for item in items])
+        results = await asyncio.gather(*(group.submit([item]) for item in (1, 0, 5)))
+        await group.close()
+        return [result for [result] in results]
+
+    one, bad, five = asyncio.run(run())
+    assert (one, type(bad), five) == (10, GmcpError, 2)
