@@ -9,7 +9,6 @@ import numpy as np
 
 from app.bandit.describe import describe
 from app.bandit.features import Covariates, Features, check_length, encode
-from app.bandit.knobs import P
 from app.bandit.learner import Learner
 from app.bandit.model import ArmModel
 from app.bandit.policy import Mode, Policy, unknown_arm
@@ -39,8 +38,9 @@ class Bandit:
     """Takes an experiment's options. Not safe for use from several threads at once.
 
     An arm is refitted, before the next decision, once its samples have grown by the share
-    `refit_growth`. That is 0.02 under `auto`; with the paper's constants it is 0, which refits
-    every arm after every sample, as the paper does.
+    `refit_growth`. That is 0.04 under `auto`; with the paper's constants it is 0, which refits
+    every arm after every sample, as the paper does. There is no clock here, so the options for
+    windows and retention have no effect.
     """
 
     def __init__(
@@ -56,7 +56,8 @@ class Bandit:
         self._spec = parse(Spec, {"arms": arms, "family": family, "tuning": tuning, **options})
         self._rng = np.random.default_rng(seed)
         self._constants = self._spec.tuning if isinstance(self._spec.tuning, Constants) else None
-        self._growth = refit_growth if refit_growth is not None else 0.0 if self._constants else P["growth"]
+        usual_growth = 0.0 if self._constants else REFIT_GROWTH
+        self._growth = usual_growth if refit_growth is None else refit_growth
         self._learners = {arm.name: Learner(self._spec) for arm in self._spec.arms}
         self._pending: dict[str, list[Sample]] = {}
         self._models: dict[str, ArmModel] = {}
@@ -66,7 +67,7 @@ class Bandit:
         self._advice: dict[str, Advice] = {}
         self._names_seen: set[str] = set()
         self._length: int | None = None
-        self._clock = self._policy_clock = self._refit_clock = 0
+        self._clock = self._policy_clock = 0
         self._policy = Policy(self._spec, {}, 0)
 
     def decide(self, covariates: Covariates, eligible_arms: Sequence[str] | None = None) -> Decision:
@@ -114,7 +115,8 @@ class Bandit:
 
     def model(self) -> dict[str, Any]:
         """The models in use, in the form of the service's `/model`."""
-        return {"version": self._refit_clock, **describe(self._current())}
+        described = describe(self._current())
+        return {"version": self._policy_clock, **described}
 
     def _checked(self, covariates: Covariates) -> Features:
         features = encode(covariates)
@@ -148,27 +150,26 @@ class Bandit:
     def _refit(self, arms: list[str]) -> None:
         for arm in arms:
             self._learners[arm].samples.extend(self._pending.pop(arm, []))
-        if not self._constants:
-            self._survey(arms)
-        for arm in arms:
-            try:
-                if self._constants:
-                    self._models[arm] = self._learners[arm].fit_paper(
-                        self._constants, self._clock, len(self._names_seen)
-                    )
-                elif arm in self._surveys:
-                    if arm not in self._advice:
-                        self._advice[arm] = self._pool.advice(arm)
-                    self._models[arm] = self._learners[arm].fit_auto(self._advice[arm])
-            except ArithmeticError:
-                _log.exception("the fit of arm %r failed; it keeps its last model", arm)
+        for step in (self._survey, self._fit):
+            for arm in arms:
+                try:
+                    step(arm, self._learners[arm])
+                except (ArithmeticError, ValueError):
+                    _log.exception("the fit of arm %r failed; it keeps its last model", arm)
         self._policy = Policy(self._spec, self._models, self._clock, previous=self._policy)
-        self._policy_clock = self._refit_clock = self._clock
+        self._policy_clock = self._clock
 
-    def _survey(self, arms: list[str]) -> None:
-        due = [arm for arm in arms if self._learners[arm].survey_size() != self._survey_sizes.get(arm, 0)]
-        for arm in due:
-            self._survey_sizes[arm] = self._learners[arm].survey_size()
-            self._surveys[arm] = survey(self._learners[arm].survey_data(), self._spec)
-        if due:
-            self._pool, self._advice = Pool(self._surveys, self._pool), {}
+    def _survey(self, arm: str, learner: Learner) -> None:
+        if not self._constants and learner.survey_size() != self._survey_sizes.get(arm, 0):
+            self._surveys[arm] = survey(learner.survey_data(), self._spec)
+            self._survey_sizes[arm], self._advice = learner.survey_size(), {}
+
+    def _fit(self, arm: str, learner: Learner) -> None:
+        if self._constants:
+            self._models[arm] = learner.fit_paper(self._constants, self._clock, len(self._names_seen))
+        elif arm in self._surveys:
+            if not self._advice:
+                self._pool = Pool(self._surveys, self._pool)
+            if arm not in self._advice:
+                self._advice[arm] = self._pool.advice(arm)
+            self._models[arm] = learner.fit_auto(self._advice[arm])

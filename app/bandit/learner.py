@@ -7,23 +7,35 @@ from typing import NamedTuple
 import numpy as np
 
 from app.bandit.families import FAMILIES
-from app.bandit.kernel import Floats, Ints
-from app.bandit.knobs import P
+from app.bandit.kernel import Floats
+from app.bandit.ladder import eligibility, stiffness
 from app.bandit.model import ArmModel, Chosen, Fit
+from app.bandit.moments import MEAN
 from app.bandit.outliers import tamed
 from app.bandit.pool import Advice
 from app.bandit.samples import Data, SampleSet
 from app.bandit.solver import Penalty, Solution, Solver, TwoSteps
 from app.bandit.spec import Constants, Spec
-from app.bandit.survey import LADDER, checkpoint, predict, prior_curvature, rarity
+from app.bandit.survey import checkpoint
 from app.bandit.uncertainty import uncertainty
 
+_TOLERANCE = 1e-6
 _HELD_OUT_ROWS = 500
+# A feature that surely matters to other arms is spared this share of its penalty. Where the arms
+# agree on what matters, every other feature pays up to the second share more.
+_RELIEF, _SURCHARGE = 0.85, 0.6
+# The prior variance of a feature that nobody selected, per root of the rung's ridge.
+_UNSELECTED_VARIANCE = 0.003
 
 
 class _Warm(NamedTuple):
     names: Sequence[str]
     steps: TwoSteps
+
+
+class _Fitted(NamedTuple):
+    fit: Fit
+    solution: Solution
 
 
 class Learner:
@@ -34,7 +46,6 @@ class Learner:
         self._family = FAMILIES[spec.family]
         self.samples = SampleSet(spec.max_samples_per_arm)
         self._warm: dict[str, _Warm] = {}
-        self._random: tuple[object, Fit, Solution] | None = None
 
     def survey_size(self) -> int:
         """How many samples the arm had seen when its survey was last due; it names that survey."""
@@ -55,64 +66,49 @@ class Learner:
         lambda2 = constants.lambda2 * math.sqrt((log_t + log_d) / (max(t, 1) + 1))
         scale = self._scale(whole)
         return ArmModel(
-            self._fit("random", random, Penalty(lambda1, constants.a, scale), 1e-8)[0],
-            self._fit("whole", whole, Penalty(lambda2, constants.a, scale), 1e-8)[0],
+            self._fit("random", random, Penalty(lambda1, constants.a, scale)).fit,
+            self._fit("whole", whole, Penalty(lambda2, constants.a, scale)).fit,
             screened=len(random) > 0 or self.samples.seen == len(whole),
         )
 
     def fit_auto(self, advice: Advice) -> ArmModel:
         """Fit with what the surveys chose. The result depends on the samples and `advice` alone."""
-        data = tamed(self.samples.data(), self._spec.family != "logistic")
-        n, d = len(data), int(np.count_nonzero(data.moments.counts))
+        data, rung = tamed(self.samples.data(), self._spec.family != "logistic"), advice.rung
+        d = int(np.count_nonzero(data.moments.counts))
         columns = np.array([data.index.get(name, -1) for name in advice.names], np.int64)
-        known = (columns >= 0) & (columns < data.design.shape[1])
-        columns = columns[known]
-        scale = self._scale(data, columns, advice.scales[known])
-        belief = np.zeros(len(scale))
-        belief[columns] = 1 / (
-            1 + np.exp(-np.clip(advice.evidence[known] + math.log(P["s"] / max(d, 10)), -30, 30))
-        )
-        strong = np.maximum(advice.own_z[known] ** 2 - 2 * math.log(max(d, 2)) * P["zc"], 0)
-        agreement = float(strong @ belief[columns]) / (float(strong.sum()) + P["z0"])
-        share = (1 - P["relief"] * belief + P["kap"] * agreement * (1 - belief)) * rarity(data)
-        setting = LADDER[advice.rung]
-        noise = advice.noise or float(data.rewards.std())
-        curvature = prior_curvature(self._family, data.rewards)
-        penalty = setting.penalty(noise, curvature, n, d, scale, share)
-        whole, solution = self._fit("whole", data, penalty, P["tol"])
-        in_random = np.flatnonzero(data.random)
-        key = (advice, len(in_random), self.samples.seen - n)
-        if self._random is None or self._random[0][0] is not advice or self._random[0][1:] != key[1:]:
-            random_penalty = setting.penalty(noise, curvature, max(len(in_random), 1), d, scale, share)
-            self._random = (key, *self._fit("random", data.take(in_random), random_penalty, P["tol"]))
-        _, random, random_solution = self._random
-        prior = np.full(len(scale), P["unsel"] * setting.ridge ** P["upow"] / (d if P["byd"] else 1))
-        belief[solution.columns] = np.maximum(belief[solution.columns], P["selb"])
-        prior = np.maximum(prior, belief / max(setting.ridge * P["selr"], 1))
-        chosen = Chosen(
-            setting.c,
-            setting.ridge,
-            penalty.a,
-            noise,
-            float(data.rewards.mean()),
-            float(data.rewards.var()),
-            self._held_out_error(data, random_solution) if random.samples else None,
-        )
-        return ArmModel(random, whole, chosen, uncertainty(data, self._family, solution, scale, prior))
+        known = columns >= 0
+        scale, belief = self._scale(data), np.zeros(data.design.shape[1])
+        belief[columns[known]] = advice.belief(d)[known]
+        if self._spec.standardize:
+            scale[columns[known]] = advice.scales[known]
+        share = (1 - _RELIEF * belief + _SURCHARGE * advice.agreement(d) * (1 - belief)) * eligibility(data)
+        noise, stiff = advice.noise or float(data.rewards.std()), stiffness(self._family, data.rewards)
 
-    def _scale(self, data: Data, pooled: Ints | None = None, pooled_scales: Floats | None = None) -> Floats:
+        penalty = rung.penalty(data, noise, stiff, d, scale, share)
+        whole = self._fit("whole", data, penalty)
+        in_random = data.take(np.flatnonzero(data.random))
+        random = self._fit("random", in_random, rung.penalty(in_random, noise, stiff, d, scale, share))
+
+        belief[whole.solution.columns] = 1
+        prior = np.maximum(_UNSELECTED_VARIANCE * math.sqrt(rung.ridge), belief / max(rung.ridge, 1))
+        error = self._held_out_error(data, random.solution) if len(in_random) else None
+        mean, variance = float(data.rewards.mean()), float(data.rewards.var())
+        chosen = Chosen(rung.c, rung.ridge, penalty.a, noise, mean, variance, error)
+        return ArmModel(
+            random.fit, whole.fit, chosen, uncertainty(data, self._family, whole.solution, scale, prior)
+        )
+
+    def _scale(self, data: Data) -> Floats:
         if not self._spec.standardize:
             return np.ones(data.design.shape[1])
         scale = data.moments.scale(self._spec.fit_intercept)
-        if pooled is not None:
-            scale[pooled] = np.maximum(pooled_scales, scale[pooled] * P["own"])
         # A column without spread is constant: any unit will do, if it follows the column's own.
         flat = np.flatnonzero(scale == 0)
-        scale[flat] = np.abs(data.moments.table[flat, 1])
-        scale[scale == 0] = 1.0
+        size = np.abs(data.moments.table[flat, MEAN])
+        scale[flat] = np.where(size > 0, size, 1)
         return scale
 
-    def _fit(self, which: str, data: Data, penalty: Penalty, tol: float) -> tuple[Fit, Solution]:
+    def _fit(self, which: str, data: Data, penalty: Penalty) -> _Fitted:
         y, fit_intercept = data.rewards, self._spec.fit_intercept
         if not len(y) or (fit_intercept and y.min() == y.max()):
             intercept = self._family.link(self._family.smoothed_mean(y)) if fit_intercept else 0.0
@@ -121,7 +117,7 @@ class Learner:
             # Columns are renumbered when the sample set frees old rows, and get a new list of names.
             warm = self._warm.pop(which, None)
             start = warm.steps if warm and warm.names is data.names else None
-            steps = Solver(data.design, y, self._family, fit_intercept, tol).two_steps(penalty, start)
+            steps = Solver(data.design, y, self._family, fit_intercept, _TOLERANCE).two_steps(penalty, start)
             solution = steps.final
             if not (np.isfinite(solution.values).all() and math.isfinite(solution.intercept)):
                 raise FloatingPointError("the solver reached a value that is not finite")
@@ -139,9 +135,9 @@ class Learner:
             solution.converged,
             importance[order].tolist(),
         )
-        return fit, solution
+        return _Fitted(fit, solution)
 
     def _held_out_error(self, data: Data, solution: Solution) -> float | None:
         recent = data.span(max(0, len(data) - _HELD_OUT_ROWS), len(data))
-        errors = (self._family.mean(predict(recent, solution)) - recent.rewards)[~recent.random]
+        errors = (self._family.mean(solution.predict(recent.design)) - recent.rewards)[~recent.random]
         return math.sqrt(float(errors @ errors) / len(errors)) if len(errors) >= 10 else None

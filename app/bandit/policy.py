@@ -9,7 +9,6 @@ import numpy as np
 from app.bandit.families import FAMILIES, MAX_LOG_MEAN
 from app.bandit.features import Features
 from app.bandit.kernel import Floats, Ints, kernel
-from app.bandit.knobs import P
 from app.bandit.model import ArmModel
 from app.bandit.scoring import Scorer
 from app.bandit.spec import Constants, Spec
@@ -22,6 +21,15 @@ _MODES: tuple[Mode, ...] = ("random", "screened", "whole")
 _LINKS = {"linear": 0, "logistic": 1, "poisson": 2}
 # The rows of the table of arms that the kernels read.
 _VALUE, _FORCED, _MARGIN, _BASE, _REACH = range(5)
+
+# The constants of `auto`. Optimism does most of the exploring, so few random draws are needed.
+_T0_PER_ARM = 0.5
+# The bonus on the linear predictor is √(log t · (these · the variance of its level, of the rest)).
+_LEVEL_OPTIMISM, _FEATURE_OPTIMISM = 1.4, 0.045
+# h/2, in errors of β-random.
+_SCREEN_WIDTH = 4
+# An arm's noise starts from the variance of all rewards, which is worth this many samples.
+_NOISE_PRIOR = 3
 
 
 class Choice(NamedTuple):
@@ -48,14 +56,7 @@ class Policy:
         self.spec = spec
         self.names = [arm.name for arm in spec.arms]
         self.models = [models.get(name, NO_MODEL) for name in self.names]
-        if (
-            previous
-            and len(self.models) == len(previous.models)
-            and all(a is b for a, b in zip(self.models, previous.models))
-        ):
-            self.scorer: Scorer = previous.scorer
-        else:
-            self.scorer = Scorer(self.models, previous.scorer if previous else None)
+        self.scorer: Scorer = Scorer(self.models, previous.scorer if previous else None)
         self._running = {arm.name: k for k, arm in enumerate(spec.arms) if not arm.paused}
         self._all_running = np.array(list(self._running.values()), np.int64)
         self._link = _LINKS[spec.family]
@@ -66,7 +67,7 @@ class Policy:
             self.t0 = spec.tuning.t0
             table[_MARGIN] = [spec.tuning.h / 2 if model.screened else math.inf for model in self.models]
         else:
-            self.t0 = P["t0"] * len(self._running)
+            self.t0 = _T0_PER_ARM * len(self._running)
             # An arm's clock waits for its first sample.
             t[[model.chosen is None for model in self.models]] = 1
             self._fill_auto(clock)
@@ -119,43 +120,35 @@ class Policy:
 
     def _fill_auto(self, clock: int) -> None:
         table = self._table
-        fitted = [
-            (k, m.whole.samples, m.chosen, m.uncertainty)
+        # NaN marks an arm without samples, which only the random draw picks while any other has some.
+        table[_MARGIN], table[_BASE] = math.inf, math.nan
+        fitted = {
+            k: (
+                m.whole.samples,
+                c.reward_mean,
+                c.reward_variance,
+                c.noise**2,
+                m.uncertainty.base,
+                c.random_error,
+            )
             for k, m in enumerate(self.models)
-            if m.chosen and m.uncertainty
-        ]
-        table[_MARGIN] = math.inf
-        # A negative value marks an arm without samples, which only the random draw picks.
-        table[_BASE] = np.nan
+            if (c := m.chosen) and m.uncertainty
+        }
         if not fitted:
             return
-        k = [entry[0] for entry in fitted]
-        n, mean, variance, noise, error, base = np.array(
-            [
-                (
-                    n,
-                    c.reward_mean,
-                    c.reward_variance,
-                    c.noise**2,
-                    math.inf if c.random_error is None else c.random_error,
-                    u.base,
-                )
-                for _, n, c, u in fitted
-            ]
-        ).T
-        dispersion = np.ones(len(n))
-        if self.spec.family != "logistic":
+        k, (n, mean, variance, noise, base, error) = list(fitted), np.array(list(fitted.values()), float).T
+        if self.spec.family == "linear":
             total = float(n @ (variance + (mean - n @ mean / n.sum()) ** 2) / n.sum()) or 1.0
-            pooled = (n @ noise + P["nu"] * total) / (n.sum() + P["nu"])
-            dispersion = np.maximum((n * noise + P["nu"] * total) / (n + P["nu"]), pooled * P["floor"])
-            if self.spec.family == "poisson":
-                dispersion = np.maximum(1, noise / np.maximum(mean, 1e-12))
-        log_t = math.log(clock + 1)
-        table[_BASE, k] = P["a0"] * log_t * dispersion * base
-        table[_REACH, k] = P["a1"] * log_t * dispersion
-        table[_MARGIN, k] = np.where(
-            np.isfinite(error), P["h"] * table[_VALUE, k] * np.nan_to_num(error, posinf=0), math.inf
-        )
+            own = (n * noise + _NOISE_PRIOR * total) / (n + _NOISE_PRIOR)
+            # An unlucky arm has seen few rewards and so little noise; it must not look certain.
+            dispersion = np.maximum(own, (n @ noise + _NOISE_PRIOR * total) / (n.sum() + _NOISE_PRIOR))
+        elif self.spec.family == "poisson":
+            dispersion = np.maximum(1, noise / np.maximum(mean, 1e-12))
+        else:
+            dispersion = np.ones(len(k))
+        table[_BASE, k] = _LEVEL_OPTIMISM * math.log(clock + 1) * dispersion * base
+        table[_REACH, k] = _FEATURE_OPTIMISM * math.log(clock + 1) * dispersion
+        table[_MARGIN, k] = np.where(np.isnan(error), math.inf, _SCREEN_WIDTH * table[_VALUE, k] * error)
 
 
 def unknown_arm(field: str, name: object, arms: Sequence[str]) -> InvalidInputError:

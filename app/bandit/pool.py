@@ -1,4 +1,4 @@
-"""What the arms of one experiment know together."""
+"""What the arms of one experiment know together: how sparse the truth is, and which features matter."""
 
 import math
 from collections import defaultdict
@@ -7,30 +7,51 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from app.bandit.kernel import Floats, Ints
-from app.bandit.knobs import P
-from app.bandit.survey import LADDER, Survey
+from app.bandit.ladder import LADDER, Rung
+from app.bandit.survey import HOPELESS, Survey
 
-
-class _Entry(NamedTuple):
-    survey: Survey
-    slots: Ints
-    evidence: Floats
-    squares: Floats
-    regret: Floats
+# In the choice of a rung, all other arms together count for at most this many.
+_VOTES_OF_OTHERS = 4
+# Before any evidence, this many features are expected to matter to most arms.
+_EXPECTED_SHARED = 3
+# The chance that such a feature matters to a given arm.
+_PREVALENCE = 0.7
+_MOST_ADVISED = 1_000
 
 
 class Advice(NamedTuple):
-    """The pool's word to one arm."""
+    """The pool's word to one arm. The arrays follow `names`."""
 
-    rung: int
+    rung: Rung
     noise: float
     names: list[str]
     scales: Floats
     # The log Bayes factor, from the other arms, that the feature matters.
     evidence: Floats
-    own_z: Floats
+    own_z_scores: Floats
+
+    def belief(self, d: int) -> Floats:
+        """The chance that each feature matters, going by the other arms."""
+        belief: Floats = expit(self.evidence + math.log(_EXPECTED_SHARED / max(d, 10)))
+        return belief
+
+    def agreement(self, d: int) -> float:
+        """From 0 to 1, how much of this arm's own clear signal lies where the other arms' does."""
+        clear = np.maximum(self.own_z_scores**2 - math.log(max(d, 2)), 0)
+        return float(clear @ self.belief(d) / (clear.sum() + 3))
+
+
+class _Entry(NamedTuple):
+    survey: Survey
+    slots: Ints
+    # For a feature that the survey does not list, and how much more for each that it does.
+    usual_evidence: float
+    extra_evidence: Floats
+    # Per rung, the held-out log-likelihood lost against the best.
+    losses: Floats
 
 
 class Pool:
@@ -45,59 +66,49 @@ class Pool:
         known = previous._entries if previous else {}
         self._entries: dict[str, _Entry] = {
             arm: known[arm] if arm in known and known[arm].survey is survey else self._read(survey)
-            for arm, survey in sorted(surveys.items())
+            for arm, survey in surveys.items()
         }
         self._names = list(self._slots)
-        self._evidence, self._squares, self._weight = np.zeros((3, len(self._names)))
-        self._baseline = 0.0
-        self._regret = np.zeros(len(LADDER))
-        for entry in self._entries.values():
-            self._evidence[entry.slots] += entry.evidence
-            self._squares[entry.slots] += entry.squares
-            self._weight[entry.slots] += entry.survey.samples
-            self._baseline += _unlisted_evidence(entry.survey)
-            self._regret += entry.regret
+        entries = self._entries.values()
+        self._evidence = np.full(len(self._names), sum(entry.usual_evidence for entry in entries))
+        self._losses = sum((entry.losses for entry in entries), np.zeros(len(LADDER)))
+        self._squares, self._weights = np.zeros((2, len(self._names)))
+        for entry in entries:
+            self._evidence[entry.slots] += entry.extra_evidence
+            self._squares[entry.slots] += entry.survey.samples * np.square(entry.survey.scales)
+            self._weights[entry.slots] += entry.survey.samples
 
     def advice(self, arm: str) -> Advice:
         own = self._entries[arm]
-        others = (self._regret - own.regret) * min(1, P["pooled"] / max(len(self._entries) - 1, 1))
-        rung = int(np.argmin(own.regret + others + P["lean"] * np.abs(np.arange(len(LADDER)) - P["home"])))
-        evidence = self._evidence + self._baseline - _unlisted_evidence(own.survey)
-        evidence[own.slots] -= own.evidence
-        z = np.zeros(len(evidence))
-        z[own.slots] = own.survey.z_scores
-        slots = np.flatnonzero(self._weight)
-        if len(slots) > 1_000:
-            worth = evidence[slots] > 0
-            worth[np.isin(slots, own.slots)] = True
-            slots = slots[worth]
-        scales = np.sqrt(self._squares[slots] / self._weight[slots])
+        others = (self._losses - own.losses) * min(1, _VOTES_OF_OTHERS / max(len(self._entries) - 1, 1))
+        rung = LADDER[int(np.argmin(own.losses + others + [rung.doubt for rung in LADDER]))]
+        evidence, z_scores = self._evidence - own.usual_evidence, np.zeros(len(self._names))
+        evidence[own.slots] -= own.extra_evidence
+        z_scores[own.slots] = own.survey.z_scores
+        worth = self._weights > 0
+        if worth.sum() > _MOST_ADVISED:
+            worth &= evidence > 0
+            worth[own.slots] = True
+        slots = np.flatnonzero(worth)
         noise = math.sqrt(min(*own.survey.errors, own.survey.reward_variance))
-        return Advice(rung, noise, [self._names[slot] for slot in slots], scales, evidence[slots], z[slots])
+        scales = np.sqrt(self._squares[slots] / self._weights[slots])
+        return Advice(
+            rung, noise, [self._names[slot] for slot in slots], scales, evidence[slots], z_scores[slots]
+        )
 
     def _read(self, survey: Survey) -> _Entry:
         slots = np.array([self._slots[name] for name in survey.names], np.int64)
-        evidence = _evidence(np.array(survey.z_scores), survey.samples) - _unlisted_evidence(survey)
-        errors = np.array(survey.errors)
-        regret = survey.samples / 2 * np.log(errors / errors.min()) if errors.min() > 0 else errors * 0
         if not any(survey.z_scores):
-            evidence = evidence * 0
-        return _Entry(
-            survey,
-            slots,
-            evidence,
-            survey.samples * np.array(survey.scales) ** 2,
-            np.minimum(regret, P["cap"]),
-        )
+            return _Entry(survey, slots, 0.0, np.zeros(len(slots)), np.zeros(len(LADDER)))
+        evidence = _evidence(np.array([1.0, *survey.z_scores]), survey.samples)
+        losses = survey.samples / 2 * np.log(np.array(survey.errors) / min(survey.errors))
+        return _Entry(survey, slots, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS))
 
 
 def _evidence(z_scores: Floats, samples: int) -> Floats:
     """The log odds of a z-score if the feature matters to most arms, against to none."""
-    gain = min(samples * P["gain"], P["maxgain"])
+    # The variance that a real effect adds to a z-score.
+    gain = min(0.6 * samples, 10)
     matters = z_scores**2 * gain / (2 * (1 + gain)) - math.log1p(gain) / 2
-    evidence: Floats = np.logaddexp(math.log(1 - P["q"]), math.log(P["q"]) + matters)
+    evidence: Floats = np.logaddexp(math.log(1 - _PREVALENCE), math.log(_PREVALENCE) + matters)
     return evidence
-
-
-def _unlisted_evidence(survey: Survey) -> float:
-    return float(_evidence(np.ones(1), survey.samples)[0]) if any(survey.z_scores) else 0.0

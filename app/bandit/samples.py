@@ -117,14 +117,14 @@ class SampleSet:
             self._width = len(rows[0])
             self._set_columns(list(position_names(self._width)), self._compressed())
         if widths == {self._width}:
-            self._values.extend(np.concatenate(rows))
+            self._values.extend(_flushed(np.concatenate(rows)))
         else:
             if self._width is not None:
                 compressed, self._width = self._all_rows().rows(), None
                 self._set_columns(self._names, compressed)
                 self._table_is_current = False
             self._append_named(rows)
-        self._rewards.extend(np.array([sample.reward for sample in samples]))
+        self._rewards.extend(_flushed(np.array([sample.reward for sample in samples], float)))
         self._random.extend(np.array([sample.random for sample in samples]))
         self.seen += len(samples)
         self._drop_oldest()
@@ -159,7 +159,7 @@ class SampleSet:
         values = chain.from_iterable(r.values() if isinstance(r, dict) else r.tolist() for r in rows)
         ends = np.cumsum([len(row) for row in rows])
         self._positions.extend(np.fromiter(map(self._index.__getitem__, names), np.uint32, ends[-1]))
-        self._values.extend(np.fromiter(values, np.float64, ends[-1]))
+        self._values.extend(_flushed(np.fromiter(values, np.float64, ends[-1])))
         self._starts.extend(self._starts.view[-1] + ends)
         self._names += list(islice(reversed(self._index), len(self._index) - len(self._names)))[::-1]
 
@@ -186,6 +186,12 @@ class SampleSet:
             rows = kept.design.data._replace(positions=positions.astype(np.uint32))
             self._set_columns([self._names[j] for j in used], rows)
         self._rewards, self._random, self._first = _Buffer(kept.rewards), _Buffer(kept.random), 0
+
+
+def _flushed(values: Floats) -> Floats:
+    """Numbers so small that their products would underflow are learned as zero."""
+    values[np.abs(values) < 1e-60] = 0
+    return values
 
 
 @lru_cache(maxsize=16)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.bandit.design import Columns
+from app.bandit.design import Columns, Design
 from app.bandit.families import Family
 from app.bandit.kernel import Floats, Ints, kernel
 from app.bandit.restricted import Restricted, restrict
@@ -38,6 +38,10 @@ class Solution(NamedTuple):
         out = np.zeros(width)
         out[self.columns] = self.values
         return out
+
+    def predict(self, design: Design) -> Floats:
+        """The linear predictor."""
+        return design.predict(self.dense(design.shape[1])) + self.intercept
 
 
 class TwoSteps(NamedTuple):

@@ -5,14 +5,13 @@ from scipy.linalg import lapack
 
 from app.bandit.families import Family
 from app.bandit.kernel import Floats
-from app.bandit.knobs import P
+from app.bandit.ladder import stiffness, typical_curvature
 from app.bandit.model import Uncertainty
 from app.bandit.samples import Data
 from app.bandit.solver import Solution
-from app.bandit.survey import predict, prior_curvature, typical_curvature
 
 # Bounds a model's size and a decision's cost, whatever d is.
-MAX_FEATURES = 64
+_MAX_FEATURES = 64
 _MAX_ROWS = 4_000
 
 
@@ -25,24 +24,25 @@ def uncertainty(data: Data, family: Family, fit: Solution, scale: Floats, prior:
     typical = typical_curvature(family, data.rewards)
     worth = np.where(data.moments.counts > 0, prior * (data.moments.counts + 1), 0)
     columns = np.flatnonzero(worth)
-    if len(columns) > MAX_FEATURES:
-        cut = np.partition(worth[columns], -MAX_FEATURES)[-MAX_FEATURES]
+    if len(columns) > _MAX_FEATURES:
+        cut = np.partition(worth[columns], -_MAX_FEATURES)[-_MAX_FEATURES]
         columns = columns[worth[columns] >= cut]
-        columns = np.sort(columns[np.argsort(-worth[columns], kind="stable")[:MAX_FEATURES]])
+        columns = np.sort(columns[np.argsort(-worth[columns], kind="stable")[:_MAX_FEATURES]])
     if not len(columns):
         return Uncertainty(1 / (n * typical))
     # Evenly spaced rows stand for all of them.
     part = data if n <= _MAX_ROWS else data.take(np.arange(0, n, -(-n // _MAX_ROWS)))
     weights = np.full(len(part), n / len(part))
-    if family.name != "linear":
-        weights *= (family.curvature(family.mean(predict(part, fit))) + P["mix"] * typical) / (1 + P["mix"])
+    if (curvature := family.curvature(family.mean(fit.predict(part.design)))) is not None:
+        # A little of the typical curvature, so that a saturated mean does not look unknown for ever.
+        weights *= 0.87 * curvature + 0.13 * typical
     block = part.design.select(columns)
     centre = block.centre()
     total = float(weights.sum())
     means = block.correlate(weights) / total
     unit = scale[columns]
     precision = (block.gram(weights) - total * np.outer(means, means)) / np.outer(unit, unit)
-    precision.flat[:: len(columns) + 1] += prior_curvature(family, data.rewards) / prior[columns]
+    precision.flat[:: len(columns) + 1] += stiffness(family, data.rewards) / prior[columns]
     factor, failed = lapack.dpotrf(precision)
     if failed:
         return Uncertainty(1 / total)

@@ -87,7 +87,7 @@ def history(connection: Connection, experiment_id: int, since: float, points: in
     )
     if not (seconds := list(connection.scalars(query.order_by(snapshots.c.second)))):
         return []
-    step = (seconds[-1] - max(seconds[0], int(since))) // points + 1
+    step = max(0, seconds[-1] - max(seconds[0], int(since))) // points + 1
     picked = {seconds[0], *{second // step: second for second in seconds}.values()}
     rows = connection.execute(
         select(snapshots.c.second, snapshots.c.body).where(mine, snapshots.c.second.in_(picked))

@@ -108,6 +108,7 @@ DEGENERATE = {
     "zero column": [({"x": 0}, i % 2) for i in range(30)],
     "empty covariates": [({}, i % 2) for i in range(30)],
     "empty vectors": [([], i % 2) for i in range(30)],
+    "smallest rewards": [({"x": i}, i % 2 * 1e-300) for i in range(30)],
     "largest values": [({"x": (-1) ** i * 1e18, "tiny": i * 1e-300}, i % 2) for i in range(30)],
 }
 
@@ -124,7 +125,7 @@ def test_degenerate_data_give_a_finite_model_and_a_decision(case, family, option
     assert (fit["samples"], fit["converged"]) == (len(DEGENERATE[case]), True)
     for x in (1, -1e18):
         assert sum(bandit.probabilities({"x": x}).values()) == pytest.approx(1)
-    if case in ("separable", "duplicated columns"):
+    if case == "separable" or (case == "duplicated columns" and "fit_intercept" not in options):
         assert bandit.expected_rewards({"x": 1, "twin": 1})["a"] > bandit.expected_rewards({})["a"]
 
 

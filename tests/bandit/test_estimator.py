@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import sparse, special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from app.bandit import TwoStepWeightedLasso
 
 FAMILIES = ("linear", "logistic", "poisson")
-MEAN = {"linear": lambda eta: eta, "logistic": lambda eta: 1 / (1 + np.exp(-eta)), "poisson": np.exp}
+MEAN = {"linear": lambda eta: eta, "logistic": special.expit, "poisson": np.exp}
 
 
 def problem(family, seed=0, n=300, d=200, density=0.3):
@@ -26,7 +26,9 @@ def by_skglm(family, X, y, weights):
     datafit = {"linear": datafits.Quadratic, "logistic": datafits.Logistic, "poisson": datafits.Poisson}[
         family
     ]()
-    solver = solvers.ProxNewton(tol=1e-10, max_iter=200, fit_intercept=True)
+    solver = solvers.ProxNewton(tol=1e-10, max_iter=200, fit_intercept=False)
+    # The intercept is a column of ones without a penalty.
+    X, weights = np.column_stack([X, np.ones(len(X))]), np.append(weights, 0)
     target = 2 * y - 1 if family == "logistic" else y
     return solver.solve(np.asfortranarray(X), target, datafit, penalties.WeightedL1(1.0, weights))[0]
 
@@ -44,7 +46,8 @@ def test_each_step_agrees_with_skglm(family, form):
     assert np.append(model.coef_, model.intercept_) == pytest.approx(second, abs=1e-5)
 
 
-def assert_optimal(model, X, y, slack=1e-5):
+def assert_optimal(model, X, y):
+    slack = 3 * model.tol * y.std() + 1e-7
     second = np.maximum(0, model.alpha - np.abs(model.lasso_coef_) / model.a)
     steps = [
         (model.lasso_coef_, model.lasso_intercept_, model.alpha),

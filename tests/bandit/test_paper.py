@@ -110,11 +110,11 @@ TIED = {"a": (0, 1), "b": (0.2, 1), "c": (0, 0.5), "screened out": (-5, 9)}
 )
 def test_reported_probabilities_are_the_observed_frequencies(options, eligible, expected):
     now, rng = policy(TIED, 49, **options), np.random.default_rng(0)
-    choices = [now.choose({}, now.eligible(eligible), draw) for draw in rng.random(20_000)]
+    choices = [now.choose({}, now.eligible(eligible), draw) for draw in rng.random(50_000)]
     expected = dict(zip(TIED, expected, strict=True))
     assert all(math.isclose(choice.probability, expected[choice.arm]) for choice in choices)
     seen = Counter(choice.arm for choice in choices)
-    assert {arm: seen[arm] / 20_000 for arm in TIED} == pytest.approx(expected, abs=0.01)
+    assert {arm: seen[arm] / 50_000 for arm in TIED} == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize(

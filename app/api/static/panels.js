@@ -6,7 +6,7 @@ const EXPLAINED_ARMS = 6;
 
 export function showReward({ reward }) {
   const [low, high] = reward.interval ?? [];
-  let verdict = ["", "Too early to say: the comparison with random play needs more random draws with a known reward."];
+  let verdict = ["", "Too early to say: the comparison with random play needs more random draws with a known reward. Raising min_exploration gives more."];
   if (low > 0) {
     const share = reward.random_reward > 0 ? `, about ${percent(reward.lift / reward.random_reward)} more` : "";
     verdict = ["good", `Yes. It earns more than picking arms at random${share}.`];

@@ -1,0 +1,61 @@
+"""The penalties that `auto` chooses among: from a few strong effects to many weak ones."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from app.bandit.families import Family
+from app.bandit.kernel import Floats
+from app.bandit.samples import Data
+from app.bandit.solver import Penalty
+
+_A = 2.0
+
+
+class Rung(NamedTuple):
+    """λ = c·σ·√(2 log d / n), and a ridge worth `ridge` samples.
+
+    `doubt` is the held-out log-likelihood by which a rung must win. While the evidence is thin,
+    shrinking many effects costs far less regret than wrongly dropping them.
+    """
+
+    c: float
+    ridge: float
+    doubt: float
+
+    def penalty(
+        self, data: Data, noise: float, stiffness: float, d: int, scale: Floats, share: Floats
+    ) -> Penalty:
+        level = self.c * noise * math.sqrt(2 * math.log(max(d, 2)) / max(len(data), 1))
+        return Penalty(level, _A / stiffness, scale, share, self.ridge * stiffness / max(len(data), 1))
+
+
+# c stays above 0, so that models stay sparse. Stored surveys hold an error per rung, so a change
+# here needs a migration that deletes them.
+LADDER = (
+    Rung(1.1, 0.1, 6.5),
+    Rung(0.7, 0.3, 6.0),
+    Rung(0.4, 2.0, 5.0),
+    Rung(0.15, 8.0, 3.5),
+    Rung(0.025, 20.0, 0.0),
+    Rung(0.025, 70.0, 0.5),
+)
+
+
+def typical_curvature(family: Family, rewards: Floats) -> float:
+    curvature = family.curvature(np.array([family.smoothed_mean(rewards)]))
+    return 1.0 if curvature is None else float(curvature[0])
+
+
+def stiffness(family: Family, rewards: Floats) -> float:
+    """What one sample counts for against a coefficient, which gives MCP and the ridge one shape in every family.
+
+    The floor says that effects on a log scale are no larger just because the reward is rare.
+    """
+    return max(typical_curvature(family, rewards), 0.25)
+
+
+def eligibility(data: Data) -> Floats:
+    """A factor on each feature's penalty that bars one seen only once, as an id is."""
+    return np.where(data.moments.counts < 2, 1e9, 1.0)

@@ -1,0 +1,59 @@
+"""The running service's regret beside `Bandit`'s, on the same streams."""
+
+import argparse
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.lab import traffic
+from app.lab.simulation.players import Gmcp
+from app.lab.simulation.trials import Outcome, generators, margin, play
+from benchmarks.common import print_table
+from benchmarks.regret import FIRST_SEED, task
+from benchmarks.rig import deployed
+
+# Users per request. Nothing waits for a refit: the worker keeps up as best it can.
+_BATCHES = {"warfarin": 4, "search-ads": 10}
+
+
+def _rows(seeds: int) -> Iterator[list[object]]:
+    with deployed() as deployment:
+        for name, batch in _BATCHES.items():
+            if (make_stream := task(name)) is None:
+                continue
+            regrets = np.zeros((seeds, 2))
+            for i in range(seeds):
+                for_stream, for_policy = generators(FIRST_SEED + i)
+                stream, experiment = make_stream(for_stream), f"{name}-{i}"
+                deployment.server.call(
+                    "PUT",
+                    f"/experiments/{experiment}",
+                    {"arms": stream.arm_options(), "family": stream.family},
+                )
+                arms = [
+                    arm
+                    for chosen in traffic.play(deployment.server.http, experiment, stream, batch)
+                    for arm in chosen
+                ]
+                deployment.server.call("DELETE", f"/experiments/{experiment}")
+                regrets[i] = (
+                    Outcome.of(stream, arms).regret.sum(),
+                    play(stream, Gmcp(stream, for_policy)).regret.sum(),
+                )
+            columns = (*regrets.T, regrets[:, 0] - regrets[:, 1])
+            yield [name, *(f"{column.mean():,.0f} ± {margin(column):,.0f}" for column in columns)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=6)
+    seeds = parser.parse_args().seeds
+    print_table(
+        f"Mean regret with 95% intervals, {seeds} seeds",
+        ["Task", "Service", "`Bandit`", "Difference"],
+        _rows(seeds),
+    )
+
+
+if __name__ == "__main__":
+    main()

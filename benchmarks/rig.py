@@ -1,0 +1,135 @@
+"""A real deployment on loopback, and load for it."""
+
+import asyncio
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import psycopg
+
+from app.bandit.kernel import Floats
+from tests.harness.backends import Postgres, Redis, eventually
+from tests.harness.processes import Process, Server, worker
+
+CONNECTIONS = 64
+
+
+@dataclass
+class Deployment:
+    server: Server
+    env: dict[str, str]
+    workers: list[Process] = field(default_factory=list)
+
+    def set_workers(self, count: int) -> None:
+        """Replace the workers by `count` new ones, whose caches are cold."""
+        for process in self.workers:
+            process.terminate()
+            process.close()
+        self.workers = [worker(self.env) for _ in range(count)]
+        eventually(lambda: self.server.call("GET", "/status")["workers"] == count, 180)
+
+    def batches(self, path: str, requests: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+        requests = iter(requests)
+        while batch := list(islice(requests, 1_000)):
+            body = msgspec.json.encode({"requests": batch})
+            response = self.server.http.post(path, content=body, headers={"Content-Type": "application/json"})
+            assert response.is_success and b'"error"' not in response.content, response.text[:300]
+            yield from msgspec.json.decode(response.content)["results"]
+
+    def stats(self, experiment: str = "default") -> Any:
+        return self.server.call("GET", f"/experiments/{experiment}/stats")
+
+    def refit(self, experiment: str = "default") -> None:
+        self.server.http.post(f"/experiments/{experiment}/refit", timeout=1_000).raise_for_status()
+
+    def sql(self, statement: str) -> Any:
+        with psycopg.connect(self.env["GMCP_DATABASE_URL"], autocommit=True) as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall()[0][0] if cursor.description else None
+
+
+@contextmanager
+def deployed(embedded: bool = False, workers: int = 1) -> Iterator[Deployment]:
+    """One API process: on SQLite, or on Postgres with fsync on, Redis and workers."""
+    with ExitStack() as stack:
+        if embedded:
+            env = {"GMCP_DATA_DIR": stack.enter_context(tempfile.TemporaryDirectory())}
+        else:
+            postgres, redis = (
+                stack.enter_context(closing(Postgres(fsync=True))),
+                stack.enter_context(closing(Redis())),
+            )
+            env = {"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url}
+        deployment = Deployment(stack.enter_context(Server("--seed", 0, env=env)), env)
+        stack.callback(lambda: [process.close() for process in deployment.workers])
+        if not embedded:
+            deployment.set_workers(workers)
+        yield deployment
+
+
+def peak_memory(process: Process) -> float:
+    """In MiB. Linux only."""
+    status = Path(f"/proc/{process.popen.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def saturate(url: str, path: str, bodies: Iterable[object], seconds: int) -> float:
+    """Requests per second from wrk, all of which must succeed."""
+    if not shutil.which("wrk"):
+        sys.exit("This needs wrk: apt-get install wrk")
+    with tempfile.NamedTemporaryFile() as file:
+        file.writelines(msgspec.json.encode(body) + b"\n" for body in bodies)
+        file.flush()
+        script = Path(__file__).with_name("load.lua")
+        command = [
+            "wrk",
+            "-t1",
+            f"-c{CONNECTIONS}",
+            f"-d{seconds}s",
+            "--timeout=30s",
+            f"-s{script}",
+            url,
+            "--",
+            path,
+            file.name,
+        ]
+        result = json.loads(
+            subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
+        )
+    assert not result["errors"], result
+    return float(result["requests"] / result["seconds"])
+
+
+async def paced(port: int, requests: Sequence[tuple[str, object]], rate: float) -> Floats:
+    """Send at a fixed rate. Each latency counts from when its request was due, queueing included."""
+    head = (
+        "POST {} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n"
+    )
+    bodies = [(path, msgspec.json.encode(body)) for path, body in requests]
+    messages = [head.format(path, len(body)).encode() + body for path, body in bodies]
+    latencies, start = np.zeros(len(messages)), time.perf_counter() + 0.2
+
+    async def connection(first: int) -> None:
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        for i in range(first, len(messages), CONNECTIONS):
+            due = start + i / rate
+            await asyncio.sleep(due - time.perf_counter())
+            writer.write(messages[i])
+            answer = await reader.readuntil(b"}")
+            assert answer.startswith(b"HTTP/1.1 200"), answer
+            latencies[i] = time.perf_counter() - due
+        writer.close()
+
+    await asyncio.gather(*map(connection, range(CONNECTIONS)))
+    return latencies
