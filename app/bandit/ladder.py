@@ -16,8 +16,8 @@ _A = 2.0
 class Rung(NamedTuple):
     """λ = c·σ·√(2 log d / n), and a ridge worth `ridge` samples.
 
-    `doubt` is the held-out log-likelihood by which a rung must win. While the evidence is thin,
-    shrinking many effects costs far less regret than wrongly dropping them.
+    `doubt` is the held-out log-likelihood, per feature, by which a rung must win. An arm's samples
+    come from where it is played, so they understate the effects that matter at its borders.
     """
 
     c: float
@@ -34,12 +34,12 @@ class Rung(NamedTuple):
 # c stays above 0, so that models stay sparse. Stored surveys hold an error per rung, so a change
 # here needs a migration that deletes them.
 LADDER = (
-    Rung(1.1, 0.1, 6.5),
-    Rung(0.7, 0.3, 6.0),
-    Rung(0.4, 2.0, 5.0),
-    Rung(0.15, 8.0, 3.5),
+    Rung(1.1, 0.1, 0.25),
+    Rung(0.7, 0.3, 0.23),
+    Rung(0.4, 2.0, 0.2),
+    Rung(0.15, 8.0, 0.12),
     Rung(0.025, 20.0, 0.0),
-    Rung(0.025, 70.0, 0.5),
+    Rung(0.025, 70.0, 0.0),
 )
 
 

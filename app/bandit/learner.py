@@ -19,7 +19,7 @@ from app.bandit.spec import Constants, Spec
 from app.bandit.survey import checkpoint
 from app.bandit.uncertainty import uncertainty
 
-_TOLERANCE = 1e-6
+_PAPER_TOLERANCE, _AUTO_TOLERANCE = 1e-6, 2e-5
 _HELD_OUT_ROWS = 500
 # A feature that surely matters to other arms is spared this share of its penalty. Where the arms
 # agree on what matters, every other feature pays up to the second share more.
@@ -44,6 +44,7 @@ class Learner:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._family = FAMILIES[spec.family]
+        self._tolerance = _PAPER_TOLERANCE if isinstance(spec.tuning, Constants) else _AUTO_TOLERANCE
         self.samples = SampleSet(spec.max_samples_per_arm)
         self._warm: dict[str, _Warm] = {}
 
@@ -117,7 +118,9 @@ class Learner:
             # Columns are renumbered when the sample set frees old rows, and get a new list of names.
             warm = self._warm.pop(which, None)
             start = warm.steps if warm and warm.names is data.names else None
-            steps = Solver(data.design, y, self._family, fit_intercept, _TOLERANCE).two_steps(penalty, start)
+            steps = Solver(data.design, y, self._family, fit_intercept, self._tolerance).two_steps(
+                penalty, start
+            )
             solution = steps.final
             if not (np.isfinite(solution.values).all() and math.isfinite(solution.intercept)):
                 raise FloatingPointError("the solver reached a value that is not finite")

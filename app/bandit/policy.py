@@ -25,7 +25,8 @@ _VALUE, _FORCED, _MARGIN, _BASE, _REACH = range(5)
 # The constants of `auto`. Optimism does most of the exploring, so few random draws are needed.
 _T0_PER_ARM = 0.5
 # The bonus on the linear predictor is √(log t · (these · the variance of its level, of the rest)).
-_LEVEL_OPTIMISM, _FEATURE_OPTIMISM = 1.4, 0.045
+# The second is divided among the features: doubting each as much as the level would never end.
+_LEVEL_OPTIMISM, _FEATURE_OPTIMISM = 2.2, 2.9
 # h/2, in errors of β-random.
 _SCREEN_WIDTH = 4
 # An arm's noise starts from the variance of all rewards, which is worth this many samples.
@@ -129,6 +130,7 @@ class Policy:
                 c.reward_variance,
                 c.noise**2,
                 m.uncertainty.base,
+                max(len(m.uncertainty.names), 4),
                 c.random_error,
             )
             for k, m in enumerate(self.models)
@@ -136,7 +138,10 @@ class Policy:
         }
         if not fitted:
             return
-        k, (n, mean, variance, noise, base, error) = list(fitted), np.array(list(fitted.values()), float).T
+        k, (n, mean, variance, noise, base, features, error) = (
+            list(fitted),
+            np.array(list(fitted.values()), float).T,
+        )
         if self.spec.family == "linear":
             total = float(n @ (variance + (mean - n @ mean / n.sum()) ** 2) / n.sum()) or 1.0
             own = (n * noise + _NOISE_PRIOR * total) / (n + _NOISE_PRIOR)
@@ -147,7 +152,7 @@ class Policy:
         else:
             dispersion = np.ones(len(k))
         table[_BASE, k] = _LEVEL_OPTIMISM * math.log(clock + 1) * dispersion * base
-        table[_REACH, k] = _FEATURE_OPTIMISM * math.log(clock + 1) * dispersion
+        table[_REACH, k] = _FEATURE_OPTIMISM * math.log(clock + 1) * dispersion / features
         table[_MARGIN, k] = np.where(np.isnan(error), math.inf, _SCREEN_WIDTH * table[_VALUE, k] * error)
 
 

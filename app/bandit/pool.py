@@ -17,8 +17,12 @@ from app.bandit.survey import HOPELESS, Survey
 _VOTES_OF_OTHERS = 4
 # Before any evidence, this many features are expected to matter to most arms.
 _EXPECTED_SHARED = 3
+# And this many to one arm alone.
+_EXPECTED_PRIVATE = 0.3
 # The chance that such a feature matters to a given arm.
 _PREVALENCE = 0.7
+# Doubt is charged per feature that the samples could support, up to this many.
+_MOST_DOUBTED = 100
 _MOST_ADVISED = 1_000
 
 
@@ -81,7 +85,10 @@ class Pool:
     def advice(self, arm: str) -> Advice:
         own = self._entries[arm]
         others = (self._losses - own.losses) * min(1, _VOTES_OF_OTHERS / max(len(self._entries) - 1, 1))
-        rung = LADDER[int(np.argmin(own.losses + others + [rung.doubt for rung in LADDER]))]
+        doubts = np.array([rung.doubt for rung in LADDER]) * min(
+            own.survey.samples, len(own.slots), _MOST_DOUBTED
+        )
+        rung = LADDER[int(np.argmin(own.losses + others + doubts))]
         evidence, z_scores = self._evidence - own.usual_evidence, np.zeros(len(self._names))
         evidence[own.slots] -= own.extra_evidence
         z_scores[own.slots] = own.survey.z_scores
@@ -100,15 +107,19 @@ class Pool:
         slots = np.array([self._slots[name] for name in survey.names], np.int64)
         if not any(survey.z_scores):
             return _Entry(survey, slots, 0.0, np.zeros(len(slots)), np.zeros(len(LADDER)))
-        evidence = _evidence(np.array([1.0, *survey.z_scores]), survey.samples)
+        evidence = _evidence(np.array([1.0, *survey.z_scores]), survey)
         losses = survey.samples / 2 * np.log(np.array(survey.errors) / min(survey.errors))
         return _Entry(survey, slots, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS))
 
 
-def _evidence(z_scores: Floats, samples: int) -> Floats:
-    """The log odds of a z-score if the feature matters to most arms, against to none."""
+def _evidence(z_scores: Floats, survey: Survey) -> Floats:
+    """The log odds of a z-score if the feature matters to most arms, against to this one at most."""
     # The variance that a real effect adds to a z-score.
-    gain = min(0.6 * samples, 10)
+    gain = min(0.6 * survey.samples, 10)
     matters = z_scores**2 * gain / (2 * (1 + gain)) - math.log1p(gain) / 2
-    evidence: Floats = np.logaddexp(math.log(1 - _PREVALENCE), math.log(_PREVALENCE) + matters)
+    shared, private = (
+        np.logaddexp(math.log(1 - chance), math.log(chance) + matters)
+        for chance in (_PREVALENCE, _EXPECTED_PRIVATE / max(survey.features, 10))
+    )
+    evidence: Floats = shared - private
     return evidence

@@ -12,7 +12,6 @@ from app.bandit.design import Compressed, Design, transpose
 from app.bandit.kernel import Floats, Indices, Ints, kernel
 
 _MAX_EPOCHS = 1_000
-_PATIENCE = 80
 _ALWAYS_GRAM = 256
 _NEVER_GRAM = 2_048
 
@@ -41,7 +40,9 @@ class Quadratic:
         if self.gram is None:
             must_finish = len(beta) > _NEVER_GRAM
             model = (*self._columns, self._weights, self.means, self.diagonal)
-            epochs = _MAX_EPOCHS if must_finish else _PATIENCE
+            # Descent gets about as long as a direct solve would take.
+            patience = 30 + len(beta) ** 3 // (20 * self._block.entries + 1)
+            epochs = _MAX_EPOCHS if must_finish else min(patience, _MAX_EPOCHS)
             if _descend_on_columns(*model, gradient, target, l1, l2, tolerance, epochs) or must_finish:
                 return target
             # The columns are too correlated for descent alone; only the matrix allows direct solves.

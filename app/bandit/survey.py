@@ -17,19 +17,21 @@ from app.bandit.samples import Data
 from app.bandit.solver import Penalty, Solution, Solver, TwoSteps
 from app.bandit.spec import Spec
 
-_GROWTH = 1.4
+# With few samples, a few more change the answer, and a survey costs little.
+_EARLY_GROWTH, _EARLY_SIZE, _GROWTH = 1.2, 100, 1.4
 _FOLDS = 3
 _MAX_ROWS = 50_000
 _MAX_ENTRIES = 3_000_000
 _LISTED = 128
 # A rung that is this far behind in log-likelihood ends the search: denser ones would be no better.
-HOPELESS = 20.0
+HOPELESS = 30.0
 
 
 class Survey(Struct, frozen=True):
     """Stored by field name."""
 
     samples: int
+    features: int
     reward_variance: float
     # Per rung of the ladder, the held-out mean square error.
     errors: list[float]
@@ -42,7 +44,9 @@ class Survey(Struct, frozen=True):
 def checkpoint(samples: int) -> int:
     """The largest size up to `samples` at which an arm is surveyed."""
     size = 0
-    while (following := max(size + 1, int(size * _GROWTH))) <= samples:
+    while (
+        following := max(size + 1, int(size * (_EARLY_GROWTH if size < _EARLY_SIZE else _GROWTH)))
+    ) <= samples:
         size = following
     return size
 
@@ -62,7 +66,9 @@ def survey(data: Data, spec: Spec) -> Survey:
     varied = np.flatnonzero(scale)
     listed = np.union1d(*(_largest(varied, by) for by in (z_scores, data.moments.counts)))
     names = [data.names[j] for j in listed]
-    return Survey(size, variance, errors, names, scale[listed].tolist(), z_scores[listed].tolist())
+    return Survey(
+        size, len(varied), variance, errors, names, scale[listed].tolist(), z_scores[listed].tolist()
+    )
 
 
 def _largest(columns: Ints, by: Floats) -> Ints:
@@ -101,7 +107,7 @@ def _cross_validate(data: Data, spec: Spec, scale: Floats) -> tuple[list[float],
             least = found
         least = min(least, found)
         errors.append(found)
-        if n * math.log(found / min(errors)) > HOPELESS:
+        if n / 2 * math.log(found / min(errors)) > HOPELESS:
             break
     errors += errors[-1:] * (len(LADDER) - len(errors))
     best = LADDER[int(np.argmin(errors))]
