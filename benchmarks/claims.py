@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from app.bandit.kernel import Floats
 from app.lab.reading import open_table
 from app.lab.simulation import catalogue, plots
 from app.lab.simulation.catalogue import Scenario
@@ -33,7 +32,7 @@ def _run(
     return results
 
 
-def _from_when(holds: Floats) -> str:
+def _from_when(holds: np.typing.NDArray[np.bool_]) -> str:
     """The first T from which it holds to the end."""
     return f"{np.flatnonzero(~holds).max(initial=-1) + 2:,}" if holds[-1] else "never"
 

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import softmax
 
 from app.bandit import offpolicy
-from app.bandit.offpolicy import Floats, Interval, PerArm, Sample, Trial
+from app.bandit.kernel import Floats
+from app.bandit.offpolicy import Interval, PerArm, Sample, Trial
 
 ARMS = ("a", "b", "c")
 

@@ -12,7 +12,7 @@ from app.lab.simulation.scenarios import Stream
 
 
 class VowpalWabbit:
-    """Shared features crossed with the arm's id, on the same standardised features as LinUCB, but all of them."""
+    """Shared features crossed with the arm's id. They are standardised as for LinUCB, and all are kept."""
 
     def __init__(self, stream: Stream, rng: Rng, flags: str) -> None:
         self._stream, self._rng, self._design = stream, rng, standardised(stream)

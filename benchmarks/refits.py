@@ -145,7 +145,8 @@ def warm_refit(p: Problem, repeats: int) -> tuple[float, float, Floats]:
         *model.whole.coefficients.values(),
         model.whole.intercept,
     ]
-    return *np.min(times, axis=0), final
+    appending, fitting = np.min(times, axis=0)
+    return appending, fitting, final
 
 
 def _against_skglm(shapes: list[Shape], repeats: int) -> Iterator[list[object]]:

@@ -31,11 +31,14 @@ class Deployment:
     env: dict[str, str]
     workers: list[Process] = field(default_factory=list)
 
+    def stop_workers(self) -> None:
+        while self.workers:
+            with self.workers.pop() as process:
+                process.terminate()
+
     def set_workers(self, count: int) -> None:
         """Replace the workers by `count` new ones, whose caches are cold."""
-        for process in self.workers:
-            process.terminate()
-            process.close()
+        self.stop_workers()
         self.workers = [worker(self.env) for _ in range(count)]
         eventually(lambda: self.server.call("GET", "/status")["workers"] == count, 180)
 
@@ -72,7 +75,7 @@ def deployed(embedded: bool = False, workers: int = 1) -> Iterator[Deployment]:
             )
             env = {"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url}
         deployment = Deployment(stack.enter_context(Server("--seed", 0, env=env)), env)
-        stack.callback(lambda: [process.close() for process in deployment.workers])
+        stack.callback(deployment.stop_workers)
         if not embedded:
             deployment.set_workers(workers)
         yield deployment

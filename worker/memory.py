@@ -87,7 +87,7 @@ class Memory:
 
     def keep(self, arm_id: int, held: ArmMemory) -> None:
         with self._lock:
-            size = held.learner.samples.nbytes
+            size = held.learner.nbytes
             self._arms[arm_id] = held, size
             self._used += size
             # The newest stays even if it alone is too large: it had to fit in order to be fitted.

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 from celery import Celery
 
+from app.bandit.warmup import compile_kernels
 from app.errors import UnavailableError
 from app.service.context import Context
 from app.store import workers
@@ -66,6 +67,8 @@ def consume(redis_url: str, runner: Runner) -> None:
 
     app.task(name=_TASK)(refit)
     runner.start()
+    # After the first heartbeat, so that a /refit knows that there is a worker to wait for.
+    compile_kernels()
     _log.info("worker started", extra={"fields": {"worker": runner.name, "pid": os.getpid()}})
     try:
         app.Worker(

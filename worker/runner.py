@@ -9,7 +9,6 @@ import time
 import uuid
 from collections.abc import Callable, Iterable
 
-from app.bandit.warmup import compile_fitting
 from app.errors import UnavailableError
 from app.service.context import Context
 from app.store import experiments, workers
@@ -54,7 +53,6 @@ class Runner:
                 self._changed.notify_all()
 
     def start(self) -> None:
-        compile_fitting()
         steps: dict[str, Callable[[], None]] = {
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),

@@ -23,7 +23,8 @@ def parse_keys(text: str | None) -> list[tuple[Role, str]]:
         if role not in _ROLES or not key or not (key.isascii() and key.isprintable()):
             raise InvalidInputError(
                 "invalid_setting",
-                f"GMCP_API_KEYS: entry {place} is not role:key, with the role serve, read or admin and an ASCII key",
+                f"GMCP_API_KEYS: entry {place} is not role:key, with the role serve, "
+                "read or admin and an ASCII key",
             )
         keys.append((_ROLES[role], key))
     return keys

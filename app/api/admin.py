@@ -31,7 +31,7 @@ _PUT["responses"]["201"] = {"model": schemas.Experiment, "description": "Created
 
 @router.put("/experiments/{name}", **_PUT)
 async def put_experiment(request: Request, name: ExperimentName) -> Response:
-    """Create an experiment, or replace its options. One left out returns to its default, but `family` stays."""
+    """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
     return await _save(request, name, partial=False)
 
 

@@ -7,8 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from app.bandit.policy import Mode
 from app.bandit.spec import Spec
-from app.service.records import Mode as LoggedMode
 from app.service.requests import MAX_BATCH, DecideRequest, FeedbackRequest
+from app.store.log import Mode as LoggedMode
 
 
 class Problem(BaseModel):

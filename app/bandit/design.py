@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.bandit.kernel import Floats, Indices, Ints, kernel
 
@@ -159,7 +160,7 @@ def _correlate(starts: Ints, positions: Indices, values: Floats, residual: Float
 
 @kernel
 def _filter(
-    starts: Ints, positions: Indices, values: Floats, wanted: Indices, place: Indices
+    starts: Ints, positions: Indices, values: Floats, wanted: NDArray[np.uint8], place: Indices
 ) -> tuple[Ints, Indices, Floats]:
     # Every entry is noted and only a wanted one advances the cursor, so no branch is mispredicted.
     found = np.empty(starts[-1] - starts[0] + 1, np.uint32)
@@ -224,7 +225,7 @@ def _centre_all_columns(array: Floats) -> Floats:
     for i in range(array.shape[0]):
         for j in range(array.shape[1]):
             shift[j] += array[i, j] - first[j]
-    centre = first + shift / array.shape[0]
+    centre: Floats = first + shift / array.shape[0]
     for i in range(array.shape[0]):
         for j in range(array.shape[1]):
             array[i, j] -= centre[j]

@@ -117,6 +117,6 @@ def _columns(X: Any) -> Columns:
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
-    positions = np.require(X.indices, np.int32, "CW").view(np.uint32)
-    lines = Compressed(X.indptr.astype(np.int64), positions, np.require(X.data, requirements="CW"))
+    positions = np.require(X.indices, np.int32, ["C", "W"]).view(np.uint32)
+    lines = Compressed(X.indptr.astype(np.int64), positions, np.require(X.data, requirements=["C", "W"]))
     return Sparse(lines, X.shape[1]) if X.format == "csr" else _ByColumn(Sparse(lines, X.shape[0]))

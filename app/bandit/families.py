@@ -59,7 +59,8 @@ class _Logistic:
     name: FamilyName = "logistic"
 
     def mean(self, eta: Floats) -> Floats:
-        return 1 / (1 + np.exp(-np.maximum(eta, -700)))
+        mean: Floats = 1 / (1 + np.exp(-np.maximum(eta, -700)))
+        return mean
 
     def evaluate(self, eta: Floats, y: Floats) -> Evaluation:
         # log(1 + eᵑ) = η − log(mean), so one exp and one log serve both results.

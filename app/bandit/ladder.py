@@ -49,7 +49,7 @@ def typical_curvature(family: Family, rewards: Floats) -> float:
 
 
 def stiffness(family: Family, rewards: Floats) -> float:
-    """What one sample counts for against a coefficient, which gives MCP and the ridge one shape in every family.
+    """What a sample counts for, so that MCP and the ridge have one shape in every family.
 
     The floor says that effects on a log scale are no larger just because the reward is rare.
     """

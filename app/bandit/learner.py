@@ -20,6 +20,7 @@ from app.bandit.survey import checkpoint
 from app.bandit.uncertainty import uncertainty
 
 _PAPER_TOLERANCE, _AUTO_TOLERANCE = 1e-6, 2e-5
+_ENTRIES_WORTH_BOUNDS = 1_000_000
 _HELD_OUT_ROWS = 500
 # A feature that surely matters to other arms is spared this share of its penalty. Where the arms
 # agree on what matters, every other feature pays up to the second share more.
@@ -47,6 +48,11 @@ class Learner:
         self._tolerance = _PAPER_TOLERANCE if isinstance(spec.tuning, Constants) else _AUTO_TOLERANCE
         self.samples = SampleSet(spec.max_samples_per_arm)
         self._warm: dict[str, _Warm] = {}
+
+    @property
+    def nbytes(self) -> int:
+        proofs = (step.proof for warm in self._warm.values() for step in (warm.steps.lasso, warm.steps.final))
+        return self.samples.nbytes + sum(part.nbytes for proof in proofs for part in proof or ())
 
     def survey_size(self) -> int:
         """How many samples the arm had seen when its survey was last due; it names that survey."""
@@ -118,7 +124,12 @@ class Learner:
             # Columns are renumbered when the sample set frees old rows, and get a new list of names.
             warm = self._warm.pop(which, None)
             start = warm.steps if warm and warm.names is data.names else None
-            steps = Solver(data.design, y, self._family, fit_intercept, self._tolerance).two_steps(
+            norms = (
+                data.moments.spread(False) * math.sqrt(len(y))
+                if data.only_grows and data.design.entries > _ENTRIES_WORTH_BOUNDS
+                else None
+            )
+            steps = Solver(data.design, y, self._family, fit_intercept, self._tolerance, norms).two_steps(
                 penalty, start
             )
             solution = steps.final

@@ -22,7 +22,7 @@ def tamed(data: Data, rewards_too: bool) -> Data:
     if len(data) < 5:
         return data
     if (design := _tamed(data.design, data.moments)) is not data.design:
-        data = replace(data, design=design, known_moments=None)
+        data = replace(data, design=design, known_moments=None, only_grows=False)
     if rewards_too:
         column = Dense(data.rewards[:, None])
         if (rewards := _tamed(column, Moments.of(column))) is not column:

@@ -117,7 +117,8 @@ class Policy:
         """Three rows, by arm: under β-random, under β-whole, and under β-whole with its optimism."""
         eta = self.scorer.score(features)
         eta[2] = eta[1] + np.sqrt(self._table[_BASE] + self._table[_REACH] * eta[2])
-        return FAMILIES[self.spec.family].mean(eta) * self._table[_VALUE]
+        rewards: Floats = FAMILIES[self.spec.family].mean(eta) * self._table[_VALUE]
+        return rewards
 
     def _fill_auto(self, clock: int) -> None:
         table = self._table

@@ -89,7 +89,7 @@ def _descend_on_gram(
             return
         # Descent crawls on correlated columns. Trying a direct solve about as often as it costs
         # epochs at most doubles the work.
-        if epoch % max(6, np.count_nonzero(beta) // 10) == 0:
+        if epoch % max(6, int(np.count_nonzero(beta)) // 10) == 0:
             _solve_with_signs_fixed(gram, gradient, beta, l1, l2)
 
 

@@ -36,6 +36,8 @@ class Data:
     names: Sequence[str]
     index: Mapping[str, int]
     known_moments: Moments | None = None
+    # Every earlier view of the same sample set is the first rows of this one.
+    only_grows: bool = False
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -117,7 +119,7 @@ class SampleSet:
             self._width = len(rows[0])
             self._set_columns(list(position_names(self._width)), self._compressed())
         if widths == {self._width}:
-            self._values.extend(_flushed(np.concatenate(rows)))
+            self._values.extend(_flushed(np.array(rows).reshape(-1)))
         else:
             if self._width is not None:
                 compressed, self._width = self._all_rows().rows(), None
@@ -136,7 +138,15 @@ class SampleSet:
         """The kept samples. Its moments, unlike its rows, hold only until the next `extend`."""
         rewards = self._rewards.view
         moments = Moments(len(rewards), self._table.view) if self._table_is_current else None
-        everything = Data(self._all_rows(), rewards, self._random.view, self._names, self._index, moments)
+        everything = Data(
+            self._all_rows(),
+            rewards,
+            self._random.view,
+            self._names,
+            self._index,
+            moments,
+            self.seen == len(rewards),
+        )
         return everything.span(self._first, len(rewards)) if self._first else everything
 
     def _compressed(self) -> Compressed:
@@ -150,7 +160,11 @@ class SampleSet:
     def _set_columns(self, names: list[str], rows: Compressed) -> None:
         self._names = names
         self._index: dict[str, int] = defaultdict(count(len(names)).__next__, zip(names, count()))
-        self._starts, self._positions, self._values = map(_Buffer, rows)
+        self._starts, self._positions, self._values = (
+            _Buffer(rows.starts),
+            _Buffer(rows.positions),
+            _Buffer(rows.values),
+        )
         self._table = _Buffer(np.zeros((0, 5)))
         self._table_is_current = not self.seen
 

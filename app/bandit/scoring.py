@@ -39,7 +39,7 @@ class Scorer:
         _, lengths, slots, weights, at_zero, matrices = zip(*self._arms, strict=True)
         by_sum = Compressed(_starts(np.concatenate(lengths)), np.concatenate(slots), np.concatenate(weights))
         self._index: Compressed = transpose(by_sum, len(self._slots))
-        self._vector_slots: Ints | None = None
+        self._vector_slots: Ints = np.zeros(0, np.int64)
         self._layout = (
             *self._index,
             np.concatenate(at_zero),
@@ -56,10 +56,10 @@ class Scorer:
         if isinstance(features, dict):
             slots = np.fromiter(map(self._slots.get, features, repeat(-1)), np.int64, len(features))
             return _score(slots, np.fromiter(features.values(), np.float64, len(features)), *self._layout)
-        if (slots := self._vector_slots) is None or len(slots) != len(features):
+        if len(positions := self._vector_slots) != len(features):
             names = position_names(len(features))
-            slots = self._vector_slots = np.array([self._slots.get(name, -1) for name in names], np.int64)
-        return _score(slots, features, *self._layout)
+            positions = self._vector_slots = np.array([self._slots.get(name, -1) for name in names], np.int64)
+        return _score(positions, features, *self._layout)
 
     def _read(self, model: ArmModel) -> _Arm:
         random, whole, spread = model.random.coefficients, model.whole.coefficients, model.uncertainty

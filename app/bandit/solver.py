@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.bandit.design import Columns, Design
+from app.bandit.design import Columns, Dense, Design, Sparse
 from app.bandit.families import Family
 from app.bandit.kernel import Floats, Ints, kernel
 from app.bandit.restricted import Restricted, restrict
+from app.bandit.screening import Findings, Pass, screen
 
 # Up to this size, taking every column at once is cheaper than finding out which are needed.
 _SMALL_WIDTH, _SMALL_WORK = 128, 10_000_000
 _ABSENT = np.zeros(0)
-# Columns this close to entering join with the violators, which saves later passes.
-_NEAR = 0.8
+# Columns whose gradient is this share of their penalty are watched. A bound needs more room.
+_NEAR, _NEAR_FOR_BOUNDS = 0.8, 0.7
 _FIRST_BATCH = 64
 
 
@@ -29,6 +30,8 @@ class Solution(NamedTuple):
     values: Floats
     intercept: float
     converged: bool = True
+    # The last pass over the data that proved it, or a solution before it, optimal.
+    proof: Pass | None = None
 
     def on(self, columns: Ints) -> Floats:
         """The coefficients laid out on sorted `columns`, which include this solution's."""
@@ -65,11 +68,14 @@ class Penalty(NamedTuple):
     ridge: float = 0.0
     lasso: Solution | None = None
 
+    def factors(self) -> tuple[Floats, Floats]:
+        """`scale` and `share` for a kernel, to which an empty array means ones."""
+        return _ABSENT if self.scale is None else self.scale, _ABSENT if self.share is None else self.share
+
     def on(self, columns: Ints) -> tuple[Floats, Floats]:
         """The weights of |βⱼ| and of βⱼ²/2."""
-        scale, share = (_ABSENT if part is None else part for part in (self.scale, self.share))
         lasso = _ABSENT if self.lasso is None else self.lasso.on(columns)
-        return _weights(columns, self.level, self.a, self.ridge, scale, share, lasso)
+        return _weights(columns, self.level, self.a, self.ridge, *self.factors(), lasso)
 
 
 class Solver:
@@ -77,9 +83,21 @@ class Solver:
 
     `tol` bounds each violation of the optimality conditions, relative to the spread of that
     column times the spread of `y`.
+
+    Give the columns' `norms` only if a warm start's data are the first rows of these. Optimality
+    can then often be proved from its last pass and the new rows alone.
     """
 
-    def __init__(self, design: Columns, y: Floats, family: Family, fit_intercept: bool, tol: float) -> None:
+    def __init__(
+        self,
+        design: Columns,
+        y: Floats,
+        family: Family,
+        fit_intercept: bool,
+        tol: float,
+        norms: Floats | None = None,
+    ) -> None:
+        self._norms = norms
         self._design, self._y, self._family, self._fit_intercept = design, y, family, fit_intercept
         self._tolerance = tol * (_spread(y) or float(np.abs(y).max()) or 1.0)
         self._start = family.link(family.smoothed_mean(y)) if fit_intercept else 0.0
@@ -104,6 +122,7 @@ class Solver:
         solution = start or Solution(self._columns[:0], np.zeros(0), self._start)
         if self._restricted is None and start is not None:
             self._include(start.columns)
+        proof = solution.proof if self._norms is not None else None
         while True:
             if self._restricted is None:
                 block = self._design.select(self._columns)
@@ -115,21 +134,29 @@ class Solver:
             )
             kept = beta.nonzero()[0]
             solution = Solution(self._columns[kept], beta[kept], intercept, converged)
-            if self._complete or not len(entering := self._violators(penalty, self._restricted.residual())):
+            if self._complete:
                 return solution
-            self._include(entering)
+            found, proof = self._check(penalty, self._restricted.residual(), proof)
+            self._near = found.near
+            if not len(found.outside):
+                return solution._replace(proof=proof)
+            room = max(_FIRST_BATCH, 3 * len(self._columns))
+            worst = slice(None) if len(found.outside) <= room else np.argpartition(-found.excess, room)[:room]
+            self._include(found.outside[worst])
 
-    def _violators(self, penalty: Penalty, residual: Floats) -> Ints:
+    def _check(self, penalty: Penalty, residual: Floats, proof: Pass | None) -> tuple[Findings, Pass | None]:
         if self._fit_intercept:
             # Otherwise a column far from zero would magnify what is left of the intercept's gradient.
             residual -= residual.sum() / len(residual)
-        gradient = self._design.correlate(residual)
-        scale, share = (_ABSENT if part is None else part for part in (penalty.scale, penalty.share))
-        self._near, outside, excess = _near_threshold(
-            gradient, penalty.level * len(residual), scale, share, self._columns
-        )
-        room = max(_FIRST_BATCH, 3 * len(self._columns))
-        return outside if len(outside) <= room else outside[np.argpartition(-excess, room)[:room]]
+        limits = (penalty.level * len(residual), *penalty.factors(), self._columns)
+        if self._norms is None:
+            return screen(self._design.correlate(residual), *limits, _NEAR), None
+        if proof is not None and isinstance(self._design, Dense | Sparse):
+            found = screen(proof.bound(self._design, self._norms, residual), *limits, _NEAR)
+            if not len(found.outside):
+                return found, proof
+        proof = Pass(residual, self._design.correlate(residual))
+        return screen(proof.gradient, *limits, _NEAR_FOR_BOUNDS), proof
 
     def _include(self, columns: Ints) -> None:
         if not self._complete:
@@ -164,33 +191,3 @@ def _weights(
         l1[i] = max(0.0, level * part - (abs(lasso[i]) * unit / a if len(lasso) else 0.0)) * unit
         l2[i] = ridge * (unit * part) ** 2
     return l1, l2
-
-
-@kernel
-def _near_threshold(
-    gradient: Floats, level: float, scale: Floats, share: Floats, working: Ints
-) -> tuple[Ints, Ints, Floats]:
-    """The columns whose gradient is near or above their penalty.
-
-    Then, if any column outside `working` is above it, the near ones outside, and their gradient
-    over their penalty. Overwrites `gradient`.
-    """
-    near = np.empty(len(gradient), np.int64)
-    count = 0
-    for j in range(len(gradient)):
-        threshold = level * (scale[j] if len(scale) else 1.0) * (share[j] if len(share) else 1.0)
-        if abs(gradient[j]) > _NEAR * threshold:
-            near[count] = j
-            gradient[count] = abs(gradient[j]) / threshold
-            count += 1
-    outside = np.empty(count, np.int64)
-    found, k, violated = 0, 0, False
-    for i in range(count):
-        while k < len(working) and working[k] < near[i]:
-            k += 1
-        if k == len(working) or working[k] != near[i]:
-            violated |= gradient[i] > 1
-            outside[found], gradient[found] = near[i], gradient[i]
-            found += 1
-    found *= violated
-    return near[:count].copy(), outside[:found], gradient[:found]

@@ -48,5 +48,5 @@ def uncertainty(data: Data, family: Family, fit: Solution, scale: Floats, prior:
         return Uncertainty(1 / total)
     upper = lapack.dpotri(factor)[0]
     matrix = (upper + np.triu(upper, 1).T).astype("<f4")
-    names = [data.names[j] for j in columns]
+    names = [data.names[j] for j in columns.tolist()]
     return Uncertainty(1 / total, names, (centre + means).tolist(), unit.tolist(), matrix.tobytes())

@@ -4,19 +4,26 @@ import numpy as np
 
 from app.bandit.bandit import Bandit
 from app.bandit.describe import explain
+from app.bandit.design import Dense
 from app.bandit.features import encode
 from app.bandit.policy import Policy
+from app.bandit.screening import Pass
 from app.bandit.spec import Spec, parse
 
 
-def compile_deciding() -> None:
+def compile_kernels() -> None:
+    _decide()
+    _fit()
+
+
+def _decide() -> None:
     policy = Policy(parse(Spec, {"arms": ["a"]}), {}, 0)
     for features in (encode({"x": 1}), encode([1.0])):
         policy.choose(features, policy.eligible(None), 0.5)
         explain(policy, features, policy.eligible(None))
 
 
-def compile_fitting() -> None:
+def _fit() -> None:
     rng = np.random.default_rng(0)
     dense, sparse = Bandit(["a"]), Bandit(["a"], "logistic")
     for row in rng.standard_normal((12, 200)):
@@ -24,10 +31,11 @@ def compile_fitting() -> None:
     for i in range(40):
         words = [str(word) for word in rng.integers(900, size=60)]
         sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
+    # Only large data reach the bound.
+    Pass(np.ones(1), np.ones(1)).bound(Dense(np.ones((2, 1))), np.ones(1), np.ones(2))
     dense.refit()
     sparse.refit()
 
 
 if __name__ == "__main__":
-    compile_deciding()
-    compile_fitting()
+    compile_kernels()

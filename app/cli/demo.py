@@ -96,7 +96,8 @@ def _play(http: "httpx.Client", name: str, stream: "Stream", rate: int, earnings
         if time.monotonic() >= reported + _REPORT_SECONDS or served == len(stream):
             reported, baseline = time.monotonic(), paid[:served].mean(1).sum()
             typer.echo(
-                f"{served:>9,} {earned:>14,.0f} {baseline:>11,.0f} {earned / baseline - 1 if baseline else 0:>+7.0%}"
+                f"{served:>9,} {earned:>14,.0f} {baseline:>11,.0f} "
+                f"{earned / baseline - 1 if baseline else 0:>+7.0%}"
             )
         time.sleep(max(0, started + served / rate - time.monotonic()))
 

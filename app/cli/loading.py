@@ -69,7 +69,7 @@ def _send(url: str, settings: Settings, experiment: str, stream: IO[bytes], dry_
             trust_env=False,
         )
     except httpx.HTTPError as error:
-        message = f"the server at {url} did not answer ({type(error).__name__}); run the import again, which is safe"
+        message = f"the server at {url} did not answer ({type(error).__name__}); it is safe to import again"
         raise UnavailableError("server_unavailable", message) from None
     body: dict[str, Any] = answer.json()
     if answer.status_code in (401, 403):

@@ -44,7 +44,7 @@ def listen(host: str, port: int, may_be_public: bool) -> socket.socket:
         listener = socket.create_server(address, family=family, backlog=2_048)
     except (OSError, UnicodeError) as error:
         reason = (
-            os.strerror(error.errno)
+            os.strerror(error.errno or 0)
             if isinstance(error, OSError) and (error.errno or 0) > 0
             else "no such host"
         )

@@ -116,5 +116,6 @@ def _require_postgres(settings: s.Settings, what: str) -> None:
     if not (settings.database_url or "").startswith("postgres"):
         raise InvalidInputError(
             "invalid_setting",
-            f"{what} needs Postgres, since the embedded SQLite store is for one process; set GMCP_DATABASE_URL",
+            f"{what} needs Postgres, since the embedded SQLite store is for one process; "
+            "set GMCP_DATABASE_URL",
         )

@@ -49,8 +49,10 @@ def admit(served: Served, covariates: Any) -> tuple[Features, int | None]:
             if not served.policy.scorer.uses(name):
                 raise InvalidInputError(
                     "too_many_features",
-                    f"covariates[{quoted(name)}]: the experiment is over its {served.policy.spec.max_features:,} "
-                    "features, and takes only those that its models use; stop sending ids, or raise max_features",
+                    f"covariates[{quoted(name)}]: the experiment is over its "
+                    f"{served.policy.spec.max_features:,} "
+                    "features, and takes only those that its models use; stop sending ids, "
+                    "or raise max_features",
                 )
     return features, None if length == experiment.vector_length else length
 

@@ -21,7 +21,7 @@ def erase_decision(context: Context, id: str) -> list[int]:
         locked = experiments.lock(connection, owners)
         if not locked or not log.standings(connection, [id]):
             raise unknown_decision(id)
-        stale = _erase(connection, *locked.values(), ids=[id], now=context.now())
+        stale = _erase(connection, locked[owners.pop()], [id], context.now())
     context.database.scrub()
     return stale
 

@@ -123,14 +123,16 @@ class _Group:
                 raise self._refuse(
                     decision,
                     "reward_conflict",
-                    "reward: this decision already has other feedback, which stands; send one reward per decision",
+                    "reward: this decision already has other feedback, which stands; "
+                    "send one reward per decision",
                 )
             return self._count(experiment.id, "duplicate")
         if decision.defaulted or (decision.closes_at is not None and self._now >= decision.closes_at):
             self._count(experiment.id, "late")
             raise ConflictError(
                 "window_closed",
-                "decision_id: its reward window has closed and the default reward stands; send feedback sooner, or raise reward_window_seconds",
+                "decision_id: its reward window has closed and the default reward stands; "
+                "send feedback sooner, or raise reward_window_seconds",
             )
         if decision.closes_at is None:
             self.ledger.learn(decision, arm_id, reward)
@@ -182,7 +184,7 @@ class _Group:
             raise self._refuse(
                 decision,
                 "arm_conflict",
-                f'arm: {quoted(request.arm)} is not the decided arm; if a person chose it, add "override": true',
+                f'arm: {quoted(request.arm)} was not decided; if a person chose it, add "override": true',
             )
         return arm_id
 

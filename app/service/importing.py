@@ -94,7 +94,8 @@ def load(
         if loader.added + loader.skipped != header.rows:
             raise InvalidInputError(
                 "invalid_import",
-                f"rows: {header.rows:,} were announced and {loader.added + loader.skipped:,} came; send the file again",
+                f"rows: {header.rows:,} were announced and {loader.added + loader.skipped:,} came; "
+                "send the file again",
             )
         experiments.change(
             connection, experiment.id, vector_length=loader.length, revision=experiment.revision + 1

@@ -1,18 +1,16 @@
 """One line of the decision log, as it is shown, exported and imported."""
 
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
 
 from app.bandit.spec import Name, Number, Strict
-
-# "observed" marks a sample whose arm was chosen elsewhere.
-Mode = Literal["random", "screened", "whole", "observed"]
+from app.store.log import Mode
 
 
 class Record(Strict):
-    """A decision and, once known, its reward. A sample is in R if its mode is random and nobody overrode it."""
+    """A decision and, once known, its reward. It is in R if its mode is random and nobody overrode it."""
 
     decision_id: Name | None = None
     time: Annotated[datetime, Field(strict=False)] | None = None

@@ -70,7 +70,8 @@ class Refitter:
         if behind and all(arm.failed >= targets[arm.id] for arm in behind):
             raise UnavailableError(
                 "refit_failed",
-                f"the fit of arm {quoted(behind[0].name)} failed with {behind[0].error}; it keeps its last model, "
+                f"the fit of arm {quoted(behind[0].name)} failed with {behind[0].error}; "
+                "it keeps its last model, "
                 "and the worker's log has the details",
             )
         return {arm.id: targets[arm.id] for arm in behind}, working

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Protocol
 
-from app.bandit.warmup import compile_deciding
+from app.bandit.warmup import compile_kernels
 from app.service.catalog import Catalog
 from app.service.context import Context
 from app.service.deciding import Decider
@@ -40,7 +40,7 @@ class Service:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        compile_deciding()
+        compile_kernels()
         self.catalog.start()
         self.jobs.start()
         saving = asyncio.create_task(self._save_traffic())

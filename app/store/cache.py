@@ -90,7 +90,7 @@ class ModelCache:
 
         def listen() -> set[str]:
             if self._listener is None:
-                self._listener = self._redis.pubsub(ignore_subscribe_messages=True)  # type: ignore[no-untyped-call]
+                self._listener = self._redis.pubsub(ignore_subscribe_messages=True)
                 self._listener.subscribe(_CHANNEL)
             uids: set[str] = set()
             while message := self._listener.get_message(timeout=0 if uids else seconds):

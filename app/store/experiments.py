@@ -135,7 +135,9 @@ def owners(connection: Connection, decision_ids: Collection[str]) -> set[int]:
 
 def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
     values = {"uid": uuid.uuid4().hex, "name": name, "spec": spec.model_dump_json(), "created_at": now}
-    return Experiment(*connection.execute(insert(experiments).values(values).returning(experiments)).one())
+    return Experiment._make(
+        connection.execute(insert(experiments).values(values).returning(experiments)).one()
+    )
 
 
 def change(connection: Connection, id: int, **values: Any) -> None:

@@ -1,7 +1,7 @@
 """The decision log: decisions, their samples, and the windows still open."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection, Executable, bindparam, delete, insert, select
 
@@ -9,12 +9,15 @@ from app.store.database import insert_rows
 from app.store.sql import among
 from app.store.tables import decisions, imports, samples, windows
 
+# "observed" marks a sample whose arm was chosen elsewhere.
+Mode = Literal["random", "screened", "whole", "observed"]
+
 
 class DecisionRow(NamedTuple):
     id: str
     experiment_id: int
     arm_id: int
-    mode: str
+    mode: Mode
     probability: float | None
     weight: float
     value: float

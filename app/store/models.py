@@ -73,7 +73,7 @@ def bodies(connection: Connection, experiment_id: int, wanted: Collection[Stamp]
     if not wanted:
         return {}
     rows = connection.execute(_BODIES, {"id": experiment_id, "versions": [stamp.version for stamp in wanted]})
-    return {arm_id: body for arm_id, body in rows}
+    return dict(rows.all())
 
 
 def version(connection: Connection, experiment_id: int, at: int) -> Version | None:
@@ -111,9 +111,7 @@ def survey_marks(connection: Connection, experiment_id: int) -> dict[int, Survey
 
 
 def survey_bodies(connection: Connection, arm_ids: Collection[int]) -> dict[int, bytes]:
-    return (
-        {arm_id: body for arm_id, body in connection.execute(_SURVEYS, {"ids": arm_ids})} if arm_ids else {}
-    )
+    return dict(connection.execute(_SURVEYS, {"ids": arm_ids}).all()) if arm_ids else {}
 
 
 def put_survey(connection: Connection, experiment_id: int, mark: SurveyMark, body: bytes) -> None:

@@ -26,7 +26,8 @@ _ADD = """
 _ADD_ROWS = _ADD.format("VALUES (?, ?, ?, ?, ?)")
 _ADD_ARRAYS = text(
     _ADD.format(
-        "SELECT * FROM unnest(CAST(:a AS int[]), CAST(:b AS int[]), CAST(:c AS text[]), CAST(:d AS int[]), CAST(:e AS float8[]))"
+        "SELECT * FROM unnest(CAST(:a AS int[]), CAST(:b AS int[]), CAST(:c AS text[]), "
+        "CAST(:d AS int[]), CAST(:e AS float8[]))"
     )
 )
 _KEY = (tallies.c.experiment_id, tallies.c.arm_id, tallies.c.name)

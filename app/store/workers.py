@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, delete, insert, or_, select
+from sqlalchemy import Connection, delete, insert, select
 
 from app.store.tables import workers
 
@@ -13,7 +13,7 @@ def beat(connection: Connection, name: str, now: float, alone: bool = False) -> 
     """Say that `name` is alive; if it is `alone`, that no other can be."""
     gone = workers.c.seen_at < now - 10 * SILENCE_SECONDS
     if alone or connection.scalar(select(workers.c.name).where(gone).limit(1)):
-        connection.execute(delete(workers).where(or_(gone, alone)))
+        connection.execute(delete(workers) if alone else delete(workers).where(gone))
     if not connection.execute(workers.update().where(workers.c.name == name).values(seen_at=now)).rowcount:
         connection.execute(insert(workers).values(name=name, seen_at=now))
 

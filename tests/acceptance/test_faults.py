@@ -55,7 +55,8 @@ def test_sigterm_lets_a_request_in_flight_finish(tmp_path, serve):
     address = ("127.0.0.1", server.http.base_url.port)
     with socket.create_connection(address, timeout=60) as connection:
         connection.sendall(
-            b"POST /decide HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nExpect: 100-continue\r\nContent-Length: 18\r\n\r\n"
+            b"POST /decide HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nExpect: "
+            b"100-continue\r\nContent-Length: 18\r\n\r\n"
         )
         assert b"100" in connection.recv(99)
         server.popen.terminate()
@@ -132,7 +133,8 @@ def test_redis_flushed_hung_stopped_and_restarted(postgres, serve, stack):
         redis.process.send_signal(signal.SIGCONT)
         redis.close()
         keeps_learning(server)
-        assert version(newcomer := serve(env)) > 0
+        newcomer = serve(env)
+        assert version(newcomer) > 0
         keeps_learning(newcomer)
         redis.start()
         jobs_flow()
@@ -200,6 +202,7 @@ def test_a_full_disk_acknowledges_nothing_falsely(env, serve):
 
 def test_two_api_processes_agree(production_env, serve):
     servers = [serve(production_env), serve(production_env)]
+    assert servers[0].url != servers[1].url
     ads = Experiment(servers[0], list("abcdefgh"))
 
     def everywhere(path, bodies):

@@ -7,6 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from app.bandit import TwoStepWeightedLasso
+from app.bandit.learner import Learner
+from app.bandit.samples import Sample
+from app.bandit.spec import Spec, parse
 
 FAMILIES = ("linear", "logistic", "poisson")
 MEAN = {"linear": lambda eta: eta, "logistic": special.expit, "poisson": np.exp}
@@ -102,6 +105,28 @@ def test_a_warm_start_reaches_the_cold_answer(family):
     X, y = problem(family)
     warm = TwoStepWeightedLasso(family, 0.03, tol=1e-9, warm_start=True).fit(X[:200], y[:200]).fit(X, y)
     assert warm.coef_ == pytest.approx(TwoStepWeightedLasso(family, 0.03, tol=1e-9).fit(X, y).coef_, abs=1e-6)
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_refit_proved_without_a_pass_equals_a_cold_fit(family, named, monkeypatch):
+    monkeypatch.setattr("app.bandit.learner._ENTRIES_WORTH_BOUNDS", 0)
+    X, y = problem(family, n=1300, d=400)
+    # The last rows bring an effect that no earlier pass could have seen coming.
+    X[1250:, 300], y[1250:] = 6, y.max()
+    spec = parse(
+        Spec, {"arms": ["a"], "family": family, "tuning": {"t0": 1, "h": 1, "lambda1": 1, "lambda2": 0.2}}
+    )
+    rows = [{str(j): x[j] for j in np.flatnonzero(x)} if named else x for x in X]
+    samples, warm, reused = [Sample(x, r, False) for x, r in zip(rows, y, strict=True)], Learner(spec), 0
+    for size in range(1200, 1301, 10):
+        cold = Learner(spec)
+        for learner in (warm, cold):
+            learner.samples.extend(samples[len(learner.samples) : size])
+        fits = [learner.fit_paper(spec.tuning, 1, 1).whole.coefficients for learner in (warm, cold)]
+        assert fits[0] == pytest.approx(fits[1], abs=1e-4)
+        reused += len(warm._warm["whole"].steps.final.proof.residual) < size
+    assert "300" in fits[0] and reused >= 3
 
 
 def test_sparse_input_is_never_made_dense():

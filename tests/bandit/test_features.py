@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -63,9 +65,7 @@ def test_bad_covariates_name_the_field_and_the_cause(covariates, words):
 
 def as_dicts(data):
     starts, positions, values = data.design.rows()
-    rows = (
-        zip(positions[a:b], values[a:b], strict=True) for a, b in zip(starts[:-1], starts[1:], strict=True)
-    )
+    rows = (zip(positions[a:b], values[a:b], strict=True) for a, b in pairwise(starts))
     return [{data.names[j]: value for j, value in row} for row in rows]
 
 

@@ -34,7 +34,8 @@ def eventually(check: Callable[[], _Value], seconds: float = 90, ignoring: Any =
             if value := check():
                 return value
         if time.monotonic() > deadline:
-            assert (value := check()), "it did not happen"
+            value = check()
+            assert value, "it did not happen"
             return value
         time.sleep(0.05)
 

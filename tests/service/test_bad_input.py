@@ -115,8 +115,8 @@ def start_request(server, stack, length):
     connection = stack.enter_context(
         socket.create_connection(("127.0.0.1", server.http.base_url.port), timeout=60)
     )
-    head = f"POST /decide HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
-    connection.sendall(head.encode())
+    head = "POST /decide HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+    connection.sendall(f"{head}Content-Length: {length}\r\n\r\n".encode())
     return connection
 
 

@@ -88,7 +88,8 @@ class Oful(LinUcb):
     """LinUCB with the radius of Abbasi-Yadkori, Pál and Szepesvári (δ = 0.05, S = 1), times `alpha`."""
 
     def _radius(self) -> Floats:
-        return self._alpha * (np.sqrt(self._ridges.log_determinants - 2 * math.log(0.05)) + 1)
+        radius: Floats = self._alpha * (np.sqrt(self._ridges.log_determinants - 2 * math.log(0.05)) + 1)
+        return radius
 
 
 class _Estimator(Protocol):

@@ -51,7 +51,7 @@ class Ridges:
             gain[at] += x / self._penalty
         else:
             gain += x @ self._inverse[arm][at]
-        growth = 1 + max(gain[at] @ x, 0)
+        growth = 1 + max(float(gain[at] @ x), 0.0)
         self._theta[arm] += gain * (reward - self._theta[arm, at] @ x) / growth
         self.log_determinants[arm] += np.log(growth)
         self._recent[arm, self._used[arm]] = gain / np.sqrt(growth)

@@ -47,7 +47,8 @@ class Result:
         return self.regret.cumsum(1)
 
     def average_reward(self) -> Floats:
-        return self.reward.cumsum(1) / np.arange(1, self.reward.shape[1] + 1)
+        average: Floats = self.reward.cumsum(1) / np.arange(1, self.reward.shape[1] + 1)
+        return average
 
     def as_json(self) -> dict[str, Any]:
         regret, reward = self.cumulative_regret(), self.average_reward()
