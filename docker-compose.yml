@@ -46,7 +46,7 @@ services:
     environment:
       <<: *settings
       GMCP_HOST: 0.0.0.0
-      GMCP_API_KEYS: ${GMCP_API_KEYS:-}
+      GMCP_API_KEYS: "${GMCP_API_KEYS:-}"
       # Safe only while the port below stays on loopback. Keys, once set, always apply.
       GMCP_ALLOW_UNAUTHENTICATED: "true"
       GMCP_ALLOWED_HOSTS: api

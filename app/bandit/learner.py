@@ -10,7 +10,7 @@ from app.bandit.families import FAMILIES
 from app.bandit.kernel import Floats
 from app.bandit.ladder import eligibility, stiffness
 from app.bandit.model import ArmModel, Chosen, Fit
-from app.bandit.moments import MEAN
+from app.bandit.moments import MEAN, Moments
 from app.bandit.outliers import tamed
 from app.bandit.pool import Advice
 from app.bandit.samples import Data, SampleSet
@@ -136,8 +136,8 @@ class Learner:
             if not (np.isfinite(solution.values).all() and math.isfinite(solution.intercept)):
                 raise FloatingPointError("the solver reached a value that is not finite")
             self._warm[which] = _Warm(data.names, steps)
-        assert penalty.scale is not None
-        importance = np.abs(solution.values) * penalty.scale[solution.columns]
+        spread = Moments(len(y), data.moments.table[solution.columns]).spread(fit_intercept)
+        importance = np.abs(solution.values) * spread
         order = np.argsort(-importance, kind="stable")
         names = [data.names[j] for j in solution.columns[order].tolist()]
         coefficients = dict(zip(names, solution.values[order].tolist(), strict=True))

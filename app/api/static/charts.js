@@ -1,5 +1,8 @@
+import { byId, element } from "./dom.js";
+
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
 const GREY = "#77828f";
+const BAND = "rgba(119,130,143,0.18)";
 
 // Plotly reads a few HTML tags and its own %{...} templates in labels.
 function plain(name) {
@@ -13,18 +16,24 @@ function local(time) {
   return new Date(date - date.getTimezoneOffset() * 60000).toISOString().slice(0, 19);
 }
 
+// The legend is our own, since it must wrap on a phone; `swatch` puts a trace in it.
 function draw(id, traces, yaxis) {
+  const visible = traces.some((trace) => trace.x.length);
+  byId(`${id}-legend`).replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => {
+    const swatch = element("i");
+    swatch.style.background = trace.swatch;
+    return element("li", "", swatch, trace.name);
+  }));
   const layout = {
-    margin: { l: 48, r: 12, t: 8, b: 36 },
+    margin: { l: 48, r: 20, t: 8, b: 36 },
     font: { family: "system-ui, sans-serif", size: 12 },
-    showlegend: true,
-    legend: { orientation: "h", y: 1.02, yanchor: "bottom", traceorder: "normal" },
+    showlegend: false,
     hovermode: "x unified",
-    xaxis: { type: "date", fixedrange: true, nticks: 5 },
-    yaxis: { fixedrange: true, ...yaxis },
-    uirevision: "kept",
+    annotations: visible ? [] : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
+    xaxis: { type: "date", fixedrange: true, nticks: 5, visible },
+    yaxis: { fixedrange: true, visible, ...yaxis },
   };
-  Plotly.react(id, traces, layout, { displayModeBar: false, responsive: true });
+  Plotly.react(id, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, { displayModeBar: false, responsive: true });
 }
 
 export function drawReward(points) {
@@ -34,10 +43,10 @@ export function drawReward(points) {
   const compared = points.filter((p) => p.interval);
   const edge = { mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
   draw("reward-chart", [
-    line("This experiment", known, (p) => p.mean_reward, { line: { color: COLOURS[0], width: 3 } }),
-    line("Random play", compared, (p) => p.random_reward, { line: { color: GREY, dash: "dash" } }),
-    line("", compared, (p) => p.mean_reward - p.interval[1], { ...edge, showlegend: false }),
-    line("95% interval of the gap", compared, (p) => p.mean_reward - p.interval[0], { ...edge, fill: "tonexty", fillcolor: "rgba(119,130,143,0.18)" }),
+    line("This experiment", known, (p) => p.mean_reward, { swatch: COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
+    line("Random play", compared, (p) => p.random_reward, { swatch: GREY, line: { color: GREY, dash: "dash" } }),
+    line("", compared, (p) => p.mean_reward - p.interval[1], edge),
+    line("95% interval of the gap", compared, (p) => p.mean_reward - p.interval[0], { ...edge, fill: "tonexty", fillcolor: BAND, swatch: BAND }),
   ], { hoverformat: ".3~r" });
 }
 
@@ -52,8 +61,8 @@ export function drawShares(points) {
   // The first step's share also stands at its start, so that one step already has a width.
   const x = steps.length ? [steps[0][0], ...steps.map(([, b]) => b)].map((p) => local(p.time)) : [];
   const area = (name, color, value) =>
-    ({ name, x, y: [...steps.slice(0, 1), ...steps].map(value), stackgroup: "all", mode: "lines", line: { width: 0, color }, fillcolor: color });
-  const traces = names.map((name, i) => area(plain(name), COLOURS[i], (step) => share(name, step)));
+    ({ name, x, y: [...steps.slice(0, 1), ...steps].map(value), stackgroup: "all", mode: "lines", line: { width: 0, color }, fillcolor: color, swatch: color });
+  const traces = names.map((name, i) => area(name, COLOURS[i], (step) => share(name, step)));
   if (totals.length > names.length) {
     const rest = (step) => 1 - names.reduce((sum, name) => sum + share(name, step), 0);
     traces.push(area(`${totals.length - names.length} other arms`, "#c9cfd7", rest));

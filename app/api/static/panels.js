@@ -8,7 +8,7 @@ export function showReward({ reward }) {
   const [low, high] = reward.interval ?? [];
   let verdict = ["", "Too early to say: the comparison with random play needs more random draws with a known reward. Raising min_exploration gives more."];
   if (low > 0) {
-    const share = reward.random_reward > 0 ? `, about ${percent(reward.lift / reward.random_reward)} more` : "";
+    const share = reward.random_reward > 0 ? `, about ${count(Math.round((100 * reward.lift) / reward.random_reward))}% more` : "";
     verdict = ["good", `Yes. It earns more than picking arms at random${share}.`];
   } else if (high < 0) {
     verdict = ["bad", "No. It earns less than picking arms at random; check that rewards reach the right decisions."];
@@ -34,7 +34,7 @@ export function showTraffic(stats) {
 }
 
 export function showHealth(stats, status) {
-  const decide = status.routes["/decide"];
+  const decide = status.routes["/decide"] ?? status.routes["/decide/batch"];
   const errors = Object.values(status.routes).flatMap((route) => Object.entries(route.statuses))
     .reduce((sum, [code, n]) => sum + (code >= 500 ? n : 0), 0);
   const failing = Object.values(stats.arms).filter((arm) => arm.error).length;
