@@ -51,7 +51,9 @@ def demo(
         typer.Option("--stay/--exit", help="Keep the dashboard up afterwards. Default: on a terminal."),
     ] = None,
 ) -> None:
-    """Watch it learn: start a throwaway service, and play simulated ad traffic against it over HTTP."""
+    """Watch it learn from simulated traffic.
+
+    Start a throwaway service, and play simulated ad traffic against it over HTTP."""
     import httpx
     import numpy as np
 

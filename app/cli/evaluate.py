@@ -41,9 +41,10 @@ def evaluate(
     sheet: reading.Sheet = None,
     header_line: reading.HeaderLine = None,
 ) -> None:
-    """Estimate from a log what other policies, this bandit among them, would have earned.
+    """Estimate from a log what other policies would have earned.
 
-    Every column without another role is a covariate. The bandit is scored only on rows it did not learn from.
+    Every column without another role is a covariate.
+    This bandit is among the policies, and is scored only on rows it did not learn from.
 
     Example: gmcp evaluate trial.csv --arm offer --reward bought --ignore customer_id
     """

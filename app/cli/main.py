@@ -11,7 +11,12 @@ import typer
 from app.cli import demo, evaluate, running, simulate, transfer
 from app.errors import GmcpError
 
-cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+cli = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 110},
+)
 cli.command()(running.serve)
 cli.command()(running.worker)
 cli.command()(running.migrate)
@@ -48,6 +53,9 @@ def main() -> None:
     # A short command reports through its one error line; servers set up their own log.
     logging.getLogger().addHandler(logging.NullHandler())
     try:
-        cli(prog_name="gmcp")
+        sys.exit(cli(sys.argv[1:] or ["--help"], prog_name="gmcp", standalone_mode=False))
     except (GmcpError, OSError) as error:
         sys.exit(f"error: {error}")
+    except typer.TyperException as misuse:
+        typer.echo(f"error: {' '.join(misuse.format_message().split())} (see --help)", err=True)
+        sys.exit(2)

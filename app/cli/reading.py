@@ -7,9 +7,7 @@ import typer
 
 
 def _option(flag: str, metavar: str, meaning: str) -> Any:
-    return typer.Option(
-        flag, metavar=metavar, help=meaning, show_default=False, rich_help_panel="Reading the file"
-    )
+    return typer.Option(flag, metavar=metavar, help=meaning, show_default=False)
 
 
 LogFile = Annotated[

@@ -37,7 +37,7 @@ def serve(
     log_level: s.LogLevel = "info",
     seed: s.Seed = None,
 ) -> None:
-    """Migrate the store, then serve decisions and the dashboard.
+    """Serve decisions and the dashboard, after migrating.
 
     With no settings, everything runs in this one process on a SQLite file.
 
@@ -82,7 +82,9 @@ def worker(
     cache_mb: s.CacheMb = s.CACHE_MB,
     log_level: s.LogLevel = "info",
 ) -> None:
-    """Refit models for servers that run on Postgres and Redis. Start as many as you like, anywhere."""
+    """Refit models for servers on Postgres and Redis.
+
+    Start as many as you like, anywhere."""
     settings = s.Settings(database_url, redis_url, cache_mb=cache_mb, log_level=log_level)
     if not redis_url:
         raise InvalidInputError(
@@ -98,7 +100,9 @@ def worker(
 
 
 def migrate(database_url: s.DatabaseUrl = None, data_dir: s.DataDir = s.DATA_DIR) -> None:
-    """Bring the store's schema up to date. Safe to run from several processes at once."""
+    """Bring the store's schema up to date.
+
+    Safe to run from several processes at once."""
     from app.cli import wiring
 
     settings = s.Settings(database_url, data_dir=data_dir)

@@ -12,7 +12,7 @@ CACHE_MB = 2_048
 
 def _setting(name: str, meaning: str, **options: Any) -> Any:
     variable = f"GMCP_{name.upper().replace('-', '_')}"
-    return typer.Option(f"--{name}", envvar=variable, help=meaning, rich_help_panel="Settings", **options)
+    return typer.Option(f"--{name}", envvar=variable, help=meaning, **options)
 
 
 DatabaseUrl = Annotated[

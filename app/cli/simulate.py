@@ -71,8 +71,9 @@ def simulate(
     sheet: reading.Sheet = None,
     header_line: reading.HeaderLine = None,
 ) -> None:
-    """Compare this bandit with the paper's baselines, on its experiments or on your own labelled table.
+    """Compare this bandit with the paper's baselines.
 
+    It plays the paper's experiments, or your own labelled table.
     Each baseline plays the best of 6 to 8 settings on pilot streams; gmcp is never tuned.
 
     Example: gmcp simulate study-1 -d 10 -d 100 -d 1000 --plot regret.png

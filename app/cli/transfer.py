@@ -46,7 +46,9 @@ def import_log(
     sheet: reading.Sheet = None,
     header_line: reading.HeaderLine = None,
 ) -> None:
-    """Warm-start an experiment from a log. It loads all rows or none, and a file only once.
+    """Warm-start an experiment from a log.
+
+    It loads all rows or none, and a file only once.
 
     Example: gmcp import trial.csv --experiment mail --arm offer --reward bought --randomised
     """
@@ -99,7 +101,9 @@ def export_log(
     database_url: s.DatabaseUrl = None,
     data_dir: s.DataDir = s.DATA_DIR,
 ) -> None:
-    """Write an experiment's decision log, in a form that `gmcp import` restores. The server may be running.
+    """Write an experiment's decision log to a file.
+
+    `gmcp import` restores it. The server may be running.
 
     Example: gmcp export ads.parquet --experiment ads
     """
