@@ -51,16 +51,9 @@ def _rates(embedded: bool, seconds: int) -> Iterator[list[object]]:
         peer.await_line("Uvicorn running")
         _fresh_experiment(deployment)
         url, peer_url = deployment.server.url, f"http://127.0.0.1:{port}"
-        # In turns, so that a noisy neighbour slows both alike.
-        turns = [[saturate(to, "/decide", _DECIDES, seconds) for to in (peer_url, url)] for _ in range(3)]
-        baseline, decide = np.median(turns, axis=0)
-        yield ["bare FastAPI route", f"{baseline:,.0f}", ""]
-        yield ["`/decide`", f"{decide:,.0f}", f"{decide / baseline:.2f}× bare"]
-        batch = _BATCH * saturate(url, "/decide/batch", _batched(_DECIDES), seconds)
-        yield ["`/decide/batch`", f"{batch:,.0f}", f"{batch / decide:.1f}× single"]
 
-        def feedback(path: str, per_request: int, supply: float) -> float:
-            rewards = list(_rewards(deployment, int(supply * seconds) + 20_000))
+        def feedback(path: str, per_request: int, most: float) -> float:
+            rewards = list(_rewards(deployment, int(most * seconds)))
             rate = (
                 saturate(url, path, _batched(rewards) if per_request > 1 else rewards, seconds) * per_request
             )
@@ -68,10 +61,24 @@ def _rates(embedded: bool, seconds: int) -> Iterator[list[object]]:
             deployment.refit()
             return rate
 
-        single = feedback("/feedback", 1, 1.5 * decide)
-        yield ["`/feedback`", f"{single:,.0f}", f"{single / baseline:.2f}× bare"]
-        batch = feedback("/feedback/batch", _BATCH, 12 * single)
-        yield ["`/feedback/batch`", f"{batch:,.0f}", f"{batch / single:.1f}× single"]
+        # In turns, so that a noisy neighbour slows all alike.
+        turns = []
+        for _ in range(3):
+            before, decide = (saturate(to, "/decide", _DECIDES, seconds) for to in (peer_url, url))
+            batch = _BATCH * saturate(url, "/decide/batch", _batched(_DECIDES), seconds)
+            baseline = (before + saturate(peer_url, "/decide", _DECIDES, seconds)) / 2
+            single = feedback("/feedback", 1, 2 * baseline)
+            turns.append(
+                [baseline, decide, batch, single, feedback("/feedback/batch", _BATCH, 12 * baseline)]
+            )
+    rates = np.array(turns).T
+    yield ["bare FastAPI route", f"{np.median(rates[0]):,.0f}", ""]
+    for row, (route, against) in enumerate(
+        (("/decide", 0), ("/decide/batch", 1), ("/feedback", 0), ("/feedback/batch", 3)), 1
+    ):
+        low, middle, high = np.sort(rates[row] / rates[against])
+        ratio = f"{middle:.2f}× {'single' if against else 'bare'} ({low:.2f} to {high:.2f})"
+        yield [f"`{route}`", f"{np.median(rates[row]):,.0f}", ratio]
 
 
 def _latencies(seconds: int) -> Iterator[list[object]]:
@@ -141,7 +148,7 @@ def main() -> None:
     parts = ["postgres", "embedded", "latency", "long-log"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--seconds", type=int, default=4)
+    parser.add_argument("--seconds", type=int, default=3)
     options = parser.parse_args()
     for store in ("postgres", "embedded"):
         if store in options.parts:

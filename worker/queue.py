@@ -23,7 +23,7 @@ _log = logging.getLogger(__name__)
 
 _TASK = "gmcp.refit"
 # Requests within this time of the last message are coalesced into the next.
-_GAP_SECONDS = 0.04
+_GAP_SECONDS = 0.1
 _ROSTER_SECONDS = 1.0
 _REST_SECONDS = 2.0
 
@@ -125,7 +125,7 @@ class Dispatcher:
             self._stopped.wait(_GAP_SECONDS)
 
     def _send(self, arm_ids: set[int]) -> None:
-        if time.monotonic() > self._roster[0]:
+        if renewing := time.monotonic() > self._roster[0]:
             with self._context.database.read() as connection:
                 self._roster = (
                     time.monotonic() + _ROSTER_SECONDS,
@@ -137,5 +137,5 @@ class Dispatcher:
         for name, share in shares.items():
             if name is not None:
                 self._app.send_task(_TASK, [share], queue=_queue(name))
-                if self._context.cache:
+                if renewing and self._context.cache:
                     self._context.cache.expire_queue(_queue(name))

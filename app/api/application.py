@@ -3,7 +3,7 @@
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
@@ -13,16 +13,17 @@ from starlette.routing import Match
 from app.api import admin, dashboard, reading, schemas, serving
 from app.api.access import Access
 from app.api.gate import Gate
-from app.api.responses import HttpError, refusal
+from app.api.responses import INTERNAL_ERROR, HttpError, refusal
+from app.api.routing import GuardedRoute
 from app.bandit.spec import Spec
-from app.errors import InvalidInputError
+from app.errors import GmcpError, InvalidInputError
 from app.service.requests import PinRequest, PreviewRequest
 from app.service.service import Service
 
 _BODIES = (Spec, PinRequest, PreviewRequest, schemas.SomeOptions, schemas.DecideBatch, schemas.FeedbackBatch)
 
 
-def create_app(service: Service, access: Access) -> FastAPI:
+def create_app(service: Service, access: Access) -> Gate:
     app = FastAPIOffline(
         title="gmcp-bandit",
         version=version("gmcp-bandit"),
@@ -31,16 +32,23 @@ def create_app(service: Service, access: Access) -> FastAPI:
         redoc_url=None,
         redirect_slashes=False,
         swagger_ui_parameters={"validatorUrl": None},
-        exception_handlers={HTTPException: _no_such_route, RequestValidationError: _bad_parameter},
+        exception_handlers={
+            GmcpError: _refused,
+            Exception: _failed,
+            HTTPException: _no_such_route,
+            RequestValidationError: _bad_parameter,
+        },
     )
     app.state.service, app.state.access = service, access
-    # Routes are tried in order, so the busy ones go before even FastAPI's own.
-    app.router.routes[:0] = [
-        route for module in (serving, reading, admin, dashboard) for route in module.router.routes
-    ]
-    app.add_middleware(Gate, access=access, traffic=service.traffic)
+    for module in (serving, reading, admin, dashboard):
+        app.router.routes += module.router.routes
     _describe_bodies(app.openapi())
-    return app
+    busy = {
+        route.path: route.guard(route.endpoint)
+        for route in serving.router.routes
+        if isinstance(route, GuardedRoute)
+    }
+    return Gate(app, access, service.traffic, busy)
 
 
 def _describe_bodies(document: dict[str, Any]) -> None:
@@ -49,6 +57,16 @@ def _describe_bodies(document: dict[str, Any]) -> None:
     )
     document["components"]["schemas"] |= bodies["$defs"]
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+
+
+async def _refused(request: Request, error: GmcpError) -> Response:
+    request.scope["gmcp.code"] = error.code
+    return refusal(error)
+
+
+async def _failed(request: Request, error: Exception) -> Response:
+    """Starlette raises the error again afterwards, and the gate logs it."""
+    return refusal(INTERNAL_ERROR)
 
 
 async def _no_such_route(request: Request, error: HTTPException) -> Response:

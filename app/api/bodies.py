@@ -3,12 +3,12 @@
 import asyncio
 import json
 import tempfile
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager
 from typing import IO, Any
 
 import msgspec
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 
 from app.api.responses import HttpError
 
@@ -23,8 +23,7 @@ async def read_json(request: Request) -> Any:
     parts: list[bytes] = []
     try:
         async with asyncio.timeout(_BODY_SECONDS):
-            async for part in _parts(request, MAX_BODY_BYTES):
-                parts.append(part)
+            await _receive(request, MAX_BODY_BYTES, parts.append)
     except TimeoutError:
         raise HttpError(
             408, "body_too_slow", f"body: did not arrive within {_BODY_SECONDS} s; send it at once"
@@ -38,8 +37,7 @@ async def spooled_lines(request: Request) -> AsyncIterator[Iterator[Any]]:
     _check_headers(request, "application/x-ndjson", MAX_IMPORT_BYTES)
     with tempfile.TemporaryFile() as file:
         try:
-            async for part in _parts(request, MAX_IMPORT_BYTES):
-                file.write(part)
+            await _receive(request, MAX_IMPORT_BYTES, file.write)
             file.seek(0)
         except OSError:
             raise HttpError(
@@ -77,24 +75,26 @@ def decode(body: bytes) -> Any:
 
 
 def _check_headers(request: Request, media_type: str, limit: int) -> None:
+    headers = request.scope["gmcp.headers"]
     # A page from another origin cannot send these types without asking first, and is never allowed.
-    if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
+    if headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
         raise HttpError(415, "unsupported_media_type", f"Content-Type: must be {media_type}; add that header")
-    if int(request.headers.get("content-length", 0)) > limit:
+    if int(headers.get("content-length", 0)) > limit:
         raise _too_large(limit)
 
 
-async def _parts(request: Request, limit: int) -> AsyncIterator[bytes]:
-    size = 0
-    try:
-        async for part in request.stream():
-            if (size := size + len(part)) > limit:
-                raise _too_large(limit)
-            yield part
-    except ClientDisconnect:
-        raise HttpError(
-            400, "incomplete_body", "body: the connection closed before it ended; send it again"
-        ) from None
+async def _receive(request: Request, limit: int, take: Callable[[bytes], object]) -> None:
+    size, more = 0, True
+    while more:
+        message = await request.receive()
+        if message["type"] != "http.request":
+            raise HttpError(
+                400, "incomplete_body", "body: the connection closed before it ended; send it again"
+            )
+        part, more = message.get("body", b""), message.get("more_body", False)
+        if (size := size + len(part)) > limit:
+            raise _too_large(limit)
+        take(part)
 
 
 def _too_large(limit: int) -> HttpError:

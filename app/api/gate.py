@@ -1,18 +1,20 @@
 """What every request passes through: its id, the origin check, the load limit, errors and counts."""
 
 import logging
-import os
 import re
 import time
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Mapping
 
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from fastapi import FastAPI, Request
+from starlette.types import Message, Receive, Scope, Send
 
 from app.api.access import Access
 from app.api.bodies import MAX_BODY_BYTES
-from app.api.responses import refusal
+from app.api.responses import INTERNAL_ERROR, refusal
+from app.api.routing import Handler
 from app.errors import GmcpError
 from app.service.groups import overloaded
+from app.service.ids import new_id
 from app.service.traffic import Traffic
 
 _log = logging.getLogger("app.api")
@@ -25,20 +27,21 @@ _ALWAYS = [(b"x-content-type-options", b"nosniff")]
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, access: Access, traffic: Traffic) -> None:
-        self._app, self._access, self._traffic = app, access, traffic
+    def __init__(self, app: FastAPI, access: Access, traffic: Traffic, busy: Mapping[str, Handler]) -> None:
+        """POSTs to the `busy` paths skip FastAPI's layers, which cost more than a decision."""
+        self._app, self._access, self._traffic, self._busy = app, access, traffic, busy
         self._requests = self._bytes = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        started, status, code = time.perf_counter(), 0, None
+        started, status = time.perf_counter(), 0
         headers = scope["gmcp.headers"] = {
             name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]
         }
         request_id = headers.get("x-request-id")
         if request_id is None or not _PLAIN_ID.fullmatch(request_id):
-            request_id = os.urandom(8).hex()
+            request_id = new_id()
         size = (
             MAX_BODY_BYTES // 16
             if "transfer-encoding" in headers
@@ -59,14 +62,16 @@ class Gate:
                 self._access.check_origin(headers)
                 if self._requests > MAX_IN_FLIGHT or (size and self._bytes > _MAX_BYTES_IN_FLIGHT):
                     raise overloaded()
-            await self._app(scope, receive, stamped)
+            if scope["method"] == "POST" and (handler := self._busy.get(scope["path"])):
+                scope["app"] = self._app
+                await (await handler(Request(scope, receive)))(scope, receive, stamped)
+            else:
+                await self._app(scope, receive, stamped)
         except Exception as error:
             if not isinstance(error, GmcpError):
                 _log.exception("a request failed", extra={"fields": {"request_id": request_id}})
-                error = GmcpError(
-                    "internal_error", f"the server failed; its log has the details under {request_id}"
-                )
-            code = error.code
+                error = INTERNAL_ERROR
+            scope["gmcp.code"] = error.code
             if not status:
                 await refusal(error)(scope, receive, stamped)
         finally:
@@ -84,6 +89,6 @@ class Gate:
                     "method": scope["method"],
                     "route": route,
                     "status": status,
-                    "code": code,
+                    "code": scope.get("gmcp.code"),
                 }
                 _log.log(level, "request", extra={"fields": {**fields, "ms": round(seconds * 1000, 1)}})

@@ -27,9 +27,10 @@ class GuardedRoute(APIRoute):
     """Checks the route's role before anything else. A route that states none is for admins."""
 
     def get_route_handler(self) -> Handler:
+        return self.guard(super().get_route_handler())
+
+    def guard(self, handler: Handler) -> Handler:
         role = (self.openapi_extra or {}).get("x-role", "admin")
-        # FastAPI's dependency machinery costs as much as a decision, and these routes need none.
-        handler: Handler = self.endpoint if role == "serve" else super().get_route_handler()
 
         async def guarded(request: Request) -> Response:
             request.scope["gmcp.route"] = self.path_format

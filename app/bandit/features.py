@@ -1,6 +1,7 @@
 """Covariates as callers send them, turned into named features."""
 
-from array import array
+import math
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -28,7 +29,7 @@ _ARRAYS = (list, tuple, set, frozenset, np.ndarray)
 
 def encode(covariates: Covariates) -> Features:
     """Validate covariates and return their features. Zeros are kept: they count as seen."""
-    if isinstance(covariates, list | tuple | np.ndarray):
+    if isinstance(covariates, (list, tuple, np.ndarray)):
         return _vector(covariates)
     if not isinstance(covariates, Mapping):
         raise _invalid("", "must be an object or an array of numbers")
@@ -57,13 +58,12 @@ def _vector(values: Sequence[float] | NDArray[Any]) -> NDArray[np.float64]:
         raise _invalid("", "must be a one-dimensional array of numbers")
     _check_count(len(values))
     try:
+        # One call clears nearly every vector; NaN fails the comparison.
         if isinstance(values, np.ndarray):
-            vector = values.astype(np.float64)
-        else:
-            vector = np.frombuffer(array("d", values))
-        # One BLAS call clears nearly every vector; NaN and overflow fail the comparison.
-        if np.vdot(vector, vector) <= MAX_MAGNITUDE**2:
-            return vector
+            if np.abs(vector := values.astype(np.float64)).max(initial=0) <= MAX_MAGNITUDE:
+                return vector
+        elif math.hypot(*values) <= MAX_MAGNITUDE:
+            return np.frombuffer(bytearray(struct.pack(f"{len(values)}d", *values)))
     except (TypeError, OverflowError):
         pass
     for position, value in enumerate(values):

@@ -16,14 +16,16 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, cache on disk and release the GIL.
+    """Compile on first use, cache on disk and release the GIL."""
+    return _compiled(function, nogil=True)
 
-    Sums may be reordered so that they vectorise; infinities keep their meaning.
-    """
-    options = {
-        "nogil": True,
-        "no_cfunc_wrapper": True,
-        "fastmath": {"reassoc", "contract"},
-        "error_model": "numpy",
-    }
-    return cast(_Function, numba.njit(cache=True, **options)(function))
+
+def brief_kernel(function: _Function) -> _Function:
+    """For a request's path, where winning the GIL back would take longer than the work."""
+    return _compiled(function, nogil=False)
+
+
+def _compiled(function: _Function, nogil: bool) -> _Function:
+    # Sums may be reordered so that they vectorise; infinities keep their meaning.
+    options = {"no_cfunc_wrapper": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    return cast(_Function, numba.njit(cache=True, nogil=nogil, **options)(function))

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.bandit.families import FAMILIES, MAX_LOG_MEAN
 from app.bandit.features import Features
-from app.bandit.kernel import Floats, Ints, kernel
+from app.bandit.kernel import Floats, Ints, brief_kernel
 from app.bandit.model import ArmModel
 from app.bandit.scoring import Scorer
 from app.bandit.spec import Constants, Spec
@@ -162,14 +162,14 @@ def unknown_arm(field: str, name: object, arms: Sequence[str]) -> InvalidInputEr
     return InvalidInputError("unknown_arm", f"{field}: {quoted(name)} is not an arm; use one of {shown}")
 
 
-@kernel
+@brief_kernel
 def _mean(link: int, eta: float) -> float:
     if link == 0:
         return eta
     return 1 / (1 + math.exp(-eta)) if link == 1 else math.exp(min(eta, MAX_LOG_MEAN))
 
 
-@kernel
+@brief_kernel
 def _chances(scores: Floats, table: Floats, link: int, eligible: Ints) -> tuple[Floats, Floats, int]:
     """Each eligible arm's chance by the random draw and otherwise, and how many passed the screen."""
     size = len(eligible)
@@ -202,7 +202,7 @@ def _chances(scores: Floats, table: Floats, link: int, eligible: Ints) -> tuple[
     return forced, greedy, passed
 
 
-@kernel
+@brief_kernel
 def _choose(
     scores: Floats, table: Floats, link: int, eligible: Ints, draw: float
 ) -> tuple[int, float, int, float]:

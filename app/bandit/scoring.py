@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from app.bandit.design import Compressed, transpose
 from app.bandit.features import Features
-from app.bandit.kernel import Floats, Indices, Ints, kernel
+from app.bandit.kernel import Floats, Indices, Ints, brief_kernel
 from app.bandit.model import ArmModel
 from app.bandit.samples import position_names
 
@@ -79,7 +79,7 @@ def _starts(lengths: Sequence[int] | Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
-@kernel
+@brief_kernel
 def _score(
     slots: Ints,
     values: Floats,

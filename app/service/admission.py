@@ -1,8 +1,6 @@
 """What decisions and observations have in common: covariates on their way into the log."""
 
 import asyncio
-import os
-import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -27,11 +25,6 @@ class StaleError(UnavailableError):
 
     def __init__(self) -> None:
         super().__init__("experiment_changing", "experiment: keeps changing while this request runs; retry")
-
-
-def new_id() -> str:
-    """Time first, so that new ids land together in the index; then too much chance to guess."""
-    return f"{time.time_ns() // 1_000_000:012x}{os.urandom(10).hex()}"
 
 
 def served_now(catalog: Catalog, name: str) -> Served:

@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
 # Models can come faster than they are worth loading.
-_LOAD_GAP_SECONDS = 0.02
+_LOAD_GAP_SECONDS = 0.08
 
 
 @dataclass(frozen=True)

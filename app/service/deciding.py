@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from app.bandit.describe import explain
 from app.bandit.features import Features
 from app.errors import ConflictError, GmcpError, quoted
-from app.service.admission import StaleError, admit, claim_length, new_id, prepare_and_commit, served_now
+from app.service.admission import StaleError, admit, claim_length, prepare_and_commit, served_now
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.groups import GroupCommit
+from app.service.ids import new_id
 from app.service.requests import DecideRequest, PreviewRequest
 from app.store import experiments, log, tallies
 from app.store.codec import pack, unpack

@@ -12,10 +12,11 @@ from sqlalchemy import Connection
 from app.bandit.policy import unknown_arm
 from app.bandit.spec import check_reward
 from app.errors import ConflictError, GmcpError, quoted
-from app.service.admission import StaleError, admit, claim_length, new_id, prepare_and_commit, served_now
+from app.service.admission import StaleError, admit, claim_length, prepare_and_commit, served_now
 from app.service.catalog import Catalog
 from app.service.context import Context, unknown_decision
 from app.service.groups import GroupCommit
+from app.service.ids import new_id
 from app.service.ledger import Ledger
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.store import experiments, log

@@ -17,6 +17,7 @@ MAX_QUEUED = 20_000
 _MAX_GROUP = 2_000
 _DEADLINE_SECONDS = 10.0
 _ATTEMPTS = 8
+_GATHERING_TURNS = 8
 
 
 def overloaded() -> UnavailableError:
@@ -52,6 +53,7 @@ class GroupCommit(Generic[_Item, _Result]):
 
     async def _drain(self) -> None:
         while self._waiting:
+            await self._gather()
             items: list[_Item] = []
             taken = 0
             while taken < len(self._waiting) and len(items) < _MAX_GROUP:
@@ -78,6 +80,16 @@ class GroupCommit(Generic[_Item, _Result]):
                     future.set_result([failure] * len(own) if failure else results[start : start + len(own)])
                 start += len(own)
         self._task = None
+
+    async def _gather(self) -> None:
+        """Let requests that are arriving this very moment join. An idle server waits for no timer."""
+        for _ in range(_GATHERING_TURNS):
+            waiting = len(self._waiting)
+            # One turn of the loop reads a request, and the next runs it.
+            await asyncio.sleep(0)
+            await asyncio.sleep(0)
+            if len(self._waiting) == waiting:
+                return
 
     def _run(self, items: Sequence[_Item]) -> Sequence[_Result | GmcpError]:
         try:

@@ -16,8 +16,8 @@ from app.bandit.policy import unknown_arm
 from app.bandit.spec import Name, Spec, Strict, check_reward, parse
 from app.errors import InvalidInputError, NotFoundError
 from app.service import managing
-from app.service.admission import new_id
 from app.service.context import Context, find
+from app.service.ids import new_id
 from app.service.ledger import Ledger
 from app.service.records import Record
 from app.store import experiments, log

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import psycopg
+from psycopg.adapt import PyFormat
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
 from sqlalchemy.pool import QueuePool
 
@@ -156,6 +157,8 @@ def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
 
 
 def _prepare_postgres(connection: psycopg.Connection[Any], _: object) -> None:
+    # For a COPY, psycopg would otherwise pick a slower dumper for bytea that is written in Python.
+    connection.adapters.register_dumper(bytes, connection.adapters.get_dumper(bytes, PyFormat.BINARY))
     connection.execute(_SESSION)
     connection.commit()
 

@@ -15,9 +15,9 @@ from app.cli.settings import Settings
 from app.cli.wiring import open_context
 from app.errors import ConflictError, GmcpError
 from app.service import erasing, managing, reporting
-from app.service.admission import new_id
 from app.service.catalog import Catalog
 from app.service.groups import GroupCommit
+from app.service.ids import new_id
 from app.service.ledger import Ledger
 from app.store import experiments, models, schema, tables
 from app.store.codec import pack
