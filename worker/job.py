@@ -25,8 +25,9 @@ _log = logging.getLogger(__name__)
 # Work beyond these sizes goes to the slow lane, where it holds up no routine refit.
 _QUICK_ROWS = 3_000
 _QUICK_SURVEY_ENTRIES = 20_000
-# An arm that has grown by less than this share can wait until it has rested.
+# An arm that has grown by less than this share can wait for spare time, but not for long.
 _NOTABLE_GROWTH = 0.03
+_LONGEST_WAIT_SECONDS = 10.0
 
 
 class Outcome(Enum):
@@ -45,14 +46,16 @@ class Job:
     def __init__(self, context: Context, memory: Memory, published: Callable[[], None]) -> None:
         self._context, self._memory, self._published = context, memory, published
 
-    def run(self, arm_id: int, slow_lane: bool = True, rested: bool = True) -> Outcome:
+    def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Outcome:
         with self._context.database.read() as connection:
             arm = experiments.arm(connection, arm_id)
             experiment = experiments.get(connection, arm.experiment_id) if arm else None
         if arm is None or experiment is None or not arm.stale:
             return Outcome.NOTHING_TO_DO
-        asked = arm.wanted > max(arm.served, arm.failed)
-        if not (rested or asked or (arm.error is None and arm.unfitted > _NOTABLE_GROWTH * arm.samples)):
+        overdue = self._context.now() - (arm.stale_since or 0) > _LONGEST_WAIT_SECONDS
+        if not (
+            spare_time or overdue or arm.wanted > arm.served or arm.unfitted > _NOTABLE_GROWTH * arm.samples
+        ):
             return Outcome.CAN_WAIT
         try:
             return self._refit(experiment, arm, slow_lane)

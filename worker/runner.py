@@ -20,17 +20,20 @@ _log = logging.getLogger(__name__)
 
 _SWEEP_SECONDS = 0.5
 _BEAT_SECONDS = 1.5
-# After a refit an arm rests this many times as long, unless it grows notably or someone waits.
-_REST_FACTOR = 5
-_LONGEST_REST_SECONDS = 10.0
-_RECHECK_SECONDS = 0.05
+# The processor time that routine refits may save up while there is nothing to do.
+_MOST_SAVED_SECONDS = 0.5
+# Per waiting arm, so that looking again costs the same however many wait.
+_RECHECK_SECONDS = 0.03
 _REST_AFTER_FAILURE_SECONDS = 5.0
 
 
 class Runner:
     def __init__(
-        self, context: Context, memory_budget: int, published: Callable[[], None] = lambda: None
+        self, context: Context, memory_budget: int, share: float, published: Callable[[], None] = lambda: None
     ) -> None:
+        """Refits that could wait take at most `share` of a core; the others take what they need."""
+        self._share = share
+        self._in_credit_at = 0.0
         self.name = uuid.uuid4().hex[:16]
         self._context = context
         self._memory = Memory(memory_budget)
@@ -42,7 +45,6 @@ class Runner:
         # Per lane (True is the slow one), the waiting arms in order, each with its earliest start.
         self._waiting: dict[bool, dict[int, float]] = {False: {}, True: {}}
         self._busy: set[int] = set()
-        self._rested_at: dict[int, float] = {}
         self._stopped = threading.Event()
         self._threads: list[threading.Thread] = []
 
@@ -140,22 +142,22 @@ class Runner:
 
     def _run(self, arm_id: int, slow_lane: bool) -> None:
         started, cpu, outcome = time.monotonic(), time.thread_time(), None
-        rested_at = self._rested_at.get(arm_id, 0.0)
         try:
             if self._owns(arm_id):
-                outcome = self._job.run(arm_id, slow_lane, rested=slow_lane or started >= rested_at)
+                outcome = self._job.run(
+                    arm_id, slow_lane, spare_time=slow_lane or started >= self._in_credit_at
+                )
         finally:
             now = time.monotonic()
             with self._changed:
                 self._busy.discard(arm_id)
                 if outcome is Outcome.CAN_WAIT:
-                    self._waiting[False][arm_id] = min(rested_at, now + _RECHECK_SECONDS)
+                    self._waiting[False][arm_id] = now + _RECHECK_SECONDS * (1 + len(self._waiting[False]))
                 elif outcome is Outcome.FAILED:
-                    self._rested_at[arm_id] = now + _REST_AFTER_FAILURE_SECONDS
+                    self._waiting[False][arm_id] = now + _REST_AFTER_FAILURE_SECONDS
                 elif outcome is Outcome.NEEDS_SLOW_LANE:
                     self._waiting[True].setdefault(arm_id, 0.0)
-                elif outcome is Outcome.FITTED and not slow_lane:
-                    self._rested_at[arm_id] = now + min(
-                        _REST_FACTOR * (time.thread_time() - cpu), _LONGEST_REST_SECONDS
-                    )
+                elif outcome is Outcome.FITTED and started >= self._in_credit_at and not slow_lane:
+                    saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / self._share)
+                    self._in_credit_at = saved_since + (time.thread_time() - cpu) / self._share
                 self._changed.notify_all()

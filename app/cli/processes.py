@@ -30,6 +30,8 @@ from worker.runner import Runner
 _log = logging.getLogger(__name__)
 
 _DRAIN_SECONDS = 15
+# Inside a server, a refit takes the interpreter away from requests.
+_SERVER_REFIT_SHARE, _WORKER_REFIT_SHARE = 0.08, 0.25
 
 
 def listen(host: str, port: int, may_be_public: bool) -> socket.socket:
@@ -69,7 +71,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     if settings.redis_url:
         jobs = Dispatcher(context, settings.redis_url)
     else:
-        jobs = Runner(context, settings.cache_mb << 20, catalog.wake)
+        jobs = Runner(context, settings.cache_mb << 20, _SERVER_REFIT_SHARE, catalog.wake)
     hosts = [host.strip() for host in (settings.allowed_hosts or "").split(",") if host.strip()]
     service = Service(context, catalog, jobs, random.Random(settings.seed))
     app = create_app(service, Access.of(parse_keys(settings.api_keys), hosts))
@@ -99,7 +101,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
 def run_worker(settings: Settings) -> None:
     assert settings.redis_url is not None
     _prepare(settings)
-    runner = Runner(open_context(settings), settings.cache_mb << 20)
+    runner = Runner(open_context(settings), settings.cache_mb << 20, _WORKER_REFIT_SHARE)
     consume(settings.redis_url, runner)
 
 

@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from app.errors import InvalidInputError, UnavailableError
 _log = logging.getLogger(__name__)
 
 _LOCK_SECONDS = 8
+_SQLITE_ROWS = 256
 _CONNECT = {"connect_timeout": "2", "keepalives_idle": "10", "tcp_user_timeout": "10000"}
 # Every query is written for an index. Left to itself, the planner caches scans of the whole log
 # that it chose while the log was still small.
@@ -103,14 +105,21 @@ def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, 
         return
     columns = ", ".join(table.columns.keys())
     if connection.dialect.name == "sqlite":
-        marks = ", ".join("?" * len(table.columns))
-        connection.exec_driver_sql(f"INSERT INTO {table.name} ({columns}) VALUES ({marks})", list(rows))
+        execute_on_sqlite(connection, f"INSERT INTO {table.name} ({columns}) {{}}", rows)
         return
     statement = f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)"
     with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
         copy.set_types([_POSTGRES_TYPES[type(column.type).__name__] for column in table.columns])
         for row in rows:
             copy.write_row(row)
+
+
+def execute_on_sqlite(connection: Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Run `statement` with the rows as its {}. executemany would wait for the interpreter after each row."""
+    for start in range(0, len(rows), _SQLITE_ROWS):
+        chunk = rows[start : start + _SQLITE_ROWS]
+        marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * len(chunk))
+        connection.exec_driver_sql(statement.format(f"VALUES {marks}"), tuple(chain(*chunk)))
 
 
 _POSTGRES_TYPES = {

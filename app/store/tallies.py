@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from sqlalchemy import Connection, delete, func, insert, or_, select, text
 
 from app.store.codec import pack, unpack
+from app.store.database import execute_on_sqlite
 from app.store.tables import snapshots, tallies
 
 # (experiment id, arm id, name), with 0 for none.
@@ -23,7 +24,6 @@ _ADD = """
     INSERT INTO tallies (experiment_id, arm_id, name, shard, value) {}
     ON CONFLICT (experiment_id, arm_id, name, shard) DO UPDATE SET value = tallies.value + excluded.value
 """
-_ADD_ROWS = _ADD.format("VALUES (?, ?, ?, ?, ?)")
 _ADD_ARRAYS = text(
     _ADD.format(
         "SELECT * FROM unnest(CAST(:a AS int[]), CAST(:b AS int[]), CAST(:c AS text[]), "
@@ -47,7 +47,7 @@ def add(connection: Connection, amounts: Mapping[Key, float]) -> None:
     # Sorted, so that two transactions take their rows in the same order.
     rows = [(*key, os.getpid() % _SHARDS, float(amount)) for key, amount in sorted(amounts.items())]
     if rows and connection.dialect.name == "sqlite":
-        connection.exec_driver_sql(_ADD_ROWS, rows)
+        execute_on_sqlite(connection, _ADD, rows)
     elif rows:
         connection.execute(_ADD_ARRAYS, dict(zip("abcde", map(list, zip(*rows, strict=True)), strict=True)))
 
