@@ -10,7 +10,7 @@ demo: .venv/.has-run
 	$(BIN)/gmcp demo
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -q -rs
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -q -rs --durations 10
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

@@ -51,6 +51,8 @@ class Advice(NamedTuple):
 class _Entry(NamedTuple):
     survey: Survey
     slots: Ints
+    # The squared scales, times the samples.
+    squares: Floats
     # For a feature that the survey does not list, and how much more for each that it does.
     usual_evidence: float
     extra_evidence: Floats
@@ -79,7 +81,7 @@ class Pool:
         self._squares, self._weights = np.zeros((2, len(self._names)))
         for entry in entries:
             self._evidence[entry.slots] += entry.extra_evidence
-            self._squares[entry.slots] += entry.survey.samples * np.square(entry.survey.scales)
+            self._squares[entry.slots] += entry.squares
             self._weights[entry.slots] += entry.survey.samples
 
     def advice(self, arm: str) -> Advice:
@@ -105,11 +107,14 @@ class Pool:
 
     def _read(self, survey: Survey) -> _Entry:
         slots = np.array([self._slots[name] for name in survey.names], np.int64)
+        squares = survey.samples * np.square(survey.scales)
         if not any(survey.z_scores):
-            return _Entry(survey, slots, 0.0, np.zeros(len(slots)), np.zeros(len(LADDER)))
+            return _Entry(survey, slots, squares, 0.0, np.zeros(len(slots)), np.zeros(len(LADDER)))
         evidence = _evidence(np.array([1.0, *survey.z_scores]), survey)
         losses = survey.samples / 2 * np.log(np.array(survey.errors) / min(survey.errors))
-        return _Entry(survey, slots, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS))
+        return _Entry(
+            survey, slots, squares, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS)
+        )
 
 
 def _evidence(z_scores: Floats, survey: Survey) -> Floats:

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
@@ -17,8 +18,8 @@ from app.store.experiments import Experiment
 _log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
-# Models can come faster than they are worth loading.
-_LOAD_GAP_SECONDS = 0.08
+# Models can come faster than they are worth loading: that gets a tenth of a core at most.
+_LOAD_GAP_SECONDS, _LOAD_SHARE = 0.08, 0.1
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,16 @@ class Catalog:
         self._thread.join(2)
 
     def _watch(self) -> None:
-        cache = self._context.cache
-        while not self._stopped.wait(_LOAD_GAP_SECONDS):
+        cache, spent = self._context.cache, 0.0
+        while not self._stopped.wait(max(_LOAD_GAP_SECONDS, spent / _LOAD_SHARE)):
             # An announcement is only a hint to poll early: it can be missed.
             if cache is None or cache.announcements(_POLL_SECONDS) is None:
                 self._wake.wait(_POLL_SECONDS)
                 self._wake.clear()
             try:
+                started = time.thread_time()
                 self._load_all()
+                spent = time.thread_time() - started
             except UnavailableError:
                 self._stopped.wait(_POLL_SECONDS)
             except Exception:

@@ -2,6 +2,8 @@
 
 import csv
 import random
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
 import pytest
 
@@ -40,12 +42,17 @@ def test_62_percent_of_the_last_2000_doses_are_right(mode, public_file, request,
         env = request.getfixturevalue("production_env")
         servers = [stack.enter_context(Server(*flags, seed, env=env)) for seed in (0, 1)]
         stack.enter_context(worker(env)).await_line("worker started")
-    right = []
-    for t, (covariates, dose) in enumerate(patients(path)):
-        decision = servers[t % len(servers)].call("POST", "/decide", {"covariates": covariates})
-        right.append(decision["arm"] == dose)
-        servers[(t + 1) % len(servers)].call(
-            "POST", "/feedback", {"decision_id": decision["decision_id"], "reward": int(right[-1])}
-        )
+    assert all(server.url for server in servers)
+
+    def treat(t, patient):
+        (covariates, dose), (first, second) = patient, (servers[(t + i) % len(servers)] for i in (0, 1))
+        decision = first.call("POST", "/decide", {"covariates": covariates})
+        right = decision["arm"] == dose
+        second.call("POST", "/feedback", {"decision_id": decision["decision_id"], "reward": int(right)})
+        return right
+
+    with ThreadPoolExecutor(8) as clinics:
+        right = list(clinics.map(treat, count(), patients(path)))
     assert len(right) == 5528
+    print(f"{mode}: {sum(right[-2000:]) / 2000:.1%} right")
     assert sum(right[-2000:]) / 2000 >= 0.62

@@ -114,8 +114,9 @@ def test_a_refit_proved_without_a_pass_equals_a_cold_fit(family, named, monkeypa
     X, y = problem(family, n=1300, d=400)
     # The last rows bring an effect that no earlier pass could have seen coming.
     X[1250:, 300], y[1250:] = 6, y.max()
+    level = 0.06 if family == "logistic" else 0.2
     spec = parse(
-        Spec, {"arms": ["a"], "family": family, "tuning": {"t0": 1, "h": 1, "lambda1": 1, "lambda2": 0.2}}
+        Spec, {"arms": ["a"], "family": family, "tuning": {"t0": 1, "h": 1, "lambda1": 1, "lambda2": level}}
     )
     rows = [{str(j): x[j] for j in np.flatnonzero(x)} if named else x for x in X]
     samples, warm, reused = [Sample(x, r, False) for x, r in zip(rows, y, strict=True)], Learner(spec), 0
