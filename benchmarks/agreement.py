@@ -46,7 +46,7 @@ def _rows(seeds: int) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=4)
     seeds = parser.parse_args().seeds
     print_table(
         f"Mean regret with 95% intervals, {seeds} seeds",

@@ -108,8 +108,8 @@ def _covers(interval: Interval | None, truth: float) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=2_000, help="logs for each fixed-policy scenario")
-    parser.add_argument("--learned-trials", type=int, default=300, help="logs for each gmcp scenario")
+    parser.add_argument("--trials", type=int, default=1_000, help="logs for each fixed-policy scenario")
+    parser.add_argument("--learned-trials", type=int, default=100, help="logs for each gmcp scenario")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     print("| Log | Rows | Logs | SNIPS | IPS | DR | Lift | Warned |\n|---|--:|--:|--:|--:|--:|--:|--:|")
