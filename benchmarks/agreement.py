@@ -13,12 +13,12 @@ from benchmarks.regret import FIRST_SEED, task
 from benchmarks.rig import deployed
 
 # Users per request. Nothing waits for a refit: the worker keeps up as best it can.
-_BATCHES = {"warfarin": 4, "search-ads": 10}
+_BATCHES = {"warfarin": 4, "search-ads": 25}
 
 
-def _rows(seeds: int) -> Iterator[list[object]]:
+def _rows(tasks: list[str], seeds: int) -> Iterator[list[object]]:
     with deployed() as deployment:
-        for name, batch in _BATCHES.items():
+        for name in tasks:
             if (make_stream := task(name)) is None:
                 continue
             regrets = np.zeros((seeds, 2))
@@ -32,7 +32,7 @@ def _rows(seeds: int) -> Iterator[list[object]]:
                 )
                 arms = [
                     arm
-                    for chosen in traffic.play(deployment.server.http, experiment, stream, batch)
+                    for chosen in traffic.play(deployment.server.http, experiment, stream, _BATCHES[name])
                     for arm in chosen
                 ]
                 deployment.server.call("DELETE", f"/experiments/{experiment}")
@@ -47,11 +47,12 @@ def _rows(seeds: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=4)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--tasks", nargs="+", choices=_BATCHES, default=list(_BATCHES))
+    options = parser.parse_args()
     print_table(
-        f"Mean regret with 95% intervals, {seeds} seeds",
+        f"Mean regret with 95% intervals, {options.seeds} seeds",
         ["Task", "Service", "`Bandit`", "Difference"],
-        _rows(seeds),
+        _rows(options.tasks, options.seeds),
     )
 
 
