@@ -21,9 +21,9 @@ _log = logging.getLogger(__name__)
 _SWEEP_SECONDS = 0.5
 _BEAT_SECONDS = 1.5
 # The processor time that routine refits may save up while there is nothing to do.
-_MOST_SAVED_SECONDS = 0.5
+_MOST_SAVED_SECONDS = 0.25
 # Per waiting arm, so that looking again costs the same however many wait.
-_RECHECK_SECONDS = 0.03
+_RECHECK_SECONDS = 0.06
 _REST_AFTER_FAILURE_SECONDS = 5.0
 
 

@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 _DRAIN_SECONDS = 15
 # Inside a server, a refit takes the interpreter away from requests.
-_SERVER_REFIT_SHARE, _WORKER_REFIT_SHARE = 0.08, 0.25
+_SERVER_REFIT_SHARE, _WORKER_REFIT_SHARE = 0.08, 0.12
 
 
 def listen(host: str, port: int, may_be_public: bool) -> socket.socket:

@@ -17,11 +17,10 @@ _AT_ONCE = 2_000
 def erase_decision(context: Context, id: str) -> list[int]:
     """Returns the arms that must be refitted."""
     with context.database.write() as connection:
-        owners = set() if text_problem(id) else experiments.owners(connection, [id])
-        locked = experiments.lock(connection, owners)
+        locked = {} if text_problem(id) else experiments.lock_owners(connection, [id])
         if not locked or not log.standings(connection, [id]):
             raise unknown_decision(id)
-        stale = _erase(connection, locked[owners.pop()], [id], context.now())
+        stale = _erase(connection, locked.popitem()[1], [id], context.now())
     context.database.scrub()
     return stale
 

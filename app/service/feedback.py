@@ -98,9 +98,10 @@ class _Group:
     def __init__(self, connection: Connection, items: Sequence[_Item], now: Callable[[], float]) -> None:
         observations = [item for item in items if isinstance(item, _Observation)]
         ids = [item.decision_id or "" for item in items if not isinstance(item, _Observation)]
-        owners = experiments.owners(connection, ids) | {item.row.experiment_id for item in observations}
         self._connection, self._now = connection, now()
-        self._locked = experiments.lock(connection, owners)
+        self._locked = experiments.lock_owners(
+            connection, ids, {item.row.experiment_id for item in observations}
+        )
         self._standings = log.standings(connection, ids)
         self._observed = log.entries(connection, [o.row.id for o in observations if o.request.observation_id])
         self._arm_ids: dict[int, dict[str, int]] = {}

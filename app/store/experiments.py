@@ -90,7 +90,12 @@ _BY_ID = _ALL.where(among(experiments.c.id, "ids"))
 _BY_NAME = _ALL.where(experiments.c.name == bindparam("name"))
 _LOCK = _BY_ID.with_for_update(key_share=True)
 _HOLD = _BY_ID.with_for_update(read=True, key_share=True)
-_OWNERS = select(decisions.c.experiment_id).where(among(decisions.c.id, "ids")).distinct()
+_OWNERS = select(decisions.c.experiment_id).where(among(decisions.c.id, "decision_ids"))
+_LOCK_OWNERS = _ALL.where(
+    experiments.c.id.in_(
+        _OWNERS.union(select(experiments.c.id).where(among(experiments.c.id, "ids")).correlate(None))
+    )
+).with_for_update(key_share=True)
 _CHANGE = update(experiments).where(experiments.c.id == bindparam("key"))
 _ALL_ARMS = select(arms).order_by(arms.c.id)
 _ARMS_OF = _ALL_ARMS.where(arms.c.experiment_id == bindparam("id"))
@@ -129,8 +134,12 @@ def lock(connection: Connection, ids: Collection[int], shared: bool = False) -> 
     return {row[0]: Experiment(*row) for row in rows}
 
 
-def owners(connection: Connection, decision_ids: Collection[str]) -> set[int]:
-    return set(connection.scalars(_OWNERS, {"ids": decision_ids})) if decision_ids else set()
+def lock_owners(
+    connection: Connection, decision_ids: Collection[str], ids: Collection[int] = ()
+) -> dict[int, Experiment]:
+    """Lock the experiments that hold these decisions, and those with these `ids`."""
+    rows = connection.execute(_LOCK_OWNERS, {"decision_ids": decision_ids, "ids": ids})
+    return {row[0]: Experiment(*row) for row in rows}
 
 
 def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
