@@ -20,8 +20,22 @@ _LEARNERS = ["gmcp", "paper", *_BASELINES]
 def _run(
     mapper: Mapper, name: str, scenario: Scenario, policies: list[str], trials: int, pilots: int
 ) -> list[dict[str, Result]]:
-    plan = Plan(policies, trials, pilots, FIRST_SEED)
-    results = [compare(case, plan, mapper, lambda outcomes, *_: outcomes) for case in scenario.cases]
+    results: list[dict[str, Result]] = []
+    for case in scenario.cases:
+        # Tuning at this width would take longer than all the rest, so the last settings carry over.
+        given = (
+            {name: r.setting for name, r in results[-1].items()}
+            if case.parameters.get("d") == 10_000
+            else None
+        )
+        results.append(
+            compare(
+                case,
+                Plan(policies, trials, pilots, FIRST_SEED, given=given),
+                mapper,
+                lambda outcomes, *_: outcomes,
+            )
+        )
     plots.save(scenario, results, ROOT / "docs" / "images" / f"{name}.png")
     rows = (
         [", ".join(f"{key} = {value:,}" for key, value in case.parameters.items()) or name]
@@ -41,7 +55,7 @@ def _study_1(mapper: Mapper) -> None:
     scenario = catalogue.synthetic("study-1", 1_000, [10, 100, 1_000, 10_000], [])
     curves = {
         name: r.cumulative_regret().mean(0)
-        for name, r in _run(mapper, "study-1", scenario, _LEARNERS, 6, 1)[1].items()
+        for name, r in _run(mapper, "study-1", scenario, _LEARNERS, 5, 1)[1].items()
     }
     best = np.min([curves[name] for name in _BASELINES], axis=0)
     rows = (
