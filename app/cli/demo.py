@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _BATCH = 25
 # Random draws are what the dashboard measures the lift against.
-_EXPLORATION = 0.1
+_EXPLORATION = 0.2
 _REPORT_SECONDS = 2
 
 
@@ -45,7 +45,7 @@ def demo(
     rate: Annotated[
         int | None, typer.Option(min=1, help="Users per second. Default: 1,000 for ads, 200 for patients.")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated users.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated users and the random draws.")] = 0,
     stay: Annotated[
         bool | None,
         typer.Option("--stay/--exit", help="Keep the dashboard up afterwards. Default: on a terminal."),
@@ -72,7 +72,7 @@ def demo(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         suppress(KeyboardInterrupt),
-        nullcontext(url.rstrip("/")) if url else _own_server(port) as address,
+        nullcontext(url.rstrip("/")) if url else _own_server(port, seed) as address,
         httpx.Client(base_url=address, headers=headers, timeout=300, trust_env=bool(url)) as http,
     ):
         options = {"arms": stream.arm_options(), "family": stream.family, "min_exploration": _EXPLORATION}
@@ -105,12 +105,12 @@ def _play(http: "httpx.Client", name: str, stream: "Stream", rate: int, earnings
 
 
 @contextmanager
-def _own_server(port: int) -> Iterator[str]:
+def _own_server(port: int, seed: int) -> Iterator[str]:
     typer.echo("Starting a server on a throwaway store...")
     # Without the user's settings, which may name a real database.
     clean = {name: value for name, value in environ.items() if not name.startswith("GMCP_")}
     with tempfile.TemporaryDirectory(prefix="gmcp-demo-") as folder:
-        flags = ["--port", str(port), "--data-dir", folder, "--log-level", "error"]
+        flags = ["--port", str(port), "--data-dir", folder, "--log-level", "error", "--seed", str(seed)]
         with subprocess.Popen([sys.executable, "-P", "-m", "app", "serve", *flags], env=clean) as server:
             try:
                 while not (address := "".join(file.read_text() for file in Path(folder).glob("*.address"))):
