@@ -3,10 +3,12 @@
 import os
 import shutil
 import subprocess
+from itertools import cycle
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.harness.backends import eventually
 from tests.harness.processes import Server
 from tests.support import Experiment
 
@@ -64,8 +66,15 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
         expect(page.locator("#verdict")).to_contain_text("Yes.")
         expect(page.locator("#arms article").first.locator("td")).to_have_text([MARKUP, "", "+1"])
         expect(page.locator("#share-chart-legend li").first).to_have_text(MARKUP)
-        page.hover("#share-chart")
-        expect(page.locator("#share-chart .hoverlayer")).to_contain_text(MARKUP[:20])
+        # Each refresh redraws the chart and clears its label, so the pointer keeps moving.
+        moves, label = (
+            cycle([{"x": 200, "y": 80}, {"x": 260, "y": 90}]),
+            page.locator("#share-chart .hoverlayer"),
+        )
+        eventually(
+            lambda: page.hover("#share-chart", position=next(moves)) or MARKUP[:20] in label.text_content(),
+            30,
+        )
         page.fill("#covariates", f'{{"{MARKUP}": 1}}')
         page.keyboard.press("Tab")
         page.keyboard.press("Enter")
