@@ -29,6 +29,7 @@ function draw(id, traces, yaxis) {
     font: { family: "system-ui, sans-serif", size: 12 },
     showlegend: false,
     hovermode: "x unified",
+    hoverdistance: -1,
     hoverlabel: { namelength: -1 },
     annotations: visible ? [] : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
     xaxis: { type: "date", fixedrange: true, nticks: 5, visible },
