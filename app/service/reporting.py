@@ -95,7 +95,18 @@ def history(context: Context, name: str, seconds: float | None) -> dict[str, Any
     """Totals since the experiment began, as they stood at times over the last `seconds`."""
     with context.database.read() as connection:
         since = 0 if seconds is None else max(0, context.now() - seconds)
-        snapshots = tallies.history(connection, find(connection, name).id, since, _HISTORY_POINTS)
+        experiment = find(connection, name)
+        snapshots = tallies.history(connection, experiment.id, since, _HISTORY_POINTS)
+    if snapshots and snapshots[0].second >= since and any(snapshots[0].totals["arms"].values()):
+        # Decisions came before any worker looked, and would belong to no stretch between two points.
+        first = snapshots[0]
+        zeros = {
+            "sums": {},
+            "samples": 0,
+            "random_samples": 0,
+            "arms": dict.fromkeys(first.totals["arms"], 0),
+        }
+        snapshots.insert(0, tallies.Snapshot(min(int(experiment.created_at), first.second - 1), zeros))
     points = [
         {
             "time": _time(second),

@@ -4,6 +4,7 @@ import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -19,12 +20,13 @@ from app.service.catalog import Catalog
 from app.service.groups import GroupCommit
 from app.service.ids import new_id
 from app.service.ledger import Ledger
-from app.store import experiments, models, schema, tables
+from app.store import experiments, models, schema, tables, tallies
 from app.store.codec import pack
 from app.store.log import DecisionRow
 from tests.support import NEVER_RANDOM
 from worker.job import Job, Outcome
 from worker.memory import Memory
+from worker.upkeep import Upkeep
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -212,3 +214,16 @@ def test_one_bad_item_does_not_fail_its_group():
 
     one, bad, five = asyncio.run(run())
     assert (one, type(bad), five) == (10, GmcpError, 2)
+
+
+def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapshot(context):
+    id, a, _ = create(context)
+    with context.database.write() as connection:
+        tallies.add(connection, {(id, a, "whole"): 900})
+    Upkeep(context).look_after(managing.get(context, "e"))
+    for seconds in (None, 900):
+        start, end = reporting.history(context, "e", seconds)["points"]
+        assert (start["arms"], end["arms"]) == ({"a": 0, "b": 0}, {"a": 900, "b": 0})
+        assert start["time"] < end["time"]
+    later = replace(context, now=lambda: context.now() + 1000)
+    assert [point["decisions"] for point in reporting.history(later, "e", 900)["points"]] == [900]

@@ -16,8 +16,15 @@ function local(time) {
   return new Date(date - date.getTimezoneOffset() * 60000).toISOString().slice(0, 19);
 }
 
+// Both charts cover the same time. It is at least a few seconds, or the ticks would be milliseconds.
+function timeSpan(points) {
+  if (!points.length) return {};
+  const [start, end] = [points[0], points.at(-1)].map((point) => Date.parse(point.time));
+  return { range: [local(start), local(Math.max(end, start + 5000))] };
+}
+
 // The legend is our own, since it must wrap on a phone; `swatch` puts a trace in it.
-function draw(id, traces, yaxis) {
+function draw(id, points, traces, yaxis) {
   const visible = traces.some((trace) => trace.x.length);
   byId(`${id}-legend`).replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => {
     const swatch = element("i");
@@ -32,7 +39,7 @@ function draw(id, traces, yaxis) {
     hoverdistance: -1,
     hoverlabel: { namelength: -1 },
     annotations: visible ? [] : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
-    xaxis: { type: "date", fixedrange: true, nticks: 5, visible },
+    xaxis: { type: "date", fixedrange: true, nticks: 5, visible, ...timeSpan(points) },
     yaxis: { fixedrange: true, visible, ...yaxis },
   };
   Plotly.react(id, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, { displayModeBar: false, responsive: true });
@@ -40,11 +47,11 @@ function draw(id, traces, yaxis) {
 
 export function drawReward(points) {
   const line = (name, shown, value, style) =>
-    ({ name, x: shown.map((p) => local(p.time)), y: shown.map(value), mode: shown.length > 1 ? "lines" : "markers", ...style });
+    ({ name, x: shown.map((p) => local(p.time)), y: shown.map(value), mode: shown.length > 1 ? "lines" : "markers", cliponaxis: false, ...style });
   const known = points.filter((p) => p.mean_reward != null);
   const compared = points.filter((p) => p.interval);
   const edge = { mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
-  draw("reward-chart", [
+  draw("reward-chart", points, [
     line("This experiment", known, (p) => p.mean_reward, { swatch: COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
     line("Random play", compared, (p) => p.random_reward, { swatch: GREY, line: { color: GREY, dash: "dash" } }),
     line("", compared, (p) => p.mean_reward - p.interval[1], edge),
@@ -69,5 +76,5 @@ export function drawShares(points) {
     const rest = (step) => 1 - names.reduce((sum, name) => sum + share(name, step), 0);
     traces.push(area(`${totals.length - names.length} other arms`, "#c9cfd7", rest));
   }
-  draw("share-chart", traces, { range: [0, 1], tickformat: ".0%" });
+  draw("share-chart", points, traces, { range: [0, 1], tickformat: ".0%" });
 }
