@@ -13,10 +13,10 @@ from starlette.routing import Match
 from app.api import admin, dashboard, reading, schemas, serving
 from app.api.access import Access
 from app.api.gate import Gate
-from app.api.responses import INTERNAL_ERROR, HttpError, refusal
+from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
 from app.bandit.spec import Spec
-from app.errors import GmcpError, InvalidInputError
+from app.errors import InvalidInputError
 from app.service.requests import PinRequest, PreviewRequest
 from app.service.service import Service
 
@@ -33,8 +33,7 @@ def create_app(service: Service, access: Access) -> Gate:
         redirect_slashes=False,
         swagger_ui_parameters={"validatorUrl": None},
         exception_handlers={
-            GmcpError: _refused,
-            Exception: _failed,
+            Exception: _left_to_the_gate,
             HTTPException: _no_such_route,
             RequestValidationError: _bad_parameter,
         },
@@ -59,14 +58,9 @@ def _describe_bodies(document: dict[str, Any]) -> None:
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
 
 
-async def _refused(request: Request, error: GmcpError) -> Response:
-    request.scope["gmcp.code"] = error.code
-    return refusal(error)
-
-
-async def _failed(request: Request, error: Exception) -> Response:
-    """Starlette raises the error again afterwards, and the gate logs it."""
-    return refusal(INTERNAL_ERROR)
+async def _left_to_the_gate(request: Request, error: Exception) -> Response:
+    """Starlette would otherwise answer in its own words before the gate can."""
+    raise error
 
 
 async def _no_such_route(request: Request, error: HTTPException) -> Response:

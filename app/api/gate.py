@@ -10,7 +10,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from app.api.access import Access
 from app.api.bodies import MAX_BODY_BYTES
-from app.api.responses import INTERNAL_ERROR, refusal
+from app.api.responses import refusal
 from app.api.routing import Handler
 from app.errors import GmcpError
 from app.service.groups import overloaded
@@ -35,7 +35,7 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        started, status = time.perf_counter(), 0
+        started, status, code = time.perf_counter(), 0, None
         headers = scope["gmcp.headers"] = {
             name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]
         }
@@ -70,8 +70,10 @@ class Gate:
         except Exception as error:
             if not isinstance(error, GmcpError):
                 _log.exception("a request failed", extra={"fields": {"request_id": request_id}})
-                error = INTERNAL_ERROR
-            scope["gmcp.code"] = error.code
+                error = GmcpError(
+                    "internal_error", "the server failed; its log has the details under this X-Request-ID"
+                )
+            code = error.code
             if not status:
                 await refusal(error)(scope, receive, stamped)
         finally:
@@ -89,6 +91,6 @@ class Gate:
                     "method": scope["method"],
                     "route": route,
                     "status": status,
-                    "code": scope.get("gmcp.code"),
+                    "code": code,
                 }
                 _log.log(level, "request", extra={"fields": {**fields, "ms": round(seconds * 1000, 1)}})

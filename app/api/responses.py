@@ -10,9 +10,6 @@ from app.errors import ConflictError, GmcpError, InvalidInputError, NotFoundErro
 
 _STATUSES = {InvalidInputError: 422, NotFoundError: 404, ConflictError: 409, UnavailableError: 503}
 _encode = msgspec.json.Encoder().encode
-INTERNAL_ERROR = GmcpError(
-    "internal_error", "the server failed; its log has the details under this X-Request-ID"
-)
 
 
 class HttpError(GmcpError):
