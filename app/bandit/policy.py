@@ -24,9 +24,12 @@ _VALUE, _FORCED, _MARGIN, _BASE, _REACH = range(5)
 
 # The constants of `auto`. Optimism does most of the exploring, so few random draws are needed.
 _T0_PER_ARM = 0.5
-# The bonus on the linear predictor is √(log t · (these · the variance of its level, of the rest)).
-# The second is divided among the features: doubting each as much as the level would never end.
-_LEVEL_OPTIMISM, _FEATURE_OPTIMISM = 2.2, 2.9
+# The bonus on the linear predictor is the root of two variances, each times a weight. That of the
+# arm's level has log(1 + t/n), as in KL-UCB+, so an arm with its share of the samples gets little.
+# That of the rest has log t, divided among the features: doubting each in full would never end.
+_LEVEL_OPTIMISM, _FEATURE_OPTIMISM = 2.0, 2.9
+# The least divisor. Much more would lock an arm out of the users with whom it began unluckily.
+_FEWEST_FEATURES = 16
 # h/2, in errors of β-random.
 _SCREEN_WIDTH = 4
 # An arm's noise starts from the variance of all rewards, which is worth this many samples.
@@ -131,7 +134,7 @@ class Policy:
                 c.reward_variance,
                 c.noise**2,
                 m.uncertainty.base,
-                max(len(m.uncertainty.names), 4),
+                max(len(m.uncertainty.names), _FEWEST_FEATURES),
                 c.random_error,
             )
             for k, m in enumerate(self.models)
@@ -152,7 +155,7 @@ class Policy:
             dispersion = np.maximum(1, noise / np.maximum(mean, 1e-12))
         else:
             dispersion = np.ones(len(k))
-        table[_BASE, k] = _LEVEL_OPTIMISM * math.log(clock + 1) * dispersion * base
+        table[_BASE, k] = _LEVEL_OPTIMISM * np.log1p(clock / n) * dispersion * base
         table[_REACH, k] = _FEATURE_OPTIMISM * math.log(clock + 1) * dispersion / features
         table[_MARGIN, k] = np.where(np.isnan(error), math.inf, _SCREEN_WIDTH * table[_VALUE, k] * error)
 

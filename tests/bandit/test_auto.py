@@ -55,6 +55,26 @@ def test_an_unlucky_start_does_not_lock_the_best_arm_out():
     assert played["good"] > 7_000
 
 
+def test_an_unlucky_start_with_some_users_does_not_lock_the_arm_out_of_them():
+    bandit, rng, played = Bandit(["fair", "good"], "logistic", seed=0), np.random.default_rng(0), Counter()
+    for i in range(1000):
+        bandit.observe({"city": "Oslo"}, "good", i % 5 < 2)
+        bandit.observe({"city": ("Oslo", "Rome")[i % 2]}, "fair", i % 5 < 1)
+    for _ in range(12):
+        bandit.observe({"city": "Rome"}, "good", 0)
+    for _ in range(4000):
+        decision = bandit.decide({"city": "Rome"})
+        bandit.feedback(decision, rng.random() < {"fair": 0.2, "good": 0.4}[decision.arm])
+        played[decision.arm] += 1
+    assert played["good"] > 3000
+
+
+def test_rare_clicks_cost_under_half_the_regret_of_random_play():
+    streams = [scenarios.rare_clicks(generators(seed)[0], 40_000) for seed in range(3)]
+    regrets = [play(stream, Gmcp(stream, np.random.default_rng(0))).regret.sum() for stream in streams]
+    assert np.mean(regrets) < 0.5 * 120
+
+
 @pytest.mark.parametrize(
     ("stretch", "shift", "gain", "offset"),
     [(1e6, 0, 1, 0), (1.8, 32, 1, 0), (1, 0, 1e-4, 0), (1e-3, 0, 100, 7)],
