@@ -1,7 +1,7 @@
 """The three GLM families, each with its canonical link."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -12,19 +12,13 @@ from app.bandit.spec import FamilyName
 MAX_LOG_MEAN = 60.0
 
 
-class Evaluation(NamedTuple):
-    """The mean negative log-likelihood at η, and the means that its gradient Xᵀ(mean − y)/n needs."""
-
-    loss: float
-    mean: Floats
-
-
 class Family(Protocol):
     name: FamilyName
 
     def mean(self, eta: Floats) -> Floats: ...
 
-    def evaluate(self, eta: Floats, y: Floats) -> Evaluation: ...
+    def evaluate(self, eta: Floats) -> tuple[Floats, Floats]:
+        """b(η) and the mean b′(η), where a sample's negative log-likelihood is b(η) − yη."""
 
     def curvature(self, mean: Floats) -> Floats | None:
         """The loss's second derivative per sample, or None where it is always 1."""
@@ -41,9 +35,8 @@ class _Linear:
     def mean(self, eta: Floats) -> Floats:
         return eta
 
-    def evaluate(self, eta: Floats, y: Floats) -> Evaluation:
-        residual = eta - y
-        return Evaluation(float(residual @ residual) / (2 * len(y)), eta)
+    def evaluate(self, eta: Floats) -> tuple[Floats, Floats]:
+        return eta**2 / 2, eta
 
     def curvature(self, mean: Floats) -> None:
         return None
@@ -62,13 +55,13 @@ class _Logistic:
         mean: Floats = 1 / (1 + np.exp(-np.maximum(eta, -700)))
         return mean
 
-    def evaluate(self, eta: Floats, y: Floats) -> Evaluation:
+    def evaluate(self, eta: Floats) -> tuple[Floats, Floats]:
         # log(1 + eᵑ) = η − log(mean), so one exp and one log serve both results.
         eta = np.maximum(eta, -700)
         inverse = np.exp(-eta)
         inverse += 1
-        loss = eta.sum() - eta @ y + np.log(inverse).sum()
-        return Evaluation(float(loss) / len(y), np.reciprocal(inverse, out=inverse))
+        eta += np.log(inverse)
+        return eta, np.reciprocal(inverse, out=inverse)
 
     def curvature(self, mean: Floats) -> Floats:
         return np.maximum(mean * (1 - mean), 1e-12)
@@ -87,10 +80,9 @@ class _Poisson:
     def mean(self, eta: Floats) -> Floats:
         return np.exp(np.minimum(eta, MAX_LOG_MEAN))
 
-    def evaluate(self, eta: Floats, y: Floats) -> Evaluation:
+    def evaluate(self, eta: Floats) -> tuple[Floats, Floats]:
         mean = self.mean(eta)
-        loss = float(mean.sum() - eta @ y) / len(y)
-        return Evaluation(loss if eta.max() < MAX_LOG_MEAN else math.inf, mean)
+        return np.where(eta < MAX_LOG_MEAN, mean, np.inf), mean
 
     def curvature(self, mean: Floats) -> Floats:
         return np.maximum(mean, 1e-12)

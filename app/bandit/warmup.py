@@ -4,8 +4,9 @@ import numpy as np
 
 from app.bandit.bandit import Bandit
 from app.bandit.describe import explain
-from app.bandit.design import Dense
+from app.bandit.design import Dense, Sparse
 from app.bandit.features import encode
+from app.bandit.merging import merged
 from app.bandit.policy import Policy
 from app.bandit.screening import Pass
 from app.bandit.spec import Spec, parse
@@ -31,7 +32,8 @@ def _fit() -> None:
     for i in range(40):
         words = [str(word) for word in rng.integers(900, size=60)]
         sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
-    # Only large data reach the bound.
+    # Only large data reach these two.
+    merged(Sparse(Dense(np.ones((1_000, 1))).rows(), 1), np.ones(1_000))
     Pass(np.ones(1), np.ones(1)).bound(Dense(np.ones((2, 1))), np.ones(1), np.ones(2))
     dense.refit()
     sparse.refit()

@@ -7,7 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from app.bandit import TwoStepWeightedLasso
+from app.bandit.estimator import _columns
 from app.bandit.learner import Learner
+from app.bandit.merging import merged
 from app.bandit.samples import Sample
 from app.bandit.spec import Spec, parse
 
@@ -87,6 +89,23 @@ def test_a_support_too_large_for_a_gram_matrix(family):
     model = TwoStepWeightedLasso(family, alpha=0.0008).fit(sparse.csr_array(X), y)
     assert np.count_nonzero(model.lasso_coef_) > 300
     assert_optimal(model, X, y)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_merging_equal_rows_changes_no_fit(family, fit_intercept):
+    X, y = problem(family, n=6000, d=12, density=0.1)
+    # Rows that differ only in a value must stay apart.
+    X, y = np.sign(X), y + 1e9 * (family == "linear" and fit_intercept)
+    rows = merged(_columns(sparse.csr_array(X)), y)
+    assert len(rows.weights) == len(np.unique(X, axis=0)) < 2000
+    fits = [
+        TwoStepWeightedLasso(family, 0.004, fit_intercept=fit_intercept).fit(form(X), y)
+        for form in (np.array, sparse.csr_array)
+    ]
+    assert np.count_nonzero(fits[0].coef_) >= 3
+    assert fits[1].coef_ == pytest.approx(fits[0].coef_, abs=1e-4)
+    assert fits[1].intercept_ == pytest.approx(fits[0].intercept_, abs=1e-4)
 
 
 def test_a_strong_signal_gives_the_oracle_fit_where_the_lasso_is_biased():
