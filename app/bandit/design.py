@@ -78,6 +78,9 @@ class Dense:
         positions = np.tile(np.arange(d, dtype=np.uint32), n)
         return Compressed(np.arange(n + 1) * d, positions, self.array.reshape(-1))
 
+    def columns(self) -> Compressed:
+        return Dense(self.array.T.copy()).rows()
+
 
 @dataclass(frozen=True)
 class Sparse:
@@ -129,6 +132,9 @@ class Sparse:
 
     def rows(self) -> Compressed:
         return self.data
+
+    def columns(self) -> Compressed:
+        return transpose(self.data, self.width)
 
 
 Design: TypeAlias = Dense | Sparse

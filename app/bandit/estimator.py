@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from app.bandit.design import Columns, Compressed, Dense, Design, Sparse, transpose
+from app.bandit.design import Columns, Compressed, Dense, Design, Sparse
 from app.bandit.families import FAMILIES
 from app.bandit.kernel import Floats, Ints
 from app.bandit.solver import Penalty, Solution, Solver, TwoSteps
@@ -108,7 +108,7 @@ class _ByColumn:
         return self.transposed.predict(residual)
 
     def select(self, columns: Ints) -> Design:
-        return Sparse(transpose(self.transposed.take(columns).data, self.shape[0]), len(columns)).packed()
+        return Sparse(self.transposed.take(columns).columns(), len(columns)).packed()
 
 
 def _columns(X: Any) -> Columns:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from app.bandit.design import Dense, Design, Sparse, transpose
+from app.bandit.design import Dense, Design, Sparse
 from app.bandit.kernel import Floats, Indices, Ints, kernel
 from app.bandit.moments import COUNT, HIGH, LOW, MEAN, SQUARES, Moments
 from app.bandit.samples import Data
@@ -34,7 +34,7 @@ def _tamed(design: Design, moments: Moments) -> Design:
     suspects = _suspects(moments.table, moments.rows).nonzero()[0]
     if not len(suspects):
         return design
-    fences = _fences(*transpose(design.select(suspects).rows(), len(suspects)), moments.rows)
+    fences = _fences(*design.select(suspects).columns(), moments.rows)
     if np.isinf(fences).all():
         return design
     low, high = np.full(design.shape[1], -np.inf), np.full(design.shape[1], np.inf)

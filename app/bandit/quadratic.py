@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from app.bandit.design import Compressed, Design, transpose
+from app.bandit.design import Design
 from app.bandit.kernel import Floats, Indices, Ints, kernel
 
 _MAX_EPOCHS = 1_000
@@ -30,7 +30,7 @@ class Quadratic:
             self.gram = self._form_gram()
             self.diagonal = self.gram.diagonal().copy()
         else:
-            self._columns: Compressed = transpose(block.rows(), width)
+            self._columns = block.columns()
             self.diagonal = _squares(*self._columns, self._weights) - self.total * self.means**2
         np.maximum(self.diagonal, 0, out=self.diagonal)
 

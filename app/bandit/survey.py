@@ -21,7 +21,8 @@ from app.bandit.spec import Spec
 _EARLY_GROWTH, _EARLY_SIZE, _GROWTH = 1.2, 100, 1.4
 _FOLDS = 3
 _MAX_ROWS = 50_000
-_MAX_ENTRIES = 3_000_000
+# Room for 2,000 vectors of 10,000. With far fewer, a sparse rung could never show its worth.
+_MAX_ENTRIES = 20_000_000
 _LISTED = 128
 # A rung that is this far behind in log-likelihood ends the search: denser ones would be no better.
 HOPELESS = 30.0

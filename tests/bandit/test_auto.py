@@ -158,6 +158,14 @@ def test_one_wild_value_does_not_wreck_the_model(wild, place):
     assert (fit["intercept"], fit["coefficients"]["x"]) == pytest.approx((1, 2), abs=0.15)
 
 
+def test_wide_vectors_still_get_a_sparse_model():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((800, 10_000))
+    clicks = rng.logistic(x[:, :15].sum(1)) > 0
+    selected = whole(taught(zip(x, clicks, strict=True), "logistic"))["coefficients"]
+    assert set(map(str, range(15))) <= selected.keys() and len(selected) < 200
+
+
 def test_an_id_is_never_selected():
     fit = whole(taught((x | {"id": f"u{i}"}, r) for i, (x, r) in enumerate(line())))
     assert fit["coefficients"].keys() <= {"x", "z"}
