@@ -145,11 +145,15 @@ def test_redis_flushed_hung_stopped_and_restarted(postgres, serve, stack):
     assert refitter.popen.poll() is None
 
 
-def test_postgres_crashes_and_recovers(redis, serve, stack):
+def test_postgres_hangs_crashes_and_recovers(redis, serve, stack):
     postgres = stack.enter_context(closing(Postgres()))
     env = {"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url}
     server, _ = serve(env), stack.enter_context(worker(env))
     with Load(server.url) as load:
+        load.progresses()
+        with postgres.hung():
+            refused(server.http.post("/decide", json={"covariates": {}}), 503, "database_unavailable")
+            assert server.http.get("/healthz").is_success
         load.progresses()
         postgres.crash()
         refused(

@@ -8,12 +8,13 @@ import subprocess
 import tempfile
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
+import psutil
 import psycopg
 import redis
 
@@ -92,6 +93,22 @@ class Postgres:
         """Stop without a checkpoint, so that the next start must recover."""
         self._process.send_signal(signal.SIGQUIT)
         self._process.wait()
+
+    @contextmanager
+    def hung(self) -> Iterator[None]:
+        """Its connections stay open, and nothing on them is answered."""
+        server = psutil.Process(self._process.pid)
+        server.suspend()
+        processes = [*server.children(), server]
+        try:
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    process.suspend()
+            yield
+        finally:
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    process.resume()
 
     def url(self, database: str) -> str:
         return f"postgresql://gmcp@127.0.0.1:{self.port}/{database}"
