@@ -27,15 +27,12 @@ def cross_fit(trial: Trial, covariates: Sequence[Covariates], family: FamilyName
     # Only a draw that was even among the eligible arms belongs in the random set.
     sizes = trial.eligible.table.sum(1)[trial.eligible.row]
     randomised = bool(np.allclose(trial.probabilities * sizes, 1, rtol=0.02))
-    arms = [
-        {"name": name, "value": float(value)} for name, value in zip(trial.arms, trial.values, strict=True)
-    ]
     chances, means = np.zeros((2, count, len(trial.arms)))
     for held_out in range(min(FOLDS, count)):
-        bandit = Bandit(arms, family=family, seed=seed)
+        bandit = Bandit(trial.arms, family=family, seed=seed)
         for i in np.flatnonzero(fold != held_out).tolist():
             bandit.observe(
-                covariates[i], trial.arms[trial.chosen[i]], trial.responses[i], randomised=randomised
+                covariates[i], trial.arms[trial.chosen[i]], trial.rewards[i], randomised=randomised
             )
         bandit.refit()
         for i in np.flatnonzero(fold == held_out).tolist():

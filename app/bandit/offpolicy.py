@@ -7,7 +7,7 @@ With w the policy's chance of the logged arm over the logged chance, r the rewar
 
 import math
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -26,7 +26,7 @@ _SMALLEST_PROBABILITY = 1e-30
 
 
 class Sample(NamedTuple):
-    """A rewarded decision that nobody overrode. `reward` is before the arm's value; None: any arm."""
+    """A rewarded decision that nobody overrode. Without `eligible_arms`, every arm was."""
 
     arm: str
     reward: float
@@ -58,21 +58,17 @@ class PerArm:
 
 @dataclass(frozen=True)
 class Trial:
-    """Samples as arrays. `rewards` are `responses` times the arm values; `eligible` is ones and zeros."""
+    """Samples as arrays. `eligible` is ones and zeros."""
 
     arms: tuple[str, ...]
-    values: Floats
     chosen: Ints
-    responses: Floats
     rewards: Floats
     probabilities: Floats
     eligible: PerArm
     binary: bool
 
     @classmethod
-    def of(
-        cls, arms: Sequence[str], samples: Iterable[Sample], values: Mapping[str, float] | None = None
-    ) -> Self:
+    def of(cls, arms: Sequence[str], samples: Iterable[Sample]) -> Self:
         """Read `samples` once. An arm that they name beyond `arms`, a retired one say, is added."""
         index = {arm: position for position, arm in enumerate(arms)}
         everything = tuple(arms)
@@ -92,13 +88,10 @@ class Trial:
         table = np.zeros((len(sets), len(index)))
         for row, columns in enumerate(members):
             table[row, columns] = 1
-        worth = np.array([(values or {}).get(arm, 1.0) for arm in index], dtype=float)
         return cls(
             arms=tuple(index),
-            values=worth,
             chosen=np.array(chosen),
-            responses=np.array(rewards),
-            rewards=np.array(rewards) * worth[chosen],
+            rewards=np.array(rewards),
             probabilities=np.maximum(chances, _SMALLEST_PROBABILITY),
             eligible=PerArm(table, np.array(rows)),
             binary=bool(np.isin(rewards, (0, 1)).all()),
@@ -157,7 +150,7 @@ def always(trial: Trial, arm: str) -> PerArm:
 def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -> Estimate:
     """Estimate `policy`; None is the logging policy itself.
 
-    `model` holds expected rewards, arm values included, and defaults to the arms' means.
+    `model` holds expected rewards, and defaults to the arms' means.
     Neither it nor the policy may have learned from the sample that it speaks of.
     """
     weights = _weights(trial, policy)
@@ -172,7 +165,7 @@ def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -
         snips = float(ips_terms.sum() / weights.sum())
         interval = _interval(trial, weights, snips, weights * (trial.rewards - snips), weights.sum())
         if trial.binary:
-            interval = Interval(max(interval.low, 0.0), min(interval.high, float(trial.values.max())))
+            interval = Interval(max(interval.low, 0.0), min(interval.high, 1.0))
     intervals = Intervals(
         ips=_interval(trial, weights, ips, ips_terms - ips, count),
         snips=interval,
@@ -234,8 +227,7 @@ def _unseen(trial: Trial, weights: Floats) -> tuple[Floats, float]:
         return _typical(weights) * np.array([trial.rewards.min(), trial.rewards.max()]), 0.5
     value = weights @ trial.rewards / weights.sum()
     if trial.binary:
-        best = trial.values[trial.chosen[weights > 0]].max()
-        return _typical(weights) * (np.array([0, best]) - value), 2.0
+        return _typical(weights) * (np.array([0, 1]) - value), 2.0
     return _typical(weights) * (np.array([trial.rewards.min(), trial.rewards.max()]) - value), 0.5
 
 

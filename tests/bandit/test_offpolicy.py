@@ -20,9 +20,9 @@ def test_estimates_match_the_formulas():
     assert "too small" in result.warning
 
 
-def test_the_logged_policy_earns_the_mean_with_arm_values():
-    result = estimate(Trial.of("ab", SAMPLES, {"b": 5}), None)
-    assert (result.ips, result.snips, result.dr, result.effective_samples) == (2.75, 2.75, 2.75, 4)
+def test_the_logged_policy_earns_the_mean():
+    result = estimate(Trial.of("ab", SAMPLES), None)
+    assert (result.ips, result.snips, result.dr, result.effective_samples) == (0.75, 0.75, 0.75, 4)
 
 
 def test_policies_keep_to_the_eligible_arms():
