@@ -101,9 +101,10 @@ class Runner:
     def _look_after(self) -> None:
         with self._context.database.read() as connection:
             present, buried = experiments.every(connection), experiments.buried(connection)
-        for experiment in present:
-            if self._owns(experiment.id):
-                self.request(self._upkeep.look_after(experiment))
+        owned = {experiment.id: experiment for experiment in present if self._owns(experiment.id)}
+        self._upkeep.keep_only(owned)
+        for experiment in owned.values():
+            self.request(self._upkeep.look_after(experiment))
         for id in filter(self._owns, buried):
             self._upkeep.finish_deletion(id)
 

@@ -1,5 +1,6 @@
 """The work that the passing of time causes, rather than a request."""
 
+from collections.abc import Collection
 from typing import Any
 
 from app.bandit.spec import Constants
@@ -30,6 +31,10 @@ class Upkeep:
         self._follow_clock(experiment)
         self._refill_redis(experiment)
         return grown
+
+    def keep_only(self, experiment_ids: Collection[int]) -> None:
+        self._snapshots = {id: last for id, last in self._snapshots.items() if id in experiment_ids}
+        self._pruned = {id: last for id, last in self._pruned.items() if id in experiment_ids}
 
     def finish_deletion(self, experiment_id: int) -> None:
         purge(self._context, experiment_id)
