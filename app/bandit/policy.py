@@ -146,7 +146,10 @@ class Policy:
             list(fitted),
             np.array(list(fitted.values()), float).T,
         )
+        level = _LEVEL_OPTIMISM * np.log1p(clock / n)
         if self.spec.family == "linear":
+            # Student's tails in place of the normal's, since a few rewards can agree by chance.
+            level = (n + _NOISE_PRIOR) * np.expm1(level / (n + _NOISE_PRIOR))
             total = float(n @ (variance + (mean - n @ mean / n.sum()) ** 2) / n.sum()) or 1.0
             own = (n * noise + _NOISE_PRIOR * total) / (n + _NOISE_PRIOR)
             # An unlucky arm has seen few rewards and so little noise; it must not look certain.
@@ -155,7 +158,7 @@ class Policy:
             dispersion = np.maximum(1, noise / np.maximum(mean, 1e-12))
         else:
             dispersion = np.ones(len(k))
-        table[_BASE, k] = _LEVEL_OPTIMISM * np.log1p(clock / n) * dispersion * base
+        table[_BASE, k] = level * dispersion * base
         table[_REACH, k] = _FEATURE_OPTIMISM * math.log(clock + 1) * dispersion / features
         table[_MARGIN, k] = np.where(np.isnan(error), math.inf, _SCREEN_WIDTH * table[_VALUE, k] * error)
 

@@ -55,6 +55,15 @@ def test_an_unlucky_start_does_not_lock_the_best_arm_out():
     assert played["good"] > 7_000
 
 
+def test_three_poor_rewards_that_happen_to_agree_do_not_lock_an_arm_out():
+    bandit, rng = Bandit(["steady", "varied"], seed=0), np.random.default_rng(0)
+    for reward in (-2.5, -2.7, -2.9):
+        bandit.observe({}, "varied", reward)
+    for reward in rng.normal(2, 1.5, 3000):
+        bandit.observe({}, "steady", reward)
+    assert bandit.probabilities({})["varied"] > 0.99
+
+
 def test_an_unlucky_start_with_some_users_does_not_lock_the_arm_out_of_them():
     bandit, rng, played = Bandit(["fair", "good"], "logistic", seed=0), np.random.default_rng(0), Counter()
     for i in range(1000):
