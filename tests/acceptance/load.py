@@ -67,7 +67,7 @@ class Load:
 
     def _post(self, http, turn, path, body):
         for attempt in itertools.count(turn):
-            if self._stop.wait(0.002 if attempt == turn else 0.05):
+            if self._stop.wait(0.015 if attempt == turn else 0.05):
                 return None
             try:
                 response = http.post(self.urls[attempt % len(self.urls)] + path, json=body)
