@@ -46,7 +46,7 @@ def _rows(tasks: list[str], seeds: int) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--tasks", nargs="+", choices=_BATCHES, default=list(_BATCHES))
     options = parser.parse_args()
     print_table(

@@ -55,7 +55,7 @@ def _study_1(mapper: Mapper) -> None:
     scenario = catalogue.synthetic("study-1", 1_000, [10, 100, 1_000, 10_000], [])
     curves = {
         name: r.cumulative_regret().mean(0)
-        for name, r in _run(mapper, "study-1", scenario, _LEARNERS, 5, 1)[1].items()
+        for name, r in _run(mapper, "study-1", scenario, _LEARNERS, 10, 1)[1].items()
     }
     best = np.min([curves[name] for name in _BASELINES], axis=0)
     rows = (
@@ -73,9 +73,9 @@ def _study_2(mapper: Mapper) -> None:
     _run(
         mapper,
         "study-2",
-        catalogue.synthetic("study-2", 3_000, [100], [2, 5, 10, 20, 50, 100]),
+        catalogue.synthetic("study-2", 6_000, [100], [2, 5, 10, 20, 50, 100]),
         ["gmcp", *_BASELINES],
-        3,
+        4,
         1,
     )
 
@@ -107,7 +107,7 @@ def _warfarin(mapper: Mapper) -> None:
 
 def _ads(mapper: Mapper) -> None:
     policies = ["gmcp", "gmcp-linear", *_BASELINES, "random", "oracle"]
-    [results] = _run(mapper, "search-ads", catalogue.synthetic("search-ads", 5_000, [], []), policies, 10, 1)
+    [results] = _run(mapper, "search-ads", catalogue.synthetic("search-ads", 20_000, [], []), policies, 10, 1)
     rows = [
         _ahead(results, "gmcp", ["gmcp-linear"]),
         *(_ahead(results, name, _BASELINES) for name in policies[:2]),

@@ -88,7 +88,7 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
         yield ["Storage per rewarded decision", f"{deployment.sql(_LOG_BYTES) / samples:.0f} bytes"]
         for workers in (2, 1):
             if deployment.workers:
-                deployment.set_workers(0)
+                deployment.stop_workers()
                 deployment.server.call("PATCH", "/experiments/default", {"max_samples_per_arm": 400_000})
             started = time.perf_counter()
             deployment.set_workers(workers)
@@ -109,7 +109,7 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
             f"{stats['features']:,}; {found / liked.size:.0%}",
         ]
         yield ["Peak memory of the API", f"{peak_memory(deployment.server):,.0f} MiB"]
-        deployment.set_workers(0)
+        deployment.stop_workers()
         with reading(Settings(deployment.env["GMCP_DATABASE_URL"])) as context:
             policy, times = Catalog(context).load("default").policy, []
         for user in _shoppers(rng, 2_000)[1]:
