@@ -95,7 +95,7 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
             deployment.refit()
             seconds = time.perf_counter() - started
             yield [
-                f"Every arm from cold, {workers} worker(s)",
+                f"Every arm from cold, {'two workers' if workers == 2 else 'one worker'}",
                 f"{seconds:.0f} s, {_ARMS / seconds:.1f} arms/s; peak {_memory(deployment)}",
             ]
         stats = deployment.stats()
