@@ -7,7 +7,7 @@ import asyncio
 import random
 import sys
 
-from app.client import AsyncClient
+from app.client import AsyncClient, RefusedError
 
 ADS = [{"name": "house", "value": 0.2}, {"name": "shoes", "value": 1.5}, {"name": "wine", "value": 4}]
 CLICK_RATES = {("shoes", "running"): 0.4, ("wine", "dinner"): 0.3}
@@ -22,7 +22,11 @@ async def visit(client: AsyncClient, rng: random.Random) -> None:
         fallback_arm="house",  # Shown if the service cannot answer in time.
     )
     if luck < CLICK_RATES.get((decision.arm, query), 0.03):
-        await client.feedback(decision, 1)
+        try:
+            await client.feedback(decision, 1)
+        except RefusedError as error:
+            if error.code != "window_closed":  # A click that comes too late stays a miss.
+                raise
 
 
 async def main(url: str) -> None:

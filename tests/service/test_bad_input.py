@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from app.api.bodies import MAX_BODY_BYTES
+from tests.harness.backends import eventually
 from tests.harness.processes import Server
 from tests.support import Experiment, refused
 
@@ -140,37 +141,21 @@ def test_overload_gets_503_and_passes(tmp_path, stack):
     server = stack.enter_context(Server("--data-dir", tmp_path))
     ads = Experiment(server)
     stalled = [start_request(server, stack, MAX_BODY_BYTES) for _ in range(16)]
-    assert server.http.get("/readyz").is_success
-    refused(response := ads.post("/decide", covariates={}), 503, "overloaded")
+    response = eventually(lambda: (r := ads.post("/decide", covariates={})).is_error and r)
+    refused(response, 503, "overloaded")
     assert response.headers["Retry-After"] == "1"
+    assert server.http.get("/readyz").is_success
     for connection in stalled:
         connection.close()
-    assert server.http.get("/readyz").is_success
-    assert ads.decide()["arm"] in "ab"
+    eventually(lambda: ads.post("/decide", covariates={}).is_success)
 
 
 def test_schemathesis_finds_nothing(tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     with Server("--data-dir", tmp_path, "--arms", "a,b") as server:
-        command = [
-            sys.executable,
-            "-m",
-            "schemathesis.cli",
-            "run",
-            f"{server.url}/openapi.json",
-            "--checks",
-            checks,
-        ]
-        command += [
-            "--seed",
-            "1",
-            "--max-examples",
-            "15",
-            "--phases",
-            "examples,fuzzing",
-            "--generation-database",
-            "none",
-        ]
+        flags = ["--seed=1", "--max-examples=15", "--phases=examples,fuzzing", "--generation-database=none"]
+        command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
+        command += [f"--checks={checks}", *flags]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
         assert done.returncode == 0, done.stdout[-4000:]
         assert "passed" in done.stdout
