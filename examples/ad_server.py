@@ -10,11 +10,12 @@ import sys
 from app.client import AsyncClient, RefusedError
 
 ADS = [{"name": "house", "value": 0.2}, {"name": "shoes", "value": 1.5}, {"name": "wine", "value": 4}]
+QUERIES = ["running", "dinner", "weather"]
 CLICK_RATES = {("shoes", "running"): 0.4, ("wine", "dinner"): 0.3}
 
 
 async def visit(client: AsyncClient, rng: random.Random) -> None:
-    query, age, luck = rng.choice(["running", "dinner", "weather"]), rng.randint(13, 70), rng.random()
+    query, age, luck = rng.choice(QUERIES), rng.randint(13, 70), rng.random()
     decision = await client.decide(
         {"query": query, "age": age},
         experiment="ads",
@@ -38,9 +39,11 @@ async def main(url: str) -> None:
             await asyncio.gather(*(visit(client, rng) for _ in range(20)))
         await asyncio.sleep(2)
         await client.refit("ads")
-        for ad, fits in (await client.model("ads"))["arms"].items():
-            liked = [name for name, effect in fits["whole"]["coefficients"].items() if effect > 1]
-            print(f"{ad}: {fits['whole']['samples']} impressions, does best with {liked}")
+        for query in QUERIES:
+            decision = await client.decide({"query": query, "age": 30}, experiment="ads", explain=True)
+            worth = {ad: round(why["whole"], 2) for ad, why in decision.explanation["arms"].items()}
+            print(f"{query}: {max(worth, key=worth.__getitem__)} earns most per impression, of {worth}")
+        print(f"Learned from {(await client.stats('ads'))['samples']} impressions")
 
 
 if __name__ == "__main__":

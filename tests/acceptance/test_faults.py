@@ -12,7 +12,8 @@ import pytest
 
 from tests.acceptance.load import Load
 from tests.harness.backends import Postgres, Redis, eventually
-from tests.harness.processes import Server, gmcp, worker
+from tests.harness.commands import gmcp
+from tests.harness.processes import Server, worker
 from tests.support import Experiment, query, refused
 
 

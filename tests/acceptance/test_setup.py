@@ -17,7 +17,8 @@ import yaml
 from app.client import Client
 from tests.conftest import ROOT
 from tests.harness.backends import eventually, free_port
-from tests.harness.processes import GMCP, Process, Server, gmcp
+from tests.harness.commands import gmcp
+from tests.harness.processes import GMCP, Process, Server
 from tests.support import Experiment
 
 
@@ -134,8 +135,7 @@ def test_the_demo_plays_warfarin_against_a_running_service(embedded, public_file
 
 def test_the_examples(embedded):
     ads = run(sys.executable, ROOT / "examples" / "ad_server.py", embedded.url)
-    assert sum(map(int, re.findall(r"(\d+) impressions", ads))) == 800
-    assert re.search("wine: .*query=dinner", ads)
+    assert "dinner: wine earns most" in ads and "from 800 impressions" in ads
     clinic = run(sys.executable, ROOT / "examples" / "clinic.py", embedded.url)
     assert int(re.search(r"low: (\d+)%", clinic)[1]) > 80
     assert int(re.search(r"physician: (\d+)", clinic)[1]) > 0

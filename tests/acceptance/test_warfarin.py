@@ -51,7 +51,7 @@ def test_62_percent_of_the_last_2000_doses_are_right(mode, public_file, request,
         second.call("POST", "/feedback", {"decision_id": decision["decision_id"], "reward": int(right)})
         return right
 
-    with ThreadPoolExecutor(8) as clinics:
+    with ThreadPoolExecutor(16) as clinics:
         right = list(clinics.map(treat, count(), patients(path)))
     assert len(right) == 5528
     print(f"{mode}: {sum(right[-2000:]) / 2000:.1%} right")

@@ -25,11 +25,6 @@ def environment(settings: Mapping[str, str] | None = None) -> dict[str, str]:
     )
 
 
-def gmcp(*arguments: object, env: Mapping[str, str] | None = None) -> subprocess.CompletedProcess[str]:
-    command = [*GMCP, *map(str, arguments)]
-    return subprocess.run(command, env=environment(env), capture_output=True, text=True, timeout=900)
-
-
 class Process:
     def __init__(
         self, command: Sequence[object], env: Mapping[str, str] | None = None, cwd: Path | None = None

@@ -10,7 +10,7 @@ from app.lab.simulation.matrix import standardised
 from app.lab.simulation.policies import CONTENDERS, settings_to_try
 from app.lab.simulation.ridge import Ridges
 from app.lab.simulation.trials import generators, play
-from tests.harness.processes import gmcp
+from tests.harness.commands import gmcp
 
 
 @pytest.mark.parametrize("name", sorted(CONTENDERS.keys() - {"always-medium", "random"}))

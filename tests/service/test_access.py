@@ -3,7 +3,8 @@ import re
 
 import pytest
 
-from tests.harness.processes import Server, gmcp
+from tests.harness.commands import gmcp
+from tests.harness.processes import Server
 from tests.support import Experiment, refused
 
 KEYS = {"serve": "s3rve-secret", "read": "r3ad-secret", "admin": "adm1n-secret"}

@@ -117,7 +117,7 @@ def start_request(server, stack, length):
         socket.create_connection(("127.0.0.1", server.http.base_url.port), timeout=60)
     )
     head = "POST /decide HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
-    connection.sendall(f"{head}Content-Length: {length}\r\n\r\n".encode())
+    connection.sendall(f"{head}Expect: 100-continue\r\nContent-Length: {length}\r\n\r\n".encode())
     return connection
 
 
@@ -141,8 +141,8 @@ def test_overload_gets_503_and_passes(tmp_path, stack):
     server = stack.enter_context(Server("--data-dir", tmp_path))
     ads = Experiment(server)
     stalled = [start_request(server, stack, MAX_BODY_BYTES) for _ in range(16)]
-    response = eventually(lambda: (r := ads.post("/decide", covariates={})).is_error and r)
-    refused(response, 503, "overloaded")
+    assert all(connection.recv(99).startswith(b"HTTP/1.1 100") for connection in stalled)
+    refused(response := ads.post("/decide", covariates={}), 503, "overloaded")
     assert response.headers["Retry-After"] == "1"
     assert server.http.get("/readyz").is_success
     for connection in stalled:

@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from tests.harness.processes import Server, gmcp
+from tests.harness.commands import gmcp
+from tests.harness.processes import Server
 from tests.support import Experiment, refused
 
 
