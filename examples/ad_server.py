@@ -35,8 +35,8 @@ async def main(url: str) -> None:
     async with AsyncClient(url) as client:
         # Silence for two seconds counts as no click. Real windows are minutes long.
         await client.put_experiment("ads", ADS, family="logistic", reward_window_seconds=2, default_reward=0)
-        for _ in range(40):
-            await asyncio.gather(*(visit(client, rng) for _ in range(20)))
+        for _ in range(160):
+            await asyncio.gather(*(visit(client, rng) for _ in range(5)))
         await asyncio.sleep(2)
         await client.refit("ads")
         for query in QUERIES:

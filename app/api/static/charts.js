@@ -39,7 +39,7 @@ function draw(id, points, traces, yaxis) {
     hoverdistance: -1,
     hoverlabel: { namelength: -1 },
     annotations: visible ? [] : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
-    xaxis: { type: "date", fixedrange: true, nticks: 5, visible, ...timeSpan(points) },
+    xaxis: { type: "date", fixedrange: true, nticks: 5, ticklabelstandoff: 6, visible, ...timeSpan(points) },
     yaxis: { fixedrange: true, visible, ...yaxis },
   };
   Plotly.react(id, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, { displayModeBar: false, responsive: true });
