@@ -83,19 +83,16 @@ def test_export_then_import_gives_the_same_samples_and_models(server, experiment
     ads.observe([({"x": 1}, "b", 0)])
     ads.change(arms=["=a", {"name": "b", "value": 2}])
     original, empty = ads.refit(), {"GMCP_DATA_DIR": str(tmp_path / "empty")}
-    kinds = ["jsonl"] if "GMCP_REDIS_URL" in server.env else ["jsonl", "csv", "parquet"]
-    for kind in kinds:
+    for kind in ("jsonl", "csv", "parquet"):
         assert (
             gmcp("export", tmp_path / f"log.{kind}", "--experiment", ads.name, env=server.env).returncode == 0
         )
         done = gmcp("import", tmp_path / f"log.{kind}", "--experiment", kind, env=empty)
         assert "Added 241" in done.stdout, done.stderr
     assert gmcp("export", "--experiment", "jsonl", env=empty).stdout == (tmp_path / "log.jsonl").read_text()
-    assert (
-        "Added 0" in gmcp("import", tmp_path / "log.jsonl", "--experiment", ads.name, env=server.env).stdout
-    )
+    assert "Added 0" in gmcp("import", tmp_path / "log.csv", "--experiment", ads.name, env=server.env).stdout
     with Server(env=empty) as restored:
-        for kind in kinds:
+        for kind in ("jsonl", "csv", "parquet"):
             restored.call("POST", f"/experiments/{kind}/refit")
             arms = restored.call("GET", f"/experiments/{kind}/model")["arms"]
             assert arms.keys() == original["arms"].keys()
