@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Compiles the kernels if they changed, so that no server has to.
-WARM_UP := $(BIN)/python -m app.bandit.warmup
+WARM_UP := $(BIN)/python -m gmcp_bandit.warmup
 
 .PHONY: run demo test lint bench install
 
@@ -34,5 +34,5 @@ $(BIN)/python:
 # pip would make the bytecode on one core, and for every library's own tests too.
 .venv/.has-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.$(if $(filter run,$*),,[$*])'
-	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|plotly)/' .venv/lib app worker
+	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|plotly)/' .venv/lib gmcp_bandit app worker
 	touch $@

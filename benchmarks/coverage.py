@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from app.bandit import offpolicy
-from app.bandit.kernel import Floats
-from app.bandit.offpolicy import Interval, PerArm, Sample, Trial
+from gmcp_bandit.evaluation import offpolicy
+from gmcp_bandit.evaluation.offpolicy import Interval, LoggedChoice, PerArm, Trial
+from gmcp_bandit.kernel import Floats
 
 ARMS = ("a", "b", "c")
 
@@ -69,12 +69,14 @@ def _one_log(scenario: Scenario, rng: np.random.Generator) -> list[bool]:
     chances = softmax(scenario.greed * advantage, axis=1)
     rows, chosen = np.arange(scenario.rows), rng.multinomial(1, chances).argmax(1)
     rewards = _draw(scenario, means[rows, chosen], rng)
-    samples = map(Sample, (ARMS[arm] for arm in chosen), rewards.tolist(), chances[rows, chosen].tolist())
+    samples = map(
+        LoggedChoice, (ARMS[arm] for arm in chosen), rewards.tolist(), chances[rows, chosen].tolist()
+    )
     trial = Trial.of(ARMS, samples)
 
     model: PerArm | None = None
     if scenario.learned:
-        from app.bandit.crossfit import cross_fit
+        from gmcp_bandit.evaluation.crossfit import cross_fit
 
         fitted = cross_fit(trial, [{"x": value} for value in x.tolist()], "linear")
         policy, model = fitted.policy, fitted.model

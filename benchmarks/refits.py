@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse, special
 from skglm import datafits, penalties, solvers
 
-from app.bandit.estimator import TwoStepWeightedLasso
-from app.bandit.kernel import Floats
-from app.bandit.learner import Learner
-from app.bandit.pool import Pool
-from app.bandit.samples import Sample
-from app.bandit.spec import Constants, FamilyName, Spec, parse
-from app.bandit.survey import survey
 from benchmarks.common import print_table
+from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.estimators import TwoStepWeightedLasso
+from gmcp_bandit.kernel import Floats
+from gmcp_bandit.options import Constants, FamilyName, Spec
+from gmcp_bandit.parsing import parse
+from gmcp_bandit.training.auto.cross_validation import cross_validate
+from gmcp_bandit.training.auto.support import SharedSupport
+from gmcp_bandit.training.learner import Learner
 
 _Result = TypeVar("_Result")
 _A = 2.0
@@ -137,8 +138,8 @@ def warm_refit(p: Problem, repeats: int) -> tuple[float, float, Floats]:
     new, times = _samples(p, p.old, len(p.y)), []
     for _ in range(repeats):
         twin = copy.deepcopy(learner)
-        appending, _ = timed(lambda: twin.samples.extend(new))  # noqa: B023
-        fitting, model = timed(lambda: twin.fit_paper(constants, 1, 1))  # noqa: B023
+        appending, _ = timed(partial(twin.samples.extend, new))
+        fitting, model = timed(partial(twin.fit_paper, constants, 1, 1))
         times.append((appending, fitting))
     final = np.zeros(p.X.shape[1] + 1)
     final[[*map(int, model.whole.coefficients), -1]] = [
@@ -192,7 +193,9 @@ def _growth() -> Iterator[list[object]]:
         spec, learner = _learner(p := problem(shape, "logistic"), shape.rows)
 
         def fit(learner: Learner) -> None:
-            learner.fit_auto(Pool({"a": survey(learner.survey_data(), spec)}).advice("a"))
+            learner.fit_auto(
+                SharedSupport({"a": cross_validate(learner.validation_data(), spec)}).weights("a")
+            )
 
         seconds = min(timed(partial(fit, twin))[0] for twin in [copy.deepcopy(learner) for _ in range(2)])
         tracemalloc.start()

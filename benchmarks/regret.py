@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.datasets import load_digits
 
-from app.bandit.kernel import Floats
 from app.lab.reading import open_table
 from app.lab.simulation import scenarios, tables
 from app.lab.simulation.players import Rng
@@ -18,6 +17,7 @@ from app.lab.simulation.scenarios import Labelled, Stream
 from app.lab.simulation.trials import Mapper, generators, margin, play, processes
 from benchmarks.common import OUT, print_table, public_file
 from benchmarks.peers import PEERS
+from gmcp_bandit.kernel import Floats
 
 # The recipe was developed on seeds below 100, from another generator.
 FIRST_SEED = 1_000

@@ -18,7 +18,7 @@ import msgspec
 import numpy as np
 import psycopg
 
-from app.bandit.kernel import Floats
+from gmcp_bandit.kernel import Floats
 from tests.harness.backends import Postgres, Redis, eventually
 from tests.harness.processes import Process, Server, worker
 

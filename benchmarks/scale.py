@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from app.bandit.features import encode
 from app.cli.settings import Settings
 from app.cli.wiring import reading
 from app.lab import traffic
@@ -22,6 +21,7 @@ from app.lab.simulation.trials import Outcome
 from app.service.catalog import Catalog
 from benchmarks.common import print_table
 from benchmarks.rig import Deployment, deployed, peak_memory
+from gmcp_bandit.data.features import encode
 from tests.harness.processes import GMCP, Process
 
 _LOG_BYTES = "SELECT pg_total_relation_size('decisions') + pg_total_relation_size('samples')"

@@ -7,7 +7,7 @@ import asyncio
 import random
 import sys
 
-from app.client import AsyncClient, RefusedError
+from gmcp_bandit.client import AsyncClient, RefusedError
 
 ADS = [{"name": "house", "value": 0.2}, {"name": "shoes", "value": 1.5}, {"name": "wine", "value": 4}]
 QUERIES = ["running", "dinner", "weather"]

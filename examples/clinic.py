@@ -6,7 +6,7 @@ Start `gmcp serve`, then run: python examples/clinic.py [URL]
 import random
 import sys
 
-from app.client import Client
+from gmcp_bandit import Client
 
 RIGHT_DOSE = {"A/A": "low", "A/G": "medium", "G/G": "high"}
 

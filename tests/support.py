@@ -76,11 +76,11 @@ def refused(response, status, code, *words):
 
 
 def query(env, sql):
-    """Reads the store behind a server's back."""
+    """Uses the store behind a server's back."""
     if "GMCP_DATABASE_URL" in env:
         with psycopg.connect(env["GMCP_DATABASE_URL"]) as connection:
             return connection.execute(sql).fetchall()
-    with closing(sqlite3.connect(Path(env["GMCP_DATA_DIR"]) / "gmcp.sqlite3")) as connection:
+    with closing(sqlite3.connect(Path(env["GMCP_DATA_DIR"]) / "gmcp.sqlite3")) as connection, connection:
         return connection.execute(sql).fetchall()
 
 

@@ -3,21 +3,18 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from sqlalchemy import Connection
-
-from app.bandit import sketch
-from app.bandit.features import encode
-from app.bandit.learner import Learner
-from app.bandit.pool import Advice, Pool
-from app.bandit.samples import Sample
-from app.bandit.survey import Survey
-from app.store import log, models
-from app.store.codec import unpack, unpack_as
+from app.store import log
+from app.store.codec import unpack
 from app.store.database import Database
-from app.store.experiments import ArmState
-from app.store.models import SurveyMark
+from app.store.experiments import ArmState, Experiment
+from gmcp_bandit.data import sketch
+from gmcp_bandit.data.features import encode
+from gmcp_bandit.data.samples import Sample, SampleSet
+from gmcp_bandit.training.trainer import Trainer
+from worker.validations import KnownValidations
 
 _BYTES_AT_ONCE = 8 << 20
 
@@ -26,7 +23,9 @@ _BYTES_AT_ONCE = 8 << 20
 class ArmMemory:
     """One arm's samples up to `cursor`, as they were in `epoch`."""
 
-    learner: Learner
+    trainer: Trainer
+    validations: KnownValidations
+    name: str
     epoch: int
     cursor: int = 0
     numbered: int = 0
@@ -35,8 +34,12 @@ class ArmMemory:
     stored_sketch: bytes | None = None
     _sketched: tuple[Sequence[str], int] = ((), 0)
 
+    @property
+    def samples(self) -> SampleSet:
+        return self.trainer.samples(self.name)
+
     def read_new_rows(self, database: Database, arm: ArmState, capacity: int) -> None:
-        samples = self.learner.samples
+        samples = self.samples
         if not samples.seen and arm.samples > capacity:
             with database.read() as connection:
                 self.cursor = log.number_before_newest(connection, arm.id, arm.last_sample, capacity)
@@ -53,19 +56,17 @@ class ArmMemory:
         self._update_sketch()
 
     def _update_sketch(self) -> None:
-        names, (known, count) = self.learner.samples.data().names, self._sketched
+        names, (known, count) = self.samples.data().names, self._sketched
         self.sketch = (
             sketch.extended(self.sketch, names[count:]) if names is known else sketch.extended(b"", names)
         )
         self._sketched = names, len(names)
 
 
-@dataclass
-class _Surveys:
-    marks: dict[int, SurveyMark] = field(default_factory=dict)
-    surveys: dict[str, Survey] = field(default_factory=dict)
-    pool: Pool = field(default_factory=lambda: Pool({}))
-    advice: dict[int, Advice] = field(default_factory=dict)
+class _ExperimentMemory(NamedTuple):
+    fitting: tuple[object, ...]
+    trainer: Trainer
+    validations: KnownValidations
 
 
 class Memory:
@@ -76,44 +77,46 @@ class Memory:
         self._lock = threading.Lock()
         self._arms: OrderedDict[int, tuple[ArmMemory, int]] = OrderedDict()
         self._used = 0
-        self._surveys: dict[int, _Surveys] = {}
+        self._experiments: dict[int, _ExperimentMemory] = {}
 
-    def take(self, arm: ArmState) -> ArmMemory | None:
+    def take(self, experiment: Experiment, arm: ArmState) -> ArmMemory:
         """Remove an arm while it is worked on; if the work fails, it is simply read again."""
+        spec = experiment.spec
         with self._lock:
             held, size = self._arms.pop(arm.id, (None, 0))
             self._used -= size
-        return held if held and held.epoch == arm.epoch and held.cursor <= arm.last_sample else None
+            known = self._experiments.get(experiment.id)
+            if known is None or known.fitting != spec.fitting:
+                known = _ExperimentMemory(spec.fitting, Trainer(spec), KnownValidations())
+                self._experiments[experiment.id] = known
+        if (
+            held
+            and (held.trainer, held.epoch) == (known.trainer, arm.epoch)
+            and held.cursor <= arm.last_sample
+        ):
+            return held
+        known.trainer.forget(arm.name)
+        return ArmMemory(known.trainer, known.validations, arm.name, arm.epoch)
 
     def keep(self, arm_id: int, held: ArmMemory) -> None:
         with self._lock:
-            size = held.learner.nbytes
+            size = held.trainer.nbytes(held.name)
             self._arms[arm_id] = held, size
             self._used += size
             # The newest stays even if it alone is too large: it had to fit in order to be fitted.
             while self._used > self._budget and len(self._arms) > 1:
-                self._used -= self._arms.popitem(last=False)[1][1]
+                self._drop(next(iter(self._arms)))
 
     def keep_only(self, owned: Mapping[int, ArmState]) -> None:
         """Drop what was erased or deleted, and what another worker now looks after."""
         with self._lock:
-            for id, (held, size) in list(self._arms.items()):
+            for id, (held, _) in list(self._arms.items()):
                 if id not in owned or owned[id].epoch > held.epoch:
-                    del self._arms[id]
-                    self._used -= size
-            for id in self._surveys.keys() - {arm.experiment_id for arm in owned.values()}:
-                del self._surveys[id]
+                    self._drop(id)
+            for id in self._experiments.keys() - {arm.experiment_id for arm in owned.values()}:
+                del self._experiments[id]
 
-    def advice(self, connection: Connection, arm: ArmState, marks: dict[int, SurveyMark]) -> Advice:
-        """The pool's advice, reading only the surveys that have changed."""
-        with self._lock:
-            known = self._surveys.get(arm.experiment_id) or _Surveys()
-            if known.marks != marks:
-                changed = [id for id, mark in marks.items() if known.marks.get(id) != mark]
-                surveys = {str(id): known.surveys[str(id)] for id in marks.keys() - changed}
-                for id, body in models.survey_bodies(connection, changed).items():
-                    surveys[str(id)] = unpack_as(Survey, body)
-                known = self._surveys[arm.experiment_id] = _Surveys(marks, surveys, Pool(surveys, known.pool))
-            if arm.id not in known.advice:
-                known.advice[arm.id] = known.pool.advice(str(arm.id))
-            return known.advice[arm.id]
+    def _drop(self, arm_id: int) -> None:
+        held, size = self._arms.pop(arm_id)
+        held.trainer.forget(held.name)
+        self._used -= size

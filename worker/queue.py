@@ -12,11 +12,11 @@ from collections.abc import Iterable
 
 from celery import Celery
 
-from app.bandit.warmup import compile_kernels
-from app.errors import UnavailableError
 from app.service.context import Context
 from app.store import workers
 from app.store.cache import TIMEOUT_SECONDS
+from gmcp_bandit.errors import UnavailableError
+from gmcp_bandit.warmup import compile_kernels
 from worker.runner import Runner
 
 _log = logging.getLogger(__name__)

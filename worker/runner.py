@@ -9,9 +9,9 @@ import time
 import uuid
 from collections.abc import Callable, Iterable
 
-from app.errors import UnavailableError
 from app.service.context import Context
 from app.store import experiments, workers
+from gmcp_bandit.errors import UnavailableError
 from worker.job import Job, Outcome
 from worker.memory import Memory
 from worker.upkeep import Upkeep
@@ -100,12 +100,12 @@ class Runner:
 
     def _look_after(self) -> None:
         with self._context.database.read() as connection:
-            present, buried = experiments.every(connection), experiments.buried(connection)
+            present, deleted = experiments.every(connection), experiments.pending_deletions(connection)
         owned = {experiment.id: experiment for experiment in present if self._owns(experiment.id)}
         self._upkeep.keep_only(owned)
         for experiment in owned.values():
             self.request(self._upkeep.look_after(experiment))
-        for id in filter(self._owns, buried):
+        for id in filter(self._owns, deleted):
             self._upkeep.finish_deletion(id)
 
     def _repeat(self, step: Callable[[], None]) -> None:

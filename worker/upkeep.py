@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from typing import Any
 
-from app.bandit.spec import Constants
 from app.service import reporting
 from app.service.catalog import fetch_models
 from app.service.context import Context
@@ -11,6 +10,7 @@ from app.service.erasing import expire, purge
 from app.service.feedback import close_windows
 from app.store import experiments, models, tallies
 from app.store.experiments import Experiment
+from gmcp_bandit.options import Constants
 
 # The paper's λ follows the clock, so an arm that is not played still needs a refit now and then.
 _CLOCK_GROWTH = 1.1

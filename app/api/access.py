@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Literal, TypeAlias
 
 from app.api.responses import HttpError
-from app.errors import InvalidInputError
+from gmcp_bandit.errors import InvalidInputError
 
 Role: TypeAlias = Literal["serve", "read", "admin"]
 _ROLES: dict[str, Role] = {"serve": "serve", "read": "read", "admin": "admin"}

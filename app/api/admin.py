@@ -2,18 +2,19 @@
 
 import asyncio
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Path, Request, Response
 
-from app.api import schemas
 from app.api.bodies import read_json, spooled_lines
 from app.api.responses import Json
 from app.api.routing import described, new_router, service_of
-from app.bandit.spec import Spec, parse
-from app.service import erasing, importing, managing
+from app.service import erasing, importing, managing, reports
 from app.service.catalog import Served
-from app.service.requests import PinRequest
+from app.service.requests import OptionChanges, PinRequest
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
 
 router = new_router("Managing")
 
@@ -25,25 +26,29 @@ _OPTIONS = {
         "tuning": {"t0": 20, "h": 5, "lambda1": 0.1, "lambda2": 1, "a": 2},
     },
 }
-_PUT = described("admin", schemas.Experiment, Spec, _OPTIONS)
-_PUT["responses"]["201"] = {"model": schemas.Experiment, "description": "Created."}
+_PUT = described("admin", reports.ExperimentReport, Spec, _OPTIONS)
+_PUT["responses"]["201"] = {"model": reports.ExperimentReport, "description": "Created."}
 
 
 @router.put("/experiments/{name}", **_PUT)
 async def put_experiment(request: Request, name: ExperimentName) -> Response:
     """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
-    return await _save(request, name, partial=False)
+    spec = parse(Spec, await _options(request, name))
+    experiment, created = await asyncio.to_thread(managing.put, service_of(request).context, name, spec)
+    return Json(managing.shown(experiment), 201 if created else 200)
 
 
 @router.patch(
     "/experiments/{name}",
     **described(
-        "admin", schemas.Experiment, schemas.SomeOptions, {"Explore more": {"min_exploration": 0.05}}
+        "admin", reports.ExperimentReport, OptionChanges, {"Explore more": {"min_exploration": 0.05}}
     ),
 )
 async def patch_experiment(request: Request, name: ExperimentName) -> Response:
     """Change the given options and keep the rest."""
-    return await _save(request, name, partial=True)
+    changes = parse(OptionChanges, await _options(request, name))
+    experiment = await asyncio.to_thread(managing.patch, service_of(request).context, name, changes)
+    return Json(managing.shown(experiment))
 
 
 @router.delete("/experiments/{name}", status_code=204, **described("admin"))
@@ -53,7 +58,7 @@ def delete_experiment(request: Request, name: ExperimentName) -> Response:
     return Response(status_code=204)
 
 
-@router.post("/experiments/{name}/refit", **described("admin", schemas.VersionInUse))
+@router.post("/experiments/{name}/refit", **described("admin", reports.VersionInUse))
 async def refit(request: Request, name: ExperimentName) -> Response:
     """Return once this server decides with models fitted on every sample acknowledged so far."""
     return _in_use(await service_of(request).refitter.refit(name))
@@ -61,14 +66,14 @@ async def refit(request: Request, name: ExperimentName) -> Response:
 
 @router.put(
     "/experiments/{name}/pin",
-    **described("admin", schemas.VersionInUse, PinRequest, {"Roll back": {"version": 1}}),
+    **described("admin", reports.VersionInUse, PinRequest, {"Roll back": {"version": 1}}),
 )
 async def pin(request: Request, name: ExperimentName) -> Response:
     """Decide with a kept version until it is unpinned. Learning goes on behind it."""
     return await asyncio.to_thread(_pin, request, name, parse(PinRequest, await read_json(request)).version)
 
 
-@router.delete("/experiments/{name}/pin", **described("admin", schemas.VersionInUse))
+@router.delete("/experiments/{name}/pin", **described("admin", reports.VersionInUse))
 def unpin(request: Request, name: ExperimentName) -> Response:
     """Decide with the newest version again."""
     return _pin(request, name, None)
@@ -91,10 +96,14 @@ def erase_decision(request: Request, id: str) -> Response:
     return Response(status_code=204)
 
 
-async def _save(request: Request, name: str, partial: bool) -> Response:
-    service, options = service_of(request), await read_json(request)
-    experiment, created = await asyncio.to_thread(managing.put, service.context, name, options, partial)
-    return Json(managing.shown(experiment), 201 if created else 200)
+async def _options(request: Request, name: str) -> Any:
+    """The body, which may hold the experiment's name, as what GET gave does."""
+    body = await read_json(request)
+    if isinstance(body, dict) and body.pop("name", name) != name:
+        raise InvalidInputError(
+            "invalid_request", "name: differs from the path; an experiment cannot be renamed"
+        )
+    return body
 
 
 def _pin(request: Request, name: str, version: int | None) -> Response:
@@ -105,5 +114,7 @@ def _pin(request: Request, name: str, version: int | None) -> Response:
 
 def _in_use(served: Served) -> Response:
     return Json(
-        {"version": served.experiment.version_in_use, "pinned_version": served.experiment.pinned_version}
+        reports.VersionInUse(
+            version=served.experiment.version_in_use, pinned_version=served.experiment.pinned_version
+        )
     )

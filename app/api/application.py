@@ -15,12 +15,12 @@ from app.api.access import Access
 from app.api.gate import Gate
 from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
-from app.bandit.spec import Spec
-from app.errors import InvalidInputError
-from app.service.requests import PinRequest, PreviewRequest
+from app.service.requests import OptionChanges, PinRequest, PreviewRequest
 from app.service.service import Service
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.options import Spec
 
-_BODIES = (Spec, PinRequest, PreviewRequest, schemas.SomeOptions, schemas.DecideBatch, schemas.FeedbackBatch)
+_BODIES = (Spec, PinRequest, PreviewRequest, OptionChanges, schemas.DecideBatch, schemas.FeedbackBatch)
 
 
 def create_app(service: Service, access: Access) -> Gate:

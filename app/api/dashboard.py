@@ -7,7 +7,7 @@ from fastapi import Response
 from fastapi.responses import FileResponse
 
 from app.api.routing import described, new_router
-from app.errors import NotFoundError
+from gmcp_bandit.errors import NotFoundError
 
 router = new_router("Dashboard")
 

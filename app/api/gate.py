@@ -12,10 +12,10 @@ from app.api.access import Access
 from app.api.bodies import MAX_BODY_BYTES
 from app.api.responses import refusal
 from app.api.routing import Handler
-from app.errors import GmcpError
 from app.service.groups import overloaded
 from app.service.ids import new_id
 from app.service.traffic import Traffic
+from gmcp_bandit.errors import GmcpError
 
 _log = logging.getLogger("app.api")
 

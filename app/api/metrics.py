@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 
 from prometheus_client import generate_latest
 from prometheus_client.core import (
@@ -15,11 +14,11 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from app.errors import NotFoundError
 from app.service import managing, reporting
+from app.service.reports import Stats
 from app.service.service import Service
+from gmcp_bandit.errors import NotFoundError
 
-_Stats = dict[str, Any]
 _Rows = Iterable[tuple[list[str], float | None]]
 
 # Named as in /stats.
@@ -67,10 +66,10 @@ class _Deployment(Collector):
         yield from _learning(stats)
         yield from self._requests()
         health = reporting.health(context)
-        yield GaugeMetricFamily("gmcp_workers", "Processes that are running refits.", health["workers"])
-        if health["redis"] != "unused":
+        yield GaugeMetricFamily("gmcp_workers", "Processes that are running refits.", health.workers)
+        if health.redis != "unused":
             yield GaugeMetricFamily(
-                "gmcp_redis_up", "Whether Redis answers this process.", health["redis"] == "up"
+                "gmcp_redis_up", "Whether Redis answers this process.", health.redis == "up"
             )
 
     def _requests(self) -> Iterator[Metric]:
@@ -90,32 +89,34 @@ class _Deployment(Collector):
         yield latency
 
 
-def _learning(stats: list[_Stats]) -> Iterator[Metric]:
-    experiments = [([s["experiment"]], s) for s in stats]
-    arms = [([s["experiment"], name], arm) for s in stats for name, arm in s["arms"].items()]
-    rows: _Rows = (([*at, mode], n) for at, arm in arms for mode, n in arm["modes"].items())
+def _learning(stats: list[Stats]) -> Iterator[Metric]:
+    experiments = [([s.experiment], s) for s in stats]
+    arms = [([s.experiment, name], arm) for s in stats for name, arm in s.arms.items()]
+    rows: _Rows = (([*at, mode], n) for at, arm in arms for mode, n in arm.modes.items())
     yield _family(
         CounterMetricFamily, "decisions", "Decisions committed.", ["experiment", "arm", "mode"], rows
     )
-    rows = (([*at, outcome], n) for at, s in experiments for outcome, n in s["feedback"].items())
+    rows = (([*at, outcome], n) for at, s in experiments for outcome, n in s.feedback.items())
     yield _family(CounterMetricFamily, "feedback", "Feedback by outcome.", ["experiment", "outcome"], rows)
     rows = (
-        ([*at, name], arm[key])
+        ([*at, name], getattr(arm, key))
         for at, arm in arms
         for name, key in (("random", "random_samples"), ("whole", "samples"))
     )
     yield _family(GaugeMetricFamily, "samples", "The sizes of R and W.", ["experiment", "arm", "set"], rows)
     for kind, name, key, meaning in _PER_ARM:
-        yield _family(kind, name, meaning, ["experiment", "arm"], ((at, arm[key]) for at, arm in arms))
+        yield _family(
+            kind, name, meaning, ["experiment", "arm"], ((at, getattr(arm, key)) for at, arm in arms)
+        )
     for key, meaning in _PER_EXPERIMENT.items():
         yield _family(
-            GaugeMetricFamily, key, meaning, ["experiment"], ((at, s[key]) for at, s in experiments)
+            GaugeMetricFamily, key, meaning, ["experiment"], ((at, getattr(s, key)) for at, s in experiments)
         )
     refits = SummaryMetricFamily(
         "gmcp_refit_duration_seconds", "Time spent on refits.", labels=["experiment"]
     )
     for at, s in experiments:
-        refits.add_metric(at, s["refits"]["count"], s["refits"]["seconds"])
+        refits.add_metric(at, s.refits.count, s.refits.seconds)
     yield refits
 
 

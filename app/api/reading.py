@@ -7,32 +7,38 @@ from fastapi import Query, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
-from app.api import metrics, schemas
+from app.api import metrics
 from app.api.admin import ExperimentName
 from app.api.bodies import read_json
 from app.api.responses import Json
 from app.api.routing import described, new_router, service_of
-from app.bandit.spec import parse
-from app.service import managing, reporting
+from app.service import managing, reporting, reports
 from app.service.evaluating import DEFAULT_DECISIONS, MAX_DECISIONS
 from app.service.requests import PreviewRequest
+from gmcp_bandit.evaluation.offpolicy import Comparison
+from gmcp_bandit.parsing import parse
+from gmcp_bandit.policy.describe import ModelReport
 
 router = new_router("Reading")
 
 
-@router.get("/experiments", **described("read", schemas.Experiments))
+@router.get("/experiments", **described("read", reports.Experiments))
 def list_experiments(request: Request) -> Response:
     """Every experiment, oldest first."""
-    return Json({"experiments": [managing.shown(e) for e in managing.every(service_of(request).context)]})
+    return Json(
+        reports.Experiments(
+            experiments=[managing.shown(e) for e in managing.every(service_of(request).context)]
+        )
+    )
 
 
-@router.get("/experiments/{name}", **described("read", schemas.Experiment))
+@router.get("/experiments/{name}", **described("read", reports.ExperimentReport))
 def get_experiment(request: Request, name: ExperimentName) -> Response:
     """An experiment's options, in a form that PUT takes back."""
     return Json(managing.shown(managing.get(service_of(request).context, name)))
 
 
-@router.get("/experiments/{name}/model", **described("read", schemas.Model))
+@router.get("/experiments/{name}/model", **described("read", ModelReport))
 def model(
     request: Request, name: ExperimentName, version: Annotated[int | None, Query(ge=1, lt=2**63)] = None
 ) -> Response:
@@ -41,20 +47,20 @@ def model(
     return Json(reporting.model(service.context, service.catalog.load(name), version))
 
 
-@router.get("/experiments/{name}/versions", **described("read"))
+@router.get("/experiments/{name}/versions", **described("read", reports.Versions))
 def versions(request: Request, name: ExperimentName) -> Response:
     """The versions that can be read or pinned, newest first."""
     return Json(reporting.versions(service_of(request).context, name))
 
 
-@router.get("/experiments/{name}/stats", **described("read"))
+@router.get("/experiments/{name}/stats", **described("read", reports.Stats))
 def stats(request: Request, name: ExperimentName) -> Response:
     """Totals, the lift over random play, and the state of each arm."""
     service = service_of(request)
     return Json(reporting.stats(service.context, service.catalog.load(name)))
 
 
-@router.get("/experiments/{name}/history", **described("read"))
+@router.get("/experiments/{name}/history", **described("read", reports.History))
 def history(
     request: Request, name: ExperimentName, seconds: Annotated[float | None, Query(gt=0, le=1e10)] = None
 ) -> Response:
@@ -62,7 +68,7 @@ def history(
     return Json(reporting.history(service_of(request).context, name, seconds))
 
 
-@router.get("/experiments/{name}/evaluation", **described("read"))
+@router.get("/experiments/{name}/evaluation", **described("read", Comparison))
 def evaluation(
     request: Request,
     name: ExperimentName,
@@ -74,7 +80,7 @@ def evaluation(
 
 @router.post(
     "/experiments/{name}/preview",
-    **described("read", schemas.Preview, PreviewRequest, {"One user": {"covariates": {"age": 31}}}),
+    **described("read", reports.Preview, PreviewRequest, {"One user": {"covariates": {"age": 31}}}),
 )
 async def preview(request: Request, name: ExperimentName) -> Response:
     """Explain the choice for some covariates, without logging a decision."""
@@ -82,26 +88,26 @@ async def preview(request: Request, name: ExperimentName) -> Response:
     return Json(await asyncio.to_thread(service_of(request).decider.preview, name, body))
 
 
-@router.get("/decisions/{id:text}", **described("read", schemas.LoggedDecision))
+@router.get("/decisions/{id:text}", **described("read", reports.LoggedDecision))
 def get_decision(request: Request, id: str) -> Response:
     """A logged decision. Its `reward` is null until it is known."""
     is_admin = "admin" in request.app.state.access.roles(request.headers)
     return Json(reporting.decision(service_of(request).context, id, with_covariates=is_admin))
 
 
-@router.get("/status", **described("read"))
+@router.get("/status", **described("read", reports.Status))
 def status(request: Request) -> Response:
     """The state of Redis and the workers, and each route's requests and latency."""
     service = service_of(request)
     routes = {
-        route: {
-            "statuses": t.statuses,
-            "p50_within_seconds": t.quantile_bound(0.5),
-            "p99_within_seconds": t.quantile_bound(0.99),
-        }
+        route: reports.RouteStatus(
+            statuses=t.statuses,
+            p50_within_seconds=t.quantile_bound(0.5),
+            p99_within_seconds=t.quantile_bound(0.99),
+        )
         for route, t in service.traffic.totals().items()
     }
-    return Json({**reporting.health(service.context), "routes": routes})
+    return Json(reports.Status(**dict(reporting.health(service.context)), routes=routes))
 
 
 @router.get("/metrics", response_class=PlainTextResponse, **described("read"))

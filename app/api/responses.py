@@ -6,10 +6,12 @@ from typing import Any
 import msgspec
 from starlette.responses import Response
 
-from app.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
+from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
 
 _STATUSES = {InvalidInputError: 422, NotFoundError: 404, ConflictError: 409, UnavailableError: 503}
-_encode = msgspec.json.Encoder().encode
+_encode = msgspec.json.Encoder(
+    enc_hook=lambda report: msgspec.Raw(report.model_dump_json(by_alias=True))
+).encode
 
 
 class HttpError(GmcpError):

@@ -52,7 +52,7 @@ def service_of(request: Request) -> Service:
 
 def described(
     role: Role | None,
-    answer: type[BaseModel] | None = None,
+    answer: type | None = None,
     body: type[BaseModel] | None = None,
     examples: dict[str, Any] | None = None,
 ) -> dict[str, Any]:

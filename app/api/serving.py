@@ -1,6 +1,6 @@
 """The routes that an ad server or a clinical app calls."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 from fastapi import Request, Response
@@ -10,9 +10,10 @@ from app.api import schemas
 from app.api.bodies import read_json
 from app.api.responses import Json, envelope, status_of
 from app.api.routing import described, new_router, service_of
-from app.bandit.spec import parse
-from app.errors import GmcpError, UnavailableError
+from app.service.reports import Decision, Receipt
 from app.service.requests import Batch, DecideRequest, FeedbackRequest
+from gmcp_bandit.errors import GmcpError, UnavailableError
+from gmcp_bandit.parsing import parse
 
 router = new_router("Serving")
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -30,7 +31,7 @@ _FEEDBACK = {
 }
 
 
-@router.post("/decide", **described("serve", schemas.Decision, DecideRequest, _DECIDE))
+@router.post("/decide", **described("serve", Decision, DecideRequest, _DECIDE))
 async def decide(request: Request) -> Response:
     """Choose an arm. The answer follows the commit of the decision."""
     [result] = await service_of(request).decider.decide([parse(DecideRequest, await read_json(request))])
@@ -39,13 +40,13 @@ async def decide(request: Request) -> Response:
     return Json(result)
 
 
-@router.post("/feedback", **described("serve", schemas.Receipt, FeedbackRequest, _FEEDBACK))
+@router.post("/feedback", **described("serve", Receipt, FeedbackRequest, _FEEDBACK))
 async def feedback(request: Request) -> Response:
     """Record a reward. The answer follows its commit."""
     [result] = await service_of(request).recorder.record([parse(FeedbackRequest, await read_json(request))])
     if isinstance(result, GmcpError):
         raise _fresh(result)
-    return Json({"status": result})
+    return Json(result)
 
 
 @router.post(
@@ -69,7 +70,7 @@ async def feedback_batch(request: Request) -> Response:
     results = await service_of(request).recorder.record(
         list(_items(FeedbackRequest, await read_json(request)))
     )
-    return _results([{"status": result} if isinstance(result, str) else result for result in results])
+    return _results(results)
 
 
 def _items(model: type[_Model], body: Any) -> Iterator[_Model | GmcpError]:
@@ -80,7 +81,7 @@ def _items(model: type[_Model], body: Any) -> Iterator[_Model | GmcpError]:
             yield error
 
 
-def _results(results: list[dict[str, Any] | GmcpError]) -> Response:
+def _results(results: Sequence[Decision | Receipt | GmcpError]) -> Response:
     if (
         results
         and isinstance(first := results[0], UnavailableError)

@@ -1,43 +1,6 @@
-"""Runs the kernels once on toy data, so that no request or refit waits for the compiler."""
+"""`python -m app.bandit.warmup`, which images built on the first release's Dockerfile run."""
 
-import numpy as np
-
-from app.bandit.bandit import Bandit
-from app.bandit.describe import explain
-from app.bandit.design import Dense, Sparse
-from app.bandit.features import encode
-from app.bandit.merging import merged
-from app.bandit.policy import Policy
-from app.bandit.screening import Pass
-from app.bandit.spec import Spec, parse
-
-
-def compile_kernels() -> None:
-    _decide()
-    _fit()
-
-
-def _decide() -> None:
-    policy = Policy(parse(Spec, {"arms": ["a"]}), {}, 0)
-    for features in (encode({"x": 1}), encode([1.0])):
-        policy.choose(features, policy.eligible(None), 0.5)
-        explain(policy, features, policy.eligible(None))
-
-
-def _fit() -> None:
-    rng = np.random.default_rng(0)
-    dense, sparse = Bandit(["a"]), Bandit(["a"], "logistic")
-    for row in rng.standard_normal((12, 200)):
-        dense.observe(row, "a", row[0], randomised=True)
-    for i in range(40):
-        words = [str(word) for word in rng.integers(900, size=60)]
-        sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
-    # Only large data reach these two.
-    merged(Sparse(Dense(np.ones((1_000, 1))).rows(), 1), np.ones(1_000))
-    Pass(np.ones(1), np.ones(1)).bound(Dense(np.ones((2, 1))), np.ones(1), np.ones(2))
-    dense.refit()
-    sparse.refit()
-
+from gmcp_bandit.warmup import compile_kernels
 
 if __name__ == "__main__":
     compile_kernels()

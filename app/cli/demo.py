@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.errors import UnavailableError
+from gmcp_bandit.errors import UnavailableError
 
 if TYPE_CHECKING:
     import httpx

@@ -64,7 +64,7 @@ def evaluate(
     )
     result = evaluate_log(log, policy or (), seed)
     if as_json:
-        typer.echo(json.dumps(result.as_json(), allow_nan=False))
+        typer.echo(json.dumps(result.model_dump(), allow_nan=False))
     else:
         terminal.show(_table(result))
     terminal.remarks(result.notes, result.warnings, to_stderr=as_json)
@@ -87,7 +87,7 @@ def _table(result: "Evaluation") -> "Table":
         caption=f"SNIPS: self-normalised IPS. DR: doubly robust (reward model: {result.reward_model}).",
     )
     for name, estimate in result.policies.items():
-        interval, lift = estimate.interval, result.lifts[name]
+        interval, lift = estimate.interval, estimate.lift_over_uniform
         cells = (
             printable(name),
             "-" if estimate.snips is None else f"{estimate.snips:.6g}",

@@ -15,10 +15,10 @@ from app.api.access import parse_keys
 from app.api.bodies import lines
 from app.cli import wiring
 from app.cli.settings import Settings
-from app.errors import GmcpError, UnavailableError
 from app.lab.logs import Log
 from app.service import importing
 from app.service.importing import Imported
+from gmcp_bandit.errors import GmcpError, UnavailableError
 
 
 def load(

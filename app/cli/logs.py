@@ -34,7 +34,7 @@ def configure(level: str) -> None:
         force=True,
     )
     logging.captureWarnings(True)
-    for ours in ("app", "worker"):
+    for ours in ("gmcp_bandit", "app", "worker"):
         logging.getLogger(ours).setLevel(level.upper())
     # Celery leaves logging alone only if something listens to this signal.
     setup_logging.connect(lambda **_: None, weak=False)

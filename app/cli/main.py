@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from app.cli import demo, evaluate, running, simulate, transfer
-from app.errors import GmcpError
+from gmcp_bandit.errors import GmcpError
 
 cli = typer.Typer(
     add_completion=False,

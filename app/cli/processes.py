@@ -21,9 +21,9 @@ from app.api.application import create_app
 from app.cli import logs
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
-from app.errors import InvalidInputError, UnavailableError, quoted
 from app.service.catalog import Catalog
 from app.service.service import Jobs, Service
+from gmcp_bandit.errors import InvalidInputError, UnavailableError, quoted
 from worker.queue import Dispatcher, consume
 from worker.runner import Runner
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from app.cli import settings as s
-from app.errors import InvalidInputError
+from gmcp_bandit.errors import InvalidInputError
 
 _log = logging.getLogger(__name__)
 
@@ -46,6 +46,8 @@ def serve(
     from app.api.access import parse_keys
     from app.cli import logs, processes, wiring
     from app.service import managing
+    from gmcp_bandit.options import Spec
+    from gmcp_bandit.parsing import parse
 
     settings = s.Settings(
         database_url, redis_url, data_dir, api_keys, allowed_hosts, cache_mb, log_level, seed
@@ -59,9 +61,8 @@ def serve(
     may_be_public = bool(parse_keys(api_keys)) or allow_unauthenticated
     with wiring.writing(settings) as context, processes.listen(host, port, may_be_public) as listener:
         if arms is not None:
-            managing.ensure(
-                context, "default", {"arms": [arm.strip() for arm in arms.split(",")], "family": family}
-            )
+            options = {"arms": [arm.strip() for arm in arms.split(",")], "family": family}
+            managing.ensure(context, "default", parse(Spec, options))
         address = processes.address_of(listener)
         if context.database.file:
             wiring.address_file(context.database.file).write_text(address)

@@ -8,7 +8,7 @@ import typer
 
 from app.cli import reading
 from app.cli.settings import AsJson
-from app.errors import InvalidInputError, quoted
+from gmcp_bandit.errors import InvalidInputError, quoted
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -149,7 +149,8 @@ def _check_options(scenario: str, options: dict[str, object]) -> None:
 
 
 def _constants(text: str) -> dict[str, float]:
-    from app.bandit.spec import Constants, parse
+    from gmcp_bandit.options import Constants
+    from gmcp_bandit.parsing import parse
 
     try:
         pairs = {

@@ -10,7 +10,7 @@ import typer
 
 from app.cli import reading
 from app.cli import settings as s
-from app.errors import InvalidInputError
+from gmcp_bandit.errors import InvalidInputError
 
 
 def import_log(

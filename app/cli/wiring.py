@@ -8,11 +8,11 @@ from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
 from app.cli.settings import Settings
-from app.errors import ConflictError, NotFoundError, UnavailableError
 from app.service.context import Context
 from app.store import schema
 from app.store.cache import ModelCache
 from app.store.database import Database, parse_url
+from gmcp_bandit.errors import ConflictError, NotFoundError, UnavailableError
 
 
 class StoreInUseError(ConflictError):

@@ -1,75 +1,55 @@
 """Compares policies on a log file."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from app.bandit import offpolicy
-from app.bandit.features import Covariates
-from app.bandit.offpolicy import Estimate, Lift, PerArm, Sample, Trial
-from app.errors import InvalidInputError, quoted
 from app.lab.logs import Log
 from app.lab.reading.common import find_name
+from gmcp_bandit.data.features import Covariates
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.evaluation import offpolicy
+from gmcp_bandit.evaluation.offpolicy import ALWAYS, Comparison, LoggedChoice, Trial
 
-_ALWAYS = "always:"
 
-
-@dataclass(frozen=True)
-class Evaluation:
-    samples: int
-    policies: Mapping[str, Estimate]
-    lifts: Mapping[str, Lift | None]
+class Evaluation(Comparison):
     reward_model: str
-    notes: Sequence[str]
-    warnings: Sequence[str]
-
-    def as_json(self) -> dict[str, Any]:
-        policies = {name: offpolicy.as_json(e, self.lifts[name]) for name, e in self.policies.items()}
-        return {
-            "policies": policies,
-            "samples": self.samples,
-            "reward_model": self.reward_model,
-            "notes": list(self.notes),
-            "warnings": list(self.warnings),
-        }
+    notes: list[str]
+    warnings: list[str]
 
 
 def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evaluation:
     """Estimate the named policies, or all. A random-mode record without a probability was an even draw."""
     names = list(dict.fromkeys(_policy_name(policy, log) for policy in policies))
-    names = names or ["logged", "uniform", *(_ALWAYS + arm for arm in log.arms), "gmcp"]
+    names = names or [*offpolicy.fixed_policies(log.arms), "gmcp"]
     counts = Counter[str]()
     covariates: list[Covariates] | None = [] if "gmcp" in names else None
     trial = Trial.of(list(log.arms), _samples(log, counts, covariates))
     notes = [*log.notes, *(f"{what}: {count:,}" for what, count in counts.items())]
 
-    uniform = offpolicy.uniform(trial)
-    targets: dict[str, PerArm | None] = {"logged": None, "uniform": uniform}
-    model = None
+    policy = model = None
     if covariates is not None:
         # The solver is slow to import, and fixed policies do without it.
-        from app.bandit.crossfit import cross_fit
+        from gmcp_bandit.evaluation.crossfit import cross_fit
 
-        fitted = cross_fit(trial, covariates, log.family, seed)
-        targets["gmcp"], model = fitted.policy, fitted.model
-
-    estimates, lifts = {}, {}
-    for name in names:
-        policy = targets[name] if name in targets else offpolicy.always(trial, name.removeprefix(_ALWAYS))
-        estimates[name] = offpolicy.estimate(trial, policy, model)
-        lifts[name] = None if name == "uniform" else offpolicy.lift(trial, policy, uniform)
+        policy, model = cross_fit(trial, covariates, log.family, seed)
+    estimates = {name: offpolicy.compare(trial, name, policy, model) for name in names}
     warnings = [*log.warnings]
     warnings += [f"policy {quoted(name)}: {e.warning}" for name, e in estimates.items() if e.warning]
     reward_model = "arm means" if model is None else f"gmcp, {log.family}"
-    return Evaluation(len(trial.chosen), estimates, lifts, reward_model, notes, warnings)
+    return Evaluation(
+        samples=len(trial.chosen),
+        policies=estimates,
+        reward_model=reward_model,
+        notes=notes,
+        warnings=warnings,
+    )
 
 
 def _policy_name(policy: str, log: Log) -> str:
     kind, colon, arm = policy.partition(":")
     kind = kind.strip().lower()
     if kind == "always" and colon:
-        return _ALWAYS + (arm if arm in log.arms else find_name(arm, list(log.arms), "arm"))
+        return ALWAYS + (arm if arm in log.arms else find_name(arm, list(log.arms), "arm"))
     if kind in ("uniform", "logged", "gmcp") and not colon:
         return kind
     raise InvalidInputError(
@@ -77,7 +57,7 @@ def _policy_name(policy: str, log: Log) -> str:
     )
 
 
-def _samples(log: Log, counts: Counter[str], covariates: list[Covariates] | None) -> Iterator[Sample]:
+def _samples(log: Log, counts: Counter[str], covariates: list[Covariates] | None) -> Iterator[LoggedChoice]:
     """The usable records, counting the others and collecting covariates on the way if asked."""
     assumed = f"rows without a probability, assumed evenly randomised among the arms ({len(log.arms)})"
     for _, record in log.records():
@@ -93,4 +73,4 @@ def _samples(log: Log, counts: Counter[str], covariates: list[Covariates] | None
             if covariates is not None:
                 covariates.append(record.covariates)
             probability = record.probability or 1 / len(record.eligible_arms or log.arms)
-            yield Sample(record.arm, record.reward, probability, record.eligible_arms)
+            yield LoggedChoice(record.arm, record.reward, probability, record.eligible_arms)

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from app.bandit.spec import parse
-from app.errors import InvalidInputError, quoted
 from app.service.records import Record
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.parsing import parse
 
 MARKER = "gmcp_format"
 VERSION = 1

@@ -6,8 +6,8 @@ from typing import Any
 import httpx
 import numpy as np
 
-from app.errors import GmcpError, UnavailableError
 from app.lab.simulation.scenarios import Stream
+from gmcp_bandit.errors import GmcpError, UnavailableError
 
 
 def call(http: httpx.Client, method: str, path: str, body: object = None) -> Any:

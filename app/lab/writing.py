@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 from uuid import uuid4
 
-from app.errors import InvalidInputError, quoted
 from app.lab.export_format import COLUMNS, MARKER, to_cells, to_json, to_row
 from app.service.records import Record
+from gmcp_bandit.errors import InvalidInputError, quoted
 
 _ROW_GROUP_ROWS = 20_000
 _ROW_GROUP_BYTES = 1 << 24

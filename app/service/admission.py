@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
-from app.bandit.features import Features, check_length, encode
-from app.errors import GmcpError, InvalidInputError, UnavailableError, quoted
 from app.service.catalog import Catalog, Served
 from app.service.context import unknown_experiment
 from app.store import experiments
 from app.store.experiments import Experiment
+from gmcp_bandit.data.features import Features, check_length, encode
+from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError, quoted
 
 _Request = TypeVar("_Request")
 _Item = TypeVar("_Item")
@@ -39,7 +39,7 @@ def admit(served: Served, covariates: Any) -> tuple[Features, int | None]:
     length = check_length(features, experiment.vector_length)
     if experiment.features > served.policy.spec.max_features and isinstance(features, dict):
         for name in features:
-            if not served.policy.scorer.uses(name):
+            if not served.policy.index.uses(name):
                 raise InvalidInputError(
                     "too_many_features",
                     f"covariates[{quoted(name)}]: the experiment is over its "

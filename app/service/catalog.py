@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
-from app.bandit.model import ArmModel
-from app.bandit.policy import Policy
-from app.errors import NotFoundError, UnavailableError
 from app.service.context import Context, find
 from app.store import experiments, models
 from app.store.codec import unpack_as
 from app.store.experiments import Experiment
+from gmcp_bandit.errors import NotFoundError, UnavailableError
+from gmcp_bandit.model import ArmModel
+from gmcp_bandit.policy.policy import Policy
 
 _log = logging.getLogger(__name__)
 

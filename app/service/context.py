@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
-from app.bandit.limits import text_problem
-from app.errors import NotFoundError, quoted
 from app.store import experiments
 from app.store.cache import ModelCache
 from app.store.database import Database
 from app.store.experiments import Experiment
+from gmcp_bandit.errors import NotFoundError, quoted
+from gmcp_bandit.limits import text_problem
 
 
 @dataclass(frozen=True)

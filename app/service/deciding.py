@@ -3,22 +3,21 @@
 import asyncio
 import random
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from app.bandit.describe import explain
-from app.bandit.features import Features
-from app.errors import ConflictError, GmcpError, quoted
 from app.service.admission import StaleError, admit, claim_length, prepare_and_commit, served_now
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.groups import GroupCommit
 from app.service.ids import new_id
+from app.service.reports import Decision, Preview
 from app.service.requests import DecideRequest, PreviewRequest
 from app.store import experiments, log, tallies
 from app.store.codec import pack, unpack
 from app.store.log import DecisionRow, WindowRow
-
-Answer = dict[str, Any]
+from gmcp_bandit.data.features import Features
+from gmcp_bandit.errors import ConflictError, GmcpError, quoted
+from gmcp_bandit.policy.describe import explain
 
 
 class _Draft(NamedTuple):
@@ -33,9 +32,9 @@ class _Draft(NamedTuple):
 class Decider:
     def __init__(self, context: Context, catalog: Catalog, rng: random.Random) -> None:
         self._context, self._catalog, self._rng = context, catalog, rng
-        self._group: GroupCommit[_Draft, Answer] = GroupCommit("decisions", self._commit)
+        self._group: GroupCommit[_Draft, Decision] = GroupCommit("decisions", self._commit)
 
-    async def decide(self, requests: Sequence[DecideRequest | GmcpError]) -> list[Answer | GmcpError]:
+    async def decide(self, requests: Sequence[DecideRequest | GmcpError]) -> list[Decision | GmcpError]:
         results = await prepare_and_commit(
             self._catalog, requests, _experiment_of, self._draft, self._group.submit
         )
@@ -51,14 +50,14 @@ class Decider:
                     results[i] = await asyncio.to_thread(self._logged_answer, request) or result
         return results
 
-    def preview(self, name: str, request: PreviewRequest) -> Answer:
+    def preview(self, name: str, request: PreviewRequest) -> Preview:
         """The likeliest arm and why, with nothing logged."""
         served = self._catalog.load(name)
         features, _ = admit(served, request.covariates)
         explanation = explain(served.policy, features, served.policy.eligible(request.eligible_arms))
-        arms = explanation["arms"]
-        arm = max(arms, key=lambda name: (arms[name]["probability"], arms[name]["whole"]))
-        return {"arm": arm, "model_version": served.experiment.version_in_use, "explanation": explanation}
+        arms = explanation.arms
+        arm = max(arms, key=lambda name: (arms[name].probability, arms[name].whole))
+        return Preview(arm=arm, model_version=served.experiment.version_in_use, explanation=explanation)
 
     async def close(self) -> None:
         await self._group.close()
@@ -86,8 +85,8 @@ class Decider:
         )
         return _Draft(request, served, features, new_length, choice.arm, row)
 
-    def _commit(self, drafts: Sequence[_Draft]) -> list[Answer | GmcpError]:
-        results: list[Answer | GmcpError] = []
+    def _commit(self, drafts: Sequence[_Draft]) -> list[Decision | GmcpError]:
+        results: list[Decision | GmcpError] = []
         rows, windows, counts = [], [], tallies.changes()
         with self._context.database.write() as connection:
             shared = all(draft.new_length is None for draft in drafts)
@@ -123,7 +122,7 @@ class Decider:
                 )
         return results
 
-    def _logged_answer(self, request: DecideRequest) -> Answer | GmcpError | None:
+    def _logged_answer(self, request: DecideRequest) -> Decision | GmcpError | None:
         with self._context.database.read() as connection:
             entry = log.entries(connection, [request.decision_id or ""]).get(request.decision_id or "")
         served = self._catalog.get(request.experiment)
@@ -134,7 +133,8 @@ def _experiment_of(request: DecideRequest) -> str:
     return request.experiment
 
 
-def _answer(row: DecisionRow, experiment: str, arm: str) -> Answer:
+def _answer(row: DecisionRow, experiment: str, arm: str) -> Decision:
+    assert row.mode != "observed" and row.probability is not None and row.model_version is not None
     return {
         "decision_id": row.id,
         "experiment": experiment,
@@ -145,7 +145,7 @@ def _answer(row: DecisionRow, experiment: str, arm: str) -> Answer:
     }
 
 
-def _repeated(request: DecideRequest, served: Served, first: DecisionRow) -> Answer | GmcpError:
+def _repeated(request: DecideRequest, served: Served, first: DecisionRow) -> Decision | GmcpError:
     eligible = None if request.eligible_arms is None else set(request.eligible_arms)
     if (
         first.experiment_id == served.experiment.id

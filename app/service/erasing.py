@@ -6,10 +6,10 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection
 
-from app.bandit.limits import text_problem
 from app.service.context import Context, find, unknown_decision
 from app.store import experiments, log, models, tallies
 from app.store.experiments import Experiment
+from gmcp_bandit.limits import text_problem
 
 _AT_ONCE = 2_000
 
@@ -18,7 +18,7 @@ def erase_decision(context: Context, id: str) -> list[int]:
     """Returns the arms that must be refitted."""
     with context.database.write() as connection:
         locked = {} if text_problem(id) else experiments.lock_owners(connection, [id])
-        if not locked or not log.standings(connection, [id]):
+        if not locked or not log.states(connection, [id]):
             raise unknown_decision(id)
         stale = _erase(connection, locked.popitem()[1], [id], context.now())
     context.database.scrub()
@@ -52,7 +52,7 @@ def expire(context: Context, experiment: Experiment) -> None:
 def delete_experiment(context: Context, name: str) -> None:
     with context.database.write() as connection:
         experiment = find(connection, name, lock=True)
-        experiments.bury(connection, experiment.id)
+        experiments.begin_deletion(connection, experiment.id)
     if context.cache:
         context.cache.drop(experiment.uid)
     purge(context, experiment.id)
@@ -66,7 +66,7 @@ def purge(context: Context, experiment_id: int) -> None:
             ids = log.oldest_ids(connection, experiment_id, math.inf, _AT_ONCE)
             if done := not ids:
                 tallies.drop(connection, experiment_id)
-                experiments.forget(connection, experiment_id)
+                experiments.end_deletion(connection, experiment_id)
             else:
                 log.erase(connection, ids)
     context.database.scrub()
@@ -91,9 +91,9 @@ def _erase(connection: Connection, experiment: Experiment, ids: Collection[str],
             }
             experiments.change_arm(connection, arm.id, epoch=arm.epoch + 1, erased=True, **left)
     if whole:
-        # The other arms were advised by these arms' surveys, so they are refitted too.
-        models.drop_surveys(connection, list(whole))
-        experiments.change(connection, experiment.id, surveys=experiment.surveys + 1)
+        # The other arms were penalised by these arms' cross-validations, so they are refitted too.
+        models.drop_validations(connection, list(whole))
+        experiments.change(connection, experiment.id, validations=experiment.validations + 1)
         experiments.want_refits(connection, [arm.id for arm in arms], now)
     tallies.add(connection, counts)
     return [arm.id for arm in arms]

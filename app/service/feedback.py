@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.bandit.policy import unknown_arm
-from app.bandit.spec import check_reward
-from app.errors import ConflictError, GmcpError, quoted
 from app.service.admission import StaleError, admit, claim_length, prepare_and_commit, served_now
 from app.service.catalog import Catalog
 from app.service.context import Context, unknown_decision
 from app.service.groups import GroupCommit
 from app.service.ids import new_id
-from app.service.ledger import Ledger
+from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
+from app.service.sample_writer import SampleWriter
 from app.store import experiments, log
 from app.store.codec import pack, unpack
-from app.store.log import DecisionRow, Standing
+from app.store.log import DecisionRow, DecisionState
+from gmcp_bandit.errors import ConflictError, GmcpError, quoted
+from gmcp_bandit.options import check_reward
+from gmcp_bandit.policy.policy import unknown_arm
 
 OUTCOMES = ("recorded", "duplicate", "late", "conflict", "defaulted", "overridden", "overdue")
 _WINDOWS_AT_ONCE = 2_000
@@ -40,10 +41,9 @@ class Recorder:
     def __init__(self, context: Context, catalog: Catalog, grew: Callable[[Iterable[int]], None]) -> None:
         """`grew` hears, after each commit, which arms have new samples."""
         self._context, self._catalog, self._grew = context, catalog, grew
-        self._group: GroupCommit[_Item, str] = GroupCommit("feedback", self._commit)
+        self._group: GroupCommit[_Item, Receipt] = GroupCommit("feedback", self._commit)
 
-    async def record(self, requests: Sequence[FeedbackRequest | GmcpError]) -> list[str | GmcpError]:
-        """For each request "recorded", "duplicate" or why it was refused."""
+    async def record(self, requests: Sequence[FeedbackRequest | GmcpError]) -> list[Receipt | GmcpError]:
         return await prepare_and_commit(
             self._catalog, requests, _experiment_of, self._prepare, self._group.submit
         )
@@ -76,8 +76,8 @@ class Recorder:
         )
         return _Observation(request, row, new_length)
 
-    def _commit(self, items: Sequence[_Item]) -> list[str | GmcpError]:
-        results: list[str | GmcpError] = []
+    def _commit(self, items: Sequence[_Item]) -> list[Receipt | GmcpError]:
+        results: list[Receipt | GmcpError] = []
         with self._context.database.write() as connection:
             group = _Group(connection, items, self._context.now)
             for item in items:
@@ -87,7 +87,7 @@ class Recorder:
                     )
                 except GmcpError as error:
                     results.append(error)
-            grown = group.ledger.write()
+            grown = group.writer.write()
         self._grew(grown)
         return results
 
@@ -102,13 +102,13 @@ class _Group:
         self._locked = experiments.lock_owners(
             connection, ids, {item.row.experiment_id for item in observations}
         )
-        self._standings = log.standings(connection, ids)
+        self._states = log.states(connection, ids)
         self._observed = log.entries(connection, [o.row.id for o in observations if o.request.observation_id])
         self._arm_ids: dict[int, dict[str, int]] = {}
-        self.ledger = Ledger(connection, self._locked, self._now)
+        self.writer = SampleWriter(connection, self._locked, self._now)
 
-    def reward(self, request: FeedbackRequest) -> str:
-        decision = self._standings.get(request.decision_id or "")
+    def reward(self, request: FeedbackRequest) -> Receipt:
+        decision = self._states.get(request.decision_id or "")
         if decision is None or (experiment := self._locked.get(decision.experiment_id)) is None:
             raise unknown_decision(request.decision_id or "")
         spec, reward = experiment.spec, request.reward
@@ -128,7 +128,7 @@ class _Group:
                     "reward: this decision already has other feedback, which stands; "
                     "send one reward per decision",
                 )
-            return self._count(experiment.id, "duplicate")
+            return self._acknowledge(experiment.id, "duplicate")
         if decision.defaulted or (decision.closes_at is not None and self._now >= decision.closes_at):
             self._count(experiment.id, "late")
             raise ConflictError(
@@ -137,30 +137,25 @@ class _Group:
                 "send feedback sooner, or raise reward_window_seconds",
             )
         if decision.closes_at is None:
-            self.ledger.learn(decision, arm_id, reward)
+            self.writer.learn(decision, arm_id, reward)
             if spec.reward_window_seconds and self._now > decision.created_at + spec.reward_window_seconds:
                 self._count(experiment.id, "overdue")
         else:
-            self.ledger.hold(decision, arm_id, reward)
+            self.writer.hold(decision, arm_id, reward)
         if arm_id != decision.arm_id:
             self._count(experiment.id, "overridden")
         if decision.imported:
             self._count(experiment.id, "imported_rewards")
-        self._standings[decision.id] = Standing(*decision[:-3], arm_id, reward, False)
-        return self._count(experiment.id, "recorded")
+        self._states[decision.id] = DecisionState(*decision[:-3], arm_id, reward, False)
+        return self._acknowledge(experiment.id, "recorded")
 
-    def observe(self, item: _Observation) -> str:
+    def observe(self, item: _Observation) -> Receipt:
         row, reward = item.row, item.request.reward
         if row.experiment_id not in self._locked:
             raise StaleError()
         if first := self._observed.get(row.id):
-            same = (first.decision.arm_id, first.decision.mode, first.sample and first.sample.reward) == (
-                row.arm_id,
-                row.mode,
-                reward,
-            )
-            if same and unpack(first.decision.covariates) == item.request.covariates:
-                return self._count(row.experiment_id, "duplicate")
+            if _repeats(item, first):
+                return self._acknowledge(row.experiment_id, "duplicate")
             self._count(row.experiment_id, "conflict")
             raise ConflictError(
                 "decision_conflict",
@@ -168,15 +163,15 @@ class _Group:
             )
         if not claim_length(self._connection, self._locked, row.experiment_id, item.new_length):
             raise StaleError()
-        self.ledger.learn(self.ledger.add_decision(row), row.arm_id, reward)
+        self.writer.learn(self.writer.add_decision(row), row.arm_id, reward)
         if item.request.observation_id:
             self._observed[row.id] = log.Entry(
                 row, log.SampleRow(row.id, row.arm_id, None, reward, False, False)
             )
         self._count(row.experiment_id, "observations")
-        return self._count(row.experiment_id, "recorded")
+        return self._acknowledge(row.experiment_id, "recorded")
 
-    def _given_arm(self, decision: Standing, request: FeedbackRequest) -> int:
+    def _given_arm(self, decision: DecisionState, request: FeedbackRequest) -> int:
         id = decision.experiment_id
         if id not in self._arm_ids:
             self._arm_ids[id] = {arm.name: arm.id for arm in experiments.arms_of(self._connection, id)}
@@ -190,13 +185,27 @@ class _Group:
             )
         return arm_id
 
-    def _refuse(self, decision: Standing, code: str, message: str) -> ConflictError:
+    def _refuse(self, decision: DecisionState, code: str, message: str) -> ConflictError:
         self._count(decision.experiment_id, "conflict")
         return ConflictError(code, message)
 
-    def _count(self, experiment_id: int, outcome: str) -> str:
-        self.ledger.counts[experiment_id, 0, outcome] += 1
-        return outcome
+    def _acknowledge(self, experiment_id: int, status: ReceiptStatus) -> Receipt:
+        self._count(experiment_id, status)
+        return {"status": status}
+
+    def _count(self, experiment_id: int, outcome: str) -> None:
+        self.writer.counts[experiment_id, 0, outcome] += 1
+
+
+def _repeats(item: _Observation, first: log.Entry) -> bool:
+    """Whether `first`, which has the same id, is this very observation."""
+    return (
+        first.decision.mode == "observed"
+        and first.decision.arm_id == item.row.arm_id
+        and first.sample is not None
+        and first.sample.reward == item.request.reward
+        and unpack(first.decision.covariates) == item.request.covariates
+    )
 
 
 def _experiment_of(request: FeedbackRequest) -> str | None:
@@ -215,14 +224,14 @@ def close_windows(context: Context, experiment_id: int) -> set[int]:
             if not (locked := experiments.lock(connection, [experiment_id])):
                 return grown
             due = log.due_windows(connection, experiment_id, now, _WINDOWS_AT_ONCE)
-            standings = log.standings(connection, [window.decision_id for window in due])
-            log.close_windows(connection, list(standings))
-            ledger = Ledger(connection, locked, now)
+            states = log.states(connection, [window.decision_id for window in due])
+            log.close_windows(connection, list(states))
+            writer = SampleWriter(connection, locked, now)
             for window in due:
-                decision = standings[window.decision_id]
+                decision = states[window.decision_id]
                 if decision.given_arm_id is None or decision.reward is None:
-                    ledger.learn(decision, decision.arm_id, window.default_reward, defaulted=True)
-                    ledger.counts[experiment_id, 0, "defaulted"] += 1
+                    writer.learn(decision, decision.arm_id, window.default_reward, defaulted=True)
+                    writer.counts[experiment_id, 0, "defaulted"] += 1
                 else:
-                    ledger.learn(decision, decision.given_arm_id, decision.reward)
-            grown.update(ledger.write())
+                    writer.learn(decision, decision.given_arm_id, decision.reward)
+            grown.update(writer.write())

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
 
-from app.errors import GmcpError, UnavailableError
 from app.store.database import RacedError
+from gmcp_bandit.errors import GmcpError, UnavailableError
 
 _log = logging.getLogger(__name__)
 _Item = TypeVar("_Item")

@@ -10,20 +10,21 @@ import msgspec
 from pydantic import Field
 from sqlalchemy import Connection
 
-from app.bandit.features import check_length, encode
-from app.bandit.limits import MAX_ARMS
-from app.bandit.policy import unknown_arm
-from app.bandit.spec import Name, Spec, Strict, check_reward, parse
-from app.errors import InvalidInputError, NotFoundError
 from app.service import managing
 from app.service.context import Context, find
 from app.service.ids import new_id
-from app.service.ledger import Ledger
 from app.service.records import Record
+from app.service.sample_writer import SampleWriter
 from app.store import experiments, log
 from app.store.codec import pack
 from app.store.experiments import Experiment
 from app.store.log import DecisionRow
+from gmcp_bandit.data.features import check_length, encode
+from gmcp_bandit.errors import InvalidInputError, NotFoundError
+from gmcp_bandit.limits import MAX_ARMS
+from gmcp_bandit.options import Spec, check_reward
+from gmcp_bandit.parsing import Name, Strict, parse
+from gmcp_bandit.policy.policy import unknown_arm
 
 _ROWS_AT_ONCE = 2_000
 _BYTES_AT_ONCE = 8 << 20
@@ -121,7 +122,7 @@ class _Loader:
         self._connection, self._experiment, self._now = connection, experiment, now
         self._spec = experiment.spec
         self._arm_ids = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
-        self._ledger = Ledger(connection, {experiment.id: experiment}, now)
+        self._ledger = SampleWriter(connection, {experiment.id: experiment}, now)
         self._prefix = new_id()
         self.length = experiment.vector_length
         self.added = self.skipped = self._count = 0
@@ -145,7 +146,7 @@ class _Loader:
 
     def add(self, chunk: list[tuple[Record, DecisionRow]]) -> None:
         given = [row.id for record, row in chunk if record.decision_id]
-        known = log.standings(self._connection, [*given, *map(self._other_id, given)])
+        known = log.states(self._connection, [*given, *map(self._other_id, given)])
         for record, row in chunk:
             # Ids are unique across experiments, so a copy in a second one needs its own.
             if row.id in known and known[row.id].experiment_id != row.experiment_id:

@@ -1,27 +1,24 @@
 """Create, change and pin experiments."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 from sqlalchemy import Connection
 
-from app.bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
-from app.bandit.spec import Spec, parse
-from app.errors import ConflictError, InvalidInputError, NotFoundError, quoted
 from app.service.context import Context, find
+from app.service.reports import ExperimentReport
+from app.service.requests import OptionChanges
 from app.store import experiments, models
 from app.store.database import RacedError
 from app.store.experiments import Experiment
+from gmcp_bandit.errors import ConflictError, InvalidInputError, NotFoundError, quoted
+from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
+from gmcp_bandit.options import Spec
 
 MAX_EXPERIMENTS = 1_000
-# A change to one of these makes every model and survey wrong.
-_FITTING_OPTIONS = ("tuning", "fit_intercept", "standardize", "max_samples_per_arm")
 
 
-def shown(experiment: Experiment) -> dict[str, Any]:
-    """An experiment as the API gives it, and as it takes it back."""
-    return {"name": experiment.name, **experiment.spec.model_dump()}
+def shown(experiment: Experiment) -> ExperimentReport:
+    return ExperimentReport.model_construct(name=experiment.name, **experiment.spec.__dict__)
 
 
 def every(context: Context) -> list[Experiment]:
@@ -34,24 +31,22 @@ def get(context: Context, name: str) -> Experiment:
         return find(connection, name)
 
 
-def put(context: Context, name: str, options: Any, partial: bool = False) -> tuple[Experiment, bool]:
-    """Create or replace an experiment, or if `partial` change the given options. True if it is new."""
-    if not isinstance(options, Mapping):
-        raise InvalidInputError("invalid_request", "body: must be a JSON object")
-    options = dict(options)
-    if options.pop("name", name) != name:
-        raise InvalidInputError(
-            "invalid_request", "name: differs from the path; an experiment cannot be renamed"
-        )
+def put(context: Context, name: str, spec: Spec) -> tuple[Experiment, bool]:
+    """Create or replace an experiment; true if it is new. A family that is left out is kept."""
     # Whoever loses a race to create it finds it there the second time.
     with suppress(RacedError):
-        return _put(context, name, options, partial)
-    return _put(context, name, options, partial)
+        return _put(context, name, spec)
+    return _put(context, name, spec)
 
 
-def ensure(context: Context, name: str, options: Mapping[str, Any]) -> Experiment:
+def patch(context: Context, name: str, changes: OptionChanges) -> Experiment:
+    with context.database.write() as connection:
+        experiment = find(connection, name, lock=True)
+        return _update(connection, experiment, experiment.spec.changed(changes.given()), context.now())
+
+
+def ensure(context: Context, name: str, spec: Spec) -> Experiment:
     """Create an experiment unless it is there."""
-    spec = parse(Spec, options)
     with suppress(RacedError), context.database.write() as connection:
         if not experiments.named(connection, name):
             create(connection, name, spec, context.now())
@@ -93,20 +88,18 @@ def unknown_version(version: int) -> NotFoundError:
     )
 
 
-def _put(context: Context, name: str, options: dict[str, Any], partial: bool) -> tuple[Experiment, bool]:
+def _put(context: Context, name: str, spec: Spec) -> tuple[Experiment, bool]:
     with context.database.write() as connection:
         try:
             experiment = find(connection, name, lock=True)
         except NotFoundError:
-            if partial:
-                raise
-            return create(connection, name, parse(Spec, options), context.now()), True
-        kept = experiment.spec.model_dump(include=None if partial else {"family"})
-        _update(connection, experiment, parse(Spec, kept | options), context.now())
-        return find(connection, name), False
+            return create(connection, name, spec, context.now()), True
+        if "family" not in spec.model_fields_set:
+            spec = spec.changed({"family": experiment.spec.family})
+        return _update(connection, experiment, spec, context.now()), False
 
 
-def _update(connection: Connection, experiment: Experiment, spec: Spec, now: float) -> None:
+def _update(connection: Connection, experiment: Experiment, spec: Spec, now: float) -> Experiment:
     old = experiment.spec
     if spec.family != old.family:
         raise ConflictError(
@@ -114,8 +107,8 @@ def _update(connection: Connection, experiment: Experiment, spec: Spec, now: flo
             f"family: cannot change from {quoted(old.family)}, since the stored rewards were checked and "
             "fitted for it; create another experiment",
         )
-    if spec == old:
-        return
+    if spec.__dict__ == old.__dict__:
+        return experiment
     # An arm that is left out keeps its row and its samples, and has them again when it returns.
     arms = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
     added = [arm.name for arm in spec.arms if arm.name not in arms]
@@ -127,6 +120,7 @@ def _update(connection: Connection, experiment: Experiment, spec: Spec, now: flo
     experiments.change(
         connection, experiment.id, spec=spec.model_dump_json(), revision=experiment.revision + 1
     )
-    if any(getattr(spec, option) != getattr(old, option) for option in _FITTING_OPTIONS):
-        models.drop_surveys(connection, list(arms.values()))
+    if spec.fitting != old.fitting:
+        models.drop_validations(connection, list(arms.values()))
         experiments.want_refits(connection, list(arms.values()), now, from_scratch=True)
+    return find(connection, experiment.name)

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from app.bandit.spec import Name, Number, Strict
 from app.store.log import Mode
+from gmcp_bandit.parsing import Name, Number, Strict
 
 
 class Record(Strict):

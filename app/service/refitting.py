@@ -4,14 +4,14 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 
-from app.bandit.spec import Constants
-from app.errors import UnavailableError, quoted
 from app.service.catalog import Catalog, Served
 from app.service.context import Context, find, unknown_experiment
 from app.service.erasing import expire
 from app.service.feedback import close_windows
 from app.store import experiments, workers
 from app.store.experiments import ArmState, Experiment
+from gmcp_bandit.errors import UnavailableError, quoted
+from gmcp_bandit.options import Constants
 
 _PATIENCE_SECONDS = 900.0
 # A worker that is just starting has this long to show itself.
@@ -91,4 +91,4 @@ def _behind_own_samples(experiment: Experiment, arm: ArmState) -> bool:
 def _behind_other_arms(experiment: Experiment, arm: ArmState) -> bool:
     if isinstance(experiment.spec.tuning, Constants):
         return arm.samples > 0 and arm.fitted_clock < experiment.clock
-    return arm.samples > 0 and arm.fitted_surveys < experiment.surveys
+    return arm.samples > 0 and arm.fitted_validations < experiment.validations

@@ -7,11 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from app.bandit.describe import describe
-from app.bandit.limits import text_problem
-from app.bandit.model import ArmModel
-from app.bandit.policy import Policy
-from app.service import lift
+from app.service import lift, reports
 from app.service.catalog import Served
 from app.service.context import Context, find, unknown_decision
 from app.service.feedback import OUTCOMES
@@ -21,6 +17,11 @@ from app.store import experiments, log, models, tallies, workers
 from app.store.codec import unpack, unpack_as
 from app.store.experiments import ArmState
 from app.store.log import Entry
+from gmcp_bandit.limits import text_problem
+from gmcp_bandit.model import ArmModel
+from gmcp_bandit.options import Arm
+from gmcp_bandit.policy.describe import ModelReport, describe
+from gmcp_bandit.policy.policy import Policy
 
 MODES = ("random", "screened", "whole")
 _HISTORY_POINTS = 90
@@ -28,51 +29,45 @@ _TOP_FEATURES = 8
 _Totals = Mapping[tuple[int, str], float]
 
 
-def stats(context: Context, served: Served) -> dict[str, Any]:
+def stats(context: Context, served: Served) -> reports.Stats:
     experiment, now = served.experiment, context.now()
     with context.database.read() as connection:
         arms = experiments.arms_of(connection, experiment.id)
         by_arm = tallies.totals(connection, experiment.id)
     totals, options = _summed(by_arm), {arm.name: arm for arm in experiment.spec.arms}
-    shown = {arm.name: _arm_stats(arm, by_arm, served, now) for arm in arms}
-    for name, arm in shown.items():
-        option = options.get(name)
-        arm["value"] = option and option.value
-        arm["state"] = "removed" if option is None else "paused" if option.paused else "running"
+    shown = {arm.name: _arm_stats(arm, options.get(arm.name), by_arm, served, now) for arm in arms}
     fitted = [arm.fitted_at for arm in arms if arm.fitted_at is not None]
     answered = totals["recorded"] + totals["defaulted"] - totals["observations"] - totals["imported_rewards"]
-    return {
-        "experiment": experiment.name,
-        "family": experiment.spec.family,
+    return reports.Stats(
+        experiment=experiment.name,
+        family=experiment.spec.family,
         **{
-            key: sum(arm[key] for arm in shown.values())
+            key: sum(getattr(arm, key) for arm in shown.values())
             for key in ("decisions", "samples", "random_samples", "unfitted_samples", "failed_fits")
         },
-        "awaiting_reward": int(sum(totals[mode] for mode in MODES) - answered - totals["erased_unanswered"]),
-        "feedback": {outcome: int(totals[outcome]) for outcome in OUTCOMES},
-        "reward": lift.estimate(totals),
-        "exploration_rate": served.policy.exploration_rate,
-        "features": max(experiment.features, experiment.vector_length or 0),
-        "model_version": experiment.version_in_use,
-        "pinned_version": experiment.pinned_version,
-        "model_age_seconds": max(0.0, now - max(fitted)) if fitted else None,
-        "model_lag_seconds": max(arm["model_lag_seconds"] for arm in shown.values()),
-        "refits": {
-            "count": int(totals["refits"]),
-            "seconds": totals["refit_seconds"],
-            "rows_read": int(totals["rows_read"]),
-        },
-        "arms": shown,
-    }
+        awaiting_reward=int(sum(totals[mode] for mode in MODES) - answered - totals["erased_unanswered"]),
+        feedback={outcome: int(totals[outcome]) for outcome in OUTCOMES},
+        reward=lift.estimate(totals),
+        exploration_rate=served.policy.exploration_rate,
+        features=max(experiment.features, experiment.vector_length or 0),
+        model_version=experiment.version_in_use,
+        pinned_version=experiment.pinned_version,
+        model_age_seconds=max(0.0, now - max(fitted)) if fitted else None,
+        model_lag_seconds=max(arm.model_lag_seconds for arm in shown.values()),
+        refits=reports.Refits(
+            count=int(totals["refits"]), seconds=totals["refit_seconds"], rows_read=int(totals["rows_read"])
+        ),
+        arms=shown,
+    )
 
 
-def health(context: Context) -> dict[str, Any]:
+def health(context: Context) -> reports.Health:
     with context.database.read() as connection:
         alive = workers.alive(connection, context.now())
-    return {
-        "workers": len(alive),
-        "redis": "unused" if context.cache is None else "up" if context.cache.is_up() else "down",
-    }
+    return reports.Health(
+        workers=len(alive),
+        redis="unused" if context.cache is None else "up" if context.cache.is_up() else "down",
+    )
 
 
 def snapshot(connection: Connection, experiment_id: int) -> dict[str, Any]:
@@ -91,7 +86,7 @@ def snapshot(connection: Connection, experiment_id: int) -> dict[str, Any]:
     }
 
 
-def history(context: Context, name: str, seconds: float | None) -> dict[str, Any]:
+def history(context: Context, name: str, seconds: float | None) -> reports.History:
     """Totals since the experiment began, as they stood at times over the last `seconds`."""
     with context.database.read() as connection:
         since = 0 if seconds is None else max(0, context.now() - seconds)
@@ -108,20 +103,20 @@ def history(context: Context, name: str, seconds: float | None) -> dict[str, Any
         }
         snapshots.insert(0, tallies.Snapshot(min(int(experiment.created_at), first.second - 1), zeros))
     points = [
-        {
-            "time": _time(second),
-            "decisions": sum(totals["arms"].values()),
-            "random_decisions": int(totals["sums"].get("random", 0)),
-            "rewards": int(totals["sums"].get("rewards", 0)),
-            **lift.estimate(totals["sums"]),
+        reports.HistoryPoint(
+            time=_time(second),
+            decisions=sum(totals["arms"].values()),
+            random_decisions=int(totals["sums"].get("random", 0)),
+            rewards=int(totals["sums"].get("rewards", 0)),
+            **dict(lift.estimate(totals["sums"])),
             **{key: totals[key] for key in ("samples", "random_samples", "arms")},
-        }
+        )
         for second, totals in snapshots
     ]
-    return {"points": points}
+    return reports.History(points=points)
 
 
-def model(context: Context, served: Served, version: int | None = None) -> dict[str, Any]:
+def model(context: Context, served: Served, version: int | None = None) -> ModelReport:
     """The models in use, or those of a kept `version`."""
     experiment, policy = served.experiment, served.policy
     if version is not None:
@@ -136,31 +131,31 @@ def model(context: Context, served: Served, version: int | None = None) -> dict[
         }
         policy = Policy(experiment.spec, fitted, kept.learned, served.joined)
     shown = experiment.version_in_use if version is None else version
-    return {"version": shown, "pinned_version": experiment.pinned_version, **describe(policy)}
+    return describe(policy, shown, experiment.pinned_version)
 
 
-def versions(context: Context, name: str) -> dict[str, Any]:
+def versions(context: Context, name: str) -> reports.Versions:
     with context.database.read() as connection:
         experiment = find(connection, name)
         kept = models.kept_versions(connection, experiment.id)
-    listed = [{"version": v.version, "samples": v.learned, "time": _time(v.created_at)} for v in kept]
-    return {"pinned_version": experiment.pinned_version, "versions": listed}
+    listed = [
+        reports.KeptVersion(version=v.version, samples=v.learned, time=_time(v.created_at)) for v in kept
+    ]
+    return reports.Versions(pinned_version=experiment.pinned_version, versions=listed)
 
 
-def decision(context: Context, id: str, with_covariates: bool) -> dict[str, Any]:
+def decision(context: Context, id: str, with_covariates: bool) -> reports.LoggedDecision:
     with context.database.read() as connection:
         entry = None if text_problem(id) else log.entries(connection, [id]).get(id)
         if entry is None or (experiment := experiments.get(connection, entry.decision.experiment_id)) is None:
             raise unknown_decision(id)
         names = arm_names(connection, experiment.id)
-    shown = _record(entry, names).model_dump(
-        exclude={"options"} if with_covariates else {"options", "covariates"}
+    hidden = {"options"} if with_covariates else {"options", "covariates"}
+    return reports.LoggedDecision(
+        **_record(entry, names).model_dump(exclude=hidden),
+        experiment=experiment.name,
+        defaulted=bool(entry.sample and entry.sample.defaulted),
     )
-    return {
-        **shown,
-        "experiment": experiment.name,
-        "defaulted": bool(entry.sample and entry.sample.defaulted),
-    }
 
 
 def records(context: Context, name: str) -> Generator[Record, None, None]:
@@ -195,27 +190,31 @@ def _record(entry: Entry, names: Mapping[int, str], options: dict[str, Any] | No
     )
 
 
-def _arm_stats(arm: ArmState, totals: _Totals, served: Served, now: float) -> dict[str, Any]:
+def _arm_stats(
+    arm: ArmState, option: Arm | None, totals: _Totals, served: Served, now: float
+) -> reports.ArmStats:
     modes = {mode: int(totals[arm.id, mode]) for mode in MODES}
     fit = served.models.get(arm.name, ArmModel()).whole
     top = zip(fit.coefficients.items(), fit.importance[:_TOP_FEATURES], strict=False)
-    return {
-        "decisions": sum(modes.values()) - int(totals[arm.id, "erased"]),
-        "modes": modes,
-        "rewards": int(totals[arm.id, "rewards"]),
-        "total_reward": totals[arm.id, "reward"],
-        "samples": arm.samples,
-        "random_samples": arm.random_samples,
-        "unfitted_samples": arm.unfitted,
-        "selected_features": len(fit.coefficients),
-        "top_features": [
-            {"name": name, "coefficient": value, "importance": size} for (name, value), size in top
+    return reports.ArmStats(
+        state="removed" if option is None else "paused" if option.paused else "running",
+        value=None if option is None else option.value,
+        decisions=sum(modes.values()) - int(totals[arm.id, "erased"]),
+        modes=modes,
+        rewards=int(totals[arm.id, "rewards"]),
+        total_reward=totals[arm.id, "reward"],
+        samples=arm.samples,
+        random_samples=arm.random_samples,
+        unfitted_samples=arm.unfitted,
+        selected_features=len(fit.coefficients),
+        top_features=[
+            reports.TopFeature(name=name, coefficient=value, importance=size) for (name, value), size in top
         ],
-        "model_age_seconds": None if arm.fitted_at is None else max(0.0, now - arm.fitted_at),
-        "model_lag_seconds": 0.0 if arm.stale_since is None else max(0.0, now - arm.stale_since),
-        "failed_fits": int(totals[arm.id, "failed_fits"]),
-        "error": arm.error,
-    }
+        model_age_seconds=None if arm.fitted_at is None else max(0.0, now - arm.fitted_at),
+        model_lag_seconds=0.0 if arm.stale_since is None else max(0.0, now - arm.stale_since),
+        failed_fits=int(totals[arm.id, "failed_fits"]),
+        error=arm.error,
+    )
 
 
 def _summed(by_arm: _Totals) -> defaultdict[str, float]:

@@ -1,16 +1,17 @@
 """What callers send to decide and to give feedback."""
 
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import Field, WithJsonSchema, field_validator, model_validator
+from pydantic import Field, WithJsonSchema, create_model, field_validator, model_validator
 
-from app.bandit.limits import MAX_ARMS
-from app.bandit.spec import Name, Number, Strict
+from gmcp_bandit.limits import MAX_ARMS
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import Name, Number, Strict
 
 DEFAULT_EXPERIMENT = "default"
 MAX_BATCH = 1_000
 
-# `app.bandit.features.encode` validates these, in the one walk that also encodes them.
+# `gmcp_bandit.data.features.encode` validates these, in the one walk that also encodes them.
 Covariates = Annotated[
     Any, WithJsonSchema({"anyOf": [{"type": "object"}, {"type": "array", "items": {"type": "number"}}]})
 ]
@@ -68,3 +69,23 @@ class Batch(Strict):
 
 class PinRequest(Strict):
     version: int = Field(ge=1, lt=2**63)
+
+
+class Changes(Strict):
+    """Some fields of another model."""
+
+    def given(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.model_fields_set}
+
+
+def _all_optional(name: str, model: type[Strict]) -> Any:
+    fields: dict[str, Any] = {
+        key: (field.rebuild_annotation(), None) for key, field in model.model_fields.items()
+    }
+    return create_model(name, __base__=Changes, **fields)
+
+
+if TYPE_CHECKING:
+    OptionChanges = Changes
+else:
+    OptionChanges = _all_optional("OptionChanges", Spec)

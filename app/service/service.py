@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Protocol
 
-from app.bandit.warmup import compile_kernels
 from app.service.catalog import Catalog
 from app.service.context import Context
 from app.service.deciding import Decider
@@ -14,6 +13,7 @@ from app.service.evaluating import Evaluator
 from app.service.feedback import Recorder
 from app.service.refitting import Refitter
 from app.service.traffic import Traffic
+from gmcp_bandit.warmup import compile_kernels
 
 _SAVE_TRAFFIC_SECONDS = 1.0
 

@@ -11,8 +11,8 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from app.errors import InvalidInputError
 from app.store.models import Stamp
+from gmcp_bandit.errors import InvalidInputError
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")

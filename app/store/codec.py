@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from app.errors import ConflictError
+from gmcp_bandit.errors import ConflictError
 
 _FORMAT = b"\x01"
 _encode = msgspec.msgpack.Encoder().encode

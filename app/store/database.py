@@ -14,7 +14,7 @@ from psycopg.adapt import PyFormat
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
 from sqlalchemy.pool import QueuePool
 
-from app.errors import InvalidInputError, UnavailableError
+from gmcp_bandit.errors import InvalidInputError, UnavailableError
 
 _log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
-from app.bandit.spec import Spec
 from app.store.sql import among
-from app.store.tables import arms, decisions, experiments, graves
+from app.store.tables import arms, decisions, deletions, experiments
+from gmcp_bandit.options import Spec
 
 
 class Experiment(NamedTuple):
@@ -25,7 +25,7 @@ class Experiment(NamedTuple):
     learned: int
     version: int
     pinned_version: int | None
-    surveys: int
+    validations: int
     features: int
     vector_length: int | None
     created_at: float
@@ -54,7 +54,7 @@ class ArmState(NamedTuple):
     wanted: int
     served: int
     fitted_numbered: int
-    fitted_surveys: int
+    fitted_validations: int
     fitted_clock: int
     fitted_at: float | None
     error: str | None
@@ -153,18 +153,18 @@ def change(connection: Connection, id: int, **values: Any) -> None:
     connection.execute(_CHANGE, {"key": id, **values})
 
 
-def bury(connection: Connection, id: int) -> None:
+def begin_deletion(connection: Connection, id: int) -> None:
     """Delete an experiment and its models at once, and leave a note that its log must follow."""
     connection.execute(delete(experiments).where(experiments.c.id == id))
-    connection.execute(insert(graves).values(experiment_id=id))
+    connection.execute(insert(deletions).values(experiment_id=id))
 
 
-def buried(connection: Connection) -> list[int]:
-    return list(connection.scalars(select(graves.c.experiment_id)))
+def pending_deletions(connection: Connection) -> list[int]:
+    return list(connection.scalars(select(deletions.c.experiment_id)))
 
 
-def forget(connection: Connection, id: int) -> None:
-    connection.execute(delete(graves).where(graves.c.experiment_id == id))
+def end_deletion(connection: Connection, id: int) -> None:
+    connection.execute(delete(deletions).where(deletions.c.experiment_id == id))
 
 
 def every_arm(connection: Connection) -> list[ArmState]:

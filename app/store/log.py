@@ -52,7 +52,7 @@ class Entry(NamedTuple):
     sample: SampleRow | None
 
 
-class Standing(NamedTuple):
+class DecisionState(NamedTuple):
     """What feedback must know of a decision. The last three are its sample's, if it has one."""
 
     id: str
@@ -74,7 +74,7 @@ _ENTRIES = select(decisions, samples).select_from(_JOINED)
 _ENTRIES_BY_ID = _ENTRIES.where(among(decisions.c.id, "ids"))
 _STANDINGS = (
     select(
-        *(decisions.c[name] for name in Standing._fields[:-3]),
+        *(decisions.c[name] for name in DecisionState._fields[:-3]),
         samples.c.arm_id,
         samples.c.reward,
         samples.c.defaulted,
@@ -118,9 +118,9 @@ def entries(connection: Connection, ids: Collection[str]) -> dict[str, Entry]:
     return {row[0]: _entry(row) for row in connection.execute(_ENTRIES_BY_ID, {"ids": ids})} if ids else {}
 
 
-def standings(connection: Connection, ids: Collection[str]) -> dict[str, Standing]:
+def states(connection: Connection, ids: Collection[str]) -> dict[str, DecisionState]:
     rows = connection.execute(_STANDINGS, {"ids": ids}).all() if ids else ()
-    return {row[0]: Standing._make(row) for row in rows}
+    return {row[0]: DecisionState._make(row) for row in rows}
 
 
 def samples_after(connection: Connection, arm_id: int, after: int, last: int, limit: int) -> Sequence[Any]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, insert, or_, select, update
 
 from app.store.sql import among
-from app.store.tables import arms, models, sketches, surveys, versions
+from app.store.tables import arms, cross_validations, models, sketches, versions
 
 RECENT_VERSIONS = 100
 HOURLY_VERSIONS = 48
@@ -26,7 +26,7 @@ class Version(NamedTuple):
     created_at: float
 
 
-class SurveyMark(NamedTuple):
+class ValidationMark(NamedTuple):
     arm_id: int
     serial: int
     size: int
@@ -48,10 +48,15 @@ _VERSIONS = select(versions.c.version, versions.c.learned, versions.c.created_at
 _VERSION = _VERSIONS.where(versions.c.version == bindparam("at"))
 _REPLACE = update(models).where(models.c.arm_id == bindparam("arm"), models.c.replaced_by.is_(None))
 _ADD_MODEL, _ADD_VERSION = insert(models), insert(versions)
-_MARKS = select(surveys.c.arm_id, surveys.c.serial, surveys.c.size).where(
-    surveys.c.experiment_id == bindparam("id")
+_MARKS = (
+    select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.size)
+    .join(arms)
+    .where(cross_validations.c.experiment_id == bindparam("id"))
 )
-_SURVEYS = select(surveys.c.arm_id, surveys.c.body).where(among(surveys.c.arm_id, "ids"))
+_SIZE = select(cross_validations.c.size).where(cross_validations.c.arm_id == bindparam("id"))
+_VALIDATIONS = select(cross_validations.c.arm_id, cross_validations.c.body).where(
+    among(cross_validations.c.arm_id, "ids")
+)
 
 
 def publish(connection: Connection, experiment_id: int, stamp: Stamp, learned: int, body: bytes) -> None:
@@ -106,21 +111,30 @@ def prune(connection: Connection, experiment_id: int, pinned: int | None, only_n
         connection.execute(delete(models).where(*replaced, ~used))
 
 
-def survey_marks(connection: Connection, experiment_id: int) -> dict[int, SurveyMark]:
-    return {row[0]: SurveyMark(*row) for row in connection.execute(_MARKS, {"id": experiment_id})}
+def validation_marks(connection: Connection, experiment_id: int) -> dict[str, ValidationMark]:
+    """By the arm's name."""
+    return {name: ValidationMark(*mark) for name, *mark in connection.execute(_MARKS, {"id": experiment_id})}
 
 
-def survey_bodies(connection: Connection, arm_ids: Collection[int]) -> dict[int, bytes]:
-    return dict(connection.execute(_SURVEYS, {"ids": arm_ids}).all()) if arm_ids else {}
+def validation_size(connection: Connection, arm_id: int) -> int:
+    return connection.scalar(_SIZE, {"id": arm_id}) or 0
 
 
-def put_survey(connection: Connection, experiment_id: int, mark: SurveyMark, body: bytes) -> None:
-    drop_surveys(connection, [mark.arm_id])
-    connection.execute(insert(surveys), {"experiment_id": experiment_id, **mark._asdict(), "body": body})
+def validation_bodies(connection: Connection, arm_ids: Collection[int]) -> dict[int, bytes]:
+    return dict(connection.execute(_VALIDATIONS, {"ids": arm_ids}).all()) if arm_ids else {}
 
 
-def drop_surveys(connection: Connection, arm_ids: Collection[int]) -> None:
-    connection.execute(delete(surveys).where(among(surveys.c.arm_id, "ids")), {"ids": arm_ids})
+def put_validation(connection: Connection, experiment_id: int, mark: ValidationMark, body: bytes) -> None:
+    drop_validations(connection, [mark.arm_id])
+    connection.execute(
+        insert(cross_validations), {"experiment_id": experiment_id, **mark._asdict(), "body": body}
+    )
+
+
+def drop_validations(connection: Connection, arm_ids: Collection[int]) -> None:
+    connection.execute(
+        delete(cross_validations).where(among(cross_validations.c.arm_id, "ids")), {"ids": arm_ids}
+    )
 
 
 def put_sketch(connection: Connection, arm_id: int, body: bytes) -> bool:

@@ -8,8 +8,8 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection
 
-from app.errors import ConflictError
 from app.store.database import Database
+from gmcp_bandit.errors import ConflictError
 
 _ADVISORY_LOCK = int.from_bytes(b"gmcp")
 

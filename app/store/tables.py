@@ -28,8 +28,8 @@ def _required(name: str, kind: Any) -> Column[Any]:
     return Column(name, kind, nullable=False)
 
 
-def _counter(name: str) -> Column[int]:
-    return Column(name, BigInteger, nullable=False, server_default="0")
+def _counter(name: str, key: str | None = None) -> Column[int]:
+    return Column(name, BigInteger, key=key, nullable=False, server_default="0")
 
 
 def _part_of(owner: str, primary_key: bool = False) -> Column[int]:
@@ -50,7 +50,7 @@ experiments = Table(
     _counter("learned"),  # How many of the numbered samples the models have seen.
     _counter("version"),
     Column("pinned_version", BigInteger),
-    _counter("surveys"),
+    _counter("surveys", key="validations"),
     _counter("features"),
     Column("vector_length", Integer),
     _required("created_at", Double),
@@ -74,7 +74,7 @@ arms = Table(
     _counter("wanted"),  # Rises to ask for a refit even without new samples.
     _counter("served"),
     _counter("fitted_numbered"),
-    _counter("fitted_surveys"),
+    _counter("fitted_surveys", key="fitted_validations"),
     _counter("fitted_clock"),
     Column("fitted_at", Double),
     Column("error", Text),
@@ -84,7 +84,7 @@ arms = Table(
 )
 
 # The log's three tables have no foreign keys, whose check per row would halve the rate of
-# writing. Writers hold a lock on the experiment's row instead, and `graves` finishes a deletion.
+# writing. Writers hold a lock on the experiment's row instead, and `deletions` finishes a deletion.
 decisions = Table(
     "decisions",
     metadata,
@@ -128,7 +128,7 @@ windows = Table(
     Index("windows_by_close", "experiment_id", "closes_at"),
 )
 
-graves = Table("graves", metadata, Column("experiment_id", Integer, primary_key=True, autoincrement=False))
+deletions = Table("graves", metadata, Column("experiment_id", Integer, primary_key=True, autoincrement=False))
 
 imports = Table("imports", metadata, _part_of("experiment", True), Column("digest", Text, primary_key=True))
 
@@ -154,7 +154,7 @@ models = Table(
     Index("models_by_version", "experiment_id", "version"),
 )
 
-surveys = Table(
+cross_validations = Table(
     "surveys",
     metadata,
     _part_of("arm", True),

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from app.client import Client
+from gmcp_bandit import Client
 from tests.conftest import ROOT
 from tests.harness.backends import eventually, free_port
 from tests.harness.commands import gmcp
@@ -62,6 +62,13 @@ def test_installed_outside_the_checkout(source, tmp_path):
     )
     shutil.rmtree(copy)
     assert run(python, "-c", "import app; print(app.__file__)", cwd=tmp_path).startswith(str(home))
+    (caller := tmp_path / "caller" / "app").mkdir(parents=True)
+    (caller / "__init__.py").write_text("OWN = True")
+    program = (
+        "import sys, app; from gmcp_bandit import Client; print(app.OWN, 'numpy' in sys.modules);"
+        "from gmcp_bandit import Bandit, TwoStepWeightedLasso; print(Bandit(['a']).decide({}).arm)"
+    )
+    assert run(python, "-c", program, cwd=caller.parent).split() == ["True", "False", "a"]
     with Server("--arms", "a,b", command=[home / "bin" / "gmcp", "serve"], cwd=tmp_path) as server:
         decision = server.call("POST", "/decide", {"covariates": {"x": 1}})
         assert server.call("POST", "/feedback", {"decision_id": decision["decision_id"], "reward": 1}) == {

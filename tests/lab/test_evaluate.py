@@ -6,9 +6,9 @@ import typer
 from typer.testing import CliRunner
 
 from app.cli.evaluate import evaluate
-from app.errors import InvalidInputError
 from app.lab.writing import write_records
 from app.service.records import Record
+from gmcp_bandit.errors import InvalidInputError
 
 COLUMNS = ("--arm", "arm", "--reward", "won")
 

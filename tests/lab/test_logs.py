@@ -3,9 +3,9 @@ import random
 import pytest
 from rich.console import Console
 
-from app.errors import InvalidInputError
 from app.lab.logs import column_table, open_log
 from app.service.records import Record
+from gmcp_bandit.errors import InvalidInputError
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from app.errors import InvalidInputError
 from app.lab.reading import ReadOptions, open_table
+from gmcp_bandit.errors import InvalidInputError
 
 ROWS = [
     {"arm": 3, "city": "Malmö", "zip": "007", "weight": 61.5, "member": True},

@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 
-from app.bandit.design import Dense
 from app.lab.reading import open_table
 from app.lab.simulation import scenarios, tables
 from app.lab.simulation.matrix import standardised
 from app.lab.simulation.policies import CONTENDERS, settings_to_try
 from app.lab.simulation.ridge import Ridges
 from app.lab.simulation.trials import generators, play
+from gmcp_bandit.glm.design import Dense
 from tests.harness.commands import gmcp
 
 

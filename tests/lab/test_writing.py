@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.errors import InvalidInputError
 from app.lab.logs import open_log
 from app.lab.writing import write_records
 from app.service.records import Record
+from gmcp_bandit.errors import InvalidInputError
 
 RECORDS = [
     Record(

@@ -3,7 +3,7 @@ import uuid
 import numpy as np
 import pytest
 
-from app.bandit import Bandit
+from gmcp_bandit import Bandit
 from tests.harness.backends import eventually
 from tests.support import ALWAYS_RANDOM, NEVER_RANDOM, refused
 

@@ -11,18 +11,20 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import text
 
-from app.bandit.learner import Learner
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
-from app.errors import ConflictError, GmcpError
 from app.service import erasing, managing, reporting
 from app.service.catalog import Catalog
 from app.service.groups import GroupCommit
 from app.service.ids import new_id
-from app.service.ledger import Ledger
+from app.service.sample_writer import SampleWriter
 from app.store import experiments, models, schema, tables, tallies
 from app.store.codec import pack
 from app.store.log import DecisionRow
+from gmcp_bandit.errors import ConflictError, GmcpError
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
+from gmcp_bandit.training.learner import Learner
 from tests.support import NEVER_RANDOM
 from worker.job import Job, Outcome
 from worker.memory import Memory
@@ -38,14 +40,16 @@ def context(request, tmp_path):
 
 
 def create(context, **options):
-    experiment = managing.ensure(context, "e", {"arms": ["a", "b"], "tuning": NEVER_RANDOM, **options})
+    experiment = managing.ensure(
+        context, "e", parse(Spec, {"arms": ["a", "b"], "tuning": NEVER_RANDOM, **options})
+    )
     with context.database.read() as connection:
         return experiment.id, *(arm.id for arm in experiments.arms_of(connection, experiment.id))
 
 
 def add(context, id, arm_id, rewards, before_commit=lambda: None):
     with context.database.write() as connection:
-        ledger = Ledger(connection, experiments.lock(connection, [id]), 0)
+        writer = SampleWriter(connection, experiments.lock(connection, [id]), 0)
         rows = [
             DecisionRow(
                 new_id(), id, arm_id, "observed", None, 0, 1, None, False, 0, None, None, pack({"x": i % 5})
@@ -53,8 +57,8 @@ def add(context, id, arm_id, rewards, before_commit=lambda: None):
             for i in range(len(rewards))
         ]
         for row, reward in zip(rows, rewards, strict=True):
-            ledger.learn(ledger.add_decision(row), arm_id, reward)
-        ledger.write()
+            writer.learn(writer.add_decision(row), arm_id, reward)
+        writer.write()
         before_commit()
     return rows
 
@@ -160,7 +164,7 @@ def test_a_failed_fit_keeps_its_model_and_stops_no_other_arm(context, monkeypatc
     assert (worker.run(a), worker.run(b)) == (Outcome.FAILED, Outcome.FITTED)
     assert (fit(context), fit(context, "b")) == ((1, 1), (1, 7))
     assert (
-        reporting.stats(context, Catalog(context).load("e"))["arms"]["a"].items()
+        reporting.stats(context, Catalog(context).load("e")).arms["a"].model_dump().items()
         >= {"failed_fits": 1, "error": "ZeroDivisionError"}.items()
     )
     worker.run(a)
@@ -174,11 +178,11 @@ def test_an_evicted_arm_is_read_again(context, budget, rows_read):
         add(context, id, arm_id, [reward])
         worker.run(arm_id)
     assert fit(context) == (2, 2)
-    assert reporting.stats(context, Catalog(context).load("e"))["refits"]["rows_read"] == rows_read
+    assert reporting.stats(context, Catalog(context).load("e")).refits.rows_read == rows_read
 
 
 def test_a_large_cross_validation_waits_for_the_slow_lane_while_the_arm_learns_on(context, monkeypatch):
-    monkeypatch.setattr("worker.job._QUICK_SURVEY_ENTRIES", 50)
+    monkeypatch.setattr("worker.job._QUICK_ENTRIES", 50)
     (id, a, _), worker = create(context, tuning="auto"), job(context)
     add(context, id, a, [1, 2] * 20)
     assert worker.run(a, slow_lane=False) is Outcome.FITTED
@@ -222,8 +226,8 @@ def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapsh
         tallies.add(connection, {(id, a, "whole"): 900})
     Upkeep(context).look_after(managing.get(context, "e"))
     for seconds in (None, 900):
-        start, end = reporting.history(context, "e", seconds)["points"]
-        assert (start["arms"], end["arms"]) == ({"a": 0, "b": 0}, {"a": 900, "b": 0})
-        assert start["time"] < end["time"]
+        start, end = reporting.history(context, "e", seconds).points
+        assert (start.arms, end.arms) == ({"a": 0, "b": 0}, {"a": 900, "b": 0})
+        assert start.time < end.time
     later = replace(context, now=lambda: context.now() + 1000)
-    assert [point["decisions"] for point in reporting.history(later, "e", 900)["points"]] == [900]
+    assert [point.decisions for point in reporting.history(later, "e", 900).points] == [900]

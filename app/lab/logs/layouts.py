@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Literal
 
-from app.bandit.spec import parse
-from app.errors import InvalidInputError, quoted
 from app.lab import export_format
 from app.lab.reading import Table
 from app.lab.reading.cells import BOOLEANS, MISSING, parse_number
 from app.lab.reading.common import Column, find_name, listed, located
 from app.lab.reading.grid import GridTable
 from app.service.records import Record
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.parsing import parse
 
 _YES_NO = BOOLEANS | {"y": True, "n": False, "t": True, "f": False}
 _WORD = re.compile(r"\w+")

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from app.bandit.features import check_length, encode
-from app.bandit.limits import MAX_ARMS
-from app.bandit.spec import FamilyName
-from app.errors import InvalidInputError
 from app.lab.export_format import MARKER
-from app.lab.logs import suspicions
+from app.lab.logs import diagnostics
 from app.lab.logs.layouts import ColumnReport, ExportLayout, ForeignLayout
 from app.lab.reading import ReadOptions, open_table
 from app.lab.reading.common import located
 from app.service.records import Record
+from gmcp_bandit.data.features import check_length, encode
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.limits import MAX_ARMS
+from gmcp_bandit.options import FamilyName
 
 # The evenly spaced sample that columns are judged on is bounded in rows and in features.
 _SAMPLE_ROWS = 10_000
@@ -59,28 +59,28 @@ def open_log(
         if is_export
         else ForeignLayout(table, arm, reward, probability, ignore, randomised)
     )
-    survey = _Survey()
+    summary = _Summary()
     for line, record in layout.records():
         try:
-            survey.add(line, record)
+            summary.add(line, record)
         except InvalidInputError as error:
             raise InvalidInputError(error.code, located(error.message, line)) from None
-    if not is_export and survey.counts[record.arm] == 1 and record.arm.lower().strip(":") in _TOTALS:
+    if not is_export and summary.counts[record.arm] == 1 and record.arm.lower().strip(":") in _TOTALS:
         raise InvalidInputError("invalid_log", located("is a row of totals, not a decision; remove it", line))
-    arms = {name: survey.counts[name] for name in sorted(survey.arms)}
-    warnings = suspicions.about_arm_names(list(arms)) + suspicions.about_columns(survey.sample)
+    arms = {name: summary.counts[name] for name in sorted(summary.arms)}
+    warnings = diagnostics.about_arm_names(list(arms)) + diagnostics.about_columns(summary.sample)
     if randomised and not is_export:
-        warnings += suspicions.about_counts(arms)
-    if survey.unrewarded and not is_export:
+        warnings += diagnostics.about_counts(arms)
+    if summary.unrewarded and not is_export:
         warnings.append(
-            f"rows without a reward: {survey.unrewarded:,}, the first on line {survey.first_unrewarded}; "
+            f"rows without a reward: {summary.unrewarded:,}, the first on line {summary.first_unrewarded}; "
             "nothing is learned from them, so if an empty cell means 0, fill it in"
         )
     return Log(
         arms=arms,
         row_count=table.row_count,
-        unrewarded=survey.unrewarded,
-        family="logistic" if survey.binary and survey.unrewarded < table.row_count else "linear",
+        unrewarded=summary.unrewarded,
+        family="logistic" if summary.binary and summary.unrewarded < table.row_count else "linear",
         is_export=is_export,
         columns=layout.columns,
         notes=layout.notes,
@@ -89,7 +89,7 @@ def open_log(
     )
 
 
-class _Survey:
+class _Summary:
     def __init__(self) -> None:
         self.counts = Counter[str]()
         self.arms: set[str] = set()

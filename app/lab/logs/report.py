@@ -4,9 +4,9 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from app.errors import quoted
 from app.lab.export_format import VERSION
 from app.lab.logs.log import Log
+from gmcp_bandit.errors import quoted
 
 
 def column_table(log: Log) -> Table:

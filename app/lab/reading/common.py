@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from app.errors import InvalidInputError, quoted
+from gmcp_bandit.errors import InvalidInputError, quoted
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "nested", "mixed", "empty"]
 

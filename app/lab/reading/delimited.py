@@ -8,10 +8,10 @@ from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
-from app.errors import InvalidInputError
 from app.lab.reading.common import ReadOptions, located, unreadable
 from app.lab.reading.files import open_text
 from app.lab.reading.grid import SAMPLE_LINES, GridTable, Line, is_filled
+from gmcp_bandit.errors import InvalidInputError
 
 # An exported request can be megabytes in one cell; the bound stops an unclosed quote from filling memory.
 _LONGEST_CELL = 1 << 26

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
-from app.errors import quoted
 from app.lab.reading.common import located, unreadable
+from gmcp_bandit.errors import quoted
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (

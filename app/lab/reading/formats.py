@@ -4,12 +4,12 @@ import re
 from functools import partial
 from pathlib import Path
 
-from app.errors import quoted
 from app.lab.reading.common import ReadOptions, unreadable
 from app.lab.reading.delimited import open_delimited
 from app.lab.reading.files import choose_encoding, open_bytes, open_text
 from app.lab.reading.objects import ObjectTable, json_rows, parquet_rows
 from app.lab.reading.table import Table
+from gmcp_bandit.errors import quoted
 
 
 def open_table(path: Path | str, options: ReadOptions | None = None) -> Table:

@@ -6,11 +6,11 @@ from itertools import islice, repeat
 from statistics import median_low
 from typing import Any, TypeAlias
 
-from app.errors import quoted
 from app.lab.reading import cells
 from app.lab.reading.common import Column, ReadOptions, find_name, located, tidy, unique_names, unreadable
 from app.lab.reading.inference import Tally
 from app.lab.reading.table import Row, Table
+from gmcp_bandit.errors import quoted
 
 Line: TypeAlias = tuple[int, list[str]]
 

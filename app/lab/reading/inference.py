@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from app.errors import quoted
 from app.lab.reading.cells import Shape, has_unit, shape_of
 from app.lab.reading.common import Column, located
+from gmcp_bandit.errors import quoted
 
 _DECIMALS: tuple[Shape, ...] = ("point", "comma", "1.234", "1,234")
 _NUMBERS: tuple[Shape, ...] = ("bit", "integer", *_DECIMALS)

@@ -10,11 +10,11 @@ from typing import Any
 
 import msgspec
 
-from app.errors import quoted
 from app.lab.reading.cells import is_number, label_of
 from app.lab.reading.common import Column, Kind, ReadOptions, find_name, located, unique_names, unreadable
 from app.lab.reading.files import open_bytes, open_text
 from app.lab.reading.table import Row, Table
+from gmcp_bandit.errors import quoted
 
 _KINDS: dict[type, Kind] = {
     int: "number",

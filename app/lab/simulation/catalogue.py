@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from app.errors import InvalidInputError
 from app.lab.reading import Table
 from app.lab.simulation import scenarios, tables
 from app.lab.simulation.study import Case
+from gmcp_bandit.errors import InvalidInputError
 
 _USUAL = ("gmcp", "lasso-bandit", "ols-bandit", "oful", "random", "oracle")
 

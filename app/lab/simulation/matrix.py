@@ -6,10 +6,10 @@ They are given what no online policy has: the mean and spread of each feature ov
 import numpy as np
 from scipy import sparse
 
-from app.bandit.design import Compressed, Dense, Design, Sparse
-from app.bandit.features import encode
-from app.bandit.samples import Sample, SampleSet
 from app.lab.simulation.scenarios import Stream
+from gmcp_bandit.data.features import encode
+from gmcp_bandit.data.samples import Sample, SampleSet
+from gmcp_bandit.glm.design import Compressed, Dense, Design, Sparse
 
 
 def standardised(stream: Stream, most: int | None = None) -> Design:

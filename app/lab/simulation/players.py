@@ -6,15 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
-from app.bandit.bandit import REFIT_GROWTH, Bandit, Decision
-from app.bandit.design import Design
-from app.bandit.families import FAMILIES
-from app.bandit.kernel import Floats
-from app.bandit.solver import Penalty, Solution, Solver
-from app.bandit.spec import FamilyName
 from app.lab.simulation.matrix import row_of, standardised
 from app.lab.simulation.ridge import Ridges
 from app.lab.simulation.scenarios import Stream
+from gmcp_bandit.bandit import REFIT_GROWTH, Bandit, Decision
+from gmcp_bandit.glm.design import Design
+from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.glm.solver import Penalty, Solution, Solver
+from gmcp_bandit.kernel import Floats
+from gmcp_bandit.options import FamilyName
 
 Rng = np.random.Generator
 # Of named features, a dense d×d method takes this many.

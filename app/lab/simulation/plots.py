@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from app.bandit.kernel import Floats
 from app.lab.simulation.catalogue import Scenario
 from app.lab.simulation.policies import CONTENDERS
 from app.lab.simulation.study import Result
 from app.lab.simulation.trials import margin
+from gmcp_bandit.kernel import Floats
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = dict(

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.errors import InvalidInputError
 from app.lab.simulation.players import Gmcp, Oful, Player, Rng, Scripted, lasso_bandit, ols_bandit
 from app.lab.simulation.scenarios import Stream
+from gmcp_bandit.errors import InvalidInputError
 
 Setting = Mapping[str, Any]
 _LAMBDAS = (0.03, 0.1, 0.3, 1.0)

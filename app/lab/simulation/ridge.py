@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.bandit.design import Design
-from app.bandit.kernel import Floats
 from app.lab.simulation.matrix import row_of
+from gmcp_bandit.glm.design import Design
+from gmcp_bandit.kernel import Floats
 
 _BATCH = 32
 _WIDEST_INVERSE = 1_200

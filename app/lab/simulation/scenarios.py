@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from app.bandit.kernel import Floats
-from app.bandit.spec import FamilyName
+from gmcp_bandit.kernel import Floats
+from gmcp_bandit.options import FamilyName
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.bandit.kernel import Floats
 from app.lab.simulation.players import Rng
 from app.lab.simulation.policies import CONTENDERS, Setting, settings_to_try
 from app.lab.simulation.scenarios import Stream
 from app.lab.simulation.trials import Mapper, Outcome, generators, margin, play
+from gmcp_bandit.kernel import Floats
 
 _CURVE_POINTS = 200
 Track = Callable[[Iterable[Outcome], int, str], Iterable[Outcome]]

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from app.bandit.limits import MAX_ARMS
-from app.errors import InvalidInputError, quoted
 from app.lab.logs.layouts import is_prose, words
 from app.lab.reading import Table
 from app.lab.reading.common import located
 from app.lab.simulation.scenarios import Labelled
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.limits import MAX_ARMS
 
 _DOSE = "Therapeutic Dose of Warfarin"
 _FIRST_DRUG, _LAST_DRUG = "Aspirin", "Herbal Medications, Vitamins, Supplements"

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from app.bandit.kernel import Floats
 from app.lab.simulation.players import Player, Rng
 from app.lab.simulation.scenarios import Stream
+from gmcp_bandit.kernel import Floats
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 

@@ -1,0 +1,1 @@
+"""Covariates into features, sets of samples, and their columns' statistics."""

@@ -1,0 +1,161 @@
+"""Covariates as callers send them, turned into named features."""
+
+import math
+import struct
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.limits import (
+    MAX_FEATURE_NAME_LENGTH,
+    MAX_FEATURES_PER_REQUEST,
+    MAX_MAGNITUDE,
+    MAX_NESTING,
+    number_problem,
+    text_problem,
+)
+
+Covariates: TypeAlias = Mapping[str, Any] | Sequence[float] | NDArray[Any]
+# In a vector, position j is the feature named str(j).
+Features: TypeAlias = dict[str, float] | NDArray[np.float64]
+
+MISSING_SUFFIX = " is missing"
+_NUMBERS = (int, float, np.integer, np.floating, np.bool_)
+_ARRAYS = (list, tuple, set, frozenset, np.ndarray)
+
+
+def encode(covariates: Covariates) -> Features:
+    """Validate covariates and return their features. Zeros are kept: they count as seen."""
+    if isinstance(covariates, (list, tuple, np.ndarray)):
+        return _vector(covariates)
+    if not isinstance(covariates, Mapping):
+        raise _invalid("", "must be an object or an array of numbers")
+    features: dict[str, float] = {}
+    _add_object(features, "", covariates, 1)
+    _check_count(len(features))
+    _check_names(features)
+    return features
+
+
+def check_length(features: Features, expected: int | None) -> int | None:
+    """Hold a vector to the experiment's one length; return the length that then applies."""
+    if isinstance(features, dict):
+        return expected
+    if expected is not None and len(features) != expected:
+        raise InvalidInputError(
+            "wrong_vector_length",
+            f"covariates: has {len(features)} numbers, but this experiment's vectors have "
+            f"{expected}; send {expected}, or send named covariates",
+        )
+    return len(features) or None
+
+
+def _vector(values: Sequence[float] | NDArray[Any]) -> NDArray[np.float64]:
+    if isinstance(values, np.ndarray) and (values.ndim != 1 or values.dtype.kind not in "biuf"):
+        raise _invalid("", "must be a one-dimensional array of numbers")
+    _check_count(len(values))
+    try:
+        # One call clears nearly every vector; NaN fails the comparison.
+        if isinstance(values, np.ndarray):
+            if np.abs(vector := values.astype(np.float64)).max(initial=0) <= MAX_MAGNITUDE:
+                return vector
+        elif math.hypot(*values) <= MAX_MAGNITUDE:
+            return np.frombuffer(bytearray(struct.pack(f"{len(values)}d", *values)))
+    except (TypeError, OverflowError):
+        pass
+    for position, value in enumerate(values):
+        if not isinstance(value, _NUMBERS):
+            raise _invalid(str(position), "must be a number; for anything else send an object")
+        _number(str(position), value)
+    return np.array(values, dtype=np.float64)
+
+
+def _add_object(features: dict[str, float], prefix: str, members: Mapping[Any, Any], depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise _invalid(prefix[:-1], f"is nested over {MAX_NESTING} levels deep; flatten it")
+    _check_count(len(features) + len(members))
+    for key, value in members.items():
+        if not isinstance(key, str):
+            raise _invalid(prefix[:-1], f"has the key {quoted(key)}; names must be text")
+        name = prefix + key
+        if len(name) > MAX_FEATURE_NAME_LENGTH:
+            raise _too_long(name)
+        if isinstance(value, str):
+            _put(features, f"{name}={value}", 1.0)
+        elif isinstance(value, _NUMBERS):
+            _put(features, name, _number(name, value))
+        elif value is None:
+            _put(features, name + MISSING_SUFFIX, 1.0)
+        elif isinstance(value, _ARRAYS):
+            _add_array(features, _checked(name), value)
+        elif isinstance(value, Mapping):
+            _add_object(features, _checked(name) + ".", value, depth + 1)
+        else:
+            raise _invalid(name, "must be a number, boolean, text, null, array or object")
+
+
+def _add_array(features: dict[str, float], name: str, items: Any) -> None:
+    _check_count(len(features) + len(items))
+    if all(isinstance(item, str) for item in items):
+        # A set's order changes from one run to the next, and would reorder the columns.
+        for word in sorted(items) if isinstance(items, set | frozenset) else items:
+            _put(features, f"{name}={word}", 1.0)
+        return
+    for position, item in enumerate(items):
+        element = f"{name}.{position}"
+        if item is None:
+            _put(features, element + MISSING_SUFFIX, 1.0)
+        elif isinstance(item, _NUMBERS) and not isinstance(items, set | frozenset):
+            _put(features, element, _number(element, item))
+        else:
+            raise _invalid(name, "must hold only text or only numbers; split it in two")
+
+
+def _put(features: dict[str, float], name: str, value: float) -> None:
+    if features.setdefault(name, value) != value:
+        raise _invalid(name, "is given twice with different values; rename one")
+
+
+def _number(name: str, value: Any) -> float:
+    if problem := number_problem(value):
+        raise _invalid(name, problem)
+    return float(value)
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_FEATURES_PER_REQUEST:
+        raise InvalidInputError(
+            "too_many_features",
+            f"covariates: over {MAX_FEATURES_PER_REQUEST:,} features in one request; "
+            "send only the non-zero ones, by name",
+        )
+
+
+def _check_names(features: dict[str, float]) -> None:
+    if max(map(len, features), default=0) > MAX_FEATURE_NAME_LENGTH:
+        raise _too_long(max(features, key=len))
+    if text_problem("".join(features)):
+        for name in features:
+            _checked(name)
+
+
+def _checked(name: str) -> str:
+    if problem := text_problem(name):
+        raise _invalid(name, problem)
+    return name
+
+
+def _too_long(name: str) -> InvalidInputError:
+    return _invalid(
+        name,
+        f"makes a feature name of over {MAX_FEATURE_NAME_LENGTH:,} characters; "
+        "shorten it, or send a text as an array of words",
+    )
+
+
+def _invalid(name: str, problem: str) -> InvalidInputError:
+    field = f"covariates[{quoted(name)}]" if name else "covariates"
+    return InvalidInputError("invalid_covariates", f"{field}: {problem}")

@@ -1,0 +1,1 @@
+"""What policies earn, estimated from logged decisions."""

@@ -1,0 +1,289 @@
+"""What a policy would have earned, estimated from decisions that another policy logged.
+
+With w the policy's chance of the logged arm over the logged chance, r the reward and q a reward model:
+
+    IPS = mean(w r)        SNIPS = Σ w r / Σ w        DR = mean(E_policy[q] + w (r − q))
+"""
+
+import math
+from array import array
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.report import Report
+
+ALWAYS = "always:"
+FEWEST_EFFECTIVE_SAMPLES = 100
+FEWEST_EFFECTIVE_EVENTS = 10
+_CHUNK_CELLS = 1_000_000
+# Keeps squared weights finite; a row this unlikely decides the estimate alone either way.
+_SMALLEST_PROBABILITY = 1e-30
+
+
+class LoggedChoice(NamedTuple):
+    """A rewarded decision that nobody overrode. Without `eligible_arms`, every arm was."""
+
+    arm: str
+    reward: float
+    probability: float
+    eligible_arms: Sequence[str] | None = None
+
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+
+
+class Intervals(Report):
+    ips: Interval
+    snips: Interval | None
+    dr: Interval
+
+
+@dataclass(frozen=True)
+class PerArm:
+    """A number for each sample and arm. Sample i has `table[row[i]]`, so that samples can share a row."""
+
+    table: Floats
+    row: Ints
+
+    def at(self, arms: Ints) -> Floats:
+        return self.table[self.row, arms]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Samples as arrays. `eligible` is ones and zeros."""
+
+    arms: tuple[str, ...]
+    chosen: Ints
+    rewards: Floats
+    probabilities: Floats
+    eligible: PerArm
+    binary: bool
+
+    @classmethod
+    def of(cls, arms: Sequence[str], samples: Iterable[LoggedChoice]) -> Self:
+        """Read `samples` once. An arm that they name beyond `arms`, a retired one say, is added."""
+        index = {arm: position for position, arm in enumerate(arms)}
+        everything = tuple(arms)
+        sets: dict[tuple[str, ...], int] = {}
+        chosen, rows, rewards, chances = array("q"), array("q"), array("d"), array("d")
+        for arm, reward, probability, eligible in samples:
+            offered = everything if eligible is None else tuple(eligible)
+            if arm not in offered:
+                offered += (arm,)
+            chosen.append(index.setdefault(arm, len(index)))
+            rows.append(sets.setdefault(offered, len(sets)))
+            rewards.append(reward)
+            chances.append(probability)
+        if not chosen:
+            raise InvalidInputError("no_samples", "no decision has both a reward and a known probability")
+        members = [[index.setdefault(arm, len(index)) for arm in offered] for offered in sets]
+        table = np.zeros((len(sets), len(index)))
+        for row, columns in enumerate(members):
+            table[row, columns] = 1
+        return cls(
+            arms=tuple(index),
+            chosen=np.array(chosen),
+            rewards=np.array(rewards),
+            probabilities=np.maximum(chances, _SMALLEST_PROBABILITY),
+            eligible=PerArm(table, np.array(rows)),
+            binary=bool(np.isin(rewards, (0, 1)).all()),
+        )
+
+    @cached_property
+    def arm_means(self) -> PerArm:
+        """The plainest reward model: each arm's mean over the other four fifths of the samples."""
+        fold = np.arange(len(self.chosen)) % 5
+        sums, counts = np.zeros((2, 5, len(self.arms)))
+        np.add.at(sums, (fold, self.chosen), self.rewards)
+        np.add.at(counts, (fold, self.chosen), 1)
+        return PerArm((sums.sum(0) - sums) / np.maximum(counts.sum(0) - counts, 1), fold)
+
+
+class Estimate(Report):
+    """A policy's mean reward per decision. `interval` is the 95% interval of `snips`.
+
+    Both are None if the policy would have made none of the logged choices.
+    """
+
+    ips: float
+    snips: float | None
+    dr: float
+    interval: Interval | None
+    intervals: Intervals
+    effective_samples: float
+    warning: str | None
+
+
+class Lift(Report):
+    """One policy's self-normalised value minus another's, with a 95% interval."""
+
+    difference: float
+    interval: Interval
+
+
+class PolicyReport(Estimate):
+    lift_over_uniform: Lift | None
+
+
+class Comparison(Report):
+    samples: int
+    policies: dict[str, PolicyReport]
+
+
+def uniform(trial: Trial) -> PerArm:
+    """The policy that draws evenly among the eligible arms."""
+    table = trial.eligible.table
+    return PerArm(table / table.sum(1, keepdims=True), trial.eligible.row)
+
+
+def always(trial: Trial, arm: str) -> PerArm:
+    """The policy that plays `arm` wherever it is eligible, and draws evenly elsewhere."""
+    if arm not in trial.arms:
+        raise InvalidInputError("unknown_arm", f"arm: {quoted(arm)} is not in the log; name one that is")
+    column = trial.arms.index(arm)
+    policy = uniform(trial)
+    policy.table[policy.table[:, column] > 0] = np.arange(len(trial.arms)) == column
+    return policy
+
+
+def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -> Estimate:
+    """Estimate `policy`; None is the logging policy itself.
+
+    `model` holds expected rewards, and defaults to the arms' means.
+    Neither it nor the policy may have learned from the sample that it speaks of.
+    """
+    weights = _weights(trial, policy)
+    ips_terms = dr_terms = weights * trial.rewards
+    if policy is not None:
+        model = model or trial.arm_means
+        dr_terms = ips_terms - weights * model.at(trial.chosen) + _expectation(policy, model)
+    ips, dr, count = float(ips_terms.mean()), float(dr_terms.mean()), len(weights)
+    effective = _effective(weights)
+    snips = interval = None
+    if effective:
+        snips = float(ips_terms.sum() / weights.sum())
+        interval = _interval(trial, weights, snips, weights * (trial.rewards - snips), weights.sum())
+        if trial.binary:
+            interval = Interval(max(interval.low, 0.0), min(interval.high, 1.0))
+    intervals = Intervals(
+        ips=_interval(trial, weights, ips, ips_terms - ips, count),
+        snips=interval,
+        dr=_interval(trial, weights, dr, dr_terms - dr, count),
+    )
+    return Estimate(
+        ips=ips,
+        snips=snips,
+        dr=dr,
+        interval=interval,
+        intervals=intervals,
+        effective_samples=effective,
+        warning=_warning(trial, weights),
+    )
+
+
+def lift(trial: Trial, policy: PerArm | None, baseline: PerArm | None) -> Lift | None:
+    """Compare two policies on the same samples, so that the noise they share cancels."""
+    difference, residuals, padding, effective = 0.0, np.zeros(len(trial.chosen)), 0.0, math.inf
+    for sign, weights in ((1, _weights(trial, policy)), (-1, _weights(trial, baseline))):
+        if not weights.any():
+            return None
+        value = float(weights @ trial.rewards / weights.sum())
+        difference += sign * value
+        residuals += sign * weights * (trial.rewards - value) / weights.sum()
+        unseen, copies = _unseen(trial, weights)
+        # Half the padding for each side, as Agresti and Caffo do for two proportions.
+        padding += copies / 2 * float(unseen @ unseen / (weights.sum() + copies * _typical(weights)) ** 2)
+        effective = min(effective, _effective(weights))
+    half = _quantile(trial, effective) * math.sqrt(residuals @ residuals + padding)
+    return Lift(difference=difference, interval=Interval(difference - half, difference + half))
+
+
+def compare(
+    trial: Trial, name: str, fitted: PerArm | None = None, model: PerArm | None = None
+) -> PolicyReport:
+    """Report on "logged", "uniform", "always:ARM", or under any other name on `fitted`."""
+    even = uniform(trial)
+    if name.startswith(ALWAYS):
+        policy: PerArm | None = always(trial, name.removeprefix(ALWAYS))
+    else:
+        policy = {"logged": None, "uniform": even}.get(name, fitted)
+    over_uniform = None if policy is even else lift(trial, policy, even)
+    return PolicyReport(**dict(estimate(trial, policy, model)), lift_over_uniform=over_uniform)
+
+
+def fixed_policies(arms: Iterable[str]) -> list[str]:
+    return ["logged", "uniform", *(ALWAYS + arm for arm in arms)]
+
+
+def _weights(trial: Trial, policy: PerArm | None) -> Floats:
+    return np.ones(len(trial.chosen)) if policy is None else policy.at(trial.chosen) / trial.probabilities
+
+
+def _effective(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights @ weights else 0.0
+
+
+def _typical(weights: Floats) -> float:
+    """The weight of one effective sample."""
+    return float(weights @ weights / weights.sum()) if weights.any() else float(len(weights))
+
+
+def _expectation(policy: PerArm, model: PerArm) -> Floats:
+    step = max(1, _CHUNK_CELLS // policy.table.shape[1])
+    parts = (slice(start, start + step) for start in range(0, len(policy.row), step))
+    return np.concatenate([np.vecdot(policy.table[policy.row[p]], model.table[model.row[p]]) for p in parts])
+
+
+def _unseen(trial: Trial, weights: Floats) -> tuple[Floats, float]:
+    """Residuals of an imagined worst and best sample, and how many of each to add.
+
+    Agresti and Coull's remedy for proportions, carried over to weights: without it, a policy
+    that met no click would get an interval of no width.
+    """
+    if not weights.any():
+        return _typical(weights) * np.array([trial.rewards.min(), trial.rewards.max()]), 0.5
+    value = weights @ trial.rewards / weights.sum()
+    if trial.binary:
+        return _typical(weights) * (np.array([0, 1]) - value), 2.0
+    return _typical(weights) * (np.array([trial.rewards.min(), trial.rewards.max()]) - value), 0.5
+
+
+def _interval(trial: Trial, weights: Floats, value: float, residuals: Floats, total: float) -> Interval:
+    unseen, copies = _unseen(trial, weights)
+    total += 2 * copies * _typical(weights)
+    centre = value + copies * unseen.sum() / total
+    spread = math.sqrt(residuals @ residuals + copies * unseen @ unseen) / total
+    half = _quantile(trial, _effective(weights)) * spread
+    return Interval(float(min(centre - half, value)), float(max(centre + half, value)))
+
+
+def _quantile(trial: Trial, effective: float) -> float:
+    return 1.96 if trial.binary else float(stdtrit(max(effective - 1, 1), 0.975))
+
+
+def _warning(trial: Trial, weights: Floats) -> str | None:
+    effective = _effective(weights)
+    if not effective:
+        return "it would have made none of the logged choices, so the log says nothing about it"
+    if effective < FEWEST_EFFECTIVE_SAMPLES:
+        return f"an effective sample size of {effective:.0f} is too small to conclude anything"
+    # Weights average 1 when the probabilities are right and the log tried all that the policy would.
+    if abs(weights.mean() - 1) > max(0.05, 4 * weights.std() / math.sqrt(len(weights))):
+        return (
+            f"its weights average {weights.mean():.2f} and not 1: the probabilities are wrong, "
+            "or the log hardly tried what it would play; do not rely on the estimates"
+        )
+    events = effective * float(weights @ (trial.rewards != 0) / weights.sum())
+    if events < FEWEST_EFFECTIVE_EVENTS:
+        return f"it rests on about {events:.0f} non-zero rewards in effect, too few to conclude anything"
+    return None

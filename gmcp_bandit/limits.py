@@ -1,0 +1,31 @@
+"""Bounds on what one experiment or one request may hold."""
+
+from gmcp_bandit.errors import quoted
+
+# Squares and their sums over millions of samples stay far from overflow.
+MAX_MAGNITUDE = 1e18
+MAX_NESTING = 8
+MAX_FEATURES_PER_REQUEST = 100_000
+MAX_FEATURE_NAME_LENGTH = 1_000
+MAX_NAME_LENGTH = 200
+MAX_ARMS = 2_000
+
+
+def text_problem(text: str) -> str | None:
+    """Say why `text` cannot be stored as text, if it cannot."""
+    if "\0" in text:
+        return "holds a NUL character; remove it"
+    if not text.isascii():
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            return "holds a lone surrogate; send valid Unicode"
+    return None
+
+
+def number_problem(value: float) -> str | None:
+    """Say why `value` cannot be learned from, if it cannot."""
+    if -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
+        return None
+    shown = "the number" if isinstance(value, int) else quoted(float(value))
+    return f"{shown} is not a finite number within ±{MAX_MAGNITUDE:g}; rescale it or leave it out"

@@ -1,0 +1,1 @@
+"""Models and a request into scores, a distribution and a draw."""

@@ -1,0 +1,1 @@
+"""The recipe that takes the place of the paper's constants."""

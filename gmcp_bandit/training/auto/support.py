@@ -1,0 +1,134 @@
+"""What the arms of one experiment know together: how sparse the truth is, and which features matter."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.training.auto.cross_validation import HOPELESS, CrossValidation
+from gmcp_bandit.training.auto.grid import GRID, GridPoint
+
+# In the choice of a penalty, all other arms together count for at most this many.
+_VOTES_OF_OTHERS = 4
+# Before any evidence, this many features are expected to matter to most arms.
+_EXPECTED_SHARED = 3
+# And this many to one arm alone.
+_EXPECTED_PRIVATE = 0.3
+# The chance that such a feature matters to a given arm.
+_PREVALENCE = 0.7
+# The handicap is charged per feature that the samples could support, up to this many.
+_MOST_HANDICAPPED = 100
+_MOST_WEIGHTED = 1_000
+
+
+class PenaltyWeights(NamedTuple):
+    """How one arm should be penalised, going by all the arms. The arrays follow `names`."""
+
+    point: GridPoint
+    noise: float
+    names: list[str]
+    scales: Floats
+    # The log Bayes factor, from the other arms, that the feature matters.
+    evidence: Floats
+    own_z_scores: Floats
+
+    def belief(self, d: int) -> Floats:
+        """The chance that each feature matters, going by the other arms."""
+        belief: Floats = expit(self.evidence + math.log(_EXPECTED_SHARED / max(d, 10)))
+        return belief
+
+    def agreement(self, d: int) -> float:
+        """From 0 to 1, how much of this arm's own clear signal lies where the other arms' does."""
+        clear = np.maximum(self.own_z_scores**2 - math.log(max(d, 2)), 0)
+        return float(clear @ self.belief(d) / (clear.sum() + 3))
+
+
+class _Entry(NamedTuple):
+    validation: CrossValidation
+    slots: Ints
+    # The squared scales, times the samples.
+    squares: Floats
+    # For a feature that the cross-validation does not list, and how much more for each that it does.
+    usual_evidence: float
+    extra_evidence: Floats
+    # Per point of the grid, the held-out log-likelihood lost against the best.
+    losses: Floats
+
+
+class SharedSupport:
+    """The latest cross-validation of every arm."""
+
+    def __init__(
+        self, validations: Mapping[str, CrossValidation], previous: "SharedSupport | None" = None
+    ) -> None:
+        """With `previous`, only the cross-validations that differ from its own are read again."""
+        listed = sum(len(validation.names) for validation in validations.values())
+        if previous is not None and len(previous._slots) > 2 * listed + 1_000:
+            previous = None
+        self._slots: dict[str, int] = previous._slots if previous else defaultdict(count().__next__)
+        known = previous._entries if previous else {}
+        self._entries: dict[str, _Entry] = {
+            arm: known[arm]
+            if arm in known and known[arm].validation is validation
+            else self._read(validation)
+            for arm, validation in validations.items()
+        }
+        self._names = list(self._slots)
+        entries = self._entries.values()
+        self._evidence = np.full(len(self._names), sum(entry.usual_evidence for entry in entries))
+        self._losses = sum((entry.losses for entry in entries), np.zeros(len(GRID)))
+        self._squares, self._samples = np.zeros((2, len(self._names)))
+        for entry in entries:
+            self._evidence[entry.slots] += entry.extra_evidence
+            self._squares[entry.slots] += entry.squares
+            self._samples[entry.slots] += entry.validation.samples
+
+    def weights(self, arm: str) -> PenaltyWeights:
+        own = self._entries[arm]
+        others = (self._losses - own.losses) * min(1, _VOTES_OF_OTHERS / max(len(self._entries) - 1, 1))
+        handicaps = np.array([point.handicap for point in GRID]) * min(
+            own.validation.samples, len(own.slots), _MOST_HANDICAPPED
+        )
+        point = GRID[int(np.argmin(own.losses + others + handicaps))]
+        evidence, z_scores = self._evidence - own.usual_evidence, np.zeros(len(self._names))
+        evidence[own.slots] -= own.extra_evidence
+        z_scores[own.slots] = own.validation.z_scores
+        worth = self._samples > 0
+        if worth.sum() > _MOST_WEIGHTED:
+            worth &= evidence > 0
+            worth[own.slots] = True
+        slots = np.flatnonzero(worth)
+        noise = math.sqrt(min(*own.validation.errors, own.validation.reward_variance))
+        scales = np.sqrt(self._squares[slots] / self._samples[slots])
+        return PenaltyWeights(
+            point, noise, [self._names[slot] for slot in slots], scales, evidence[slots], z_scores[slots]
+        )
+
+    def _read(self, validation: CrossValidation) -> _Entry:
+        slots = np.array([self._slots[name] for name in validation.names], np.int64)
+        squares = validation.samples * np.square(validation.scales)
+        if not any(validation.z_scores):
+            return _Entry(validation, slots, squares, 0.0, np.zeros(len(slots)), np.zeros(len(GRID)))
+        evidence = _evidence(np.array([1.0, *validation.z_scores]), validation)
+        losses = validation.samples / 2 * np.log(np.array(validation.errors) / min(validation.errors))
+        return _Entry(
+            validation, slots, squares, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS)
+        )
+
+
+def _evidence(z_scores: Floats, validation: CrossValidation) -> Floats:
+    """The log odds of a z-score if the feature matters to most arms, against to this one at most."""
+    # The variance that a real effect adds to a z-score.
+    gain = min(0.6 * validation.samples, 10)
+    matters = z_scores**2 * gain / (2 * (1 + gain)) - math.log1p(gain) / 2
+    shared, private = (
+        np.logaddexp(math.log(1 - chance), math.log(chance) + matters)
+        for chance in (_PREVALENCE, _EXPECTED_PRIVATE / max(validation.features, 10))
+    )
+    evidence: Floats = shared - private
+    return evidence

@@ -1,0 +1,96 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from gmcp_bandit.data import sketch
+from gmcp_bandit.data.features import encode
+from gmcp_bandit.data.samples import Sample, SampleSet
+from gmcp_bandit.errors import InvalidInputError
+
+
+def test_every_kind_of_value():
+    covariates = {
+        "age": 61,
+        "smoker": True,
+        "pregnant": False,
+        "city": "Oslo",
+        "words": ["red", "shoes", "red"],
+        "embedding": [0.1, 0.7],
+        "user": {"tier": "gold"},
+        "height": None,
+        "nothing": [],
+    }
+    assert encode(covariates) == {
+        "age": 61,
+        "smoker": 1,
+        "pregnant": 0,
+        "city=Oslo": 1,
+        "words=red": 1,
+        "words=shoes": 1,
+        "embedding.0": 0.1,
+        "embedding.1": 0.7,
+        "user.tier=gold": 1,
+        "height is missing": 1,
+    }
+
+
+def test_a_vector_is_copied():
+    vector = np.array([1.0, 2.0])
+    features = encode(vector)
+    vector[0] = 9
+    assert features.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("covariates", "words"),
+    [
+        ([1, float("nan")], "'1'.*finite"),
+        ([1e155], "'0'.*finite"),
+        ([10**400], "'0'.*finite"),
+        ([1, "2"], "'1'.*must be a number"),
+        (np.zeros((2, 2)), "one-dimensional"),
+        ({"a": {"b": -1e155}}, "'a.b'.*finite"),
+        ({"a": [1, "x"]}, "only text or only numbers"),
+        ({"a.b": 1, "a": {"b": 2}}, "given twice"),
+        ({"a": "x" * 1000}, "over 1,000 characters"),
+        ({1: 2}, "names must be text"),
+        ("text", "must be an object or an array"),
+    ],
+)
+def test_bad_covariates_name_the_field_and_the_cause(covariates, words):
+    with pytest.raises(InvalidInputError, match=words):
+        encode(covariates)
+
+
+def as_dicts(data):
+    starts, positions, values = data.design.rows()
+    rows = (zip(positions[a:b], values[a:b], strict=True) for a, b in pairwise(starts))
+    return [{data.names[j]: value for j, value in row} for row in rows]
+
+
+def test_a_sample_set_keeps_the_newest_rows_and_forgets_their_elders_names():
+    samples = SampleSet(50)
+    for i in range(2000):
+        samples.extend([Sample({"x": i + 1.0, f"id={i}": 1.0}, i, False)])
+    data = samples.data()
+    assert as_dicts(data) == [{"x": i + 1, f"id={i}": 1} for i in range(1950, 2000)]
+    assert data.rewards.tolist() == list(range(1950, 2000))
+    assert len(data.names) < 80
+
+
+def test_vectors_and_names_mix():
+    samples = SampleSet(10)
+    for features in (np.array([1.0, 2.0]), {"1": 3.0, "x": 4.0}, np.array([5.0, 6.0])):
+        samples.extend([Sample(features, 0, False)])
+    assert as_dicts(samples.data()) == [{"0": 1, "1": 2}, {"1": 3, "x": 4}, {"0": 5, "1": 6}]
+    assert samples.data().moments.spread(True) == pytest.approx(
+        np.std([[1, 2, 0], [0, 3, 4], [5, 6, 0]], axis=0)
+    )
+
+
+@pytest.mark.parametrize(("count", "error"), [(0, 0), (900, 0), (200_000, 0.1)])
+def test_sketches_count_distinct_names(count, error):
+    names = [f"query={i}" for i in range(count)]
+    parts = [sketch.extended(b"", names[: 2 * count // 3]), sketch.extended(b"", names[count // 3 :])]
+    assert sketch.distinct(parts) == pytest.approx(count, rel=error)

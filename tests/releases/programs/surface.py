@@ -1,0 +1,51 @@
+"""Prints every public name, argument and flag of whichever code it is run on, one to a line."""
+
+import dataclasses
+import inspect
+import typing
+
+import typer
+
+import app.bandit
+import app.client
+import app.errors
+from app.cli.main import cli
+
+ERRORS = ["GmcpError", "InvalidInputError", "NotFoundError", "ConflictError", "UnavailableError"]
+
+
+def arguments(name, function):
+    print(name)
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        where = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else parameter.kind.name
+        print(name, parameter.name, where, repr(parameter.default))
+
+
+for module, names in (
+    (app.bandit, app.bandit.__all__),
+    (app.client, app.client.__all__),
+    (app.errors, ERRORS),
+):
+    for name in names:
+        kind, path = getattr(module, name), f"{module.__name__}.{name}"
+        for base in kind.__mro__:
+            if not base.__name__.startswith("_"):
+                print(path, "is a", base.__name__)
+        if not (dataclasses.is_dataclass(kind) and module is app.bandit):
+            arguments(path, kind)
+        for field in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
+            if not field.name.startswith("_"):
+                print(path, field.name)
+        for member, value in inspect.getmembers(kind):
+            if not member.startswith("_") and inspect.isfunction(value):
+                # A client's method takes the arguments of the function that describes its call.
+                described = inspect.getclosurevars(value).nonlocals.get("describe", value)
+                arguments(f"{path}.{member}", described)
+
+for name, command in typer.main.get_command(cli).commands.items():
+    for parameter in command.params:
+        for flag in (*parameter.opts, *parameter.secondary_opts):
+            print("gmcp", name, flag, parameter.envvar)
+    for argument, hint in typing.get_type_hints(command.callback).items():
+        for choice in typing.get_args(hint) if typing.get_origin(hint) is typing.Literal else ():
+            print("gmcp", name, argument, choice)
