@@ -9,8 +9,8 @@ from app.lab import traffic
 from app.lab.simulation.players import Gmcp
 from app.lab.simulation.trials import Outcome, generators, margin, play
 from benchmarks.common import print_table
-from benchmarks.regret import FIRST_SEED, task
 from benchmarks.rig import deployed
+from benchmarks.tasks import FIRST_SEED, task
 
 # Users per request. Nothing waits for a refit: the worker keeps up as best it can.
 _BATCHES = {"warfarin": 4, "search-ads": 25}

@@ -13,6 +13,8 @@ from scipy.special import softmax
 from gmcp_bandit.evaluation import offpolicy
 from gmcp_bandit.evaluation.offpolicy import Interval, LoggedChoice, PerArm, Trial
 from gmcp_bandit.kernel import Floats
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
 
 ARMS = ("a", "b", "c")
 
@@ -78,9 +80,11 @@ def _one_log(scenario: Scenario, rng: np.random.Generator) -> list[bool]:
     if scenario.learned:
         from gmcp_bandit.evaluation.crossfit import cross_fit
 
-        fitted = cross_fit(trial, [{"x": value} for value in x.tolist()], "linear")
+        fitted = cross_fit(
+            trial, [offpolicy.Situation({"x": value}) for value in x.tolist()], parse(Spec, {"arms": ARMS})
+        )
         policy, model = fitted.policy, fitted.model
-        truth, baseline = float(np.vecdot(policy.table, means).mean()), float(means.mean())
+        truth, baseline = float(np.vecdot(policy.table.toarray(), means).mean()), float(means.mean())
     else:
         policy = offpolicy.always(trial, "a")
         truth, baseline = scenario.level, scenario.level * (1 + 0.2 * scenario.signal)

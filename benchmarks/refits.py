@@ -17,8 +17,9 @@ from skglm import datafits, penalties, solvers
 from benchmarks.common import print_table
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.estimators import TwoStepWeightedLasso
+from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.options import Constants, FamilyName, Spec
+from gmcp_bandit.options import Constants, Spec
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.training.auto.cross_validation import cross_validate
 from gmcp_bandit.training.auto.support import SharedSupport

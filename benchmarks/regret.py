@@ -1,165 +1,128 @@
-"""Regret beside Vowpal Wabbit and LinUCB on the same streams; the worst seed; late feedback."""
+"""Regret beside the best of Vowpal Wabbit, LinUCB and Thompson sampling in hindsight; and the worst seed."""
 
 import argparse
 import json
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.datasets import load_digits
 
-from app.lab.reading import open_table
-from app.lab.simulation import scenarios, tables
-from app.lab.simulation.players import Rng
+from app.lab.simulation.live import LIVE
 from app.lab.simulation.policies import CONTENDERS
-from app.lab.simulation.scenarios import Labelled, Stream
-from app.lab.simulation.trials import Mapper, generators, margin, play, processes
-from benchmarks.common import OUT, print_table, public_file
-from benchmarks.peers import PEERS
+from app.lab.simulation.scenarios import Stream
+from app.lab.simulation.trials import Mapper, Outcome, generators, margin, play, processes
+from benchmarks import kalman
+from benchmarks.common import OUT, print_table
+from benchmarks.peers import LINUCB, LIVE_VW, VW
+from benchmarks.tasks import FIRST_SEED, LABORATORY, TABLES, task
 from gmcp_bandit.kernel import Floats
 
-# The recipe was developed on seeds below 100, from another generator.
-FIRST_SEED = 1_000
-_TASKS = (
-    "two-arms-d100",
-    "two-arms-d1000",
-    "ten-arms",
-    "search-ads",
-    "reuters",
-    "warfarin",
-    "digits",
-    "rare-clicks",
-)
-_DELAYS = (100, 1_000)
+_SETS = {"live": tuple(LIVE), "laboratory": LABORATORY, "tables": TABLES}
+_KALMAN = {f"{setting}, in units": setting for setting in kalman.SETTINGS}
 
 
 class _Run(NamedTuple):
     task: str
-    policy: str
     seed: int
-    delay: int
+    policy: str
 
 
-@cache
-def task(name: str) -> Callable[[Rng], Stream] | None:
-    if name.startswith("two-arms"):
-        return partial(scenarios.study_1, steps=1_000, d=int(name.removeprefix("two-arms-d")))
-    if name == "ten-arms":
-        return partial(scenarios.study_2, steps=6_000, d=100, arms=10)
-    if name == "search-ads":
-        return partial(scenarios.search_ads, steps=20_000)
-    if name == "rare-clicks":
-        return partial(scenarios.rare_clicks, steps=40_000)
-    if name == "digits":
-        digits = load_digits()
-        table = Labelled(digits.data, [str(digit) for digit in digits.target])
-    elif (path := public_file("warfarin.csv" if name == "warfarin" else "reuters-r8.tsv")) is None:
-        return None
-    else:
-        table = (
-            tables.warfarin(open_table(path))
-            if name == "warfarin"
-            else tables.labelled(open_table(path), "Class")
-        )
-    return partial(scenarios.shuffled, steps=None, table=table)
+@lru_cache(maxsize=1)
+def _stream(name: str, seed: int) -> Stream:
+    make_stream = task(name)
+    assert make_stream is not None
+    return make_stream(generators(seed)[0])
 
 
 def regret(run: _Run) -> float:
-    make_stream = task(run.task)
-    assert make_stream is not None
-    for_stream, for_policy = generators(run.seed)
-    stream = make_stream(for_stream)
-    player = (PEERS.get(run.policy) or CONTENDERS[run.policy].make)(stream, for_policy)
-    return float(play(stream, player, run.delay).regret.sum())
+    stream, rng = _stream(run.task, run.seed), generators(run.seed)[1]
+    if run.policy in _KALMAN:
+        return float(
+            Outcome.of(stream, kalman.choices(stream, _KALMAN[run.policy], rng).tolist()).regret.sum()
+        )
+    make = (VW | LIVE_VW | LINUCB).get(run.policy) or CONTENDERS[run.policy].make
+    return float(play(stream, make(stream, rng)).regret.sum())
 
 
 class _Regrets:
-    """Every run is seeded, so its result is saved, and can be used again if asked for."""
+    """Every run is seeded, so its result is saved as it comes, and can be used again if asked for."""
 
     def __init__(self, mapper: Mapper, resume: bool) -> None:
         self._mapper, self._file = mapper, OUT / "regret.json"
         self._known: dict[str, float] = (
             json.loads(self._file.read_text()) if resume and self._file.exists() else {}
         )
-
-    def of(self, task: str, policy: str, seeds: int, delay: int = 0) -> Floats:
-        runs = {
-            "|".join(map(str, run)): run
-            for run in (_Run(task, policy, FIRST_SEED + i, delay) for i in range(seeds))
-        }
-        new = [key for key in runs if key not in self._known]
-        self._known.update(zip(new, self._mapper(regret, [runs[key] for key in new]), strict=True))
         OUT.mkdir(exist_ok=True)
-        self._file.write_text(json.dumps(self._known))
-        return np.array([self._known[key] for key in runs])
+
+    def of(self, name: str, policies: Sequence[str], seeds: int) -> dict[str, Floats]:
+        runs = [_Run(name, FIRST_SEED + i, policy) for i in range(seeds) for policy in policies]
+        new = [run for run in runs if json.dumps(run) not in self._known]
+        for run, result in zip(new, self._mapper(regret, new), strict=True):
+            self._known[json.dumps(run)] = result
+            self._file.write_text(json.dumps(self._known))
+        results = np.array([self._known[json.dumps(run)] for run in runs]).reshape(seeds, len(policies))
+        return dict(zip(policies, results.T, strict=True))
 
 
-def _against_peers(regrets: _Regrets, tasks: Sequence[str], seeds: int) -> Iterator[list[object]]:
+def _linear_peers(name: str) -> list[str]:
+    if name not in LIVE:
+        return list(LINUCB)
+    # Arms that come and go can only be learned through what they share.
+    has_features = name in ("news", "catalogue")
+    return [label for label, s in _KALMAN.items() if not has_features or (s.shared and not s.drifting)]
+
+
+def _against_peers(
+    regrets: _Regrets, tasks: Sequence[str], seeds: int, vw_seeds: int
+) -> Iterator[list[object]]:
+    ratios = []
     for name in tasks:
-        ours = regrets.of(name, "gmcp", seeds)
-        peers = {peer: regrets.of(name, peer, seeds).mean() for peer in PEERS}
-        best = min(peers, key=peers.__getitem__)
-        usual = (f"{peers[peer]:,.0f}" for peer in ("VW default", "VW --squarecb", "LinUCB α=1"))
-        yield [
-            name,
-            f"{ours.mean():,.0f} ± {margin(ours):,.0f}",
-            *usual,
-            f"{peers[best]:,.0f} ({best})",
-            f"{ours.mean() / peers[best]:.3f}",
-        ]
+        ours, random = regrets.of(name, ["gmcp", "random"], seeds).values()
+        peers = regrets.of(name, _linear_peers(name), seeds)
+        vw = regrets.of(name, list(LIVE_VW if name in LIVE else VW), vw_seeds)
+        best, best_vw = (min(some, key=lambda peer: (peers | vw)[peer].mean()) for some in (peers, vw))
+        # Each ratio is on the seeds that both have played.
+        to_vw = ours[:vw_seeds].mean() / vw[best_vw].mean()
+        ratios.append(max(ours.mean() / peers[best].mean(), to_vw))
+        figures = f"{ours.mean():,.0f} ± {margin(ours):,.0f}", f"{random.mean():,.0f}"
+        peer = f"{peers[best].mean():,.0f} ({best.removesuffix(', in units')})"
+        yield [name, *figures, peer, f"{ours.mean() / peers[best].mean():.2f}", f"{to_vw:.2f}"]
+    yield ["Geometric mean, to the better of the two", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", ""]
 
 
 def _worst(regrets: _Regrets, tasks: Sequence[str], seeds: int) -> Iterator[list[object]]:
     for name in tasks:
-        ours, random = regrets.of(name, "gmcp", seeds), regrets.of(name, "random", seeds)
+        ours, random = regrets.of(name, ["gmcp", "random"], seeds).values()
         yield [
             name,
-            *(f"{value:,.0f}" for value in (ours.mean(), np.median(ours), ours.max(), random.mean())),
+            *(f"{v:,.0f}" for v in (ours.mean(), np.median(ours), ours.max())),
+            f"{(ours / random).max():.2f}",
         ]
-
-
-def _late(regrets: _Regrets, tasks: Sequence[str], seeds: int) -> Iterator[list[object]]:
-    for name in tasks:
-        runs = [regrets.of(name, "gmcp", seeds, delay) for delay in (0, *_DELAYS)] + [
-            regrets.of(name, "random", seeds)
-        ]
-        yield [name, *(f"{run.mean():,.0f}" for run in runs)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=_TASKS, default=_TASKS)
-    parser.add_argument(
-        "--parts", nargs="+", choices=["peers", "worst", "late"], default=["peers", "worst", "late"]
-    )
+    parser.add_argument("--sets", nargs="+", choices=_SETS, default=list(_SETS))
+    parser.add_argument("--tasks", nargs="+", help="only these")
+    parser.add_argument("--parts", nargs="+", choices=["peers", "worst"], default=["peers", "worst"])
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--vw-seeds", type=int, default=2, help="it is slow, and seldom near the best")
     parser.add_argument("--worst-of", type=int, default=50)
     parser.add_argument("--resume", action="store_true", help="use the runs that the last call saved")
     options = parser.parse_args()
-    tasks = [name for name in options.tasks if task(name)]
-    compared = [name for name in tasks if name != "rare-clicks"]
     with processes(None) as mapper:
         regrets = _Regrets(mapper, options.resume)
-        if "peers" in options.parts:
-            headers = ["Task", "gmcp", "VW default", "VW SquareCB", "LinUCB α=1", "Best of nine", "Ratio"]
-            print_table(
-                f"Mean regret, {options.seeds} seeds",
-                headers,
-                _against_peers(regrets, compared, options.seeds),
-            )
-        if "worst" in options.parts:
-            headers = ["Task", "Mean", "Median", "Worst", "Random play"]
-            print_table(
-                f"Regret over {options.worst_of} seeds", headers, _worst(regrets, tasks, options.worst_of)
-            )
-        if "late" in options.parts:
-            headers = ["Task", "At once", *(f"{delay:,} late" for delay in _DELAYS), "Random play"]
-            print_table(
-                f"Mean regret with late feedback, {options.seeds} seeds",
-                headers,
-                _late(regrets, compared, options.seeds),
-            )
+        for title in options.sets:
+            tasks = [name for name in _SETS[title] if name in (options.tasks or [name]) and task(name)]
+            if tasks and "peers" in options.parts:
+                headers = ["Task", "gmcp", "Random play", "Best linear peer", "Ratio", "To VW at its best"]
+                rows = _against_peers(regrets, tasks, options.seeds, options.vw_seeds)
+                print_table(f"{title.capitalize()}: mean regret, {options.seeds} seeds", headers, rows)
+            if tasks and "worst" in options.parts:
+                headers = ["Task", "Mean", "Median", "Worst", "Worst share of random play's"]
+                rows = _worst(regrets, tasks, options.worst_of)
+                print_table(f"{title.capitalize()}: regret over {options.worst_of} seeds", headers, rows)
 
 
 if __name__ == "__main__":

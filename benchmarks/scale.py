@@ -114,7 +114,7 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
             policy, times = Catalog(context).load("default").policy, []
         for user in _shoppers(rng, 2_000)[1]:
             started = time.perf_counter()
-            policy.choose(encode(user), policy.eligible(None), rng.random())
+            policy.choose(encode(user), policy.roster.running, rng.random)
             times.append(time.perf_counter() - started)
         yield [
             "Compute per decision: median, p99",

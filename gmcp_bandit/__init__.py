@@ -9,9 +9,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gmcp_bandit.bandit import Bandit, Decision
     from gmcp_bandit.client import AsyncClient, Client
-    from gmcp_bandit.estimators import TwoStepWeightedLasso
+    from gmcp_bandit.estimators import (
+        TwoStepWeightedLasso,
+        TwoStepWeightedLassoClassifier,
+        TwoStepWeightedLassoCV,
+    )
 
-__all__ = ["AsyncClient", "Bandit", "Client", "Decision", "TwoStepWeightedLasso"]
+__all__ = [
+    "AsyncClient",
+    "Bandit",
+    "Client",
+    "Decision",
+    "TwoStepWeightedLasso",
+    "TwoStepWeightedLassoCV",
+    "TwoStepWeightedLassoClassifier",
+]
 
 _HOMES = {
     "AsyncClient": "client",
@@ -19,6 +31,8 @@ _HOMES = {
     "Client": "client",
     "Decision": "bandit",
     "TwoStepWeightedLasso": "estimators",
+    "TwoStepWeightedLassoCV": "estimators",
+    "TwoStepWeightedLassoClassifier": "estimators",
 }
 
 

@@ -1,26 +1,40 @@
 """G-MCP-Bandit in memory, on the policy and fitting code that the service runs."""
 
-import logging
+import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
-from gmcp_bandit.data.features import Covariates, Features, check_length, encode
-from gmcp_bandit.data.samples import Sample, position_names
+from gmcp_bandit import saving
+from gmcp_bandit.data.features import Covariates, Features, check_length, encode, from_python
+from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.errors import ConflictError
-from gmcp_bandit.model import ArmModel
-from gmcp_bandit.options import Constants, FamilyName, Spec, check_reward
+from gmcp_bandit.evaluation import lift
+from gmcp_bandit.glm.families import FamilyName
+from gmcp_bandit.options import Spec, check_reward
 from gmcp_bandit.parsing import parse
+from gmcp_bandit.policy.candidates import Candidates, Offer
 from gmcp_bandit.policy.describe import describe
 from gmcp_bandit.policy.draw import Mode
-from gmcp_bandit.policy.policy import Policy, unknown_arm
-from gmcp_bandit.training.trainer import LocalValidations, Trainer
+from gmcp_bandit.policy.policy import Choice, Policy
+from gmcp_bandit.rewards import RewardEvent, combined, is_retry
+from gmcp_bandit.training.schedule import Schedule
 
-_log = logging.getLogger(__name__)
 
-REFIT_GROWTH = 0.04
+@dataclass
+class _Outcome:
+    """What a decision has earned so far, and the number of its sample."""
+
+    arm: str = ""
+    reward: float | None = None
+    number: int = 0
+    events: list[RewardEvent] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +44,17 @@ class Decision:
     arm: str
     probability: float
     mode: Mode
-    _features: Features = field(repr=False)
-    _outcome: list[tuple[str, float]] = field(default_factory=list, repr=False)
+    _sample: Sample = field(repr=False)
+    _candidates: Candidates = field(repr=False)
+    _choice: Choice = field(repr=False)
+    # Where the covariates look mistaken.
+    warnings: Sequence[CovariateWarning] = field(default=(), repr=False)
+    _outcome: _Outcome = field(default_factory=_Outcome, repr=False)
+
+    @property
+    def shadow_arm(self) -> str | None:
+        """In the holdout, what the bandit would have chosen."""
+        return self._choice.shadow_arm
 
 
 class Bandit:
@@ -39,8 +62,8 @@ class Bandit:
 
     An arm is refitted, before the next decision, once its samples have grown by the share
     `refit_growth`. That is 0.04 under `auto`; with the paper's constants it is 0, which refits
-    every arm after every sample, as the paper does. There is no clock here, so the options for
-    windows and retention have no effect.
+    every arm after every sample, as the paper does. There is no clock here, so windows and
+    retention have no effect, and several rewards for one decision combine whenever they come.
     """
 
     def __init__(
@@ -55,100 +78,202 @@ class Bandit:
     ) -> None:
         self._spec = parse(Spec, {"arms": arms, "family": family, "tuning": tuning, **options})
         self._rng = np.random.default_rng(seed)
-        self._constants = self._spec.tuning if isinstance(self._spec.tuning, Constants) else None
-        usual_growth = 0.0 if self._constants else REFIT_GROWTH
-        self._growth = usual_growth if refit_growth is None else refit_growth
-        self._arms = [arm.name for arm in self._spec.arms]
-        self._trainer, self._validations = Trainer(self._spec), LocalValidations()
-        self._pending: dict[str, list[Sample]] = {}
-        self._models: dict[str, ArmModel] = {}
-        self._names_seen: set[str] = set()
+        self._schedule = Schedule(self._spec, refit_growth)
         self._length: int | None = None
-        self._clock = self._policy_clock = 0
+        # Time passes by one with each decision and each observation.
+        self._time = 0
+        self._totals = defaultdict[str, float](float)
+        self._vocabulary = Vocabulary(self._spec.covariate_types)
         self._policy = Policy(self._spec, {}, 0)
 
-    def decide(self, covariates: Covariates, eligible_arms: Sequence[str] | None = None) -> Decision:
-        policy, features = self._current(), encode(covariates)
-        eligible = policy.eligible(eligible_arms)
-        self._length = check_length(features, self._length)
-        choice = policy.choose(features, eligible, self._rng.random())
-        return Decision(choice.arm, choice.probability, choice.mode, features)
+    def decide(
+        self,
+        covariates: Covariates,
+        eligible_arms: Sequence[str] | None = None,
+        *,
+        arms: Offer | None = None,
+        baseline_arm: str | None = None,
+    ) -> Decision:
+        """Choose among `eligible_arms`, or among the `arms` that come with the request."""
+        return self.rank(covariates, 1, eligible_arms, arms=arms, baseline_arm=baseline_arm)[0]
 
-    def feedback(self, decision: Decision, reward: float, *, override_arm: str | None = None) -> None:
-        """Learn a decision's reward. `override_arm` is the arm that a person gave instead."""
-        arm = decision.arm if override_arm is None else override_arm
-        outcome = (arm, check_reward(self._spec.family, reward))
-        if not decision._outcome:
-            self._add(
-                arm, Sample(decision._features, outcome[1], decision.mode == "random" and arm == decision.arm)
+    def rank(
+        self,
+        covariates: Covariates,
+        slots: int,
+        eligible_arms: Sequence[str] | None = None,
+        *,
+        arms: Offer | None = None,
+        baseline_arm: str | Sequence[str] | None = None,
+    ) -> list[Decision]:
+        """A decision for each slot, best place first, with no arm twice."""
+        policy, features = self._current(), self._checked(covariates := from_python(covariates))
+        candidates = policy.roster.candidates(eligible_arms, arms)
+        choices = policy.choose(features, candidates, self._rng.random, slots, baseline_arm)
+        decisions, warnings = [], self._review(covariates)
+        for slot, choice in enumerate(choices):
+            shown = candidates.features(choice.candidate)
+            sample = Sample(
+                features, 0.0, choice.mode == "random", 0, self._time, 0.0, choice.arm, shown, slot
             )
-            decision._outcome.append(outcome)
-        elif decision._outcome != [outcome]:
-            raise ConflictError(
-                "reward_conflict", "reward: this decision already has another; give each only one"
+            decisions.append(
+                Decision(choice.arm, choice.probability, choice.mode, sample, candidates, choice, warnings)
             )
+            if choice.shadow_arm is not None:
+                self._totals[lift.SHADOWED] += 1
+                self._totals[lift.AGREED] += choice.shadow_arm == choice.arm
+        self._length, self._time = check_length(features, self._length), self._time + 1
+        return decisions
 
-    def observe(self, covariates: Covariates, arm: str, reward: float, randomised: bool = False) -> None:
+    def feedback(
+        self,
+        decision: Decision,
+        reward: float,
+        *,
+        override_arm: str | None = None,
+        reward_id: str | None = None,
+        correct: bool = False,
+    ) -> None:
+        """Learn a decision's reward, or `correct` it. `override_arm` is one that a person gave instead."""
+        spec, outcome = self._spec, decision._outcome
+        arm = override_arm if override_arm is not None else outcome.arm or decision.arm
+        event = RewardEvent(
+            check_reward(spec.family, reward), reward_id, correct and outcome.reward is not None
+        )
+        if outcome.arm and (arm if correct else override_arm or decision.arm) != outcome.arm:
+            raise ConflictError("reward_conflict", "reward: this decision has one for another arm; it stands")
+        if is_retry(event, outcome.reward, outcome.events, spec.reward_aggregation != "once"):
+            return
+        total = combined(spec, spec.reward_aggregation, event, outcome.reward, len(outcome.events))
+        if outcome.reward is None:
+            outcome.number = self._add(self._sample_of(decision, arm)._replace(reward=total))
+        else:
+            self._schedule.amend(outcome.number, arm, total)
+            self._count(decision._choice, outcome.reward, -1)
+        self._count(decision._choice, total, 1)
+        outcome.arm, outcome.reward = arm, total
+        outcome.events.append(event)
+
+    def observe(
+        self,
+        covariates: Covariates,
+        arm: str,
+        reward: float,
+        randomised: bool = False,
+        *,
+        features: Covariates | None = None,
+    ) -> None:
         """Learn a sample made elsewhere. It joins W, and R too if its arm was drawn uniformly."""
-        self._add(arm, Sample(encode(covariates), check_reward(self._spec.family, reward), randomised))
+        reward, shown = check_reward(self._spec.family, reward), self._features_of(arm, features)
+        covariates = from_python(covariates)
+        self._add(Sample(self._checked(covariates), reward, randomised, 0, self._time, 0.0, arm, shown))
+        self._review(covariates)
+        self._time += 1
 
     def refit(self) -> None:
         """Fit every arm on every sample so far."""
-        self._refit(self._arms)
+        self._schedule.refit()
+        self._renew_policy()
 
     def probabilities(
-        self, covariates: Covariates, eligible_arms: Sequence[str] | None = None
+        self,
+        covariates: Covariates,
+        eligible_arms: Sequence[str] | None = None,
+        *,
+        arms: Offer | None = None,
+        baseline_arm: str | None = None,
     ) -> dict[str, float]:
-        """Each eligible arm's chance of being chosen now."""
-        policy = self._current()
-        return policy.probabilities(self._checked(covariates), policy.eligible(eligible_arms))
+        """Each candidate's chance of being chosen now."""
+        policy, features = self._current(), self._checked(covariates)
+        candidates = policy.roster.candidates(eligible_arms, arms)
+        chances = policy.chances(policy.score(features, candidates), candidates, baseline_arm)
+        return dict(zip(candidates.names, chances.tolist(), strict=True))
 
-    def expected_rewards(self, covariates: Covariates) -> dict[str, float]:
+    def expected_rewards(self, covariates: Covariates, *, arms: Offer | None = None) -> dict[str, float]:
         """Each arm's expected reward under β-whole, times its value."""
         policy = self._current()
-        scores = policy.score(self._checked(covariates), np.arange(len(policy.names)))
-        return dict(zip(policy.names, scores.whole.tolist(), strict=True))
+        roster = policy.roster
+        candidates = (
+            roster.registered(range(len(roster.names))) if arms is None else roster.candidates(None, arms)
+        )
+        scores = policy.score(self._checked(covariates), candidates)
+        return dict(zip(candidates.names, scores.whole.tolist(), strict=True))
 
     def model(self) -> dict[str, Any]:
         """The models in use, in the form of the service's `/model`."""
-        policy = self._current()
-        return describe(policy, self._policy_clock).model_dump(by_alias=True, exclude={"pinned_version"})
+        report = describe(self._current(), self._schedule.fitted_clock)
+        return report.model_dump(by_alias=True, exclude={"pinned_version"})
+
+    def lift(self) -> dict[str, Any]:
+        """The gain over the holdout or over uniform play, in the form of the service's `/lift`."""
+        return lift.estimate(self._totals, self._spec).model_dump()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write all that it knows, its samples included. The file appears only once it is complete."""
+        saving.write(
+            Path(path),
+            saving.Saved(
+                self._spec.model_dump_json(),
+                saving.state_of(self._rng),
+                self._time,
+                self._length,
+                self._totals,
+                self._vocabulary.known(),
+                self._schedule.saved(),
+            ),
+        )
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """A bandit that goes on as the saved one would have. The file holds no code."""
+        with saving.read(Path(path)) as saved:
+            bandit = cls(**json.loads(saved.options), seed=saving.generator_of(saved.generator))
+            bandit._time, bandit._length = saved.time, saved.vector_length
+            bandit._totals.update(saved.totals)
+            bandit._vocabulary.add(saved.vocabulary)
+            bandit._schedule.restore(saved.schedule)
+            bandit._renew_policy()
+        return bandit
+
+    def _sample_of(self, decision: Decision, arm: str) -> Sample:
+        sample, offered = (
+            decision._sample._replace(wait=self._time - 1 - decision._sample.time),
+            decision._candidates,
+        )
+        if arm == decision.arm:
+            return sample
+        shown = offered.features(offered.names.index(arm)) if arm in offered.names else self._features_of(arm)
+        return sample._replace(random=False, arm=arm, arm_features=shown)
+
+    def _count(self, choice: Choice, reward: float, sign: int) -> None:
+        if choice.contrast:
+            for name, value in lift.terms(choice.contrast, choice.mode, reward * choice.value).items():
+                self._totals[name] += sign * value
 
     def _checked(self, covariates: Covariates) -> Features:
-        features = encode(covariates)
+        features = encode(from_python(covariates), self._spec.covariate_types)
         check_length(features, self._length)
         return features
 
-    def _add(self, arm: str, sample: Sample) -> None:
-        if arm not in self._arms:
-            raise unknown_arm("arm", arm, self._arms)
+    def _review(self, covariates: Covariates) -> list[CovariateWarning]:
+        warnings, new = self._vocabulary.review(covariates)
+        self._vocabulary.add(new)
+        return warnings
+
+    def _features_of(self, arm: str, features: Covariates | None = None) -> dict[str, float] | None:
+        return self._policy.roster.features_of(arm, features)
+
+    def _add(self, sample: Sample) -> int:
         self._length = check_length(sample.features, self._length)
-        if self._constants:
-            features = sample.features
-            if isinstance(features, dict) or str(len(features) - 1) not in self._names_seen:
-                self._names_seen.update(
-                    features if isinstance(features, dict) else position_names(len(features))
-                )
-        self._pending.setdefault(arm, []).append(sample)
-        self._clock += 1
+        return self._schedule.add(sample)
 
     def _current(self) -> Policy:
-        if self._policy_clock != self._clock:
-            due = [
-                a
-                for a, new in self._pending.items()
-                if len(new) > self._growth * len(self._trainer.samples(a))
-            ]
-            if due or self._clock > self._policy_clock * (1 + self._growth):
-                self._refit(self._arms if self._constants and not self._growth else due)
+        if self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up():
+            self._renew_policy()
         return self._policy
 
-    def _refit(self, arms: list[str]) -> None:
-        for arm in arms:
-            self._trainer.samples(arm).extend(self._pending.pop(arm, []))
-        refit = self._trainer.refit(arms, self._validations, self._clock, len(self._names_seen))
-        for arm, error in refit.failures.items():
-            _log.error("the fit of arm %r failed; it keeps its last model", arm, exc_info=error)
-        self._models |= refit.models
-        self._policy = Policy(self._spec, self._models, self._clock, previous=self._policy)
-        self._policy_clock = self._clock
+    def _renew_policy(self) -> None:
+        schedule = self._schedule
+        self._policy = Policy(
+            self._spec, schedule.models, schedule.fitted_clock, None, self._policy, schedule.shared
+        )

@@ -8,7 +8,12 @@ MAX_NESTING = 8
 MAX_FEATURES_PER_REQUEST = 100_000
 MAX_FEATURE_NAME_LENGTH = 1_000
 MAX_NAME_LENGTH = 200
+# Registered in one experiment, and also offered in one request.
 MAX_ARMS = 2_000
+MAX_FEATURES_PER_ARM = 1_000
+MAX_TYPED_COVARIATES = 10_000
+MAX_SLOTS = 100
+MAX_REWARDS_PER_DECISION = 1_000
 
 
 def text_problem(text: str) -> str | None:

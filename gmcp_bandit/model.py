@@ -1,8 +1,18 @@
-"""What learning produces for one arm. Sparse, named and in the caller's units."""
+"""What learning produces, for one arm and for all. Sparse, named and in the caller's units."""
 
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 # The service stores these by field name: add fields with defaults, and never rename one.
+
+# Among the features of what was shown, the arm and the slot begin so. No caller's name holds a NUL.
+ARM_KEY, SLOT_KEY = "\0arm ", "\0slot "
+# The columns of `Levels.table`.
+LEVEL, VARIANCE, INFORMATION, RECENT, PULL = range(5)
 
 
 class Fit(Struct, frozen=True):
@@ -43,6 +53,19 @@ class Chosen(Struct, frozen=True):
     random_error: float | None
 
 
+class Anchor(Struct, frozen=True):
+    """Where an arm's fit stands against the shared model, whose levels move on between the arm's refits."""
+
+    checkpoint: int
+    through: int
+    # The arm's level that β-whole's intercept amounts to.
+    level: float
+    # What the choice adds to the intercept, since few or noisy rewards are not taken at their word.
+    shrinkage: float
+    # Whether any level had moved.
+    moved: bool
+
+
 class ArmModel(Struct, frozen=True):
     random: Fit = Fit()
     whole: Fit = Fit()
@@ -50,3 +73,112 @@ class ArmModel(Struct, frozen=True):
     uncertainty: Uncertainty | None = None
     # False once `max_samples_per_arm` has pushed all of R out: β-random then knows nothing.
     screened: bool = True
+    anchor: Anchor | None = None
+    # How many values were wild, and learned as the nearest tame one.
+    capped_rewards: int = 0
+    capped_covariates: int = 0
+
+
+class Effects(Struct, frozen=True):
+    """A linear predictor: term i is coefficients[i]·(x[users[j]] − centre)·(z[shown[l]] − centre).
+
+    x are the user's features, z those of what was shown, j = of_user[i] and l = of_shown[i]. Factor 0
+    of each side is the constant 1.
+    """
+
+    users: list[str]
+    user_centres: list[float]
+    shown: list[str]
+    shown_centres: list[float]
+    of_user: list[int]
+    of_shown: list[int]
+    coefficients: list[float]
+    # Each given all the others.
+    variances: list[float]
+    # The noise, over what the family would give it; the variance of the arms' levels; and that which
+    # the arms' own effects add.
+    dispersion: float
+    level_variance: float
+    own_variance: float
+
+    def on_users(self, shown: Mapping[str, float] | None = None) -> tuple[float, dict[str, float]]:
+        """As an intercept and plain coefficients: the terms on users alone, or all the others at `shown`."""
+        factors = [
+            0.0 if shown is None else shown.get(n, 0) - c
+            for n, c in zip(self.shown, self.shown_centres, strict=True)
+        ]
+        factors[0] = float(shown is None)
+        sums = np.bincount(self.of_user, np.array(self.coefficients) * np.array(factors)[self.of_shown])
+        named = {self.users[j]: float(sums[j]) for j in np.flatnonzero(sums).tolist() if j}
+        return float(sums[0] - sums @ self.user_centres), named
+
+
+class Path(Struct, frozen=True):
+    """A level by period. `edges` are the times at which the second and the later periods begin."""
+
+    edges: list[float]
+    levels: list[float]
+
+
+class Amounts(Struct, frozen=True):
+    """The logarithm of a reward that is not zero: effects, and a level by arm with its variance."""
+
+    effects: Effects
+    levels: dict[str, tuple[float, float]]
+    samples: int
+
+
+class Checkpoint(Struct, frozen=True):
+    """What was learned from all arms' samples, when the experiment had seen `size`."""
+
+    size: int
+    samples: int
+    effects: Effects
+    common: Path
+    amounts: Amounts | None = None
+    # The time before which an arm's samples no longer hold; and that for every arm.
+    changes: dict[str, float] = {}
+    changed: float | None = None
+
+    def change_point(self, arm: str) -> float | None:
+        return self.changes.get(arm, self.changed)
+
+
+class Levels(Struct, frozen=True, dict=True):
+    """The levels now, from the samples numbered `first` to `through`."""
+
+    first: int
+    through: int
+    common: Path
+    arms: list[str]
+    # Little-endian float64, a row per arm: its level above the common one; the variance of that,
+    # against the arms in use; the precision that its samples would give if nothing moved; its share
+    # of the recent samples; and the sum of its residuals.
+    table: bytes
+    # By period, how far above its present level an arm was. Only for those that moved and have a fit.
+    paths: dict[str, list[float]]
+    # The variance that a level gains with each sample, for all arms together and for each alone.
+    common_drift: float
+    arm_drift: float
+    # How many decisions are made while one waits for its reward.
+    pending: float
+    # The least and the greatest reward that are not wild, and how many were.
+    rewards: tuple[float, float]
+    capped_rewards: int = 0
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {arm: k for k, arm in enumerate(self.arms)}
+
+    @property
+    def moved(self) -> bool:
+        return bool(self.common.edges)
+
+    @property
+    def rows(self) -> NDArray[np.float64]:
+        return np.frombuffer(self.table, "<f8").reshape(-1, 5)
+
+
+class SharedModel(Struct, frozen=True):
+    checkpoint: Checkpoint
+    levels: Levels

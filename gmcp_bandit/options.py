@@ -2,28 +2,63 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
+    WithJsonSchema,
     model_validator,
 )
 
+from gmcp_bandit.data.features import arm_features, from_python, plain
+from gmcp_bandit.data.types import CovariateType
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.limits import MAX_ARMS, MAX_MAGNITUDE, number_problem
+from gmcp_bandit.glm.families import FamilyName
+from gmcp_bandit.limits import (
+    MAX_ARMS,
+    MAX_FEATURE_NAME_LENGTH,
+    MAX_MAGNITUDE,
+    MAX_TYPED_COVARIATES,
+    number_problem,
+    text_problem,
+)
 from gmcp_bandit.parsing import Name, Number, Strict, parse
 
-FamilyName: TypeAlias = Literal["linear", "logistic", "poisson"]
+Aggregation: TypeAlias = Literal["once", "sum", "max", "last"]
 
 
-class Arm(Strict):
-    """One choice. Its expected reward is `value` times its GLM's mean."""
+def _arm_features(features: Any) -> Any:
+    try:
+        arm_features(features, "")
+    except InvalidInputError as error:
+        raise ValueError(error.message.removeprefix(": ")) from None
+    return plain(from_python(features))
 
-    name: Name
+
+class ArmOptions(Strict):
     value: float = Field(1.0, ge=0, le=MAX_MAGNITUDE)
     paused: bool = False
+    features: Annotated[
+        Any, AfterValidator(_arm_features), WithJsonSchema({"type": ["object", "array", "null"]})
+    ] = Field(None, exclude_if=lambda features: features is None, description="In the form of covariates.")
+
+
+class _Named(Strict):
+    name: Name
+
+
+class Arm(ArmOptions, _Named):
+    """One choice. Its expected reward is `value` times its GLM's mean."""
+
+
+class Holdout(Strict):
+    """A share of the requests that stays on the rule in use before. At 1, the bandit only watches."""
+
+    share: float = Field(ge=0, le=1)
+    arm: Name | None = Field(None, description="For a request without baseline_arm. Default: a uniform draw.")
 
 
 class Constants(Strict):
@@ -37,9 +72,14 @@ class Constants(Strict):
 
 
 def _expand_names(arms: Any) -> Any:
+    if isinstance(arms, range) or getattr(arms, "ndim", 0) == 1:
+        arms = list(arms)
     if not isinstance(arms, list | tuple):
         return arms
-    return [{"name": arm} if isinstance(arm, str) else arm for arm in arms]
+    for arm in arms:
+        if isinstance(arm, Integral):
+            raise ValueError(f'{arm} is a number, and names are text; use "{arm}", as str({arm}) gives')
+    return [{"name": str(arm)} if isinstance(arm, str) else arm for arm in arms]
 
 
 def _pick_tuning(tuning: Any) -> Any:
@@ -53,7 +93,7 @@ def _pick_tuning(tuning: Any) -> Any:
 
 Arms = Annotated[
     list[Arm],
-    Field(min_length=1, max_length=MAX_ARMS),
+    Field(max_length=MAX_ARMS),
     BeforeValidator(_expand_names, json_schema_input_type=list[Name | Arm]),
 ]
 
@@ -72,11 +112,31 @@ class Spec(Strict):
     max_samples_per_arm: int = Field(500_000, ge=1, le=100_000_000)
     max_features: int = Field(20_000_000, ge=1, le=1_000_000_000)
     retention_days: float | None = Field(None, gt=0, le=100_000)
+    open_arms: bool = Field(False, description="A request may bring arms that were never registered.")
+    holdout: Holdout | None = None
+    lower_is_better: bool = Field(False, description="The reward is a cost, a wait or a blood pressure.")
+    reward_aggregation: Aggregation = Field("once", description="How several rewards in a window combine.")
+    covariate_types: dict[
+        Annotated[str, Field(min_length=1, max_length=MAX_FEATURE_NAME_LENGTH)], CovariateType
+    ] = Field(
+        {}, max_length=MAX_TYPED_COVARIATES, description="A value then means the same however it is spelt."
+    )
 
     @property
     def fitting(self) -> tuple[object, ...]:
         """The options whose change makes every model and cross-validation wrong."""
-        return self.tuning, self.fit_intercept, self.standardize, self.max_samples_per_arm
+        return (
+            self.tuning,
+            self.fit_intercept,
+            self.standardize,
+            self.max_samples_per_arm,
+            self.covariate_types,
+        )
+
+    @property
+    def settling_seconds(self) -> float | None:
+        """How long a decision waits in a window, if it does."""
+        return None if self.default_reward is None else self.reward_window_seconds
 
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
         """With these options in place of its own, and checked again as a whole."""
@@ -84,11 +144,34 @@ class Spec(Strict):
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:
-        name, count = Counter(arm.name for arm in self.arms).most_common(1)[0]
-        if count > 1:
-            raise ValueError(f"arms: {quoted(name)} is listed twice; give each arm its own name")
-        if all(arm.paused for arm in self.arms):
-            raise ValueError("arms: every arm is paused; leave at least one running")
+        names = Counter(arm.name for arm in self.arms)
+        if len(names) < len(self.arms):
+            twice = quoted(names.most_common(1)[0][0])
+            raise ValueError(f"arms: {twice} is listed twice; give each arm its own name")
+        if not self.open_arms and all(arm.paused for arm in self.arms):
+            raise ValueError(
+                "arms: every arm is paused; leave at least one running"
+                if self.arms
+                else 'arms: is empty; list at least 1, or set "open_arms": true'
+            )
+        if self.tuning != "auto" and (self.open_arms or any(arm.features for arm in self.arms)):
+            raise ValueError(needs_auto("open_arms" if self.open_arms else "arms: features"))
+        if (
+            self.holdout
+            and self.holdout.arm is not None
+            and not self.open_arms
+            and self.holdout.arm not in names
+        ):
+            raise ValueError(
+                f"holdout.arm: {quoted(self.holdout.arm)} is not an arm; add it, or name another"
+            )
+        if problem := text_problem("".join(self.covariate_types)):
+            raise ValueError(f"covariate_types: a name {problem}")
+        if self.reward_aggregation != "once" and self.default_reward is None:
+            raise ValueError(
+                "reward_aggregation: needs reward_window_seconds and default_reward, "
+                "to say when a reward is final"
+            )
         if self.default_reward is not None:
             if self.reward_window_seconds is None:
                 raise ValueError("default_reward: needs reward_window_seconds, to say when it applies")
@@ -96,11 +179,15 @@ class Spec(Strict):
         return self
 
 
+def needs_auto(field: str) -> str:
+    return f'{field}: the paper\'s algorithm knows only registered arms, one at a time; use "tuning": "auto"'
+
+
 def check_reward(family: FamilyName, reward: Any, field: str = "reward") -> float:
     """Return the reward as a float if the family can have produced it."""
     if not isinstance(reward, float | int | Real) and getattr(reward, "dtype", None) != "bool":
         problem: str | None = f"{quoted(reward)} is not a number; send one"
-    elif not (problem := number_problem(reward)):
+    elif not (problem := number_problem(reward if isinstance(reward, int) else float(reward))):
         if family == "logistic" and not 0 <= reward <= 1:
             problem = (
                 f"{reward:g} is outside 0 to 1, as the logistic family needs; put prices in the arm's value"

@@ -3,14 +3,11 @@
 import numpy as np
 
 from gmcp_bandit.bandit import Bandit
-from gmcp_bandit.data.features import encode
 from gmcp_bandit.glm.design import Dense, Sparse
-from gmcp_bandit.glm.merging import merged
+from gmcp_bandit.glm.merging import Targets, merged
 from gmcp_bandit.glm.optimality import Pass
-from gmcp_bandit.options import Spec
-from gmcp_bandit.parsing import parse
-from gmcp_bandit.policy.describe import explain
-from gmcp_bandit.policy.policy import Policy
+from gmcp_bandit.policy.candidates import Offer
+from gmcp_bandit.policy.distribution import forced_chances
 
 
 def compile_kernels() -> None:
@@ -19,10 +16,14 @@ def compile_kernels() -> None:
 
 
 def _decide() -> None:
-    policy = Policy(parse(Spec, {"arms": ["a"]}), {}, 0)
-    for features in (encode({"x": 1}), encode([1.0])):
-        policy.choose(features, policy.eligible(None), 0.5)
-        explain(policy, features, policy.eligible(None))
+    rng = np.random.default_rng(0)
+    bandit = Bandit(["a"], "logistic", seed=0, open_arms=True)
+    for i in range(12):
+        arms: Offer = ["a", {"name": "b", "features": {"size": i}}]
+        for decision in bandit.rank({"x": i % 3, "id": 1_000 + i}, 2, arms=arms):
+            bandit.feedback(decision, rng.random() < 0.5)
+    bandit.decide([1.0], arms=arms)
+    bandit.model()
 
 
 def _fit() -> None:
@@ -34,10 +35,12 @@ def _fit() -> None:
         words = [str(word) for word in rng.integers(900, size=60)]
         sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
     # Only large data reach these two.
-    merged(Sparse(Dense(np.ones((1_000, 1))).rows(), 1), np.ones(1_000))
+    merged(Sparse(Dense(np.ones((1_000, 1))).rows(), 1), Targets(np.ones(1_000)))
     Pass(np.ones(1), np.ones(1)).bound(Dense(np.ones((2, 1))), np.ones(1), np.ones(2))
     dense.refit()
     sparse.refit()
+    Bandit(["a"]).probabilities({})
+    forced_chances(np.ones(1), np.ones(1))
 
 
 if __name__ == "__main__":

@@ -32,19 +32,17 @@ class Experiment:
         )
 
     def decide_many(self, users, **fields):
-        return self._batches("/decide/batch", [{"covariates": user, **fields} for user in users])
+        return self.batches("/decide/batch", [{"covariates": user, **fields} for user in users])
 
     def reward(self, decision, reward, **fields):
         return self.post("/feedback", decision_id=decision["decision_id"], reward=reward, **fields)
 
     def reward_many(self, decisions, rewards):
         pairs = zip(decisions, rewards, strict=True)
-        self._batches("/feedback/batch", [{"decision_id": d["decision_id"], "reward": r} for d, r in pairs])
+        self.batches("/feedback/batch", [{"decision_id": d["decision_id"], "reward": r} for d, r in pairs])
 
     def observe(self, samples):
-        self._batches(
-            "/feedback/batch", [{"covariates": x, "arm": arm, "reward": r} for x, arm, r in samples]
-        )
+        self.batches("/feedback/batch", [{"covariates": x, "arm": arm, "reward": r} for x, arm, r in samples])
 
     def change(self, **options):
         return self.server.call("PATCH", self.path, options)
@@ -57,7 +55,13 @@ class Experiment:
         self.server.call("POST", f"{self.path}/refit")
         return self.get("model")
 
-    def _batches(self, path, requests):
+    def close_windows(self):
+        """As if their time had come; returns the models afterwards."""
+        mine = f"experiment_id = (SELECT id FROM experiments WHERE name = '{self.name}')"
+        query(self.server.env, f"UPDATE windows SET closes_at = 0 WHERE {mine} RETURNING decision_id")
+        return self.refit()
+
+    def batches(self, path, requests):
         results = []
         for start in range(0, len(requests), 1000):
             batch = [{"experiment": self.name, **request} for request in requests[start : start + 1000]]

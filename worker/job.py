@@ -1,37 +1,39 @@
-"""The one job: bring an arm up to date. It may run twice, late or on two workers at once.
+"""The one job: bring an arm or the shared model up to date. It may run twice, late or on two workers.
 
 An arm's row holds its state, as counters that only rise:
 
-| State   | Holds when                      | Entered by                              | Left by           |
-|---------|---------------------------------|-----------------------------------------|-------------------|
-| fresh   | none of the below               | a published fit                         | any of the below  |
-| grown   | `numbered` > `fitted_numbered`  | feedback, a closing window, an import   | a published fit   |
-| wanted  | `wanted` > `served`             | /refit, erasure, new options, the clock;| a published fit   |
-|         |                                 | a fit that postponed its heavy part     | that did it all   |
-| failing | `error` is set                  | a fit that raised; it stays stale       | a published fit   |
-| erased  | `erased` is set                 | erasure, which also raises `epoch`      | a published fit,  |
-|         |                                 |                                         | dropping versions |
+| State   | Holds when                     | Entered by                             | Left by            |
+|---------|--------------------------------|----------------------------------------|--------------------|
+| fresh   | none of the below              | a published fit                        | any of the below   |
+| grown   | `numbered` > `fitted_numbered` | feedback, a closing window, an import  | a published fit    |
+| wanted  | `wanted` > `served`            | /refit, erasure, a correction, the     | a published fit    |
+|         |                                | clock, new options or shared effects;  | that did it all    |
+|         |                                | a fit that postponed its heavy part    |                    |
+| failing | `error` is set                 | a fit that raised; it stays stale      | a published fit    |
+| erased  | `erased` is set                | erasure; new shared effects after one  | a fit begun since, |
+|         |                                |                                        | dropping versions  |
 
-Grown and wanted arms are stale, and get a job. One begun in an earlier `epoch` is thrown away.
+Grown and wanted arms are stale, and get a job. A new `epoch` has the samples read again. A fit that
+an erasure overtakes is still published, or a steady trickle of them would hold back every model; the
+next one removes it.
 """
 
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum, auto
 
 from app.service.context import Context
 from app.store import experiments, models, tallies
 from app.store.codec import pack
 from app.store.experiments import ArmState, Experiment
-from app.store.models import Stamp
 from gmcp_bandit.data import sketch
 from gmcp_bandit.errors import UnavailableError
-from gmcp_bandit.model import ArmModel
-from worker.locking import SupersededError, lock_arm
+from gmcp_bandit.training.trainer import Progress
+from worker.exchange import StoredValidations, SupersededError, lock_arm
 from worker.memory import ArmMemory, Memory
-from worker.validations import StoredValidations
+from worker.publishing import Fitted, publish
 
 _log = logging.getLogger(__name__)
 
@@ -52,15 +54,19 @@ class Outcome(Enum):
 
 
 class Job:
-    def __init__(self, context: Context, memory: Memory, published: Callable[[], None]) -> None:
+    def __init__(self, context: Context, memory: Memory, published: Callable[[Iterable[int]], None]) -> None:
+        """`published` hears of each new model, with the arms that it leaves stale."""
         self._context, self._memory, self._published = context, memory, published
 
     def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Outcome:
         with self._context.database.read() as connection:
             arm = experiments.arm(connection, arm_id)
-            experiment = experiments.get(connection, arm.experiment_id) if arm else None
-        if arm is None or experiment is None or not arm.stale:
+            experiment = experiments.get(connection, arm.experiment_id) if arm and arm.stale else None
+            shared = experiments.arm(connection, experiment.shared_id) if experiment else None
+        if arm is None or experiment is None or shared is None:
             return Outcome.NOTHING_TO_DO
+        if not arm.is_shared and self._is_about_to_change(shared) and arm.exact <= arm.served:
+            return Outcome.CAN_WAIT
         overdue = self._context.now() - (arm.stale_since or 0) > _LONGEST_WAIT_SECONDS
         if not (
             spare_time or overdue or arm.wanted > arm.served or arm.unfitted > _NOTABLE_GROWTH * arm.samples
@@ -80,81 +86,74 @@ class Job:
                     tallies.add(connection, {(experiment.id, arm.id, "failed_fits"): 1})
             return Outcome.FAILED
 
+    def _is_about_to_change(self, shared: ArmState) -> bool:
+        """After a large load, an arm that is fitted before the shared model would be fitted twice."""
+        waited = self._context.now() - (shared.stale_since or 0)
+        large = shared.unfitted > max(_QUICK_ROWS, shared.samples / 2)
+        return large and not shared.error and waited < 6 * _LONGEST_WAIT_SECONDS
+
     def _refit(self, experiment: Experiment, arm: ArmState, slow_lane: bool) -> Outcome:
-        started, capacity = time.perf_counter(), experiment.spec.max_samples_per_arm
+        started = time.perf_counter()
+        if arm.is_shared and experiment.spec.tuning != "auto":
+            publish(self._context, experiment, arm, Fitted(None), {})
+            return Outcome.NOTHING_TO_DO
         held = self._memory.take(experiment, arm)
-        backlog = arm.numbered - held.numbered if held.cursor else min(arm.samples, capacity)
+        backlog = arm.numbered - held.numbered if held.cursor else min(arm.samples, held.samples.capacity)
         if backlog > _QUICK_ROWS and not slow_lane:
             self._memory.keep(arm.id, held)
             return Outcome.NEEDS_SLOW_LANE
-        held.read_new_rows(self._context.database, arm, capacity)
-        features = self._count_features(experiment, arm, held)
-        validations = StoredValidations(self._context, arm, held.validations, experiment.validations)
-        effort = math.inf if slow_lane else _QUICK_ENTRIES
-        refit = held.trainer.refit([arm.name], validations, experiment.clock, features, effort)
+        held.read_new_rows(self._context.database, arm, experiment.spec.covariate_types)
+        features, effort = (
+            self._count_features(experiment, arm, held),
+            math.inf if slow_lane else _QUICK_ENTRIES,
+        )
+        fitted = (
+            self._fit_shared(experiment, arm, held, effort)
+            if arm.is_shared
+            else self._fit_arm(experiment, arm, held, features, effort)
+        )
+        if fitted.complete or (fitted.model and arm.unfitted):
+            work = {"refits": 1, "refit_seconds": time.perf_counter() - started, "rows_read": held.rows_read}
+            self._published(publish(self._context, experiment, arm, fitted, work))
+            held.rows_read = 0
+        self._memory.keep(arm.id, held)
+        return Outcome.FITTED if fitted.complete else Outcome.NEEDS_SLOW_LANE
+
+    def _fit_shared(self, experiment: Experiment, arm: ArmState, held: ArmMemory, effort: float) -> Fitted:
+        learner = held.trainer.shared
+        complete = learner.checkpoint_effort() <= effort
+        model = learner.refit({each.name for each in experiment.spec.arms}, complete)
+        _, last = held.known.newest_shared(self._context, experiment)
+        is_new = (model and pack(model.checkpoint)) != (last and pack(last.checkpoint))
+        return Fitted(model, complete, new_effects=is_new)
+
+    def _fit_arm(
+        self, experiment: Experiment, arm: ArmState, held: ArmMemory, features: int, effort: float
+    ) -> Fitted:
+        version, shared = 0, None
+        if experiment.spec.tuning == "auto":
+            version, shared = held.known.newest_shared(self._context, experiment)
+        validations, exactly = (
+            StoredValidations(self._context, experiment, arm, held.known),
+            arm.exact > arm.served,
+        )
+        progress = Progress(experiment.samples_seen, features, shared)
+        refit = held.trainer.refit([arm.name], validations, progress, effort, exactly)
         if refit.failures:
             raise refit.failures[arm.name]
         complete = not refit.postponed
-        if refit.models and (complete or arm.unfitted):
-            work = {"refits": 1, "refit_seconds": time.perf_counter() - started, "rows_read": held.rows_read}
-            self._publish(experiment, arm, refit.models[arm.name], complete, validations.serial, work)
-            held.rows_read = 0
-        self._memory.keep(arm.id, held)
-        return Outcome.FITTED if complete else Outcome.NEEDS_SLOW_LANE
+        return Fitted(
+            refit.models.get(arm.name), complete, validations.serial, version * (exactly and complete)
+        )
 
     def _count_features(self, experiment: Experiment, arm: ArmState, held: ArmMemory) -> int:
         features = experiment.features
         if held.sketch != held.stored_sketch:
             with self._context.database.write() as connection:
-                current, _ = lock_arm(connection, arm)
+                current, _ = lock_arm(connection, experiment, arm)
                 if models.put_sketch(connection, arm.id, held.sketch):
                     features = sketch.distinct(models.all_sketches(connection, experiment.id))
                     if features != current.features:
                         experiments.change(connection, experiment.id, features=features)
             held.stored_sketch = held.sketch
         return held.samples.vector_width or features
-
-    def _publish(
-        self,
-        seen: Experiment,
-        arm: ArmState,
-        model: ArmModel,
-        complete: bool,
-        validations: int,
-        work: dict[str, float],
-    ) -> None:
-        body, now = pack(model), self._context.now()
-        with self._context.database.write() as connection:
-            experiment, latest = lock_arm(connection, arm)
-            # A fit on older data never replaces a newer one.
-            if (latest.fitted_numbered, latest.served) > (arm.numbered, arm.wanted):
-                return
-            stamp = Stamp(arm.id, experiment.version + 1, now)
-            learned = experiment.learned + arm.numbered - latest.fitted_numbered
-            models.publish(connection, experiment.id, stamp, learned, body)
-            experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
-            # Without its cross-validation the arm stays wanted, so that a crash cannot lose that.
-            served = arm.wanted if complete else latest.served
-            wanted = latest.wanted if complete else max(latest.wanted, served + 1)
-            experiments.change_arm(
-                connection,
-                arm.id,
-                wanted=wanted,
-                served=served,
-                fitted_numbered=arm.numbered,
-                fitted_validations=validations,
-                fitted_clock=seen.clock,
-                fitted_at=now,
-                stale_since=now if latest.numbered > arm.numbered or wanted > served else None,
-                erased=False,
-                error=None,
-            )
-            if latest.erased:
-                # The earlier versions were fitted on what was erased.
-                models.prune(connection, experiment.id, experiment.pinned_version, only_newest=True)
-            tallies.add(connection, {(experiment.id, 0, name): amount for name, amount in work.items()})
-        if latest.erased:
-            self._context.database.scrub()
-        if self._context.cache:
-            self._context.cache.put(experiment.uid, {stamp: body}, announce=True)
-        self._published()

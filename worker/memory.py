@@ -6,25 +6,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from app.store import log
+from app.store import contents, experiments, samples
 from app.store.codec import unpack
 from app.store.database import Database
-from app.store.experiments import ArmState, Experiment
+from app.store.experiments import SHARED, ArmState, Experiment
+from app.store.rows import details_of
 from gmcp_bandit.data import sketch
-from gmcp_bandit.data.features import encode
+from gmcp_bandit.data.features import by_name, encode
 from gmcp_bandit.data.samples import Sample, SampleSet
+from gmcp_bandit.data.types import Types
 from gmcp_bandit.training.trainer import Trainer
-from worker.validations import KnownValidations
+from worker.exchange import Known
 
 _BYTES_AT_ONCE = 8 << 20
 
 
 @dataclass
 class ArmMemory:
-    """One arm's samples up to `cursor`, as they were in `epoch`."""
+    """One arm's samples, or for the shared row all arms', up to `cursor` and as they were in `epoch`."""
 
     trainer: Trainer
-    validations: KnownValidations
+    known: Known
     name: str
     epoch: int
     cursor: int = 0
@@ -36,37 +38,71 @@ class ArmMemory:
 
     @property
     def samples(self) -> SampleSet:
-        return self.trainer.samples(self.name)
+        return self.trainer.shared.samples if self.name == SHARED else self.trainer.samples(self.name)
 
-    def read_new_rows(self, database: Database, arm: ArmState, capacity: int) -> None:
-        samples = self.samples
-        if not samples.seen and arm.samples > capacity:
+    @property
+    def nbytes(self) -> int:
+        return self.trainer.shared.nbytes if self.name == SHARED else self.trainer.nbytes(self.name)
+
+    def forget(self) -> None:
+        if self.name == SHARED:
+            self.trainer.forget_shared()
+        else:
+            self.trainer.forget(self.name)
+
+    def read_new_rows(self, database: Database, arm: ArmState, types: Types) -> None:
+        held, names, reader = self.samples, {arm.id: arm.name}, contents.Reader(arm.experiment_id)
+        if arm.is_shared or (not held.seen and arm.samples > held.capacity):
             with database.read() as connection:
-                self.cursor = log.number_before_newest(connection, arm.id, arm.last_sample, capacity)
-            samples.skip(arm.samples - capacity)
-        limit = 64
+                names = experiments.arm_names(connection, arm.experiment_id) if arm.is_shared else names
+                if not held.seen and arm.samples > held.capacity:
+                    self.cursor = samples.number_before_newest(
+                        connection, names, arm.last_sample, held.capacity
+                    )
+                    held.skip(arm.samples - held.capacity)
+        limit = 256
         while self.cursor < arm.last_sample:
             with database.read() as connection:
-                rows = log.samples_after(connection, arm.id, self.cursor, arm.last_sample, limit)
-            samples.extend([Sample(encode(unpack(body)), reward, random) for _, reward, random, body in rows])
-            self.cursor = rows[-1][0] if len(rows) == limit else arm.last_sample
+                rows, self.cursor = samples.after(connection, names, self.cursor, arm.last_sample, limit)
+                features = reader.values(connection, (row.features for row in rows))
+            held.extend([_sample(row, names, features, types) for row in rows])
             self.rows_read += len(rows)
-            limit = max(1, min(5_000, _BYTES_AT_ONCE * len(rows) // (1 + sum(len(row[3]) for row in rows))))
+            size = 1 + sum(len(row.covariates) for row in rows)
+            limit = max(2, min(5_000, _BYTES_AT_ONCE * len(rows) // size))
         self.numbered = arm.numbered
         self._update_sketch()
 
     def _update_sketch(self) -> None:
-        names, (known, count) = self.samples.data().names, self._sketched
+        names, (known, count) = self.samples.feature_names, self._sketched
         self.sketch = (
             sketch.extended(self.sketch, names[count:]) if names is known else sketch.extended(b"", names)
         )
         self._sketched = names, len(names)
 
 
+def _sample(
+    row: samples.Learned, names: Mapping[int, str], features: Mapping[str, object], types: Types
+) -> Sample:
+    shown = features.get(row.features) if row.features else None
+    return Sample(
+        # The types may have been declared since it was logged.
+        encode(unpack(row.covariates), types, lenient=True),
+        row.reward,
+        row.random,
+        row.number,
+        # To the microsecond, as an export has it.
+        round(row.created_at, 6),
+        0.0 if row.imported or row.learned_at is None else row.learned_at - row.created_at,
+        row.arm or names[row.arm_id],
+        by_name(encode(shown)) if isinstance(shown, dict | list) else None,
+        len(details_of(row.details).above),
+    )
+
+
 class _ExperimentMemory(NamedTuple):
     fitting: tuple[object, ...]
     trainer: Trainer
-    validations: KnownValidations
+    known: Known
 
 
 class Memory:
@@ -85,22 +121,24 @@ class Memory:
         with self._lock:
             held, size = self._arms.pop(arm.id, (None, 0))
             self._used -= size
-            known = self._experiments.get(experiment.id)
-            if known is None or known.fitting != spec.fitting:
-                known = _ExperimentMemory(spec.fitting, Trainer(spec), KnownValidations())
-                self._experiments[experiment.id] = known
+            mine = self._experiments.get(experiment.id)
+            if mine is None or mine.fitting != spec.fitting:
+                mine = self._experiments[experiment.id] = _ExperimentMemory(
+                    spec.fitting, Trainer(spec), Known()
+                )
         if (
             held
-            and (held.trainer, held.epoch) == (known.trainer, arm.epoch)
+            and (held.trainer, held.epoch) == (mine.trainer, arm.epoch)
             and held.cursor <= arm.last_sample
         ):
             return held
-        known.trainer.forget(arm.name)
-        return ArmMemory(known.trainer, known.validations, arm.name, arm.epoch)
+        held = ArmMemory(mine.trainer, mine.known, arm.name, arm.epoch)
+        held.forget()
+        return held
 
     def keep(self, arm_id: int, held: ArmMemory) -> None:
         with self._lock:
-            size = held.trainer.nbytes(held.name)
+            size = held.nbytes
             self._arms[arm_id] = held, size
             self._used += size
             # The newest stays even if it alone is too large: it had to fit in order to be fitted.
@@ -118,5 +156,5 @@ class Memory:
 
     def _drop(self, arm_id: int) -> None:
         held, size = self._arms.pop(arm_id)
-        held.trainer.forget(held.name)
+        held.forget()
         self._used -= size

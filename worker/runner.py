@@ -37,7 +37,8 @@ class Runner:
         self.name = uuid.uuid4().hex[:16]
         self._context = context
         self._memory = Memory(memory_budget)
-        self._job = Job(context, self._memory, published)
+        self._job = Job(context, self._memory, self._after_publishing)
+        self._published = published
         self._upkeep = Upkeep(context)
         self._alive: tuple[str, ...] = (self.name,)
         self._beaten_at = 0.0
@@ -76,6 +77,10 @@ class Runner:
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
         self._guarded(self._leave)
+
+    def _after_publishing(self, stale: Iterable[int]) -> None:
+        self._published()
+        self.request(stale)
 
     def _owns(self, id: int) -> bool:
         return workers.owner(self._alive, id) == self.name

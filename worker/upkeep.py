@@ -1,16 +1,21 @@
 """The work that the passing of time causes, rather than a request."""
 
+import logging
 from collections.abc import Collection
 from typing import Any
 
-from app.service import reporting
 from app.service.catalog import fetch_models
 from app.service.context import Context
 from app.service.erasing import expire, purge
-from app.service.feedback import close_windows
+from app.service.reporting.history import snapshot
+from app.service.reporting.mistakes import mistakes
+from app.service.reporting.totals import Totals
+from app.service.windows import close_windows
 from app.store import experiments, models, tallies
 from app.store.experiments import Experiment
 from gmcp_bandit.options import Constants
+
+_log = logging.getLogger(__name__)
 
 # The paper's λ follows the clock, so an arm that is not played still needs a refit now and then.
 _CLOCK_GROWTH = 1.1
@@ -21,6 +26,7 @@ class Upkeep:
         self._context = context
         self._snapshots: dict[int, tuple[float, dict[str, Any]]] = {}
         self._pruned: dict[int, int] = {}
+        self._mistakes: dict[int, set[str]] = {}
 
     def look_after(self, experiment: Experiment) -> set[int]:
         """Returns the arms that have new samples."""
@@ -45,7 +51,16 @@ class Upkeep:
         if now < int(last_time) + 1 + len(experiment.spec.arms) // 100:
             return
         with self._context.database.read() as connection:
-            totals = reporting.snapshot(connection, experiment.id)
+            if experiments.get(connection, experiment.id) is None:
+                return
+            read = Totals.read(connection, experiment)
+            totals, found = snapshot(read), mistakes(connection, experiment, read.sums, now)
+        for mistake in found:
+            if mistake.covariate is None and mistake.code not in self._mistakes.get(experiment.id, ()):
+                _log.warning(
+                    mistake.message, extra={"fields": {"experiment": experiment.name, "code": mistake.code}}
+                )
+        self._mistakes[experiment.id] = {mistake.code for mistake in found}
         if totals != last:
             with self._context.database.write() as connection:
                 if experiments.lock(connection, [experiment.id]):
@@ -67,7 +82,9 @@ class Upkeep:
         if behind := [
             a.id
             for a in arms
-            if a.samples and not a.stale and experiment.clock > _CLOCK_GROWTH * a.fitted_clock
+            if a.samples
+            and not (a.stale or a.is_shared)
+            and experiment.samples_seen > _CLOCK_GROWTH * a.fitted_clock
         ]:
             with self._context.database.write() as connection:
                 if experiments.lock(connection, [experiment.id]):

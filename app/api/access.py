@@ -41,6 +41,10 @@ class Access:
             tuple((role, _digest(key)) for role, key in keys), frozenset(host.lower() for host in hosts)
         )
 
+    @property
+    def has_keys(self) -> bool:
+        return bool(self._digests)
+
     def check_origin(self, headers: Mapping[str, str]) -> None:
         """Without keys, only the browser's own rules keep other sites out; make sure that they apply."""
         if self._digests:

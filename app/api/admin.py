@@ -6,14 +6,16 @@ from typing import Annotated, Any
 
 from fastapi import Path, Request, Response
 
-from app.api.bodies import read_json, spooled_lines
+from app.api.bodies import read_json, spooled
 from app.api.responses import Json
 from app.api.routing import described, new_router, service_of
-from app.service import erasing, importing, managing, reports
+from app.service import erasing, managing, reports
 from app.service.catalog import Served
-from app.service.requests import OptionChanges, PinRequest
+from app.service.importing import loading
+from app.service.importing.stream import read_header
+from app.service.requests import ArmChanges, OptionChanges, PinRequest
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import Arm, ArmOptions, Spec
 from gmcp_bandit.parsing import parse
 
 router = new_router("Managing")
@@ -34,7 +36,9 @@ _PUT["responses"]["201"] = {"model": reports.ExperimentReport, "description": "C
 async def put_experiment(request: Request, name: ExperimentName) -> Response:
     """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
     spec = parse(Spec, await _options(request, name))
-    experiment, created = await asyncio.to_thread(managing.put, service_of(request).context, name, spec)
+    experiment, created = await asyncio.to_thread(
+        managing.put, service_of(request).context, name, spec, _role(request)
+    )
     return Json(managing.shown(experiment), 201 if created else 200)
 
 
@@ -47,7 +51,9 @@ async def put_experiment(request: Request, name: ExperimentName) -> Response:
 async def patch_experiment(request: Request, name: ExperimentName) -> Response:
     """Change the given options and keep the rest."""
     changes = parse(OptionChanges, await _options(request, name))
-    experiment = await asyncio.to_thread(managing.patch, service_of(request).context, name, changes)
+    experiment = await asyncio.to_thread(
+        managing.patch, service_of(request).context, name, changes, _role(request)
+    )
     return Json(managing.shown(experiment))
 
 
@@ -55,6 +61,32 @@ async def patch_experiment(request: Request, name: ExperimentName) -> Response:
 def delete_experiment(request: Request, name: ExperimentName) -> Response:
     """Erase an experiment with its log and its models."""
     erasing.delete_experiment(service_of(request).context, name)
+    return Response(status_code=204)
+
+
+_ARM = "/experiments/{name}/arms/{arm:text}"
+_PUT_ARM = described("admin", Arm, ArmOptions, {"A story": {"features": {"topic": "sport"}, "value": 2}})
+_PUT_ARM["responses"]["201"] = {"model": Arm, "description": "Added."}
+
+
+@router.put(_ARM, **_PUT_ARM)
+async def put_arm(request: Request, name: ExperimentName, arm: str) -> Response:
+    """Add or replace one arm."""
+    changed, is_new = await _change_arm(request, name, arm, parse(ArmOptions, await _options(request, arm)))
+    return Json(changed, 201 if is_new else 200)
+
+
+@router.patch(_ARM, **described("admin", Arm, ArmChanges, {"Pause": {"paused": True}}))
+async def patch_arm(request: Request, name: ExperimentName, arm: str) -> Response:
+    """Change what the body names, and nothing else."""
+    changed, _ = await _change_arm(request, name, arm, parse(ArmChanges, await _options(request, arm)))
+    return Json(changed)
+
+
+@router.delete(_ARM, status_code=204, **described("admin"))
+async def delete_arm(request: Request, name: ExperimentName, arm: str) -> Response:
+    """Leave an arm out. Its samples stay."""
+    await _change_arm(request, name, arm, None)
     return Response(status_code=204)
 
 
@@ -82,9 +114,14 @@ def unpin(request: Request, name: ExperimentName) -> Response:
 @router.post("/experiments/{name}/import", **described("admin"))
 async def import_log(request: Request, name: ExperimentName, dry_run: bool = False) -> Response:
     """Load a log, all of it or none. This is how `gmcp import` writes to an embedded server."""
-    async with spooled_lines(request) as lines:
+    async with spooled(request) as file:
+        header = read_header(file)
         return Json(
-            asdict(await asyncio.to_thread(importing.load, service_of(request).context, name, lines, dry_run))
+            asdict(
+                await asyncio.to_thread(
+                    loading.load, service_of(request).context, name, header, file, dry_run
+                )
+            )
         )
 
 
@@ -97,18 +134,28 @@ def erase_decision(request: Request, id: str) -> Response:
 
 
 async def _options(request: Request, name: str) -> Any:
-    """The body, which may hold the experiment's name, as what GET gave does."""
+    """The body, which may hold the name in the path, as what GET gave does."""
     body = await read_json(request)
     if isinstance(body, dict) and body.pop("name", name) != name:
-        raise InvalidInputError(
-            "invalid_request", "name: differs from the path; an experiment cannot be renamed"
-        )
+        raise InvalidInputError("invalid_request", "name: differs from the path; nothing can be renamed")
     return body
+
+
+async def _change_arm(
+    request: Request, name: str, arm: str, options: ArmOptions | ArmChanges | None
+) -> tuple[Arm | None, bool]:
+    return await asyncio.to_thread(
+        managing.change_arm, service_of(request).context, name, arm, options, _role(request)
+    )
+
+
+def _role(request: Request) -> str:
+    return "admin" if request.app.state.access.has_keys else "keyless"
 
 
 def _pin(request: Request, name: str, version: int | None) -> Response:
     service = service_of(request)
-    managing.pin(service.context, name, version)
+    managing.pin(service.context, name, version, _role(request))
     return _in_use(service.catalog.load(name))
 
 

@@ -15,12 +15,21 @@ from app.api.access import Access
 from app.api.gate import Gate
 from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
-from app.service.requests import OptionChanges, PinRequest, PreviewRequest
+from app.service.requests import ArmChanges, OptionChanges, PinRequest, PreviewRequest
 from app.service.service import Service
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import ArmOptions, Spec
 
-_BODIES = (Spec, PinRequest, PreviewRequest, OptionChanges, schemas.DecideBatch, schemas.FeedbackBatch)
+_BODIES = (
+    Spec,
+    ArmOptions,
+    ArmChanges,
+    PinRequest,
+    PreviewRequest,
+    OptionChanges,
+    schemas.DecideBatch,
+    schemas.FeedbackBatch,
+)
 
 
 def create_app(service: Service, access: Access) -> Gate:
@@ -45,7 +54,7 @@ def create_app(service: Service, access: Access) -> Gate:
     busy = {
         route.path: route.guard(route.endpoint)
         for route in serving.router.routes
-        if isinstance(route, GuardedRoute)
+        if isinstance(route, GuardedRoute) and not route.param_convertors
     }
     return Gate(app, access, service.traffic, busy)
 

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import tempfile
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import IO, Any
 
@@ -32,7 +32,7 @@ async def read_json(request: Request) -> Any:
 
 
 @asynccontextmanager
-async def spooled_lines(request: Request) -> AsyncIterator[Iterator[Any]]:
+async def spooled(request: Request) -> AsyncIterator[IO[bytes]]:
     """JSON Lines, held on disk until all have come, so that a slow sender holds no lock."""
     _check_headers(request, "application/x-ndjson", MAX_IMPORT_BYTES)
     with tempfile.TemporaryFile() as file:
@@ -43,14 +43,7 @@ async def spooled_lines(request: Request) -> AsyncIterator[Iterator[Any]]:
             raise HttpError(
                 503, "storage_full", "the server's temporary folder is full; free some space, then retry"
             ) from None
-        yield lines(file)
-
-
-def lines(file: IO[bytes]) -> Iterator[Any]:
-    while line := file.readline(MAX_BODY_BYTES + 1):
-        if len(line) > MAX_BODY_BYTES:
-            raise _too_large(MAX_BODY_BYTES)
-        yield decode(line)
+        yield file
 
 
 def decode(body: bytes) -> Any:
@@ -64,7 +57,11 @@ def decode(body: bytes) -> Any:
     except RecursionError:
         cause = "is nested too deeply; flatten it"
     except UnicodeDecodeError:
-        cause = "is not UTF-8; encode it as that"
+        cause = (
+            "is gzip data; send it uncompressed"
+            if body[:2] == b"\x1f\x8b"
+            else "is not UTF-8; encode it as that"
+        )
     except json.JSONDecodeError as error:
         cause = (
             f"is not JSON ({error.msg} at line {error.lineno}, column {error.colno}); send one JSON object"
@@ -79,6 +76,12 @@ def _check_headers(request: Request, media_type: str, limit: int) -> None:
     # A page from another origin cannot send these types without asking first, and is never allowed.
     if headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
         raise HttpError(415, "unsupported_media_type", f"Content-Type: must be {media_type}; add that header")
+    if headers.get("content-encoding", "identity").strip().lower() != "identity":
+        raise HttpError(
+            415,
+            "unsupported_encoding",
+            "Content-Encoding: bodies are not unpacked here; send it uncompressed",
+        )
     if int(headers.get("content-length", 0)) > limit:
         raise _too_large(limit)
 

@@ -1,6 +1,6 @@
 """Prometheus metrics, all read from the store so that every API process gives the same."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from prometheus_client import generate_latest
@@ -14,13 +14,17 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from app.service import managing, reporting
+from app.service import managing
+from app.service.reporting import mistakes
+from app.service.reporting import stats as reporting
 from app.service.reports import Stats
 from app.service.service import Service
 from gmcp_bandit.errors import NotFoundError
+from gmcp_bandit.evaluation.lift import LiftReport
 
 _Rows = Iterable[tuple[list[str], float | None]]
 
+_VERDICTS = {"better": 1, "unproven": 0, "worse": -1}
 # Named as in /stats.
 _PER_EXPERIMENT = {
     "exploration_rate": "The chance that a decision is a random draw.",
@@ -64,6 +68,7 @@ class _Deployment(Collector):
             with suppress(NotFoundError):
                 stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))
         yield from _learning(stats)
+        yield from _proof(stats)
         yield from self._requests()
         health = reporting.health(context)
         yield GaugeMetricFamily("gmcp_workers", "Processes that are running refits.", health.workers)
@@ -96,6 +101,9 @@ def _learning(stats: list[Stats]) -> Iterator[Metric]:
     yield _family(
         CounterMetricFamily, "decisions", "Decisions committed.", ["experiment", "arm", "mode"], rows
     )
+    rows = ((at, arm.decisions) for at, arm in arms if arm.state in ("open", "other"))
+    meaning = "Decisions for the busiest unregistered arms; a gauge, as which those are changes."
+    yield _family(GaugeMetricFamily, "open_arm_decisions", meaning, ["experiment", "arm"], rows)
     rows = (([*at, outcome], n) for at, s in experiments for outcome, n in s.feedback.items())
     yield _family(CounterMetricFamily, "feedback", "Feedback by outcome.", ["experiment", "outcome"], rows)
     rows = (
@@ -118,6 +126,37 @@ def _learning(stats: list[Stats]) -> Iterator[Metric]:
     for at, s in experiments:
         refits.add_metric(at, s.refits.count, s.refits.seconds)
     yield refits
+
+
+def _proof(stats: list[Stats]) -> Iterator[Metric]:
+    lifts = [([s.experiment, s.lift.against], s.lift) for s in stats]
+    figures: dict[str, tuple[str, Callable[[LiftReport], float | None]]] = {
+        "lift": ("The bandit's reward per decision, less the baseline's.", lambda lift: lift.difference),
+        "lift_low": (
+            "The low end of its 95% confidence sequence.",
+            lambda lift: lift.interval and lift.interval[0],
+        ),
+        "lift_high": ("The high end.", lambda lift: lift.interval and lift.interval[1]),
+        "lift_verdict": (
+            "1 if proven better, -1 if proven worse, else 0.",
+            lambda lift: _VERDICTS[lift.verdict],
+        ),
+        "holdout_agreement": ("How often the bandit agrees with the holdout.", lambda lift: lift.agreement),
+    }
+    for name, (meaning, figure) in figures.items():
+        rows: _Rows = ((at, figure(lift)) for at, lift in lifts)
+        yield _family(GaugeMetricFamily, name, meaning, ["experiment", "against"], rows)
+    rows = (
+        ([s.experiment, code], any(w.code == code for w in s.warnings))
+        for s in stats
+        for code in mistakes.CODES
+    )
+    yield _family(
+        GaugeMetricFamily, "warning", "1 while /stats gives this warning.", ["experiment", "code"], rows
+    )
+    rows = (([s.experiment, code], count) for s in stats for code, count in s.covariate_warnings.items())
+    meaning = "Covariates that looked mistaken."
+    yield _family(CounterMetricFamily, "covariate_warnings", meaning, ["experiment", "code"], rows)
 
 
 def _family(

@@ -12,14 +12,21 @@ from app.api.admin import ExperimentName
 from app.api.bodies import read_json
 from app.api.responses import Json
 from app.api.routing import described, new_router, service_of
-from app.service import managing, reporting, reports
+from app.service import managing, reports
 from app.service.evaluating import DEFAULT_DECISIONS, MAX_DECISIONS
+from app.service.reporting import decisions as logged
+from app.service.reporting import history as over_time
+from app.service.reporting import stats as current
+from app.service.reporting import versions as kept
 from app.service.requests import PreviewRequest
+from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.offpolicy import Comparison
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.policy.describe import ModelReport
 
 router = new_router("Reading")
+
+Seconds = Annotated[float | None, Query(gt=0, le=1e10)]
 
 
 @router.get("/experiments", **described("read", reports.Experiments))
@@ -44,28 +51,44 @@ def model(
 ) -> Response:
     """The models in use, or those of a kept version, in your own units."""
     service = service_of(request)
-    return Json(reporting.model(service.context, service.catalog.load(name), version))
+    return Json(kept.model(service.context, service.catalog.load(name), version))
 
 
 @router.get("/experiments/{name}/versions", **described("read", reports.Versions))
 def versions(request: Request, name: ExperimentName) -> Response:
     """The versions that can be read or pinned, newest first."""
-    return Json(reporting.versions(service_of(request).context, name))
+    return Json(kept.versions(service_of(request).context, name))
 
 
 @router.get("/experiments/{name}/stats", **described("read", reports.Stats))
 def stats(request: Request, name: ExperimentName) -> Response:
-    """Totals, the lift over random play, and the state of each arm."""
+    """Totals, the lift, warnings, and the state of each arm."""
     service = service_of(request)
-    return Json(reporting.stats(service.context, service.catalog.load(name)))
+    return Json(current.stats(service.context, service.catalog.load(name)))
 
 
 @router.get("/experiments/{name}/history", **described("read", reports.History))
-def history(
-    request: Request, name: ExperimentName, seconds: Annotated[float | None, Query(gt=0, le=1e10)] = None
-) -> Response:
+def history(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
     """The totals as they stood over the last `seconds`; by default, since the start."""
-    return Json(reporting.history(service_of(request).context, name, seconds))
+    return Json(over_time.history(service_of(request).context, name, seconds))
+
+
+@router.get("/experiments/{name}/lift", **described("read", LiftReport))
+def lift(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
+    """The gain over the holdout, or over uniform play, in the last `seconds`; by default, since the start."""
+    return Json(over_time.gain(service_of(request).context, name, seconds))
+
+
+@router.get("/experiments/{name}/changes", **described("read", reports.ChangeList))
+def changes(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
+    """The newest 1,000 changes of options, arms and pins, newest first."""
+    return Json(over_time.changed(service_of(request).context, name, seconds))
+
+
+@router.get("/experiments/{name}/arms", **described("read", reports.ArmList))
+def arms(request: Request, name: ExperimentName) -> Response:
+    """Each registered arm's traffic and rewards, and those of the 10,000 busiest others."""
+    return Json(current.arms(service_of(request).context, name))
 
 
 @router.get("/experiments/{name}/evaluation", **described("read", Comparison))
@@ -92,7 +115,7 @@ async def preview(request: Request, name: ExperimentName) -> Response:
 def get_decision(request: Request, id: str) -> Response:
     """A logged decision. Its `reward` is null until it is known."""
     is_admin = "admin" in request.app.state.access.roles(request.headers)
-    return Json(reporting.decision(service_of(request).context, id, with_covariates=is_admin))
+    return Json(logged.decision(service_of(request).context, id, with_covariates=is_admin))
 
 
 @router.get("/status", **described("read", reports.Status))
@@ -107,7 +130,7 @@ def status(request: Request) -> Response:
         )
         for route, t in service.traffic.totals().items()
     }
-    return Json(reports.Status(**dict(reporting.health(service.context)), routes=routes))
+    return Json(reports.Status(**dict(current.health(service.context)), routes=routes))
 
 
 @router.get("/metrics", response_class=PlainTextResponse, **described("read"))

@@ -10,9 +10,11 @@ from app.api import schemas
 from app.api.bodies import read_json
 from app.api.responses import Json, envelope, status_of
 from app.api.routing import described, new_router, service_of
+from app.service.context import unknown_decision
 from app.service.reports import Decision, Receipt
 from app.service.requests import Batch, DecideRequest, FeedbackRequest
 from gmcp_bandit.errors import GmcpError, UnavailableError
+from gmcp_bandit.limits import text_problem
 from gmcp_bandit.parsing import parse
 
 router = new_router("Serving")
@@ -22,11 +24,17 @@ _NAMED = {"covariates": {"query": "shoes", "age": 31}}
 _DECIDE = {
     "Named covariates": _NAMED,
     "Safe to retry, and explained": {**_NAMED, "decision_id": "req-17", "explain": True},
+    "Two slots among the request's own candidates": {
+        **_NAMED,
+        "arms": ["story-9", {"name": "story-17", "features": {"topic": "sport"}, "value": 2}],
+        "slots": 2,
+    },
 }
 _REWARD = {"decision_id": "req-17", "reward": 1}
 _FEEDBACK = {
     "A decision's reward": _REWARD,
     "A person chose another arm": {**_REWARD, "arm": "b", "override": True},
+    "A correction": {**_REWARD, "reward": 0, "correct": True},
     "An observation made elsewhere": {**_NAMED, "arm": "a", "reward": 1},
 }
 
@@ -44,6 +52,15 @@ async def decide(request: Request) -> Response:
 async def feedback(request: Request) -> Response:
     """Record a reward. The answer follows its commit."""
     [result] = await service_of(request).recorder.record([parse(FeedbackRequest, await read_json(request))])
+    if isinstance(result, GmcpError):
+        raise _fresh(result)
+    return Json(result)
+
+
+@router.post("/decisions/{id:text}/shown", **described("serve", Receipt))
+async def shown(request: Request, id: str) -> Response:
+    """Say that a deferred decision's arm was shown. From now on it counts, and its window opens."""
+    result = unknown_decision(id) if text_problem(id) else await service_of(request).recorder.show(id)
     if isinstance(result, GmcpError):
         raise _fresh(result)
     return Json(result)

@@ -40,6 +40,8 @@ def evaluate(
     missing: reading.MissingValues = None,
     sheet: reading.Sheet = None,
     header_line: reading.HeaderLine = None,
+    no_header: reading.NoHeader = False,
+    trials: reading.TrialsColumn = None,
 ) -> None:
     """Estimate from a log what other policies would have earned.
 
@@ -50,17 +52,12 @@ def evaluate(
     """
     from app.cli import terminal
     from app.lab.evaluate import evaluate_log
-    from app.lab.logs import open_log
+    from app.lab.logs import Roles, open_log
     from app.lab.reading import ReadOptions
 
+    roles = Roles(arm, reward, probability, ignore or (), probability is None, trials)
     log = open_log(
-        file,
-        arm,
-        reward,
-        probability=probability,
-        ignore=ignore or (),
-        randomised=probability is None,
-        options=ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line),
+        file, roles, ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
     )
     result = evaluate_log(log, policy or (), seed)
     if as_json:

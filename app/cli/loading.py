@@ -1,69 +1,229 @@
-"""Takes a checked log into the store: directly, or through the server that holds an embedded one."""
+"""Takes a log into the store: directly, or through the server that holds an embedded one."""
 
 import hashlib
 import tempfile
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 from urllib.parse import quote
 
 import httpx
+import msgspec
 from rich.progress import Progress
 
 from app.api.access import parse_keys
-from app.api.bodies import lines
 from app.cli import wiring
 from app.cli.settings import Settings
-from app.lab.logs import Log
-from app.service import importing
-from app.service.importing import Imported
-from gmcp_bandit.errors import GmcpError, UnavailableError
+from app.lab.logs import Log, Roles, open_log
+from app.lab.logs.fingerprints import Fingerprints
+from app.lab.logs.report import printable
+from app.lab.reading import ReadOptions
+from app.service.importing import loading
+from app.service.importing.stream import Header, Imported, Line
+from app.service.records import Record
+from app.store import experiments, loads, vocabulary
+from app.store.loads import Load
+from gmcp_bandit.data.types import CovariateType
+from gmcp_bandit.errors import GmcpError, NotFoundError, UnavailableError
+from gmcp_bandit.limits import MAX_ARMS, text_problem
+from gmcp_bandit.options import Spec
+
+_encoder = msgspec.json.Encoder()
 
 
-def load(
-    settings: Settings,
-    experiment: str,
-    file: Path,
-    log: Log,
-    family: str | None,
-    dry_run: bool,
-    progress: Progress,
-) -> Imported:
-    options = next(log.records())[1].options or {"arms": list(log.arms), "family": log.family}
-    header = {
-        "rows": log.row_count,
-        "arms": list(log.arms),
-        "options": options | ({"family": family} if family else {}),
-    }
-    with file.open("rb") as source:
-        digest = hashlib.file_digest(source, "sha256").hexdigest()
+class Request(NamedTuple):
+    experiment: str
+    file: Path
+    roles: Roles
+    options: ReadOptions
+    family: str | None
+    replace: bool
+    dry_run: bool
+
+
+class _Target(NamedTuple):
+    """What the experiment has already."""
+
+    spec: Spec | None = None
+    loads: Sequence[Load] = ()
+    # By covariate, the forms in which live requests have had it.
+    forms: Mapping[str, set[str]] = {}
+
+
+def load(settings: Settings, request: Request, progress: Progress) -> tuple[Log, Imported, list[str]]:
+    """With the warnings about earlier imports."""
     with tempfile.TemporaryFile() as stream, tempfile.TemporaryDirectory() as scratch:
-        importing.write_stream(
-            stream, header, progress.track(log.records(), log.row_count, description="Reading"), digest
-        )
-        if dry_run and not settings.database_url and not settings.data_dir.exists():
+        if request.dry_run and not settings.database_url and not settings.data_dir.exists():
             settings = replace(settings, data_dir=Path(scratch))
+        target, reading = _target(settings, request.experiment), progress.add_task("Reading", total=None)
+        # The digest of the records, by which the first release knew a file that was saved again.
+        content = hashlib.sha256() if any(load.source.flags is None for load in target.loads) else None
+
+        def spool(batch: Sequence[tuple[int, Record]]) -> None:
+            stream.write(_encoder.encode_lines([Line(*pair) for pair in batch]))
+            for _, record in batch if content else ():
+                assert content
+                content.update(
+                    _encoder.encode(
+                        {k: v for k, v in msgspec.structs.asdict(record).items() if v is not None}
+                    )
+                )
+            progress.advance(reading, len(batch))
+
+        log = open_log(
+            request.file,
+            replace(request.roles, types=_known_types(target, request.replace)),
+            request.options,
+            open_arms=bool(target.spec and target.spec.open_arms),
+            earlier=[load.source.rows for load in target.loads],
+            take=spool,
+        )
+        progress.remove_task(reading)
+        digests = [log.source.digest() + f":{request.options.sheet}"[:100] * bool(request.options.sheet)]
+        digests += [content.hexdigest()] if content else []
+        task = progress.add_task("Loading", total=log.row_count)
+        while True:
+            header, warnings = _header(request, log, target, digests)
+            stream.seek(0)
+            try:
+                return (
+                    log,
+                    _load(
+                        settings, request, header, stream, lambda rows: progress.update(task, completed=rows)
+                    ),
+                    warnings,
+                )
+            except GmcpError as error:
+                if error.code != "imports_changed":
+                    raise
+                target = _target(settings, request.experiment)
+                if log.fingerprints and log.fingerprints.rows:
+                    log = replace(log, fingerprints=_looked_again(log, target))
+
+
+def _looked_again(log: Log, target: _Target) -> Fingerprints:
+    fingerprints = Fingerprints(log.layout.row_count, [load.source.rows for load in target.loads])
+    deque(log.layout.records(fingerprints), 0)
+    return fingerprints
+
+
+def _target(settings: Settings, name: str) -> _Target:
+    if settings.database_url or settings.data_dir.exists():
+        # To migrate it. Whoever holds it has done so.
+        with suppress(wiring.StoreInUseError), wiring.writing(settings, patience=0):
+            pass
+    with suppress(NotFoundError), wiring.reading(settings) as context, context.database.read() as connection:
+        if not text_problem(name) and (experiment := experiments.named(connection, name)):
+            forms = defaultdict(set)
+            for covariate, form in vocabulary.known(connection, experiment.id):
+                forms[covariate].add(form)
+            return _Target(
+                experiment.spec,
+                [load for load in loads.of(connection, experiment.id) if load.is_shown],
+                forms,
+            )
+    return _Target()
+
+
+def _known_types(target: _Target, replacing: bool) -> dict[str, CovariateType]:
+    """Codes that live requests send as text are no numbers, though a file cannot show that."""
+    dropped = {name for load in target.loads for name in load.source.declared if replacing}
+    as_text: dict[str, CovariateType] = {
+        name: "category"
+        for name, forms in target.forms.items()
+        if "number as text" in forms and "number" not in forms
+    }
+    declared = target.spec.covariate_types if target.spec else {}
+    return as_text | {name: kind for name, kind in declared.items() if name not in dropped}
+
+
+def _header(request: Request, log: Log, target: _Target, digests: list[str]) -> tuple[Header, list[str]]:
+    flags, stretches, warnings = list(log.layout.flags), {}, []
+    for source in sorted((load.source for load in target.loads if not request.replace), key=lambda s: s.rows):
+        lines = (
+            log.fingerprints.lines_of(source.rows, source.fingerprint)
+            if log.fingerprints and source.rows
+            else None
+        )
+        if lines:
+            stretches[lines[0] == 0] = lines
+        if (lines or set(digests) & set(source.digests)) and source.flags not in (None, flags):
+            warnings = [
+                "these rows were loaded otherwise "
+                f"({printable(' '.join(source.flags or ())) or 'with no flags'}), and stay as "
+                "they were; to load them this way instead, give --replace"
+            ]
+    # A type must not change what live requests mean, or have them refused.
+    types = {
+        name: kind for name, kind in log.layout.types.items() if target.forms.get(name, set()) <= _FORMS[kind]
+    }
+    header = Header(
+        digests,
+        log.row_count,
+        dict(log.options) | ({"family": request.family} if request.family else {}),
+        [] if log.options.get("open_arms") or len(log.arms) > 10 * MAX_ARMS else list(log.arms),
+        types,
+        request.replace,
+        log.fingerprints.rows if log.fingerprints else 0,
+        log.fingerprints.total if log.fingerprints else None,
+        flags,
+        list(stretches.values()),
+        [load.id for load in target.loads],
+    )
+    return header, warnings
+
+
+_FORMS = {
+    "number": {"number", "boolean", "missing"},
+    "boolean": {"boolean", "boolean as text", "missing"},
+    "category": {"missing", "number as text", "boolean as text", "sentence", "list", "other"},
+    "words": {"missing", "sentence", "list", "other"},
+    "ignore": set(),
+}
+
+
+def _load(
+    settings: Settings, request: Request, header: Header, stream: IO[bytes], progress: Callable[[int], None]
+) -> Imported:
+    try:
+        with wiring.writing(settings) as context:
+            return loading.load(context, request.experiment, header, stream, request.dry_run, progress)
+    except wiring.StoreInUseError as held:
+        if held.url is None:
+            raise
+        ended = threading.Event()
+        watcher = threading.Thread(target=_watch, args=(settings, ended, progress))
+        watcher.start()
         try:
-            with wiring.writing(settings) as context:
-                advance = partial(progress.advance, progress.add_task("Loading", total=log.row_count))
-                return importing.load(context, experiment, lines(stream), dry_run, advance)
-        except wiring.StoreInUseError as held:
-            if held.url is None:
-                raise
-            progress.add_task("Loading through the running server", total=None)
-            return _send(held.url, settings, experiment, stream, dry_run)
+            body = chain([_encoder.encode(header) + b"\n"], iter(partial(stream.read, 1 << 20), b""))
+            return _send(held.url, settings, request, body)
+        finally:
+            ended.set()
+            watcher.join()
 
 
-def _send(url: str, settings: Settings, experiment: str, stream: IO[bytes], dry_run: bool) -> Imported:
+def _watch(settings: Settings, ended: threading.Event, progress: Callable[[int], None]) -> None:
+    with suppress(GmcpError), closing(wiring.open_context(settings)) as context:
+        while not ended.wait(0.5):
+            with context.database.read() as connection:
+                progress(max((load.progress for load in loads.unfinished(connection)), default=0))
+
+
+def _send(url: str, settings: Settings, request: Request, body: Iterator[bytes]) -> Imported:
     headers = {"Content-Type": "application/x-ndjson"}
     if key := dict(parse_keys(settings.api_keys)).get("admin"):
         headers["Authorization"] = f"Bearer {key}"
     try:
         answer = httpx.post(
-            f"{url}/experiments/{quote(experiment, safe='')}/import",
-            params={"dry_run": dry_run},
-            content=stream,
+            f"{url}/experiments/{quote(request.experiment, safe='')}/import",
+            params={"dry_run": request.dry_run},
+            content=body,
             headers=headers,
             timeout=httpx.Timeout(None, connect=5),
             trust_env=False,
@@ -71,11 +231,11 @@ def _send(url: str, settings: Settings, experiment: str, stream: IO[bytes], dry_
     except httpx.HTTPError as error:
         message = f"the server at {url} did not answer ({type(error).__name__}); it is safe to import again"
         raise UnavailableError("server_unavailable", message) from None
-    body: dict[str, Any] = answer.json()
+    result: dict[str, Any] = answer.json()
     if answer.status_code in (401, 403):
         raise GmcpError(
             "unauthorized", f"the server at {url} holds this store and needs a key; give --api-keys admin:KEY"
         )
     if answer.is_error:
-        raise GmcpError(**body["error"])
-    return Imported(**body)
+        raise GmcpError(**result["error"])
+    return Imported(**result)

@@ -12,14 +12,24 @@ def _option(flag: str, metavar: str, meaning: str) -> Any:
 
 LogFile = Annotated[
     Path,
-    typer.Argument(metavar="FILE", help="The log: CSV, TSV, JSON Lines, Parquet or xlsx, gzipped or not."),
+    typer.Argument(
+        metavar="FILE",
+        help="The log: a table or Vowpal Wabbit's, packed or not; a folder of parts; or - for stdin.",
+        allow_dash=True,
+    ),
 ]
 ArmColumn = Annotated[
     str | None,
-    typer.Option("--arm", metavar="COL", help="The column of arms played. A gmcp export needs none."),
+    typer.Option(
+        "--arm", metavar="COL", help="The column of arms played. An export or a Vowpal Wabbit log needs none."
+    ),
 ]
 RewardColumn = Annotated[
     str | None, typer.Option("--reward", metavar="COL", help="The column of rewards: numbers, or yes and no.")
+]
+TrialsColumn = Annotated[
+    str | None,
+    _option("--trials", "COL", "A row stands for this many decisions, and its reward is their total."),
 ]
 IgnoredColumns = Annotated[
     list[str] | None,
@@ -45,4 +55,8 @@ MissingValues = Annotated[
 Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet to read, if a workbook has several.")]
 HeaderLine = Annotated[
     int | None, _option("--header-line", "N", "The line that holds the column names, counted from 1.")
+]
+NoHeader = Annotated[
+    bool,
+    typer.Option("--no-header", help="The first line is data; columns are named by their number, from 1."),
 ]

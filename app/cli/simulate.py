@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
 
 import typer
 
@@ -16,16 +16,32 @@ if TYPE_CHECKING:
     from app.lab.simulation.catalogue import Scenario
     from app.lab.simulation.study import Case, Result
 
-ScenarioName = Literal["study-1", "study-2", "search-ads", "rare-clicks", "warfarin", "table"]
+ScenarioName = Literal[
+    "study-1",
+    "study-2",
+    "search-ads",
+    "rare-clicks",
+    "warfarin",
+    "table",
+    "steady",
+    "switch",
+    "drift",
+    "tide",
+    "nightly",
+    "crowd",
+    "small-effects",
+    "revenue",
+    "interactions",
+    "news",
+    "catalogue",
+]
 _POLICIES = "gmcp, gmcp-linear, paper, lasso-bandit, ols-bandit, oful, always-medium, random, oracle"
 
 
 def simulate(
     scenario: Annotated[
         ScenarioName,
-        typer.Argument(
-            metavar="SCENARIO", help="study-1, study-2, search-ads, rare-clicks, warfarin or table."
-        ),
+        typer.Argument(metavar="SCENARIO", help=", ".join(get_args(ScenarioName)) + "."),
     ],
     data: Annotated[Path | None, typer.Option(metavar="FILE", help="For warfarin and table.")] = None,
     label: Annotated[
@@ -70,11 +86,12 @@ def simulate(
     missing: reading.MissingValues = None,
     sheet: reading.Sheet = None,
     header_line: reading.HeaderLine = None,
+    no_header: reading.NoHeader = False,
 ) -> None:
     """Compare this bandit with the paper's baselines.
 
-    It plays the paper's experiments, or your own labelled table.
-    Each baseline plays the best of 6 to 8 settings on pilot streams; gmcp is never tuned.
+    It plays the paper's experiments, simulated live traffic, or your own labelled table.
+    Each baseline plays the best of 6 to 8 settings on pilot streams; gmcp keeps its defaults.
 
     Example: gmcp simulate study-1 -d 10 -d 100 -d 1000 --plot regret.png
     """
@@ -99,10 +116,17 @@ def simulate(
             f"--policy: {quoted(unknown[0])} is unknown; choose from {', '.join(CONTENDERS)}",
         )
     given = {"paper": _constants(constants)} if constants else {}
+    if scenario in catalogue.OPEN and {*(policy or ()), *given} - {*catalogue.WITH_CANDIDATES}:
+        able = ", ".join(catalogue.WITH_CANDIDATES)
+        raise InvalidInputError(
+            "invalid_option", f"--policy: in {scenario} arms come and go; choose from {able}"
+        )
     if data is None:
         chosen = catalogue.synthetic(scenario, steps, dimension or (), arms or ())
     else:
-        table = open_table(data, ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line))
+        table = open_table(
+            data, ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
+        )
         chosen = (
             catalogue.labelled(table, label, ignore or (), steps)
             if label

@@ -45,26 +45,32 @@ def import_log(
     missing: reading.MissingValues = None,
     sheet: reading.Sheet = None,
     header_line: reading.HeaderLine = None,
+    no_header: reading.NoHeader = False,
+    trials: reading.TrialsColumn = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="The file takes the place of what earlier imports brought.")
+    ] = False,
 ) -> None:
     """Warm-start an experiment from a log.
 
-    It loads all rows or none, and a file only once.
+    It loads all rows or none. Of a file that was loaded before, it takes only the rows that are new.
 
     Example: gmcp import trial.csv --experiment mail --arm offer --reward bought --randomised
     """
     from app.cli import loading, terminal
-    from app.lab.logs import column_table, open_log
+    from app.lab.logs import Roles, column_table
     from app.lab.reading import ReadOptions
 
-    options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line)
+    options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
+    roles = Roles(arm, reward, None, ignore or (), randomised, trials)
+    request = loading.Request(experiment, file, roles, options, family, replace, dry_run)
     with terminal.progress() as progress:
-        checking = progress.add_task("Checking the file", total=None)
-        log = open_log(file, arm, reward, ignore=ignore or (), randomised=randomised, options=options)
-        progress.remove_task(checking)
-        settings = s.Settings(database_url, data_dir=data_dir, api_keys=api_keys)
-        result = loading.load(settings, experiment, file, log, family, dry_run, progress)
+        log, result, warnings = loading.load(
+            s.Settings(database_url, data_dir=data_dir, api_keys=api_keys), request, progress
+        )
+    warnings += log.warnings
     if as_json:
-        columns = [asdict(column) for column in log.columns]
+        columns = [asdict(column) for column in log.layout.columns]
         report = {
             "experiment": experiment,
             "dry_run": dry_run,
@@ -72,14 +78,14 @@ def import_log(
             **asdict(result),
             "arms": log.arms,
         }
-        typer.echo(json.dumps(report | {"columns": columns, "notes": log.notes, "warnings": log.warnings}))
+        typer.echo(json.dumps(report | {"columns": columns, "notes": log.notes, "warnings": warnings}))
     else:
-        if dry_run:
+        if dry_run and log.layout.columns:
             terminal.show(column_table(log))
         verb, new = "Would add" if dry_run else "Added", "new " if result.created else ""
         known = f"; {result.already_there:,} were there already" if result.already_there else ""
         typer.echo(f"{verb} {result.added:,} rows to the {new}experiment {experiment!r}{known}.")
-    terminal.remarks(log.notes, log.warnings, to_stderr=as_json)
+    terminal.remarks(log.notes, warnings, to_stderr=as_json)
 
 
 def export_log(
@@ -109,7 +115,8 @@ def export_log(
     """
     from app.cli import wiring
     from app.lab.writing import write_records
-    from app.service import managing, reporting
+    from app.service import managing
+    from app.service.reporting import decisions
 
     if file and output:
         raise InvalidInputError("invalid_option", "give FILE or --output, not both")
@@ -120,7 +127,7 @@ def export_log(
         )
     with wiring.reading(s.Settings(database_url, data_dir=data_dir)) as context:
         managing.get(context, experiment)
-        with closing(reporting.records(context, experiment)) as records:
+        with closing(decisions.records(context, experiment)) as records:
             rows = write_records(records, file, format)
     if as_json:
         typer.echo(json.dumps({"experiment": experiment, "rows": rows, "file": str(file)}))

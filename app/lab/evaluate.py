@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 
 from app.lab.logs import Log
 from app.lab.reading.common import find_name
-from gmcp_bandit.data.features import Covariates
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation import offpolicy
-from gmcp_bandit.evaluation.offpolicy import ALWAYS, Comparison, LoggedChoice, Trial
+from gmcp_bandit.evaluation.offpolicy import ALWAYS, Comparison, LoggedChoice, Situation, Trial
+from gmcp_bandit.limits import MAX_ARMS, MAX_TYPED_COVARIATES
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
 
 
 class Evaluation(Comparison):
@@ -20,18 +22,18 @@ class Evaluation(Comparison):
 def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evaluation:
     """Estimate the named policies, or all. A random-mode record without a probability was an even draw."""
     names = list(dict.fromkeys(_policy_name(policy, log) for policy in policies))
-    names = names or [*offpolicy.fixed_policies(log.arms), "gmcp"]
-    counts = Counter[str]()
-    covariates: list[Covariates] | None = [] if "gmcp" in names else None
-    trial = Trial.of(list(log.arms), _samples(log, counts, covariates))
+    counts, fits = Counter[str](), not names or "gmcp" in names
+    situations: list[Situation] | None = [] if fits else None
+    trial = Trial.of(list(log.arms), _samples(log, counts, situations))
+    names = names or [*offpolicy.fixed_policies(trial), "gmcp"]
     notes = [*log.notes, *(f"{what}: {count:,}" for what, count in counts.items())]
 
     policy = model = None
-    if covariates is not None:
+    if situations is not None:
         # The solver is slow to import, and fixed policies do without it.
         from gmcp_bandit.evaluation.crossfit import cross_fit
 
-        policy, model = cross_fit(trial, covariates, log.family, seed)
+        policy, model = cross_fit(trial, situations, _spec(log, trial), seed)
     estimates = {name: offpolicy.compare(trial, name, policy, model) for name in names}
     warnings = [*log.warnings]
     warnings += [f"policy {quoted(name)}: {e.warning}" for name, e in estimates.items() if e.warning]
@@ -43,6 +45,19 @@ def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evalu
         notes=notes,
         warnings=warnings,
     )
+
+
+def _spec(log: Log, trial: Trial) -> Spec:
+    """As the experiment that an import would make, but with every arm running, and at the value 1."""
+    is_open = bool(log.options.get("open_arms")) or len(trial.arms) > MAX_ARMS
+    options = {
+        "arms": [] if is_open else list(trial.arms),
+        "open_arms": is_open,
+        "family": log.family,
+        "lower_is_better": log.options.get("lower_is_better", False),
+        "covariate_types": dict(list(log.layout.types.items())[:MAX_TYPED_COVARIATES]),
+    }
+    return parse(Spec, options)
 
 
 def _policy_name(policy: str, log: Log) -> str:
@@ -57,11 +72,16 @@ def _policy_name(policy: str, log: Log) -> str:
     )
 
 
-def _samples(log: Log, counts: Counter[str], covariates: list[Covariates] | None) -> Iterator[LoggedChoice]:
-    """The usable records, counting the others and collecting covariates on the way if asked."""
+def _samples(log: Log, counts: Counter[str], situations: list[Situation] | None) -> Iterator[LoggedChoice]:
+    """The usable records, counting the others and collecting what a fit needs on the way if asked."""
     assumed = f"rows without a probability, assumed evenly randomised among the arms ({len(log.arms)})"
+    # An export has what was settled first. The format 1 has no other sign of an open window.
+    has_windows, settled = log.options.get("default_reward") is not None, True
     for _, record in log.records():
-        if record.reward is None:
+        settled = settled and not (has_windows and record.reward is None)
+        if record.window_closes or (not settled and record.reward is not None and record.arms is None):
+            counts["rows left out because their reward window was still open"] += 1
+        elif record.reward is None:
             counts["rows left out for having no reward"] += 1
         elif record.override_arm is not None:
             counts["rows left out because a person overrode the arm"] += 1
@@ -70,7 +90,10 @@ def _samples(log: Log, counts: Counter[str], covariates: list[Covariates] | None
         else:
             if record.probability is None:
                 counts[assumed] += 1
-            if covariates is not None:
-                covariates.append(record.covariates)
-            probability = record.probability or 1 / len(record.eligible_arms or log.arms)
-            yield LoggedChoice(record.arm, record.reward, probability, record.eligible_arms)
+            if situations is not None:
+                features = {arm.name: arm.features for arm in record.arms or () if arm.features}
+                situations.append(Situation(record.covariates, features, len(record.above or ())))
+            offered = record.offered
+            yield LoggedChoice(
+                record.arm, record.reward, record.probability or 1 / len(offered or log.arms), offered
+            )

@@ -1,20 +1,27 @@
 """The layout of an exported log, in both directions. Every later release must read what this one writes."""
 
+from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 
 import msgspec
 
-from app.service.records import Record
+from app.service.records import Record, refusal
+from gmcp_bandit.data.cells import BOOLEANS
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.parsing import parse
 
 MARKER = "gmcp_format"
-VERSION = 1
-COLUMNS = (MARKER, *Record.model_fields)
+VERSION = 2
+COLUMNS = (MARKER, *Record.__struct_fields__)
+JSON_COLUMNS = ("eligible_arms", "covariates", "options", "arms", "features", "above", "rewards")
 
-_NUMBER_COLUMNS: dict[str, type] = {"reward": float, "probability": float, "model_version": int}
-_JSON_COLUMNS = ("eligible_arms", "covariates", "options")
+_FROM_TEXT: dict[str, Callable[[str], Any]] = {
+    **dict.fromkeys(JSON_COLUMNS, msgspec.json.decode),
+    **dict.fromkeys(("reward", "probability", "default_reward"), float),
+    **dict.fromkeys(("time", "window_closes"), datetime.fromisoformat),
+    **dict.fromkeys(("deferred", "defaulted"), lambda text: BOOLEANS[text.lower()]),
+    "model_version": int,
+}
 # The apostrophe is itself escaped, which is what makes the escape reversible.
 _ESCAPED_STARTS = frozenset("'=+-@＝＋－＠")
 
@@ -26,14 +33,14 @@ def to_json(value: Any) -> bytes:
 
 
 def to_row(record: Record) -> dict[str, Any]:
-    return {MARKER: VERSION, **record.__dict__}
+    return {MARKER: VERSION, **msgspec.structs.asdict(record)}
 
 
 def to_cells(record: Record) -> list[Any]:
     """A CSV row in which nothing is a formula."""
     cells = []
     for name, value in to_row(record).items():
-        if name in _JSON_COLUMNS and value is not None:
+        if name in JSON_COLUMNS and value is not None:
             # Where spreadsheets split on semicolons, one inside a cell would start a new cell.
             value = to_json(value).decode().replace(";", "\\u003b")
         elif isinstance(value, datetime):
@@ -47,13 +54,17 @@ def to_cells(record: Record) -> list[Any]:
 def from_row(row: dict[str, Any], all_text: bool) -> Record:
     """The record that was exported as `row`; `all_text` says that the row is from a CSV."""
     version = row.get(MARKER)
-    if str(version) != str(VERSION):
+    if str(version) not in map(str, range(1, VERSION + 1)):
         raise InvalidInputError(
             "unknown_format",
-            f"{MARKER}: is {quoted(version)}, and this release reads {VERSION}; upgrade gmcp or export again",
+            f"{MARKER}: is {quoted(version)}, and this release reads up to {VERSION}; "
+            "upgrade gmcp or export again",
         )
-    fields = {name: _value(name, row[name], all_text) for name in Record.model_fields if name in row}
-    return parse(Record, fields)
+    fields = {name: _value(name, row[name], all_text) for name in Record.__struct_fields__ if name in row}
+    try:
+        return msgspec.convert(fields, Record)
+    except msgspec.ValidationError as error:
+        raise refusal(error) from None
 
 
 def _value(name: str, value: Any, all_text: bool) -> Any:
@@ -62,11 +73,9 @@ def _value(name: str, value: Any, all_text: bool) -> Any:
     if not value:
         return None
     try:
-        if name in _JSON_COLUMNS:
-            return msgspec.json.decode(value)
-        if name in _NUMBER_COLUMNS:
-            return _NUMBER_COLUMNS[name](value)
-    except (ValueError, msgspec.DecodeError, RecursionError):
+        if name in _FROM_TEXT:
+            return _FROM_TEXT[name](value)
+    except (ValueError, KeyError, msgspec.DecodeError, RecursionError):
         message = f"{name}: {quoted(value)} is not as it was exported; use the original file"
         raise InvalidInputError("invalid_export", message) from None
     return value.removeprefix("'") if all_text else value

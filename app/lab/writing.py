@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 from uuid import uuid4
 
-from app.lab.export_format import COLUMNS, MARKER, to_cells, to_json, to_row
+from app.lab.export_format import COLUMNS, JSON_COLUMNS, MARKER, to_cells, to_json, to_row
 from app.service.records import Record
 from gmcp_bandit.errors import InvalidInputError, quoted
 
@@ -102,6 +102,10 @@ def _write_parquet(records: Iterable[Record], file: BinaryIO) -> int:
         "probability": pa.float64(),
         "eligible_arms": pa.list_(pa.string()),
         "model_version": pa.int64(),
+        "window_closes": pa.timestamp("us", "UTC"),
+        "default_reward": pa.float64(),
+        "deferred": pa.bool_(),
+        "defaulted": pa.bool_(),
     }
     schema = pa.schema([(name, types.get(name, pa.string())) for name in COLUMNS])
     count = 0
@@ -116,10 +120,10 @@ def _row_groups(records: Iterable[Record]) -> Iterator[list[dict[str, Any]]]:
     group, size = [], 0
     for record in records:
         # New covariate names may appear on any row, so no fixed schema could hold them.
-        covariates = to_json(record.covariates).decode()
-        options = record.options and to_json(record.options).decode()
-        group.append(to_row(record) | {"covariates": covariates, "options": options})
-        size += len(covariates)
+        row = to_row(record)
+        texts = {name: to_json(row[name]).decode() for name in JSON_COLUMNS[1:] if row[name] is not None}
+        group.append(row | texts)
+        size += sum(map(len, texts.values()))
         if len(group) == _ROW_GROUP_ROWS or size > _ROW_GROUP_BYTES:
             yield group
             group, size = [], 0

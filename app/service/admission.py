@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from app.service.catalog import Catalog, Served
 from app.service.context import unknown_experiment
 from app.store import experiments
+from app.store.codec import canonical
 from app.store.experiments import Experiment
 from gmcp_bandit.data.features import Features, check_length, encode
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError, quoted
@@ -35,7 +36,9 @@ def served_now(catalog: Catalog, name: str) -> Served:
 
 def admit(served: Served, covariates: Any) -> tuple[Features, int | None]:
     """The features, and the vector length that they would be the first to set."""
-    features, experiment = encode(covariates), served.experiment
+    features, experiment = encode(covariates, served.policy.spec.covariate_types), served.experiment
+    if served.policy.spec.covariate_types:
+        _check_storable(covariates)
     length = check_length(features, experiment.vector_length)
     if experiment.features > served.policy.spec.max_features and isinstance(features, dict):
         for name in features:
@@ -48,6 +51,15 @@ def admit(served: Served, covariates: Any) -> tuple[Features, int | None]:
                     "or raise max_features",
                 )
     return features, None if length == experiment.vector_length else length
+
+
+def _check_storable(covariates: Any) -> None:
+    """The log keeps what was sent, and `encode` has not looked at what a type ignores or rewrites."""
+    if not canonical(covariates):
+        raise InvalidInputError(
+            "invalid_covariates",
+            "covariates: hold a number of over 19 digits or invalid Unicode; send it as plain text",
+        )
 
 
 def claim_length(connection: Connection, locked: dict[int, Experiment], id: int, length: int | None) -> bool:
@@ -79,7 +91,7 @@ async def prepare_and_commit(
                 items[i] = prepare(request)
             except GmcpError as error:
                 results[i] = error
-                if attempt == 0 and error.code not in ("invalid_covariates", "invalid_reward"):
+                if attempt == 0 and error.code != "invalid_reward":
                     again.append(i)
         if items:
             for i, result in zip(items, await commit(list(items.values())), strict=True):

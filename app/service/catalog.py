@@ -3,17 +3,20 @@
 import logging
 import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection
 
+from app.service.candidates import Registered
 from app.service.context import Context, find
 from app.store import experiments, models
-from app.store.codec import unpack_as
+from app.store.codec import pack, unpack_as
 from app.store.experiments import Experiment
+from app.store.rows import Shown
 from gmcp_bandit.errors import NotFoundError, UnavailableError
-from gmcp_bandit.model import ArmModel
-from gmcp_bandit.policy.policy import Policy
+from gmcp_bandit.model import ArmModel, SharedModel
+from gmcp_bandit.policy.policy import NO_MODEL, Policy
 
 _log = logging.getLogger(__name__)
 
@@ -23,15 +26,53 @@ _LOAD_GAP_SECONDS, _LOAD_SHARE = 0.08, 0.1
 
 
 @dataclass(frozen=True)
+class Arms:
+    """Every arm that was ever registered, as of one revision."""
+
+    ids: dict[str, int]
+    names: dict[int, str]
+    joined: dict[str, int]
+    registered: Registered
+
+    @classmethod
+    def of(cls, connection: Connection, experiment: Experiment) -> "Arms":
+        arms = [arm for arm in experiments.arms_of(connection, experiment.id) if not arm.is_shared]
+        return cls(
+            {arm.name: arm.id for arm in arms},
+            {arm.id: arm.name for arm in arms},
+            {arm.name: arm.joined_at for arm in arms},
+            Registered(experiment.spec),
+        )
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The models of one version."""
+
+    version: int = 0
+    arms: dict[str, ArmModel] = field(default_factory=dict)
+    shared: SharedModel | None = None
+
+    def with_bodies(
+        self, version: int, bodies: Mapping[int, bytes], experiment: Experiment, arms: Arms
+    ) -> "Fitted":
+        shared = bodies.get(experiment.shared_id)
+        own = {arms.names[id]: unpack_as(ArmModel, body) for id, body in bodies.items() if id in arms.names}
+        return Fitted(version, self.arms | own, shared_model(shared) if shared else self.shared)
+
+
+@dataclass(frozen=True)
 class Served:
     experiment: Experiment
-    arm_ids: dict[str, int]
-    joined: dict[str, int]
-    models: dict[str, ArmModel]
+    arms: Arms
+    fitted: Fitted
     policy: Policy
+    # Whether some running arm has no model in the pinned version, and follows the newest instead.
+    follows_newest: bool = False
 
-    def arm_name(self, id: int) -> str:
-        return next(name for name, arm_id in self.arm_ids.items() if arm_id == id)
+    def shown(self, arm: str, features: str | None = None) -> Shown:
+        id = self.arms.ids.get(arm)
+        return Shown(self.experiment.shared_id, arm, features) if id is None else Shown(id, None, features)
 
 
 class Catalog:
@@ -93,32 +134,44 @@ class Catalog:
         old = self._served.get(experiment.name)
         if old and old.experiment.uid != experiment.uid:
             old = None
-        if old and _decides_alike(old.experiment, experiment):
-            served = Served(experiment, old.arm_ids, old.joined, old.models, old.policy)
+        if old and _decides_alike(old, experiment):
+            served = replace(old, experiment=experiment)
         else:
             served = self._rebuilt(connection, experiment, old)
         self._served[experiment.name] = served
         return served
 
     def _rebuilt(self, connection: Connection, experiment: Experiment, old: Served | None) -> Served:
-        if old and old.experiment.revision == experiment.revision:
-            arm_ids, joined = old.arm_ids, old.joined
-        else:
-            arms = experiments.arms_of(connection, experiment.id)
-            arm_ids, joined = {arm.name: arm.id for arm in arms}, {arm.name: arm.joined_at for arm in arms}
-        at, since, known = experiment.version_in_use, 0, {}
-        if old and old.experiment.version_in_use <= at:
-            since, known = old.experiment.version_in_use, old.models
-        bodies = fetch_models(
-            self._context, connection, experiment, models.stamps(connection, experiment.id, at, since)
+        same_arms = old and old.experiment.revision == experiment.revision
+        arms = old.arms if old and same_arms else Arms.of(connection, experiment)
+        at = experiment.version_in_use
+        fitted = old.fitted if old and old.fitted.version <= at else Fitted()
+        stamps = models.stamps(connection, experiment.id, at, fitted.version)
+        fitted = fitted.with_bodies(
+            at, fetch_models(self._context, connection, experiment, stamps), experiment, arms
         )
-        fitted = known | {
-            name: unpack_as(ArmModel, bodies[id]) for name, id in arm_ids.items() if id in bodies
-        }
-        pinned = experiment.pinned_version and models.version(connection, experiment.id, at)
-        clock = pinned.learned if pinned else experiment.learned
-        policy = Policy(experiment.spec, fitted, clock, joined, old.policy if old else None)
-        return Served(experiment, arm_ids, joined, fitted, policy)
+        in_use, clock, joined, newer = fitted.arms, experiment.learned, arms.joined, set[int]()
+        if pinned := experiment.pinned_version and models.version(connection, experiment.id, at):
+            # Such an arm would otherwise be drawn at random for as long as the pin lasts.
+            running = (arm.name for arm in experiment.spec.arms if not arm.paused)
+            newer = {arms.ids[name] for name in running if not in_use.get(name, NO_MODEL).whole.samples}
+            stamps = [
+                s
+                for s in models.stamps(connection, experiment.id, experiment.version, at)
+                if s.arm_id in newer
+            ]
+            bodies = fetch_models(self._context, connection, experiment, stamps)
+            in_use, clock = fitted.with_bodies(at, bodies, experiment, arms).arms, pinned.learned
+            joined = joined | {
+                arms.names[id]: joined[arms.names[id]] + clock - experiment.learned for id in newer
+            }
+        policy = Policy(experiment.spec, in_use, clock, joined, old.policy if old else None, fitted.shared)
+        return Served(experiment, arms, fitted, policy, bool(newer))
+
+
+def shared_model(body: bytes) -> SharedModel | None:
+    """None once all its samples were erased."""
+    return None if body == pack(None) else unpack_as(SharedModel, body)
 
 
 def fetch_models(
@@ -133,5 +186,8 @@ def fetch_models(
     return cached | stored
 
 
-def _decides_alike(old: Experiment, new: Experiment) -> bool:
-    return (old.revision, old.version_in_use) == (new.revision, new.version_in_use)
+def _decides_alike(old: Served, new: Experiment) -> bool:
+    then = old.experiment
+    if old.follows_newest and then.version != new.version:
+        return False
+    return (then.revision, then.version_in_use) == (new.revision, new.version_in_use)

@@ -40,7 +40,11 @@ def unknown_decision(id: str) -> NotFoundError:
 
 
 def find(connection: Connection, name: str, lock: bool = False) -> Experiment:
-    experiment = None if text_problem(name) else experiments.named(connection, name)
+    experiment = (
+        None
+        if text_problem(name) or name.startswith(experiments.UNBORN)
+        else experiments.named(connection, name)
+    )
     if experiment and lock:
         experiment = experiments.lock(connection, [experiment.id]).get(experiment.id)
     if experiment is None:

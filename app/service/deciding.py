@@ -2,22 +2,36 @@
 
 import asyncio
 import random
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+from sqlalchemy import Connection
 
 from app.service.admission import StaleError, admit, claim_length, prepare_and_commit, served_now
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
+from app.service.counts import Counts
 from app.service.groups import GroupCommit
-from app.service.ids import new_id
-from app.service.reports import Decision, Preview
+from app.service.ids import derived_id, new_id
+from app.service.reports import Decision, Preview, Slot
 from app.service.requests import DecideRequest, PreviewRequest
-from app.store import experiments, log, tallies
-from app.store.codec import pack, unpack
-from app.store.log import DecisionRow, WindowRow
+from app.service.reviewing import Reviewer
+from app.store import contents, experiments, log
+from app.store.codec import canonical, pack, unpack
+from app.store.rows import DecisionRow, Details, WindowRow, details_of
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.errors import ConflictError, GmcpError, quoted
+from gmcp_bandit.policy.candidates import Candidates
 from gmcp_bandit.policy.describe import explain
+
+# An arm may have been paused since the first answer, which a retry must still get.
+_REFUSALS_THAT_PASS = ("unknown_arm", "no_eligible_arm", "too_many_features", "invalid_request")
+
+
+class _Slot(NamedTuple):
+    row: DecisionRow
+    details: Details
+    arm: str
 
 
 class _Draft(NamedTuple):
@@ -25,26 +39,23 @@ class _Draft(NamedTuple):
     served: Served
     features: Features
     new_length: int | None
-    arm: str
-    row: DecisionRow
+    candidates: Candidates
+    contents: contents.Bundle
+    slots: list[_Slot]
 
 
 class Decider:
     def __init__(self, context: Context, catalog: Catalog, rng: random.Random) -> None:
         self._context, self._catalog, self._rng = context, catalog, rng
         self._group: GroupCommit[_Draft, Decision] = GroupCommit("decisions", self._commit)
+        self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def decide(self, requests: Sequence[DecideRequest | GmcpError]) -> list[Decision | GmcpError]:
         results = await prepare_and_commit(
             self._catalog, requests, _experiment_of, self._draft, self._group.submit
         )
         for i, result in enumerate(results):
-            # An arm may have been paused since the first answer, which a retry must still get.
-            if isinstance(result, GmcpError) and result.code in (
-                "unknown_arm",
-                "no_eligible_arm",
-                "too_many_features",
-            ):
+            if isinstance(result, GmcpError) and result.code in _REFUSALS_THAT_PASS:
                 request = requests[i]
                 if isinstance(request, DecideRequest) and request.decision_id is not None:
                     results[i] = await asyncio.to_thread(self._logged_answer, request) or result
@@ -54,10 +65,18 @@ class Decider:
         """The likeliest arm and why, with nothing logged."""
         served = self._catalog.load(name)
         features, _ = admit(served, request.covariates)
-        explanation = explain(served.policy, features, served.policy.eligible(request.eligible_arms))
+        candidates = served.policy.roster.candidates(request.eligible_arms, request.arms)
+        explanation = explain(served.policy, features, candidates, request.baseline_arm)
         arms = explanation.arms
         arm = max(arms, key=lambda name: (arms[name].probability, arms[name].whole))
-        return Preview(arm=arm, model_version=served.experiment.version_in_use, explanation=explanation)
+        with self._context.database.read() as connection:
+            warnings = Reviewer().review(connection, served.experiment, request.covariates, "", None)
+        return Preview(
+            arm=arm,
+            model_version=served.experiment.version_in_use,
+            explanation=explanation,
+            warnings=warnings,
+        )
 
     async def close(self) -> None:
         await self._group.close()
@@ -66,76 +85,134 @@ class Decider:
         served = served_now(self._catalog, request.experiment)
         policy, experiment, now = served.policy, served.experiment, self._context.now()
         features, new_length = admit(served, request.covariates)
-        choice = policy.choose(features, policy.eligible(request.eligible_arms), self._rng.random())
-        window = policy.spec.reward_window_seconds if policy.spec.default_reward is not None else None
-        row = DecisionRow(
-            request.decision_id or new_id(),
-            experiment.id,
-            served.arm_ids[choice.arm],
-            choice.mode,
-            choice.probability,
-            choice.weight,
-            choice.value,
-            experiment.version_in_use,
-            False,
-            now,
-            None if window is None else now + window,
-            None if request.eligible_arms is None else pack(request.eligible_arms),
-            pack(request.covariates),
+        candidates = policy.roster.candidates(request.eligible_arms, request.arms)
+        choices = policy.choose(
+            features, candidates, self._rng.random, request.slots or 1, request.baseline_arm
         )
-        return _Draft(request, served, features, new_length, choice.arm, row)
+        registered = served.arms.registered
+        listed = registered.running if request.arms is None else registered.offered(request.arms, candidates)
+        window = None if request.deferred else policy.spec.settling_seconds
+        eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
+        covariates, digest, slots = pack(request.covariates), _digest(request), list[_Slot]()
+        for id, choice in zip(_ids(request, request.decision_id or new_id()), choices, strict=False):
+            above = [slot.arm for slot in slots]
+            details = Details(
+                above, len(choices) if request.slots else 0, choice.shadow_arm, digest, choice.contrast
+            )
+            arm_id, name, shown = served.shown(choice.arm, listed.features[choice.arm])
+            row = DecisionRow(
+                id,
+                experiment.id,
+                arm_id,
+                choice.mode,
+                choice.probability,
+                choice.value,
+                experiment.version_in_use,
+                False,
+                now,
+                None if window is None else now + window,
+                eligible,
+                covariates,
+                name,
+                shown,
+                listed.contents.digest,
+                request.deferred or None,
+                details.packed(),
+            )
+            slots.append(_Slot(row, details, choice.arm))
+        return _Draft(request, served, features, new_length, candidates, listed.contents, slots)
 
     def _commit(self, drafts: Sequence[_Draft]) -> list[Decision | GmcpError]:
         results: list[Decision | GmcpError] = []
-        rows, windows, counts = [], [], tallies.changes()
+        new, counts = list[_Draft](), Counts()
+        self._reviewer.begin()
         with self._context.database.write() as connection:
             shared = all(draft.new_length is None for draft in drafts)
-            locked = experiments.lock(connection, {draft.row.experiment_id for draft in drafts}, shared)
-            given_ids = [draft.row.id for draft in drafts if draft.request.decision_id is not None]
-            logged = {id: entry.decision for id, entry in log.entries(connection, given_ids).items()}
+            locked = experiments.lock(connection, {draft.served.experiment.id for draft in drafts}, shared)
+            logged = _logged(connection, [draft.request for draft in drafts])
             for draft in drafts:
-                row, served = draft.row, draft.served
-                current = locked.get(row.experiment_id)
-                if current is None or current.revision != served.experiment.revision:
+                seen = draft.served.experiment
+                if seen.id not in locked or locked[seen.id].revision != seen.revision:
                     results.append(StaleError())
-                elif row.id in logged:
-                    results.append(_repeated(draft.request, served, logged[row.id]))
-                elif draft.new_length and not claim_length(connection, locked, current.id, draft.new_length):
+                elif logged and (earlier := _repeated(draft.request, draft.served, logged)):
+                    results.append(earlier)
+                elif draft.new_length and not claim_length(connection, locked, seen.id, draft.new_length):
                     results.append(StaleError())
                 else:
-                    rows.append(logged.setdefault(row.id, row))
-                    counts[current.id, row.arm_id, row.mode] += 1
-                    if row.closes_at is not None:
-                        windows.append(
-                            WindowRow(
-                                row.id, current.id, row.closes_at, served.policy.spec.default_reward or 0.0
-                            )
-                        )
-                    results.append(_answer(row, current.name, draft.arm))
-            log.add(connection, rows, new_windows=windows)
-            tallies.add(connection, counts)
+                    new.append(draft)
+                    if draft.request.decision_id is not None:
+                        logged |= {slot.row.id: slot.row for slot in draft.slots}
+                    results.append(_answer(draft.slots, seen.name))
+                if isinstance(answer := results[-1], dict) and (
+                    warnings := self._reviewer.review(
+                        connection,
+                        seen,
+                        draft.request.covariates,
+                        answer["decision_id"],
+                        counts if new and new[-1] is draft else None,
+                    )
+                ):
+                    answer["warnings"] = warnings
+            self._write(connection, new, counts)
+        self._contents.committed()
+        self._reviewer.committed()
         for draft, result in zip(drafts, results, strict=True):
             if draft.request.explain and isinstance(result, dict):
-                policy = draft.served.policy
                 result["explanation"] = explain(
-                    policy, draft.features, policy.eligible(draft.request.eligible_arms)
+                    draft.served.policy, draft.features, draft.candidates, draft.request.baseline_arm
                 )
         return results
 
+    def _write(self, connection: Connection, drafts: Sequence[_Draft], counts: Counts) -> None:
+        rows, windows, now = [], [], self._context.now()
+        for draft in drafts:
+            for row, details, arm in draft.slots:
+                rows.append(row)
+                if not row.deferred:
+                    counts.shown(row, details, arm)
+                if row.closes_at is not None:
+                    default = draft.served.policy.spec.default_reward or 0.0
+                    windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
+        log.add(connection, rows, new_windows=windows)
+        self._contents.write(
+            connection, ((d.served.experiment.id, d.contents, len(d.slots)) for d in drafts), now
+        )
+        counts.write(connection, now)
+
     def _logged_answer(self, request: DecideRequest) -> Decision | GmcpError | None:
         with self._context.database.read() as connection:
-            entry = log.entries(connection, [request.decision_id or ""]).get(request.decision_id or "")
+            logged = _logged(connection, [request])
         served = self._catalog.get(request.experiment)
-        return _repeated(request, served, entry.decision) if entry and served else None
+        return _repeated(request, served, logged) if served else None
 
 
 def _experiment_of(request: DecideRequest) -> str:
     return request.experiment
 
 
-def _answer(row: DecisionRow, experiment: str, arm: str) -> Decision:
+def _ids(request: DecideRequest, first: str) -> list[str]:
+    return (
+        [first, *(derived_id(first, slot) for slot in range(1, request.slots))] if request.slots else [first]
+    )
+
+
+def _digest(request: DecideRequest) -> str | None:
+    """Of what a retry must repeat, besides the covariates and the eligible arms."""
+    rest = (request.arms, request.slots, request.baseline_arm, request.deferred)
+    if request.decision_id is None or rest == (None, None, None, False):
+        return None
+    return contents.digest_of(canonical(rest))
+
+
+def _logged(connection: Connection, requests: Sequence[DecideRequest]) -> dict[str, DecisionRow]:
+    ids = [id for request in requests if request.decision_id for id in _ids(request, request.decision_id)]
+    return {id: entry.decision for id, entry in log.entries(connection, ids, hidden_too=True).items()}
+
+
+def _answer(slots: Sequence[_Slot], experiment: str) -> Decision:
+    row, details, arm = slots[0]
     assert row.mode != "observed" and row.probability is not None and row.model_version is not None
-    return {
+    answer: Decision = {
         "decision_id": row.id,
         "experiment": experiment,
         "arm": arm,
@@ -143,17 +220,46 @@ def _answer(row: DecisionRow, experiment: str, arm: str) -> Decision:
         "mode": row.mode,
         "model_version": row.model_version,
     }
+    if details.shadow_arm is not None:
+        answer["shadow_arm"] = details.shadow_arm
+    if details.slots:
+        answer["slots"] = list(map(_slot_answer, slots))
+    return answer
 
 
-def _repeated(request: DecideRequest, served: Served, first: DecisionRow) -> Decision | GmcpError:
+def _slot_answer(slot: _Slot) -> Slot:
+    row, details, arm = slot
+    assert row.mode != "observed" and row.probability is not None
+    answer: Slot = {"decision_id": row.id, "arm": arm, "probability": row.probability, "mode": row.mode}
+    if details.shadow_arm is not None:
+        answer["shadow_arm"] = details.shadow_arm
+    return answer
+
+
+def _repeated(
+    request: DecideRequest, served: Served, logged: Mapping[str, DecisionRow]
+) -> Decision | GmcpError | None:
+    """The first answer, if the request's id is in the log."""
+    if request.decision_id is None:
+        return None
+    if not (rows := [logged[id] for id in _ids(request, request.decision_id) if id in logged]):
+        return None
+    first, details = rows[0], details_of(rows[0].details)
     eligible = None if request.eligible_arms is None else set(request.eligible_arms)
     if (
         first.experiment_id == served.experiment.id
         and first.mode != "observed"
+        and None not in (first.probability, first.model_version)
         and (first.eligible and set(unpack(first.eligible))) == eligible
         and unpack(first.covariates) == request.covariates
+        and details.request == _digest(request)
+        and len(rows) == (details.slots or 1)
     ):
-        return _answer(first, request.experiment, served.arm_name(first.arm_id))
+        slots = [
+            _Slot(row, details_of(row.details), row.arm or served.arms.names[row.arm_id]) for row in rows
+        ]
+        return _answer(slots, request.experiment)
     return ConflictError(
-        "decision_conflict", f"decision_id: {quoted(first.id)} was used for another request; send a new id"
+        "decision_conflict",
+        f"decision_id: {quoted(request.decision_id)} was used for another request; send a new id",
     )

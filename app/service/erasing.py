@@ -7,8 +7,10 @@ from collections.abc import Collection
 from sqlalchemy import Connection
 
 from app.service.context import Context, find, unknown_decision
-from app.store import experiments, log, models, tallies
+from app.service.counts import Counts
+from app.store import contents, experiments, log, models, open_arms, tallies, vocabulary
 from app.store.experiments import Experiment
+from app.store.rows import Entry
 from gmcp_bandit.limits import text_problem
 
 _AT_ONCE = 2_000
@@ -18,9 +20,9 @@ def erase_decision(context: Context, id: str) -> list[int]:
     """Returns the arms that must be refitted."""
     with context.database.write() as connection:
         locked = {} if text_problem(id) else experiments.lock_owners(connection, [id])
-        if not locked or not log.states(connection, [id]):
+        if not locked or not (entries := log.entries(connection, [id], lean=True)):
             raise unknown_decision(id)
-        stale = _erase(connection, locked.popitem()[1], [id], context.now())
+        stale = erase_entries(connection, locked.popitem()[1], entries.values(), context.now(), asked=True)
     context.database.scrub()
     return stale
 
@@ -29,7 +31,7 @@ def expire(context: Context, experiment: Experiment) -> None:
     """Erase what is older than `retention_days`.
 
     Erasing makes workers read an arm again, so it waits until the oldest decision is overdue by a
-    twentieth of the retention, or by an hour.
+    twentieth of the retention, or by an hour. Versions stay until they are that old themselves.
     """
     if experiment.spec.retention_days is None:
         return
@@ -45,7 +47,17 @@ def expire(context: Context, experiment: Experiment) -> None:
                 break
             if not (ids := log.oldest_ids(connection, experiment.id, cutoff, _AT_ONCE)):
                 break
-            _erase(connection, current, ids, context.now())
+            erase_entries(
+                connection,
+                current,
+                log.entries(connection, ids, lean=True).values(),
+                context.now(),
+                asked=False,
+            )
+    _drop_contents(context, experiment.id, cutoff)
+    with context.database.write() as connection:
+        for current in experiments.lock(connection, [experiment.id]).values():
+            models.prune(connection, current.id, current.pinned_version, since=cutoff)
     context.database.scrub()
 
 
@@ -60,11 +72,13 @@ def delete_experiment(context: Context, name: str) -> None:
 
 def purge(context: Context, experiment_id: int) -> None:
     """Remove a deleted experiment's log, in short transactions that hold up nothing else."""
+    _drop_contents(context, experiment_id, math.inf)
     done = False
     while not done:
         with context.database.write() as connection:
             ids = log.oldest_ids(connection, experiment_id, math.inf, _AT_ONCE)
             if done := not ids:
+                open_arms.drop_idle(connection, experiment_id, math.inf)
                 tallies.drop(connection, experiment_id)
                 experiments.end_deletion(connection, experiment_id)
             else:
@@ -72,28 +86,55 @@ def purge(context: Context, experiment_id: int) -> None:
     context.database.scrub()
 
 
-def _erase(connection: Connection, experiment: Experiment, ids: Collection[str], now: float) -> list[int]:
-    whole, random, counts = Counter[int](), Counter[int](), tallies.changes()
-    for decision, sample in log.entries(connection, ids).values():
-        if not decision.imported and decision.mode != "observed":
-            counts[experiment.id, decision.arm_id, "erased"] += 1
-            counts[experiment.id, 0, "erased_unanswered"] += sample is None
-        if sample and sample.number is not None:
-            whole[sample.arm_id] += 1
-            random[sample.arm_id] += sample.random
+def _drop_contents(context: Context, experiment_id: int, unused_since: float) -> None:
+    with context.database.read() as connection:
+        digests = contents.unused_since(connection, experiment_id, unused_since)
+    for start in range(0, len(digests), _AT_ONCE):
+        with context.database.write() as connection:
+            contents.drop(connection, experiment_id, digests[start : start + _AT_ONCE], unused_since)
+
+
+def erase_entries(
+    connection: Connection, experiment: Experiment, entries: Collection[Entry], now: float, asked: bool
+) -> list[int]:
+    """If the erasure was `asked` for, the versions that were fitted on these decisions go too."""
+    ids, counts = [entry.decision.id for entry in entries], Counts()
+    whole, random = Counter[int](), Counter[int]()
+    for entry in entries:
+        counts.erased(entry)
+        if entry.sample and entry.sample.number is not None:
+            for arm_id in {entry.sample.arm_id, experiment.shared_id}:
+                whole[arm_id] += 1
+                random[arm_id] += entry.sample.random
     log.erase(connection, ids)
-    arms = experiments.arms_of(connection, experiment.id) if whole else []
-    for arm in arms:
-        if arm.id in whole:
-            left = {
-                "samples": arm.samples - whole[arm.id],
-                "random_samples": arm.random_samples - random[arm.id],
-            }
-            experiments.change_arm(connection, arm.id, epoch=arm.epoch + 1, erased=True, **left)
-    if whole:
-        # The other arms were penalised by these arms' cross-validations, so they are refitted too.
-        models.drop_validations(connection, list(whole))
-        experiments.change(connection, experiment.id, validations=experiment.validations + 1)
-        experiments.want_refits(connection, [arm.id for arm in arms], now)
-    tallies.add(connection, counts)
-    return [arm.id for arm in arms]
+    vocabulary.forget(connection, experiment.id, ids)
+    release_contents(connection, experiment.id, entries)
+    counts.write(connection, now)
+    names = {row.arm for entry in entries for row in entry if row and row.arm is not None}
+    if names:
+        open_arms.drop_unused(connection, experiment.id, names)
+    if not whole:
+        return []
+    for arm_id, count in whole.items():
+        experiments.resize_arm(connection, arm_id, -count, -random[arm_id])
+    experiments.want_refits(connection, list(whole), now, from_scratch=True, erased=asked)
+    # The other arms were penalised by these arms' cross-validations, so they are refitted too.
+    models.drop_validations(connection, list(whole))
+    experiments.change(connection, experiment.id, validations=experiment.validations + 1)
+    arms = list(experiments.arm_names(connection, experiment.id))
+    experiments.want_refits(connection, [id for id in arms if id not in whole], now)
+    return arms
+
+
+def release_contents(connection: Connection, experiment_id: int, entries: Collection[Entry]) -> None:
+    """Erase the candidates and the features that only these entries used."""
+    lists = contents.Reader(experiment_id).values(
+        connection, (entry.decision.candidates for entry in entries)
+    )
+    uses = Counter[str]()
+    for decision, sample in entries:
+        features = (digest for _, digest, _ in lists.get(decision.candidates or "", ()))
+        uses.update(
+            filter(None, {decision.candidates, decision.features, sample and sample.features, *features})
+        )
+    contents.release(connection, experiment_id, uses)

@@ -1,5 +1,6 @@
 """Ids for decisions and requests."""
 
+import hashlib
 import os
 import re
 import threading
@@ -24,3 +25,8 @@ _ids = _Ids()
 def new_id() -> str:
     """Time first, so that new ids land together in the index; then too much chance to guess."""
     return f"{time.time_ns() // 1_000_000:012x}{next(_ids.entropy)}"
+
+
+def derived_id(id: str, purpose: object) -> str:
+    """Always the same for the same arguments, and unlike any id that a caller would choose."""
+    return hashlib.sha256(f"{purpose}:{id}".encode()).hexdigest()[:32]

@@ -1,18 +1,22 @@
 """Create, change and pin experiments."""
 
 from contextlib import suppress
+from typing import Any
 
 from sqlalchemy import Connection
 
 from app.service.context import Context, find
 from app.service.reports import ExperimentReport
-from app.service.requests import OptionChanges
-from app.store import experiments, models
+from app.service.requests import ArmChanges, OptionChanges
+from app.store import changes, experiments, models
+from app.store.changes import Change
 from app.store.database import RacedError
 from app.store.experiments import Experiment
 from gmcp_bandit.errors import ConflictError, InvalidInputError, NotFoundError, quoted
 from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import Arm, ArmOptions, Spec
+from gmcp_bandit.parsing import parse
+from gmcp_bandit.policy.candidates import unknown_arm
 
 MAX_EXPERIMENTS = 1_000
 
@@ -31,18 +35,52 @@ def get(context: Context, name: str) -> Experiment:
         return find(connection, name)
 
 
-def put(context: Context, name: str, spec: Spec) -> tuple[Experiment, bool]:
+def put(context: Context, name: str, spec: Spec, role: str) -> tuple[Experiment, bool]:
     """Create or replace an experiment; true if it is new. A family that is left out is kept."""
     # Whoever loses a race to create it finds it there the second time.
     with suppress(RacedError):
-        return _put(context, name, spec)
-    return _put(context, name, spec)
+        return _put(context, name, spec, role)
+    return _put(context, name, spec, role)
 
 
-def patch(context: Context, name: str, changes: OptionChanges) -> Experiment:
+def patch(context: Context, name: str, options: OptionChanges, role: str) -> Experiment:
     with context.database.write() as connection:
         experiment = find(connection, name, lock=True)
-        return _update(connection, experiment, experiment.spec.changed(changes.given()), context.now())
+        return update(connection, experiment, experiment.spec.changed(options.given()), context.now(), role)
+
+
+def change_arm(
+    context: Context, name: str, arm: str, options: ArmOptions | ArmChanges | None, role: str
+) -> tuple[Arm | None, bool]:
+    """Replace one arm, change what `options` names, or with None leave it out; true if it is new."""
+    with context.database.write() as connection:
+        experiment = find(connection, name, lock=True)
+        arms = {each.name: each for each in experiment.spec.arms}
+        old = arms.get(arm)
+        if isinstance(options, ArmOptions):
+            arms[arm] = parse(Arm, {"name": arm, **options.__dict__})
+        elif options is not None and (old or experiment.spec.open_arms):
+            arms[arm] = parse(Arm, {"name": arm, **(old.__dict__ if old else {}), **options.given()})
+        elif old:
+            del arms[arm]
+        elif (
+            options is None
+            and not text_problem(arm)
+            and experiments.arm_named(connection, experiment.id, arm)
+        ):
+            return None, False
+        else:
+            raise NotFoundError(
+                "unknown_arm", unknown_arm("arm", arm, list(arms), ", or add it with PUT").message
+            )
+        update(
+            connection,
+            experiment,
+            experiment.spec.changed({"arms": list(arms.values())}),
+            context.now(),
+            role,
+        )
+    return arms.get(arm), old is None
 
 
 def ensure(context: Context, name: str, spec: Spec) -> Experiment:
@@ -53,7 +91,7 @@ def ensure(context: Context, name: str, spec: Spec) -> Experiment:
     return get(context, name)
 
 
-def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
+def create(connection: Connection, name: str, spec: Spec, now: float, prefix: str = "") -> Experiment:
     if problem := text_problem(name):
         raise InvalidInputError("invalid_request", f"name: {problem}")
     if not 0 < len(name) <= MAX_NAME_LENGTH or "/" in name or name in (".", ".."):
@@ -65,12 +103,10 @@ def create(connection: Connection, name: str, spec: Spec, now: float) -> Experim
         raise ConflictError(
             "too_many_experiments", f"name: there are {MAX_EXPERIMENTS:,} experiments; delete one first"
         )
-    experiment = experiments.create(connection, name, spec, now)
-    experiments.add_arms(connection, experiment, [arm.name for arm in spec.arms])
-    return experiment
+    return experiments.create(connection, prefix + name, spec, now)
 
 
-def pin(context: Context, name: str, version: int | None) -> None:
+def pin(context: Context, name: str, version: int | None, role: str) -> None:
     """Decide with an earlier version, or with None the newest again. Learning goes on either way."""
     with context.database.write() as connection:
         experiment = find(connection, name, lock=True)
@@ -79,6 +115,9 @@ def pin(context: Context, name: str, version: int | None) -> None:
         experiments.change(
             connection, experiment.id, pinned_version=version, revision=experiment.revision + 1
         )
+        if version != experiment.pinned_version:
+            change = Change(context.now(), role, [["pinned_version", experiment.pinned_version, version]])
+            changes.add(connection, experiment.id, experiment.revision + 1, change)
 
 
 def unknown_version(version: int) -> NotFoundError:
@@ -88,7 +127,7 @@ def unknown_version(version: int) -> NotFoundError:
     )
 
 
-def _put(context: Context, name: str, spec: Spec) -> tuple[Experiment, bool]:
+def _put(context: Context, name: str, spec: Spec, role: str) -> tuple[Experiment, bool]:
     with context.database.write() as connection:
         try:
             experiment = find(connection, name, lock=True)
@@ -96,10 +135,10 @@ def _put(context: Context, name: str, spec: Spec) -> tuple[Experiment, bool]:
             return create(connection, name, spec, context.now()), True
         if "family" not in spec.model_fields_set:
             spec = spec.changed({"family": experiment.spec.family})
-        return _update(connection, experiment, spec, context.now()), False
+        return update(connection, experiment, spec, context.now(), role), False
 
 
-def _update(connection: Connection, experiment: Experiment, spec: Spec, now: float) -> Experiment:
+def update(connection: Connection, experiment: Experiment, spec: Spec, now: float, role: str) -> Experiment:
     old = experiment.spec
     if spec.family != old.family:
         raise ConflictError(
@@ -110,9 +149,9 @@ def _update(connection: Connection, experiment: Experiment, spec: Spec, now: flo
     if spec.__dict__ == old.__dict__:
         return experiment
     # An arm that is left out keeps its row and its samples, and has them again when it returns.
-    arms = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
+    arms = {name: id for id, name in experiments.arm_names(connection, experiment.id).items()}
     added = [arm.name for arm in spec.arms if arm.name not in arms]
-    if len(arms) + len(added) > 10 * MAX_ARMS:
+    if len(arms) - 1 + len(added) > 10 * MAX_ARMS:
         raise ConflictError(
             "too_many_arms", f"arms: over {10 * MAX_ARMS:,} in this experiment's life; create another"
         )
@@ -120,7 +159,20 @@ def _update(connection: Connection, experiment: Experiment, spec: Spec, now: flo
     experiments.change(
         connection, experiment.id, spec=spec.model_dump_json(), revision=experiment.revision + 1
     )
+    changes.add(connection, experiment.id, experiment.revision + 1, Change(now, role, _edits(old, spec)))
     if spec.fitting != old.fitting:
         models.drop_validations(connection, list(arms.values()))
+        experiments.change(connection, experiment.id, validations=experiment.validations + 1)
         experiments.want_refits(connection, list(arms.values()), now, from_scratch=True)
     return find(connection, experiment.name)
+
+
+def _edits(old: Spec, new: Spec) -> list[list[Any]]:
+    before, after = (
+        spec.model_dump(exclude={"arms"})
+        | {("arms", arm.name): arm.model_dump(exclude={"name"}) for arm in spec.arms}
+        for spec in (old, new)
+    )
+    return [
+        [key, before.get(key), after.get(key)] for key in before | after if before.get(key) != after.get(key)
+    ]

@@ -1,25 +1,71 @@
-"""One line of the decision log, as it is shown, exported and imported."""
+"""One line of the decision log, as it is exported and imported."""
 
 from datetime import datetime
 from typing import Annotated, Any
 
-from pydantic import Field
+from msgspec import Meta, Struct
 
-from app.store.log import Mode
-from gmcp_bandit.parsing import Name, Number, Strict
+from app.store.rows import Mode
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.limits import MAX_ARMS, MAX_MAGNITUDE, MAX_NAME_LENGTH, MAX_REWARDS_PER_DECISION, MAX_SLOTS
+
+# These hold where a record is decoded. An import has millions, which pydantic would make slow.
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
+Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 
 
-class Record(Strict):
-    """A decision and, once known, its reward. It is in R if its mode is random and nobody overrode it."""
+class LoggedArm(Struct, forbid_unknown_fields=True, omit_defaults=True):
+    name: Name
+    features: Any = None
+    value: Annotated[float, Meta(ge=0, le=MAX_MAGNITUDE)] = 1.0
+
+
+class Reward(Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """One of a decision's several rewards, or a correction of the `previous` one."""
+
+    time: datetime
+    reward: Number
+    reward_id: Name | None = None
+    correction: bool = False
+    previous: Number | None = None
+
+
+class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """A decision and, once known, its reward. It is in R if its mode is random and nobody overrode it.
+
+    docs/formats.md says what each field holds.
+    """
 
     decision_id: Name | None = None
-    time: Annotated[datetime, Field(strict=False)] | None = None
+    time: datetime | None = None
     arm: Name
     reward: Number | None = None
-    probability: float | None = Field(None, gt=0, le=1)
+    probability: Annotated[float, Meta(gt=0, le=1)] | None = None
     mode: Mode = "observed"
-    override_arm: Name | None = Field(None, description="The arm that a person gave instead.")
-    eligible_arms: list[Name] | None = Field(None, description="Null: every running arm.")
-    model_version: int | None = Field(None, ge=0, lt=2**63)
+    override_arm: Name | None = None
+    eligible_arms: list[Name] | None = None
+    model_version: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
     covariates: Any
-    options: dict[str, Any] | None = Field(None, description="The experiment's, on an export's first line.")
+    options: dict[str, Any] | None = None
+    arms: Annotated[list[LoggedArm], Meta(max_length=MAX_ARMS)] | None = None
+    features: Any = None
+    above: Annotated[list[Name], Meta(max_length=MAX_SLOTS)] | None = None
+    shadow_arm: Name | None = None
+    deferred: bool | None = None
+    window_closes: datetime | None = None
+    default_reward: Number | None = None
+    defaulted: bool | None = None
+    rewards: Annotated[list[Reward], Meta(max_length=MAX_REWARDS_PER_DECISION)] | None = None
+
+    @property
+    def offered(self) -> list[str] | None:
+        """The arms that it could have been given, where the log says."""
+        names = self.eligible_arms if self.arms is None else [arm.name for arm in self.arms]
+        return [name for name in names if name not in self.above] if names and self.above else names
+
+
+def refusal(error: Exception) -> InvalidInputError:
+    """msgspec's complaint, with the field first as in all our messages."""
+    problem, _, place = str(error).partition(" - at `$.")
+    field = place.rstrip("`").removeprefix("record.")
+    return InvalidInputError("invalid_request", f"{field or 'record'}: {problem[:1].lower()}{problem[1:200]}")

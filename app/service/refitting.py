@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from app.service.catalog import Catalog, Served
 from app.service.context import Context, find, unknown_experiment
 from app.service.erasing import expire
-from app.service.feedback import close_windows
+from app.service.windows import close_windows
 from app.store import experiments, workers
 from app.store.experiments import ArmState, Experiment
 from gmcp_bandit.errors import UnavailableError, quoted
@@ -23,12 +23,12 @@ class Refitter:
         self._context, self._catalog, self._request = context, catalog, request
 
     async def refit(self, name: str) -> Served:
-        """First each arm catches up with its own samples, then with what the others just learned.
+        """First the shared model, then each arm with that, then each with what the others just learned.
 
         After that the models depend on the samples alone, not on when each arm was fitted.
         """
         await asyncio.to_thread(self._settle_log, name)
-        for is_behind in (_behind_own_samples, _behind_other_arms):
+        for is_behind in (_shared_is_behind, _behind_own_samples, _behind_other_arms):
             targets = await asyncio.to_thread(self._ask, name, is_behind)
             started = seen_worker = time.monotonic()
             while targets:
@@ -49,12 +49,13 @@ class Refitter:
         close_windows(self._context, experiment.id)
         expire(self._context, experiment)
 
-    def _ask(self, name: str, is_behind: Callable[[Experiment, ArmState], bool]) -> dict[int, int]:
+    def _ask(self, name: str, is_behind: Callable[[Experiment, ArmState, ArmState], bool]) -> dict[int, int]:
         with self._context.database.write() as connection:
             experiment = find(connection, name, lock=True)
             arms = experiments.arms_of(connection, experiment.id)
-            targets = {arm.id: arm.wanted + 1 for arm in arms if is_behind(experiment, arm)}
-            experiments.want_refits(connection, list(targets), self._context.now())
+            shared = next(arm for arm in arms if arm.is_shared)
+            targets = {arm.id: arm.wanted + 1 for arm in arms if is_behind(experiment, shared, arm)}
+            experiments.want_refits(connection, list(targets), self._context.now(), exactly=True)
         self._request(targets)
         return targets
 
@@ -70,9 +71,9 @@ class Refitter:
         if behind and all(arm.failed >= targets[arm.id] for arm in behind):
             raise UnavailableError(
                 "refit_failed",
-                f"the fit of arm {quoted(behind[0].name)} failed with {behind[0].error}; "
-                "it keeps its last model, "
-                "and the worker's log has the details",
+                f"the fit of {f'arm {quoted(behind[0].name)}' if behind[0].name else 'the shared model'} "
+                f"failed with {behind[0].error}; "
+                "it keeps its last model, and the worker's log has the details",
             )
         return {arm.id: targets[arm.id] for arm in behind}, working
 
@@ -84,11 +85,21 @@ class Refitter:
         return self._catalog.load(name)
 
 
-def _behind_own_samples(experiment: Experiment, arm: ArmState) -> bool:
-    return arm.stale
+def _shared_is_behind(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
+    never_fitted = experiment.spec.tuning == "auto" and arm.samples > 0 and not arm.fitted_shared
+    return arm.is_shared and (arm.stale or never_fitted)
 
 
-def _behind_other_arms(experiment: Experiment, arm: ArmState) -> bool:
+def _behind_own_samples(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
+    behind_shared = (
+        experiment.spec.tuning == "auto" and arm.samples > 0 and arm.fitted_shared < shared.fitted_shared
+    )
+    return not arm.is_shared and (arm.stale or behind_shared)
+
+
+def _behind_other_arms(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
+    if arm.is_shared or not arm.samples:
+        return False
     if isinstance(experiment.spec.tuning, Constants):
-        return arm.samples > 0 and arm.fitted_clock < experiment.clock
-    return arm.samples > 0 and arm.fitted_validations < experiment.validations
+        return arm.fitted_clock < experiment.samples_seen
+    return arm.fitted_validations < experiment.validations

@@ -6,14 +6,30 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from app.store.log import Mode as LoggedMode
-from gmcp_bandit.options import FamilyName, Spec
+from app.store.rows import Mode as LoggedMode
+from gmcp_bandit.evaluation.lift import LiftReport
+from gmcp_bandit.glm.families import FamilyName
+from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.describe import Explanation
 from gmcp_bandit.policy.draw import Mode
 from gmcp_bandit.report import Report
 
 
 # The answers on the busy routes are plain dictionaries, which cost nothing to make.
+class CovariateWarning(TypedDict):
+    code: Annotated[str, Field(examples=["number_as_text"])]
+    covariate: str
+    message: str
+
+
+class Slot(TypedDict):
+    decision_id: str
+    arm: str
+    probability: Annotated[float, Field(gt=0, le=1, description="Given the slots before it.")]
+    mode: Mode
+    shadow_arm: NotRequired[str]
+
+
 class Decision(TypedDict):
     decision_id: Annotated[str, Field(examples=["req-17"])]
     experiment: Annotated[str, Field(examples=["ads"])]
@@ -21,20 +37,44 @@ class Decision(TypedDict):
     probability: Annotated[float, Field(gt=0, le=1, examples=[0.97])]
     mode: Mode
     model_version: Annotated[int, Field(examples=[412])]
+    shadow_arm: NotRequired[Annotated[str, Field(description="In the holdout, the bandit's own choice.")]]
+    slots: NotRequired[list[Slot]]
+    warnings: NotRequired[list[CovariateWarning]]
     explanation: NotRequired[Explanation]
 
 
-ReceiptStatus = Literal["recorded", "duplicate"]
+ReceiptStatus = Literal["recorded", "duplicate", "corrected"]
 
 
 class Receipt(TypedDict):
     status: ReceiptStatus
+    warnings: NotRequired[list[CovariateWarning]]
 
 
 class Preview(Report):
     arm: str
     model_version: int
     explanation: Explanation
+    warnings: list[CovariateWarning] = Field([], exclude_if=lambda warnings: not warnings)
+
+
+class LoggedArm(Report):
+    name: str
+    features: Any = Field(None, exclude_if=lambda features: features is None)
+    value: float
+
+
+class Reward(Report):
+    time: datetime
+    reward: float
+    reward_id: str | None
+
+
+class Correction(Report):
+    time: datetime
+    reward: float | None
+    """The value that was replaced."""
+    corrected_to: float
 
 
 class LoggedDecision(Report):
@@ -49,6 +89,16 @@ class LoggedDecision(Report):
     override_arm: str | None
     eligible_arms: list[str] | None
     model_version: int | None
+    arms: list[LoggedArm] | None
+    """The candidates as they were. Their features are shown to admins only."""
+    slot: int
+    shadow_arm: str | None
+    deferred: bool
+    """It has not been shown yet."""
+    window_closes: datetime | None
+    """Until then, the reward is not final."""
+    rewards: list[Reward]
+    corrections: list[Correction]
     covariates: Any = Field(None, exclude_if=lambda covariates: covariates is None)
     """Shown to admins only."""
 
@@ -80,6 +130,8 @@ class Versions(Report):
 
 
 class RewardSummary(Report):
+    """All but the mean are the lift's: with a holdout, "random" stands for its baseline."""
+
     mean_reward: float | None
     random_reward: float | None
     random_draws: int
@@ -94,22 +146,68 @@ class TopFeature(Report):
     """How far it typically moves the linear predictor."""
 
 
-class ArmStats(Report):
-    state: Literal["running", "paused", "removed"]
+ArmState = Literal["running", "paused", "removed", "open", "other"]
+
+
+class ArmSummary(Report):
+    state: ArmState
+    """An open arm is not registered, and "other" stands for all such arms that are not listed."""
     value: float | None
     decisions: int
-    modes: dict[str, int]
     rewards: int
     total_reward: float
+    reward_interval: tuple[float, float] | None
+    """With 95%, of its mean reward among the users who got it."""
     samples: int
-    random_samples: int
-    unfitted_samples: int
-    selected_features: int
-    top_features: list[TopFeature]
-    model_age_seconds: float | None
-    model_lag_seconds: float
-    failed_fits: int
-    error: str | None
+
+
+class ArmList(Report):
+    arms: dict[str, ArmSummary]
+
+
+class ArmStats(ArmSummary):
+    modes: dict[str, int] = Field({})
+    random_samples: int = 0
+    unfitted_samples: int = 0
+    selected_features: int = 0
+    top_features: list[TopFeature] = Field([])
+    model_age_seconds: float | None = None
+    model_lag_seconds: float = 0.0
+    failed_fits: int = 0
+    error: str | None = None
+
+
+class Altered(Report):
+    """How many wild values the models in use have learned as the nearest tame one."""
+
+    rewards: int
+    covariates: int
+
+
+class Mistake(Report):
+    code: str
+    message: str
+    """What is wrong, and its cure."""
+    covariate: str | None = None
+    requests: int | None = None
+    """How many in the last day had this covariate so."""
+
+
+class Edit(Report):
+    option: str
+    arm: str | None
+    before: Any
+    after: Any
+
+
+class Change(Report):
+    time: datetime
+    role: str
+    edits: list[Edit]
+
+
+class ChangeList(Report):
+    changes: list[Change]
 
 
 class Refits(Report):
@@ -129,6 +227,11 @@ class Stats(Report):
     awaiting_reward: int
     feedback: dict[str, int]
     reward: RewardSummary
+    lift: LiftReport
+    warnings: list[Mistake]
+    covariate_warnings: dict[str, int]
+    """By code, how many were ever given."""
+    altered: Altered
     exploration_rate: float
     features: int
     model_version: int
@@ -149,6 +252,8 @@ class HistoryPoint(RewardSummary):
     samples: int
     random_samples: int
     arms: dict[str, int]
+    period: LiftReport
+    """The lift from the start of the period that was asked for up to this time."""
 
 
 class History(Report):

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, WithJsonSchema, create_model, field_validator, model_validator
 
-from gmcp_bandit.limits import MAX_ARMS
-from gmcp_bandit.options import Spec
+from gmcp_bandit.limits import MAX_ARMS, MAX_SLOTS
+from gmcp_bandit.options import ArmOptions, Spec
 from gmcp_bandit.parsing import Name, Number, Strict
 
 DEFAULT_EXPERIMENT = "default"
@@ -15,6 +15,18 @@ MAX_BATCH = 1_000
 Covariates = Annotated[
     Any, WithJsonSchema({"anyOf": [{"type": "object"}, {"type": "array", "items": {"type": "number"}}]})
 ]
+# The policy validates these, likewise.
+_OFFERED = {
+    "type": "object",
+    "properties": {
+        "name": {"type": "string"},
+        "features": {"type": ["object", "array"]},
+        "value": {"type": "number"},
+    },
+    "required": ["name"],
+    "additionalProperties": False,
+}
+Offered = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "string"}, _OFFERED]})]
 
 
 class PreviewRequest(Strict):
@@ -22,12 +34,22 @@ class PreviewRequest(Strict):
     eligible_arms: list[Name] | None = Field(
         None, max_length=MAX_ARMS, description="Default: every running arm."
     )
+    arms: list[Offered] | None = Field(
+        None, description="This request's candidates, in place of eligible_arms."
+    )
+    baseline_arm: Name | Annotated[list[Name], Field(max_length=MAX_SLOTS)] | None = Field(
+        None, description="What the rule in use before would choose; with slots, a list."
+    )
 
 
 class DecideRequest(PreviewRequest):
     experiment: Name = DEFAULT_EXPERIMENT
     decision_id: Name | None = Field(None, description="Your own id makes a retry safe. Default: a new one.")
     explain: bool = False
+    slots: int | None = Field(
+        None, ge=1, le=MAX_SLOTS, description="Fill so many places, each with another arm."
+    )
+    deferred: bool = Field(False, description="It counts only once it is shown, or has a reward.")
 
 
 class FeedbackRequest(Strict):
@@ -40,6 +62,9 @@ class FeedbackRequest(Strict):
     override: bool = Field(False, description="A person gave `arm` instead of the decided arm.")
     covariates: Covariates = None
     observation_id: Name | None = Field(None, description="Makes an observation safe to retry, and erasable.")
+    features: Covariates = Field(None, description="Of an observation's arm. Default: its registered ones.")
+    reward_id: Name | None = Field(None, description="Tells a second reward from a retry.")
+    correct: bool = Field(False, description="Replace the decision's reward, even after its window.")
 
     @field_validator("reward", mode="before")
     @classmethod
@@ -49,17 +74,20 @@ class FeedbackRequest(Strict):
     @model_validator(mode="after")
     def _check_form(self) -> Self:
         if self.decision_id is not None:
-            if self.covariates is not None or self.observation_id is not None:
-                field = "observation_id" if self.covariates is None else "covariates"
-                raise ValueError(
-                    f"{field}: cannot go with decision_id, whose decision is logged; leave one out"
-                )
+            for field in ("covariates", "observation_id", "features"):
+                if getattr(self, field) is not None:
+                    raise ValueError(
+                        f"{field}: cannot go with decision_id, whose decision is logged; leave one out"
+                    )
             if self.override and self.arm is None:
                 raise ValueError("arm: is required with override, to say which arm was given")
         elif self.arm is None or self.covariates is None:
             raise ValueError("decision_id: is required; or, for an observation, send both arm and covariates")
         elif self.override:
             raise ValueError("override: needs the decision_id that was overridden")
+        elif self.correct or self.reward_id is not None:
+            field = "correct" if self.correct else "reward_id"
+            raise ValueError(f"{field}: needs a decision_id; an observation's is its observation_id")
         return self
 
 
@@ -87,5 +115,7 @@ def _all_optional(name: str, model: type[Strict]) -> Any:
 
 if TYPE_CHECKING:
     OptionChanges = Changes
+    ArmChanges = Changes
 else:
     OptionChanges = _all_optional("OptionChanges", Spec)
+    ArmChanges = _all_optional("ArmChanges", ArmOptions)

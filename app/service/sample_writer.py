@@ -4,83 +4,99 @@ from collections import defaultdict
 
 from sqlalchemy import Connection
 
-from app.store import experiments, log, tallies
+from app.service.counts import Counts
+from app.store import experiments, log
 from app.store.experiments import Experiment, Growth
-from app.store.log import DecisionRow, DecisionState, SampleRow
+from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, Shown, WindowRow
 
 
 class SampleWriter:
-    """The new samples of one transaction, which holds the locks of the `locked` experiments."""
+    """The changes to the log of one transaction, which holds the locks of the `locked` experiments."""
 
     def __init__(self, connection: Connection, locked: dict[int, Experiment], now: float) -> None:
-        self._connection, self._now = connection, now
+        self._connection, self._locked, self._now = connection, locked, now
         self._clocks = {id: experiment.clock for id, experiment in locked.items()}
-        self._decisions: list[DecisionRow] = []
-        self._samples: list[SampleRow] = []
+        self._samples: dict[str, SampleRow] = {}
+        self._replaced: list[str] = []
         self._numbered: defaultdict[tuple[int, int], list[SampleRow]] = defaultdict(list)
-        self._earned: defaultdict[tuple[int, int], list[tuple[float, float]]] = defaultdict(list)
-        self.counts = tallies.changes()
+        # By arm, what corrections change in its numbers of samples and of random ones.
+        self._amended: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0, 0])
+        self.decisions: list[DecisionRow] = []
+        self.windows: list[WindowRow] = []
+        self.rewards: list[RewardRow] = []
+        self.counts = Counts()
 
-    def add_decision(self, row: DecisionRow) -> DecisionState:
-        """Log covariates that come with their sample, having met no policy here."""
-        self._decisions.append(row)
-        return DecisionState(
-            row.id,
-            row.experiment_id,
-            row.arm_id,
-            row.mode,
-            row.weight,
-            row.value,
-            row.imported,
-            row.created_at,
-            None,
-        )
-
-    def hold(self, decision: DecisionState, arm_id: int, reward: float) -> None:
+    def hold(self, entry: Entry, given: Shown, reward: float) -> Entry:
         """Store a reward that may not be learned from until its window closes."""
-        self._samples.append(SampleRow(decision.id, arm_id, None, reward, False, False))
+        return self._put(entry, given, reward, None, False, None)
 
-    def learn(self, decision: DecisionState, arm_id: int, reward: float, defaulted: bool = False) -> None:
+    def learn(self, entry: Entry, given: Shown, reward: float, defaulted: bool = False) -> Entry:
         """Give a sample its number, which puts it in W and perhaps in R."""
-        number = self._clocks[decision.experiment_id] = self._clocks[decision.experiment_id] + 1
-        as_decided = arm_id == decision.arm_id
-        sample = SampleRow(
-            decision.id, arm_id, number, reward, as_decided and decision.mode == "random", defaulted
-        )
-        self._samples.append(sample)
-        self._numbered[decision.experiment_id, arm_id].append(sample)
-        if as_decided and not decision.imported and decision.mode != "observed":
-            self._earned[decision.experiment_id, arm_id].append((reward * decision.value, decision.weight))
+        id = entry.decision.experiment_id
+        number = self._clocks[id] = self._clocks[id] + 1
+        entry = self._put(entry, given, reward, number, defaulted, self._now)
+        for arm_id in {given.arm_id, self._locked[id].shared_id}:
+            self._numbered[id, arm_id].append(self._samples[entry.decision.id])
+        self.counts.learned(entry)
+        return entry
+
+    def correct(self, entry: Entry, given: Shown, reward: float) -> Entry:
+        """Change a sample that was learned. It keeps its place among the others."""
+        assert entry.sample and entry.sample.number
+        corrected = self._put(entry, given, reward, entry.sample.number, False, entry.sample.learned_at)
+        for sign, each in ((-1, entry), (1, corrected)):
+            self.counts.learned(each, sign)
+            assert each.sample
+            for arm_id in {each.sample.arm_id, self._locked[entry.decision.experiment_id].shared_id}:
+                change = self._amended[arm_id]
+                change[:] = (
+                    change[0] + sign,
+                    change[1] + sign * each.sample.random,
+                    max(change[2], entry.sample.number),
+                )
+        return corrected
 
     def write(self) -> list[int]:
-        """Write what was added since the last call; return the arms that grew."""
-        log.add(self._connection, self._decisions, self._samples)
-        growth = [
-            Growth(
-                arm_id, len(added), sum(sample.random for sample in added), added[-1].number or 0, self._now
-            )
-            for (_, arm_id), added in self._numbered.items()
-        ]
-        experiments.grow_arms(self._connection, growth)
+        """Write what was added since the last call; return the arms that need a refit."""
+        connection = self._connection
+        log.remove_samples(connection, self._replaced)
+        log.add(connection, self.decisions, list(self._samples.values()), self.windows, self.rewards)
+        growth = [self._growth(id, arm_id, added) for (id, arm_id), added in self._numbered.items()]
+        experiments.grow_arms(connection, growth)
         for id in {id for id, _ in self._numbered}:
-            experiments.change(self._connection, id, clock=self._clocks[id])
-        for (id, arm_id), earned in self._earned.items():
-            self._count_earnings(id, arm_id, earned)
-        tallies.add(self._connection, self.counts)
-        for pending in (self._decisions, self._samples, self._numbered, self._earned, self.counts):
+            experiments.change(connection, id, clock=self._clocks[id])
+        for arm_id, (whole, random, last) in self._amended.items():
+            experiments.resize_arm(connection, arm_id, whole, random, last)
+        experiments.want_refits(connection, list(self._amended), self._now, from_scratch=True)
+        self.counts.write(connection, self._now)
+        stale = [*(entry.arm for entry in growth if entry.to_fit), *self._amended]
+        for pending in (self._samples, self._replaced, self._numbered, self._amended):
             pending.clear()
-        return [entry.arm for entry in growth]
+        self.decisions, self.windows, self.rewards = [], [], []
+        return stale
 
-    def _count_earnings(self, id: int, arm_id: int, earned: list[tuple[float, float]]) -> None:
-        """The sums from which `app.service.lift` estimates the lift over random play."""
-        self.counts[id, arm_id, "rewards"] += len(earned)
-        self.counts[id, arm_id, "reward"] += sum(reward for reward, _ in earned)
-        self.counts[id, 0, "reward_squares"] += sum(reward * reward for reward, _ in earned)
-        for reward, weight in earned:
-            if weight:
-                self.counts[id, 0, "draws"] += 1
-                self.counts[id, 0, "draw_w"] += weight
-                self.counts[id, 0, "draw_wr"] += weight * reward
-                self.counts[id, 0, "draw_ww"] += weight**2
-                self.counts[id, 0, "draw_wwr"] += weight**2 * reward
-                self.counts[id, 0, "draw_wwrr"] += (weight * reward) ** 2
+    def _put(
+        self, entry: Entry, given: Shown, reward: float, number: int | None, defaulted: bool, at: float | None
+    ) -> Entry:
+        decision = entry.decision
+        if entry.sample and decision.id not in self._samples:
+            self._replaced.append(decision.id)
+        random = number is not None and decision.mode == "random" and given[:2] == decision.shown[:2]
+        sample = self._samples[decision.id] = SampleRow(
+            decision.id, given.arm_id, number, reward, random, defaulted, given.arm, given.features, at
+        )
+        return Entry(decision, sample)
+
+    def _growth(self, id: int, arm_id: int, added: list[SampleRow]) -> Growth:
+        experiment = self._locked[id]
+        # The paper's algorithm has no shared model.
+        fitted = arm_id != experiment.shared_id or experiment.spec.tuning == "auto"
+        random = sum(sample.random for sample in added)
+        return Growth(
+            arm_id,
+            len(added),
+            random,
+            len(added) * fitted,
+            added[-1].number or 0,
+            self._now if fitted else None,
+        )

@@ -7,13 +7,21 @@ import msgspec
 from gmcp_bandit.errors import ConflictError
 
 _FORMAT = b"\x01"
-_encode = msgspec.msgpack.Encoder().encode
+_encode = msgspec.msgpack.Encoder(enc_hook=lambda number: number.item()).encode
 _decode = msgspec.msgpack.Decoder().decode
 _Value = TypeVar("_Value")
 
 
 def pack(value: object) -> bytes:
     return _FORMAT + _encode(value)
+
+
+def canonical(value: object) -> bytes:
+    """The same whatever order its objects' keys are in. What cannot be stored gives no bytes."""
+    try:
+        return msgspec.msgpack.encode(value, order="sorted")
+    except (OverflowError, ValueError, RecursionError):
+        return b""
 
 
 def unpack(body: bytes) -> Any:

@@ -105,7 +105,7 @@ def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, 
         return
     columns = ", ".join(table.columns.keys())
     if connection.dialect.name == "sqlite":
-        execute_on_sqlite(connection, f"INSERT INTO {table.name} ({columns}) {{}}", rows)
+        _execute_on_sqlite(connection, f"INSERT INTO {table.name} ({columns}) {{}}", rows)
         return
     statement = f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)"
     with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
@@ -114,7 +114,23 @@ def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, 
             copy.write_row(row)
 
 
-def execute_on_sqlite(connection: Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
+def upsert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]], changes: str) -> None:
+    """Insert whole rows in one statement, in their order; on those that exist, SET `changes` instead."""
+    if not rows:
+        return
+    columns, key = ", ".join(table.columns.keys()), ", ".join(table.primary_key.columns.keys())
+    statement = f"INSERT INTO {table.name} ({columns}) {{}} ON CONFLICT ({key}) DO UPDATE SET {changes}"
+    if connection.dialect.name == "sqlite":
+        _execute_on_sqlite(connection, statement, rows)
+        return
+    arrays = ", ".join(
+        f"CAST(%b AS {_POSTGRES_TYPES[type(column.type).__name__]}[])" for column in table.columns
+    )
+    values = tuple(map(list, zip(*rows, strict=True)))
+    _driver(connection).execute(statement.format(f"SELECT * FROM unnest({arrays})"), values)
+
+
+def _execute_on_sqlite(connection: Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
     """Run `statement` with the rows as its {}. executemany would wait for the interpreter after each row."""
     for start in range(0, len(rows), _SQLITE_ROWS):
         chunk = rows[start : start + _SQLITE_ROWS]

@@ -8,11 +8,16 @@ from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+from sqlalchemy import Connection, Double, bindparam, case, delete, func, insert, select, update
 
 from app.store.sql import among
 from app.store.tables import arms, decisions, deletions, experiments
 from gmcp_bandit.options import Spec
+
+# The name of the row that stands for all arms.
+SHARED = ""
+# An experiment that an import creates has this before its name until the import is whole.
+UNBORN = "/"
 
 
 class Experiment(NamedTuple):
@@ -29,6 +34,13 @@ class Experiment(NamedTuple):
     features: int
     vector_length: int | None
     created_at: float
+    hidden: int
+    shared_id: int
+
+    @property
+    def samples_seen(self) -> int:
+        """The paper's t."""
+        return self.clock - self.hidden
 
     @property
     def spec(self) -> Spec:
@@ -59,6 +71,12 @@ class ArmState(NamedTuple):
     fitted_at: float | None
     error: str | None
     failed: int
+    exact: int
+    fitted_shared: int
+
+    @property
+    def is_shared(self) -> bool:
+        return self.name == SHARED
 
     @property
     def unfitted(self) -> int:
@@ -75,8 +93,10 @@ class Growth(NamedTuple):
     arm: int
     added: int
     added_random: int
+    # Those of them that call for a refit.
+    to_fit: int
     last: int
-    now: float
+    since: float | None
 
 
 @lru_cache(maxsize=1_024)
@@ -85,37 +105,42 @@ def _parse_spec(text: str) -> Spec:
 
 
 # In id order, so that two transactions never each hold a row that the other waits for.
-_ALL = select(experiments).order_by(experiments.c.id)
+_SHARED_ID = select(arms.c.id).where(arms.c.experiment_id == experiments.c.id, arms.c.name == SHARED)
+_ALL = select(experiments, _SHARED_ID.scalar_subquery()).order_by(experiments.c.id)
 _BY_ID = _ALL.where(among(experiments.c.id, "ids"))
 _BY_NAME = _ALL.where(experiments.c.name == bindparam("name"))
-_LOCK = _BY_ID.with_for_update(key_share=True)
-_HOLD = _BY_ID.with_for_update(read=True, key_share=True)
+_LOCK = _BY_ID.with_for_update(of=experiments, key_share=True)
+_HOLD = _BY_ID.with_for_update(of=experiments, read=True, key_share=True)
 _OWNERS = select(decisions.c.experiment_id).where(among(decisions.c.id, "decision_ids"))
 _LOCK_OWNERS = _ALL.where(
     experiments.c.id.in_(
         _OWNERS.union(select(experiments.c.id).where(among(experiments.c.id, "ids")).correlate(None))
     )
-).with_for_update(key_share=True)
+).with_for_update(of=experiments, key_share=True)
 _CHANGE = update(experiments).where(experiments.c.id == bindparam("key"))
 _ALL_ARMS = select(arms).order_by(arms.c.id)
 _ARMS_OF = _ALL_ARMS.where(arms.c.experiment_id == bindparam("id"))
 _ARM = select(arms).where(arms.c.id == bindparam("id"))
+_ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
+_NAMES = select(arms.c.id, arms.c.name).where(among(arms.c.id, "ids"))
 _CHANGE_ARM = update(arms).where(arms.c.id == bindparam("key"))
 _GROW = (
     update(arms)
     .where(arms.c.id == bindparam("arm"))
     .values(
         samples=arms.c.samples + bindparam("added"),
-        numbered=arms.c.numbered + bindparam("added"),
+        numbered=arms.c.numbered + bindparam("to_fit"),
         random_samples=arms.c.random_samples + bindparam("added_random"),
-        last_sample=bindparam("last"),
-        stale_since=func.coalesce(arms.c.stale_since, bindparam("now")),
+        last_sample=case(
+            (arms.c.last_sample < bindparam("last"), bindparam("last")), else_=arms.c.last_sample
+        ),
+        stale_since=func.coalesce(arms.c.stale_since, bindparam("since", type_=Double)),
     )
 )
 
 
 def every(connection: Connection) -> list[Experiment]:
-    return [Experiment(*row) for row in connection.execute(_ALL)]
+    return [Experiment(*row) for row in connection.execute(_ALL) if not row.name.startswith(UNBORN)]
 
 
 def named(connection: Connection, name: str) -> Experiment | None:
@@ -144,9 +169,10 @@ def lock_owners(
 
 def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
     values = {"uid": uuid.uuid4().hex, "name": name, "spec": spec.model_dump_json(), "created_at": now}
-    return Experiment._make(
-        connection.execute(insert(experiments).values(values).returning(experiments)).one()
-    )
+    id = connection.execute(insert(experiments).values(values).returning(experiments.c.id)).scalar_one()
+    names = [*(arm.name for arm in spec.arms), SHARED]
+    connection.execute(insert(arms), [{"experiment_id": id, "name": name} for name in names])
+    return lock(connection, [id])[id]
 
 
 def change(connection: Connection, id: int, **values: Any) -> None:
@@ -175,6 +201,20 @@ def arms_of(connection: Connection, id: int) -> list[ArmState]:
     return [ArmState(*row) for row in connection.execute(_ARMS_OF, {"id": id})]
 
 
+def arm_named(connection: Connection, experiment_id: int, name: str) -> ArmState | None:
+    row = connection.execute(_ARM_NAMED, {"id": experiment_id, "name": name}).first()
+    return ArmState(*row) if row else None
+
+
+def arm_names(connection: Connection, experiment_id: int) -> dict[int, str]:
+    query = select(arms.c.id, arms.c.name).where(arms.c.experiment_id == experiment_id).order_by(arms.c.id)
+    return dict(connection.execute(query).all())
+
+
+def names_of(connection: Connection, arm_ids: Collection[int]) -> dict[int, str]:
+    return dict(connection.execute(_NAMES, {"ids": arm_ids}).all())
+
+
 def arm(connection: Connection, id: int) -> ArmState | None:
     row = connection.execute(_ARM, {"id": id}).first()
     return ArmState(*row) if row else None
@@ -183,7 +223,8 @@ def arm(connection: Connection, id: int) -> ArmState | None:
 def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str]) -> None:
     if names:
         rows = [
-            {"experiment_id": experiment.id, "name": name, "joined_at": experiment.clock} for name in names
+            {"experiment_id": experiment.id, "name": name, "joined_at": experiment.samples_seen}
+            for name in names
         ]
         connection.execute(insert(arms), rows)
 
@@ -197,13 +238,30 @@ def grow_arms(connection: Connection, growth: Sequence[Growth]) -> None:
         connection.execute(_GROW, [entry._asdict() for entry in growth])
 
 
+def resize_arm(connection: Connection, id: int, whole: int, random: int, last: int = 0) -> None:
+    """Add to its numbers of samples, for those that were erased or moved, numbered up to `last`."""
+    values = {
+        "samples": arms.c.samples + whole,
+        "random_samples": arms.c.random_samples + random,
+        "last_sample": case((arms.c.last_sample < last, last), else_=arms.c.last_sample),
+    }
+    connection.execute(update(arms).where(arms.c.id == id).values(values))
+
+
 def want_refits(
-    connection: Connection, arm_ids: Collection[int], now: float, from_scratch: bool = False
+    connection: Connection,
+    arm_ids: Collection[int],
+    now: float,
+    from_scratch: bool = False,
+    exactly: bool = False,
+    erased: bool = False,
 ) -> None:
     if arm_ids:
-        values = {
+        values: dict[str, Any] = {
             "wanted": arms.c.wanted + 1,
             "epoch": arms.c.epoch + int(from_scratch),
             "stale_since": func.coalesce(arms.c.stale_since, now),
         }
+        values |= {"exact": arms.c.wanted + 1} if exactly else {}
+        values |= {"erased": True} if erased else {}
         connection.execute(update(arms).where(among(arms.c.id, "ids")).values(values), {"ids": arm_ids})

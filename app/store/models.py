@@ -29,7 +29,7 @@ class Version(NamedTuple):
 class ValidationMark(NamedTuple):
     arm_id: int
     serial: int
-    size: int
+    epoch: int
 
 
 def _within(version: ColumnElement[int]) -> ColumnElement[bool]:
@@ -49,11 +49,10 @@ _VERSION = _VERSIONS.where(versions.c.version == bindparam("at"))
 _REPLACE = update(models).where(models.c.arm_id == bindparam("arm"), models.c.replaced_by.is_(None))
 _ADD_MODEL, _ADD_VERSION = insert(models), insert(versions)
 _MARKS = (
-    select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.size)
+    select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.epoch)
     .join(arms)
     .where(cross_validations.c.experiment_id == bindparam("id"))
 )
-_SIZE = select(cross_validations.c.size).where(cross_validations.c.arm_id == bindparam("id"))
 _VALIDATIONS = select(cross_validations.c.arm_id, cross_validations.c.body).where(
     among(cross_validations.c.arm_id, "ids")
 )
@@ -81,6 +80,13 @@ def bodies(connection: Connection, experiment_id: int, wanted: Collection[Stamp]
     return dict(rows.all())
 
 
+def newest_body(connection: Connection, arm_id: int, after: int) -> tuple[int, bytes] | None:
+    """An arm's newest model with its version, if that is later than `after`."""
+    query = select(models.c.version, models.c.body).where(models.c.arm_id == arm_id, models.c.version > after)
+    row = connection.execute(query.order_by(models.c.version.desc()).limit(1)).first()
+    return (row[0], row[1]) if row else None
+
+
 def version(connection: Connection, experiment_id: int, at: int) -> Version | None:
     row = connection.execute(_VERSION, {"id": experiment_id, "at": at}).first()
     return Version(*row) if row else None
@@ -94,13 +100,13 @@ def kept_versions(connection: Connection, experiment_id: int) -> list[Version]:
     ]
 
 
-def prune(connection: Connection, experiment_id: int, pinned: int | None, only_newest: bool = False) -> None:
-    """Keep the pinned version, the recent ones, and the last of each recent hour that had one."""
+def prune(connection: Connection, experiment_id: int, pinned: int | None, since: float = 0.0) -> None:
+    """Keep the newest and the pinned version; and from `since` on, the recent ones and each hour's last."""
     kept = kept_versions(connection, experiment_id)
-    keep = {pinned, *(entry.version for entry in kept[: 1 if only_newest else RECENT_VERSIONS])}
-    if not only_newest:
-        hourly = {entry.created_at // 3_600: entry.version for entry in reversed(kept)}
-        keep.update(sorted(hourly.values())[-HOURLY_VERSIONS:])
+    young = [entry for entry in kept if entry.created_at >= since]
+    hourly = {entry.created_at // 3_600: entry.version for entry in reversed(young)}
+    keep = {pinned, *(entry.version for entry in kept[:1] + young[:RECENT_VERSIONS])}
+    keep.update(sorted(hourly.values())[-HOURLY_VERSIONS:])
     if dropped := [entry.version for entry in kept if entry.version not in keep]:
         mine = versions.c.experiment_id == experiment_id
         connection.execute(delete(versions).where(mine, among(versions.c.version, "ids")), {"ids": dropped})
@@ -114,10 +120,6 @@ def prune(connection: Connection, experiment_id: int, pinned: int | None, only_n
 def validation_marks(connection: Connection, experiment_id: int) -> dict[str, ValidationMark]:
     """By the arm's name."""
     return {name: ValidationMark(*mark) for name, *mark in connection.execute(_MARKS, {"id": experiment_id})}
-
-
-def validation_size(connection: Connection, arm_id: int) -> int:
-    return connection.scalar(_SIZE, {"id": arm_id}) or 0
 
 
 def validation_bodies(connection: Connection, arm_ids: Collection[int]) -> dict[int, bytes]:

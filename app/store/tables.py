@@ -16,20 +16,22 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    text,
 )
 
 metadata = MetaData()
 
 # Byte order is far cheaper to compare than a locale's.
 _ID = Text().with_variant(Text(collation="C"), "postgresql")
+_LOADED = text("load_id IS NOT NULL")
 
 
 def _required(name: str, kind: Any) -> Column[Any]:
     return Column(name, kind, nullable=False)
 
 
-def _counter(name: str, key: str | None = None) -> Column[int]:
-    return Column(name, BigInteger, key=key, nullable=False, server_default="0")
+def _counter(name: str) -> Column[int]:
+    return Column(name, BigInteger, nullable=False, server_default="0")
 
 
 def _part_of(owner: str, primary_key: bool = False) -> Column[int]:
@@ -50,13 +52,16 @@ experiments = Table(
     _counter("learned"),  # How many of the numbered samples the models have seen.
     _counter("version"),
     Column("pinned_version", BigInteger),
-    _counter("surveys", key="validations"),
+    _counter("validations"),
     _counter("features"),
     Column("vector_length", Integer),
     _required("created_at", Double),
+    _counter("hidden"),  # How many of the numbers belong to imports that are unfinished, or were replaced.
     sqlite_autoincrement=True,
 )
 
+# Each experiment also has a row with the empty name. It counts all samples, its model is the shared
+# one, and what belongs to an arm that was never registered is filed under it.
 arms = Table(
     "arms",
     metadata,
@@ -74,16 +79,18 @@ arms = Table(
     _counter("wanted"),  # Rises to ask for a refit even without new samples.
     _counter("served"),
     _counter("fitted_numbered"),
-    _counter("fitted_surveys", key="fitted_validations"),
+    _counter("fitted_validations"),
     _counter("fitted_clock"),
     Column("fitted_at", Double),
     Column("error", Text),
     _counter("failed"),  # The `wanted` that the last failed fit tried to serve.
+    _counter("exact"),  # The last `wanted` that asked for a model that depends on the samples alone.
+    _counter("fitted_shared"),  # The version of the shared model that it was fitted to in that way.
     UniqueConstraint("experiment_id", "name"),
     sqlite_autoincrement=True,
 )
 
-# The log's three tables have no foreign keys, whose check per row would halve the rate of
+# The log's tables have no foreign keys, whose check per row would halve the rate of
 # writing. Writers hold a lock on the experiment's row instead, and `deletions` finishes a deletion.
 decisions = Table(
     "decisions",
@@ -93,7 +100,6 @@ decisions = Table(
     _required("arm_id", Integer),
     _required("mode", Text),
     Column("probability", Double),
-    _required("weight", Double),
     _required("value", Double),
     Column("model_version", BigInteger),
     _required("imported", Boolean),
@@ -101,6 +107,13 @@ decisions = Table(
     Column("closes_at", Double),
     Column("eligible", LargeBinary),
     _required("covariates", LargeBinary),
+    Column("arm", Text),  # The name of one that is not registered.
+    Column("features", _ID),  # The arm's; and below, the candidates. Both are digests of `contents`.
+    Column("candidates", _ID),
+    Column("deferred", Boolean),  # True until the arm is shown.
+    Column("details", LargeBinary),
+    Column("load_id", Integer),
+    Index("decisions_by_load", "load_id", sqlite_where=_LOADED, postgresql_where=_LOADED),
     Index("decisions_by_time", "experiment_id", "created_at"),
     CheckConstraint("probability > 0 AND probability <= 1", name="probability_is_one"),
 )
@@ -115,6 +128,9 @@ samples = Table(
     _required("reward", Double),
     _required("random", Boolean),
     _required("defaulted", Boolean),
+    Column("arm", Text),  # As in `decisions`, for the arm that was given.
+    Column("features", _ID),
+    Column("learned_at", Double),
     Index("samples_by_number", "arm_id", "number", unique=True),
 )
 
@@ -128,9 +144,67 @@ windows = Table(
     Index("windows_by_close", "experiment_id", "closes_at"),
 )
 
-deletions = Table("graves", metadata, Column("experiment_id", Integer, primary_key=True, autoincrement=False))
+# Only for decisions that take several rewards, or were corrected.
+rewards = Table(
+    "rewards",
+    metadata,
+    Column("decision_id", _ID, primary_key=True),
+    Column("serial", Integer, primary_key=True),
+    _required("reward", Double),
+    Column("reward_id", Text),
+    _required("correction", Boolean),
+    Column("previous", Double),
+    _required("created_at", Double),
+)
 
-imports = Table("imports", metadata, _part_of("experiment", True), Column("digest", Text, primary_key=True))
+# Lists of candidates, and arms' features, each kept once under its digest.
+contents = Table(
+    "contents",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("digest", _ID, primary_key=True),
+    _required("uses", BigInteger),
+    _required("used_at", Double),
+    _required("body", LargeBinary),
+)
+
+# The forms in which each covariate has come, and the decision in which each first did.
+vocabulary = Table(
+    "vocabulary",
+    metadata,
+    _part_of("experiment", True),
+    Column("digest", _ID, primary_key=True),
+    _required("name", Text),
+    _required("form", Text),
+    _required("decision_id", _ID),
+)
+
+deletions = Table(
+    "deletions", metadata, Column("experiment_id", Integer, primary_key=True, autoincrement=False)
+)
+
+changes = Table(
+    "changes",
+    metadata,
+    _part_of("experiment", True),
+    Column("revision", BigInteger, primary_key=True),
+    _required("created_at", Double),
+    _required("role", Text),
+    _required("body", LargeBinary),
+)
+
+# One for each import. Its decisions are hidden from all readers unless it is "tidying" or "done".
+loads = Table(
+    "loads",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    _part_of("experiment"),
+    _required("state", Text),
+    _counter("progress"),
+    _required("touched_at", Double),
+    _required("body", LargeBinary),
+    sqlite_autoincrement=True,
+)
 
 versions = Table(
     "versions",
@@ -155,14 +229,14 @@ models = Table(
 )
 
 cross_validations = Table(
-    "surveys",
+    "cross_validations",
     metadata,
     _part_of("arm", True),
     _required("experiment_id", Integer),
     _required("serial", BigInteger),
-    _required("size", BigInteger),
+    _required("epoch", BigInteger),
     _required("body", LargeBinary),
-    Index("surveys_by_experiment", "experiment_id"),
+    Index("cross_validations_by_experiment", "experiment_id"),
 )
 
 sketches = Table("sketches", metadata, _part_of("arm", True), _required("body", LargeBinary))
@@ -176,6 +250,19 @@ tallies = Table(
     Column("name", _ID, primary_key=True),
     Column("shard", Integer, primary_key=True),
     _required("value", Double),
+)
+
+# The same for each arm that is not registered, until it has been idle for long.
+open_arms = Table(
+    "open_arms",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("name", _ID, primary_key=True),
+    Column("shard", Integer, primary_key=True),
+    *(
+        _required(name, Double)
+        for name in ("decisions", "samples", "rewards", "reward", "squares", "seen_at")
+    ),
 )
 
 snapshots = Table(

@@ -1,35 +1,26 @@
 """Running totals, written in the transaction that they count, and their history."""
 
-import os
+import secrets
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, delete, func, insert, or_, select, text
+from sqlalchemy import Connection, delete, func, insert, or_, select
 
 from app.store.codec import pack, unpack
-from app.store.database import execute_on_sqlite
+from app.store.database import upsert_rows
 from app.store.tables import snapshots, tallies
 
 # (experiment id, arm id, name), with 0 for none.
 Key: TypeAlias = tuple[int, int, str]
 
-# Processes add to different rows, so that their commits need not take turns.
-_SHARDS = 8
+# Processes add to different rows, so that their commits need not take turns. Their ids would not do:
+# every container has the same.
+SHARD = secrets.randbelow(16)
 # A snapshot that opens one of these periods is kept for 200 of them; the daily ones for good.
 _PERIODS = (86_400, 3_600, 600, 60, 10, 1)
 _KEPT_PERIODS = 200
 
-_ADD = """
-    INSERT INTO tallies (experiment_id, arm_id, name, shard, value) {}
-    ON CONFLICT (experiment_id, arm_id, name, shard) DO UPDATE SET value = tallies.value + excluded.value
-"""
-_ADD_ARRAYS = text(
-    _ADD.format(
-        "SELECT * FROM unnest(CAST(:a AS int[]), CAST(:b AS int[]), CAST(:c AS text[]), "
-        "CAST(:d AS int[]), CAST(:e AS float8[]))"
-    )
-)
 _KEY = (tallies.c.experiment_id, tallies.c.arm_id, tallies.c.name)
 _TOTALS = select(*_KEY, func.sum(tallies.c.value)).group_by(*_KEY)
 
@@ -45,11 +36,8 @@ def changes() -> defaultdict[Key, float]:
 
 def add(connection: Connection, amounts: Mapping[Key, float]) -> None:
     # Sorted, so that two transactions take their rows in the same order.
-    rows = [(*key, os.getpid() % _SHARDS, float(amount)) for key, amount in sorted(amounts.items())]
-    if rows and connection.dialect.name == "sqlite":
-        execute_on_sqlite(connection, _ADD, rows)
-    elif rows:
-        connection.execute(_ADD_ARRAYS, dict(zip("abcde", map(list, zip(*rows, strict=True)), strict=True)))
+    rows = [(*key, SHARD, float(amount)) for key, amount in sorted(amounts.items()) if amount]
+    upsert_rows(connection, tallies, rows, "value = tallies.value + excluded.value")
 
 
 def totals(connection: Connection, experiment_id: int) -> defaultdict[tuple[int, str], float]:
@@ -94,3 +82,12 @@ def history(connection: Connection, experiment_id: int, since: float, points: in
         select(snapshots.c.second, snapshots.c.body).where(mine, snapshots.c.second.in_(picked))
     )
     return [Snapshot(second, unpack(body)) for second, body in sorted(map(tuple, rows))]
+
+
+def snapshot_before(connection: Connection, experiment_id: int, time: float) -> Snapshot | None:
+    """The last that was surely taken before `time`."""
+    query = select(snapshots.c.second, snapshots.c.body).where(
+        snapshots.c.experiment_id == experiment_id, snapshots.c.second <= int(time) - 1
+    )
+    row = connection.execute(query.order_by(snapshots.c.second.desc()).limit(1)).first()
+    return Snapshot(row[0], unpack(row[1])) if row else None

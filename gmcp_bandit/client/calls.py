@@ -8,6 +8,7 @@ from urllib.parse import quote
 from uuid import uuid4
 
 from gmcp_bandit.client.retrying import Call, Json, encode
+from gmcp_bandit.native import native
 
 Covariates: TypeAlias = Mapping[str, Any] | Sequence[float]
 
@@ -25,6 +26,13 @@ class Decision:
     explanation: Any = None
     # Kept for a fallback only, whose reward is sent as an observation.
     covariates: Covariates | None = field(default=None, repr=False)
+    features: Covariates | None = field(default=None, repr=False)
+    # In the holdout, what the bandit would have chosen.
+    shadow_arm: str | None = None
+    # If slots were asked for, a decision for each, best place first.
+    slots: tuple["Decision", ...] = ()
+    # Where the covariates look mistaken: each has a code, a covariate and a message.
+    warnings: tuple[Json, ...] = ()
 
     @property
     def fallback(self) -> bool:
@@ -44,49 +52,104 @@ def decide(
     decision_id: str | None = None,
     explain: bool = False,
     fallback_arm: str | None = None,
+    arms: Sequence[str | Mapping[str, Any]] | None = None,
+    slots: int | None = None,
+    baseline_arm: str | Sequence[str] | None = None,
+    deferred: bool = False,
 ) -> Call[Decision]:
-    """Choose an arm. If the service cannot answer in time, return `fallback_arm`, marked as such."""
-    if fallback_arm is not None and eligible_arms is not None and fallback_arm not in eligible_arms:
-        raise ValueError(f"fallback_arm: {fallback_arm!r} is not among eligible_arms")
+    """Choose an arm. If the service cannot answer in time, return `fallback_arm`, marked as such.
+
+    A fallback fills any further slots with the other candidates, in the order in which they were given.
+    """
     body = {
         "experiment": experiment,
-        "covariates": covariates,
+        "covariates": _native(covariates),
         "eligible_arms": eligible_arms,
         "decision_id": uuid4().hex if decision_id is None else decision_id,
         "explain": explain or None,
+        "arms": arms,
+        "slots": slots,
+        "baseline_arm": baseline_arm,
+        "deferred": deferred or None,
     }
 
     def read(answer: Json) -> Decision:
-        names = ("decision_id", "experiment", "arm", "probability", "mode", "model_version")
-        return Decision(**{name: answer[name] for name in names}, explanation=answer.get("explanation"))
+        def decision(slot: Json) -> Decision:
+            names = ("decision_id", "experiment", "arm", "probability", "mode", "model_version")
+            return Decision(
+                **{name: (answer | slot)[name] for name in names}, shadow_arm=slot.get("shadow_arm")
+            )
+
+        return replace(
+            decision(answer),
+            explanation=answer.get("explanation"),
+            slots=tuple(map(decision, answer.get("slots", ()))),
+            warnings=tuple(answer.get("warnings", ())),
+        )
 
     call = Call("POST", "/decide", read, body)
     if fallback_arm is None:
         return call
+    sent = json.loads(encode(body))
+    listed = sent.get("arms", sent.get("eligible_arms"))
+    offered = {
+        a["name"]: a.get("features")
+        for a in (a if isinstance(a, dict) else {"name": a} for a in listed or ())
+    }
+    if listed is not None and fallback_arm not in offered:
+        raise ValueError(
+            f"fallback_arm: {fallback_arm!r} is not among {'eligible_arms' if arms is None else 'arms'}"
+        )
 
     def fall_back() -> Decision:
         # The service may have logged another arm under the id that was sent, so that id is abandoned.
-        sent = json.loads(encode(body))["covariates"]
-        return Decision(
-            f"fallback-{uuid4().hex}", experiment, fallback_arm, None, "fallback", None, None, sent
+        ranked = tuple(
+            Decision(
+                f"fallback-{uuid4().hex}",
+                experiment,
+                arm,
+                None,
+                "fallback",
+                None,
+                None,
+                sent["covariates"],
+                offered.get(arm),
+            )
+            for arm in list(dict.fromkeys([fallback_arm, *offered]))[: slots or 1]
         )
+        return replace(ranked[0], slots=ranked if slots else ())
 
     return replace(call, fallback=fall_back)
 
 
+def shown(decision: Decision | str) -> Call[str]:
+    """Say that a deferred decision's arm was shown; return "recorded" or "duplicate"."""
+    if isinstance(decision, Decision) and decision.fallback:
+        # The service has not heard of it, and will from its reward.
+        return Call("GET", "/healthz", lambda _: "duplicate", fallback=lambda: "duplicate")
+    id = decision if isinstance(decision, str) else decision.decision_id
+    return Call("POST", f"/decisions/{_segment(id)}/shown", _status)
+
+
 def feedback(
-    decision: Decision | str, reward: float, *, arm: str | None = None, override: bool = False
+    decision: Decision | str,
+    reward: float,
+    *,
+    arm: str | None = None,
+    override: bool = False,
+    reward_id: str | None = None,
+    correct: bool = False,
 ) -> Call[str]:
-    """Report a reward; return "recorded" or "duplicate".
+    """Report a reward, or `correct` one; return "recorded", "duplicate" or "corrected".
 
     `arm` is the arm that was played. It is required with a bare id, which cannot tell whether the
     decision fell back. If a person chose another arm than the decided one, add `override=True`.
     """
-    if arm is None and (override or isinstance(decision, str)):
+    if arm is None and (override or (isinstance(decision, str) and not correct)):
         raise ValueError("arm: say which arm was played, when overriding or when giving only an id")
     if isinstance(decision, Decision):
-        arm = decision.arm if arm is None else arm
-        if decision.fallback and decision.covariates is not None:
+        arm = decision.arm if arm is None and not correct else arm
+        if decision.fallback and decision.covariates is not None and arm is not None and not correct:
             if arm != decision.arm and not override:
                 raise ValueError(f"arm: the decision was {decision.arm!r}; pass override=True to differ")
             return observe(
@@ -95,9 +158,15 @@ def feedback(
                 reward,
                 experiment=decision.experiment,
                 observation_id=decision.decision_id,
+                features=decision.features if arm == decision.arm else None,
             )
         decision = decision.decision_id
     body = {"decision_id": decision, "reward": reward, "arm": arm, "override": override or None}
+    if correct:
+        # An attempt that arrives late must not undo a newer correction.
+        body |= {"correct": True, "reward_id": reward_id or uuid4().hex}
+    elif reward_id is not None:
+        body["reward_id"] = reward_id
     return Call("POST", "/feedback", _status, body)
 
 
@@ -108,16 +177,25 @@ def observe(
     *,
     experiment: str = "default",
     observation_id: str | None = None,
+    features: Covariates | None = None,
 ) -> Call[str]:
     """Report the reward of an arm that was chosen elsewhere; return "recorded" or "duplicate"."""
     body = {
         "experiment": experiment,
-        "covariates": covariates,
+        "covariates": _native(covariates),
+        "features": features,
         "arm": arm,
         "reward": reward,
         "observation_id": uuid4().hex if observation_id is None else observation_id,
     }
     return Call("POST", "/feedback", _status, body)
+
+
+def _native(covariates: Any) -> Any:
+    try:
+        return native(covariates)
+    except ValueError as error:
+        raise ValueError(f"covariates: {error}") from None
 
 
 def _status(answer: Json) -> str:
@@ -127,6 +205,36 @@ def _status(answer: Json) -> str:
 def put_experiment(name: str, arms: Sequence[str | Mapping[str, Any]], **options: Any) -> Call[Json]:
     """Create or update an experiment. `options` are the API's: family, tuning and the rest."""
     return Call("PUT", f"/experiments/{_segment(name)}", dict, {"arms": arms, **options})
+
+
+def patch_experiment(name: str, **options: Any) -> Call[Json]:
+    """Change the given options, such as `holdout`, and keep the rest."""
+    return Call("PATCH", f"/experiments/{_segment(name)}", dict, options, with_nulls=True)
+
+
+def put_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
+    """Add or replace one arm. `options` are value, features and paused."""
+    return Call("PUT", _arm_path(experiment, arm), dict, options)
+
+
+def patch_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
+    """Change the given options of one arm, and keep the rest."""
+    return Call("PATCH", _arm_path(experiment, arm), dict, options, with_nulls=True)
+
+
+def delete_arm(arm: str, *, experiment: str = "default") -> Call[None]:
+    """Leave an arm out. Its samples stay."""
+    return Call("DELETE", _arm_path(experiment, arm), lambda _: None)
+
+
+def _arm_path(experiment: str, arm: str) -> str:
+    return f"/experiments/{_segment(experiment)}/arms/{_segment(arm)}"
+
+
+def lift(experiment: str = "default", *, seconds: float | None = None) -> Call[Json]:
+    """The gain over the holdout, or over uniform play, in the last `seconds` or since the start."""
+    period = "" if seconds is None else f"?seconds={float(seconds):f}"
+    return Call("GET", f"/experiments/{_segment(experiment)}/lift{period}", dict)
 
 
 def refit(experiment: str = "default", *, timeout: float = 300.0) -> Call[Json]:

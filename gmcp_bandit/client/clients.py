@@ -1,14 +1,17 @@
 """The two clients, which differ only in how they send and how they wait."""
 
 import asyncio
+import ipaddress
 import time
 from collections.abc import Callable, Coroutine
+from functools import lru_cache
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 import httpx
 
 from gmcp_bandit.client import calls
 from gmcp_bandit.client.retrying import Attempts, Call
+from gmcp_bandit.client.threads import in_thread
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -16,12 +19,12 @@ _T = TypeVar("_T")
 
 def _blocking(describe: Callable[_P, Call[_T]]) -> Callable[Concatenate["Client", _P], _T]:
     def method(client: "Client", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
-        attempts = Attempts(describe(*args, **kwargs), client.timeout, client.deadline, client.retries)
+        attempts = client._attempts(describe(*args, **kwargs))
         while True:
             outcome: httpx.Response | Exception
             try:
-                outcome = client._http.send(attempts.request(client._http))
-            except httpx.RequestError as error:
+                outcome = client._send(attempts.request(client._http), attempts.timeout)
+            except (httpx.RequestError, TimeoutError) as error:
                 outcome = error
             if (pause := attempts.pause_after(outcome)) is None:
                 return attempts.result
@@ -35,7 +38,7 @@ def _awaitable(
     describe: Callable[_P, Call[_T]],
 ) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
     async def method(client: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
-        attempts = Attempts(describe(*args, **kwargs), client.timeout, client.deadline, client.retries)
+        attempts = client._attempts(describe(*args, **kwargs))
         while True:
             outcome: httpx.Response | Exception
             try:
@@ -49,6 +52,14 @@ def _awaitable(
 
     method.__name__, method.__doc__ = describe.__name__, describe.__doc__
     return method
+
+
+@lru_cache(maxsize=16)
+def _is_address(host: str) -> bool:
+    try:
+        return bool(ipaddress.ip_address(host))
+    except ValueError:
+        return False
 
 
 _Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
@@ -77,6 +88,10 @@ class _Base(Generic[_Http]):
         self._http.headers["Content-Type"] = "application/json"
         if api_key:
             self._http.headers["Authorization"] = f"Bearer {api_key}"
+        self._warned: set[tuple[str, str]] = set()
+
+    def _attempts(self, call: Call[_T]) -> Attempts[_T]:
+        return Attempts(call, self.timeout, self.deadline, self.retries, self._warned)
 
 
 class Client(_Base[httpx.Client]):
@@ -87,10 +102,22 @@ class Client(_Base[httpx.Client]):
     feedback = _blocking(calls.feedback)
     observe = _blocking(calls.observe)
     put_experiment = _blocking(calls.put_experiment)
+    patch_experiment = _blocking(calls.patch_experiment)
+    put_arm = _blocking(calls.put_arm)
+    patch_arm = _blocking(calls.patch_arm)
+    delete_arm = _blocking(calls.delete_arm)
+    shown = _blocking(calls.shown)
+    lift = _blocking(calls.lift)
     refit = _blocking(calls.refit)
     model = _blocking(calls.model)
     stats = _blocking(calls.stats)
     decision = _blocking(calls.decision)
+
+    def _send(self, request: httpx.Request, seconds: float) -> httpx.Response:
+        """No timeout of httpx covers the lookup of a name, so that is waited for in another thread."""
+        if _is_address(request.url.host):
+            return self._http.send(request)
+        return in_thread(lambda: self._http.send(request)).result(seconds)
 
     def close(self) -> None:
         self._http.close()
@@ -110,6 +137,12 @@ class AsyncClient(_Base[httpx.AsyncClient]):
     feedback = _awaitable(calls.feedback)
     observe = _awaitable(calls.observe)
     put_experiment = _awaitable(calls.put_experiment)
+    patch_experiment = _awaitable(calls.patch_experiment)
+    put_arm = _awaitable(calls.put_arm)
+    patch_arm = _awaitable(calls.patch_arm)
+    delete_arm = _awaitable(calls.delete_arm)
+    shown = _awaitable(calls.shown)
+    lift = _awaitable(calls.lift)
     refit = _awaitable(calls.refit)
     model = _awaitable(calls.model)
     stats = _awaitable(calls.stats)

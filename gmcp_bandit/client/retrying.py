@@ -1,6 +1,7 @@
 """When a call is tried again, when it falls back, and how it fails."""
 
 import json
+import logging
 import random
 import time
 from collections.abc import Callable
@@ -11,8 +12,11 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import httpx
 
+from gmcp_bandit.native import native
+
 Json: TypeAlias = dict[str, Any]
 _T = TypeVar("_T")
+_log = logging.getLogger("gmcp_bandit.client")
 
 
 class ClientError(Exception):
@@ -43,15 +47,21 @@ class Call(Generic[_T]):
     fallback: Callable[[], _T] | None = None
     # Replaces both the client's timeout and its deadline.
     patience: float | None = None
+    # Whether a field of None is sent, or left out.
+    with_nulls: bool = False
 
 
 class Attempts(Generic[_T]):
     """The retry policy for one call. Every attempt sends the same bytes, ids included."""
 
-    def __init__(self, call: Call[_T], timeout: float, deadline: float, retries: int) -> None:
+    def __init__(
+        self, call: Call[_T], timeout: float, deadline: float, retries: int, warned: set[tuple[str, str]]
+    ) -> None:
+        """`warned` holds the kinds of warning that this client has logged."""
+        self._warned = warned
         self._call, self._timeout, self._retries = call, call.patience or timeout, retries
         self._end = time.monotonic() + (call.patience or deadline)
-        self._content = None if call.body is None else encode(call.body)
+        self._content = None if call.body is None else encode(call.body, call.with_nulls)
         self._failures = 0
         self.result: _T
 
@@ -71,7 +81,9 @@ class Attempts(Generic[_T]):
             error = UnavailableError("unavailable", f"the service did not answer: {outcome!r}")
         elif outcome.is_success:
             try:
-                self.result = self._call.read(outcome.json())
+                answer = {} if outcome.status_code == 204 else outcome.json()
+                self.result = self._call.read(answer)
+                self._log_warnings(answer)
                 return None
             except (ValueError, KeyError, TypeError):
                 message = "the answer is not the decision service's; check the address"
@@ -89,14 +101,24 @@ class Attempts(Generic[_T]):
         self.result = self._call.fallback()
         return None
 
+    def _log_warnings(self, answer: Json) -> None:
+        for warning in answer.get("warnings", ()) if self._call.method == "POST" else ():
+            if (kind := (warning["code"], warning["covariate"])) not in self._warned and len(
+                self._warned
+            ) < 1_000:
+                self._warned.add(kind)
+                _log.warning("%s", warning["message"])
 
-def encode(body: Json) -> bytes:
+
+def encode(body: Json, with_nulls: bool = False) -> bytes:
     def plain(value: Any) -> Any:
+        if (converted := native(value)) is not value:
+            return converted
         if not hasattr(value, "tolist"):
             raise TypeError(f"cannot send a {type(value).__name__}; use numbers, text, lists and dicts")
         return value.tolist()
 
-    present = {name: value for name, value in body.items() if value is not None}
+    present = {name: value for name, value in body.items() if with_nulls or value is not None}
     return json.dumps(present, default=plain, allow_nan=False).encode()
 
 

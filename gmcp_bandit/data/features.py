@@ -3,20 +3,24 @@
 import math
 import struct
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmcp_bandit.data.types import Types, typed
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.limits import (
     MAX_FEATURE_NAME_LENGTH,
+    MAX_FEATURES_PER_ARM,
     MAX_FEATURES_PER_REQUEST,
     MAX_MAGNITUDE,
     MAX_NESTING,
     number_problem,
     text_problem,
 )
+from gmcp_bandit.native import native
 
 Covariates: TypeAlias = Mapping[str, Any] | Sequence[float] | NDArray[Any]
 # In a vector, position j is the feature named str(j).
@@ -27,8 +31,17 @@ _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 _ARRAYS = (list, tuple, set, frozenset, np.ndarray)
 
 
-def encode(covariates: Covariates) -> Features:
+def from_python(covariates: Any) -> Any:
+    try:
+        return native(covariates)
+    except ValueError as error:
+        raise _invalid("", str(error)) from None
+
+
+def encode(covariates: Covariates, types: Types | None = None, lenient: bool = False) -> Features:
     """Validate covariates and return their features. Zeros are kept: they count as seen."""
+    if types:
+        covariates = typed(covariates, types, lenient)
     if isinstance(covariates, (list, tuple, np.ndarray)):
         return _vector(covariates)
     if not isinstance(covariates, Mapping):
@@ -38,6 +51,36 @@ def encode(covariates: Covariates) -> Features:
     _check_count(len(features))
     _check_names(features)
     return features
+
+
+def are_plain(rows: Sequence[Any], types: Types) -> bool:
+    """True only if `encode` would take every row. It looks at whole columns, and so is far faster."""
+    if set(map(type, rows)) != {dict} or len(set(map(tuple, rows))) != 1:
+        return False
+    names = "".join(rows[0])
+    if (
+        "=" in names
+        or MISSING_SUFFIX in names
+        or text_problem(names)
+        or len(rows[0]) > MAX_FEATURES_PER_REQUEST
+    ):
+        return False
+    for name, column in zip(rows[0], zip(*map(dict.values, rows), strict=True), strict=True):
+        kinds, declared, room = (
+            set(map(type, column)) - {type(None)},
+            types.get(name),
+            MAX_FEATURE_NAME_LENGTH - len(name) - 20,
+        )
+        if kinds <= {str} and declared in (None, "category"):
+            texts = list(filter(None, set(column)))
+            plain = not text_problem("".join(texts)) and max(map(len, texts), default=0) < room
+        elif kinds <= {int, float, bool} and (declared != "boolean" or kinds <= {bool}):
+            plain = room > 0 and sum(map(abs, filter(None, column))) <= MAX_MAGNITUDE
+        else:
+            plain = False
+        if not plain:
+            return False
+    return True
 
 
 def check_length(features: Features, expected: int | None) -> int | None:
@@ -120,7 +163,8 @@ def _put(features: dict[str, float], name: str, value: float) -> None:
 
 
 def _number(name: str, value: Any) -> float:
-    if problem := number_problem(value):
+    # In half precision, the limit itself would be infinite.
+    if problem := number_problem(float(value) if isinstance(value, np.floating) else value):
         raise _invalid(name, problem)
     return float(value)
 
@@ -159,3 +203,39 @@ def _too_long(name: str) -> InvalidInputError:
 def _invalid(name: str, problem: str) -> InvalidInputError:
     field = f"covariates[{quoted(name)}]" if name else "covariates"
     return InvalidInputError("invalid_covariates", f"{field}: {problem}")
+
+
+@lru_cache(maxsize=16)
+def position_names(length: int) -> tuple[str, ...]:
+    """The names of a vector's features."""
+    return tuple(map(str, range(length)))
+
+
+def by_name(features: Features) -> dict[str, float]:
+    if isinstance(features, dict):
+        return features
+    return dict(zip(position_names(len(features)), features.tolist(), strict=True))
+
+
+def arm_features(features: Covariates | None, field: str) -> dict[str, float]:
+    """Encode an arm's features, which have the form of covariates. Errors name `field`."""
+    try:
+        encoded = {} if features is None else by_name(encode(from_python(features)))
+    except InvalidInputError as error:
+        raise InvalidInputError(
+            "invalid_features", field + error.message.removeprefix("covariates")
+        ) from None
+    if len(encoded) > MAX_FEATURES_PER_ARM:
+        raise InvalidInputError(
+            "invalid_features", f"{field}: over {MAX_FEATURES_PER_ARM:,} for one arm; send the non-zero ones"
+        )
+    return encoded
+
+
+def plain(value: Any) -> Any:
+    """A copy of valid covariates in JSON's types alone."""
+    if isinstance(value, Mapping):
+        return {name: plain(member) for name, member in value.items()}
+    if isinstance(value, _ARRAYS):
+        return [plain(item) for item in (sorted(value) if isinstance(value, set | frozenset) else value)]
+    return value.item() if isinstance(value, np.generic) else value

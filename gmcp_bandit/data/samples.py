@@ -1,109 +1,140 @@
-"""One arm's whole set W in memory, with its random set R marked in it."""
+"""A whole set W in memory, with its random set R marked in it."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import chain, count, islice
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from gmcp_bandit.data.features import Features
-from gmcp_bandit.data.moments import Moments, accumulate
-from gmcp_bandit.glm.design import Compressed, Dense, Design, Sparse
+from gmcp_bandit.data.rows import Buffer, Frame, RowStore, SavedRows, flushed
+from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.model import ARM_KEY, SLOT_KEY
 
 # Wide rows reach this before they reach `max_samples_per_arm`; the newest are kept either way.
 MAX_ENTRIES_PER_ARM = 100_000_000
-_BYTES_PER_NAME = 170
+_RANDOM, _NUMBER, _TIME, _WAIT = range(4)
 
 
 class Sample(NamedTuple):
     features: Features
     reward: float
     random: bool
+    # Its place in the experiment's order of learning.
+    number: int = 0
+    # When it was decided, and how long after that it could be learned from, in any one unit.
+    time: float = 0.0
+    wait: float = 0.0
+    arm: str = ""
+    arm_features: Mapping[str, float] | None = None
+    slot: int = 0
+
+    def shown(self) -> dict[str, float]:
+        """What the user was shown, as features. The arm itself comes first."""
+        shown = {ARM_KEY + self.arm: 1.0, **(self.arm_features or {})}
+        return shown | {f"{SLOT_KEY}{self.slot + 1}": 1.0} if self.slot else shown
 
 
 @dataclass(frozen=True)
 class Data:
-    """A view of some samples. Its rows never change, so another thread may read them."""
+    """A view of some samples: who the users were, what they were shown, and what came of it."""
 
-    design: Design
+    users: Frame
+    shown: Frame
     rewards: Floats
-    random: NDArray[np.bool_]
-    names: Sequence[str]
-    index: Mapping[str, int]
-    known_moments: Moments | None = None
+    facts: Floats
+    offset: Floats | None = None
     # Every earlier view of the same sample set is the first rows of this one.
     only_grows: bool = False
 
     def __len__(self) -> int:
         return len(self.rewards)
 
-    @cached_property
-    def moments(self) -> Moments:
-        return self.known_moments or Moments.of(self.design)
+    @property
+    def targets(self) -> Targets:
+        return Targets(self.rewards, self.offset)
+
+    @property
+    def random(self) -> NDArray[np.bool_]:
+        return self.facts[:, _RANDOM].astype(bool)
+
+    @property
+    def numbers(self) -> Floats:
+        return self.facts[:, _NUMBER]
+
+    @property
+    def times(self) -> Floats:
+        return self.facts[:, _TIME]
+
+    @property
+    def waits(self) -> Floats:
+        return self.facts[:, _WAIT]
+
+    @property
+    def arms(self) -> Ints:
+        """Each sample's arm, as its column of `shown`."""
+        starts, positions, _ = self.shown.design.rows()
+        return positions[starts[:-1]].astype(np.int64)
 
     def span(self, start: int, stop: int) -> "Data":
-        rows = slice(start, stop)
-        return Data(
-            self.design.span(start, stop), self.rewards[rows], self.random[rows], self.names, self.index
-        )
+        if (start, stop) == (0, len(self)):
+            return self
+        return self._part(self.users.span(start, stop), self.shown.span(start, stop), slice(start, stop))
 
     def take(self, rows: Ints) -> "Data":
-        return Data(self.design.take(rows), self.rewards[rows], self.random[rows], self.names, self.index)
+        return self._part(self.users.take(rows), self.shown.take(rows), rows)
+
+    def where(self, wanted: NDArray[np.bool_]) -> "Data":
+        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+
+    def with_rewards(self, rewards: Floats) -> "Data":
+        return replace(self, rewards=rewards)
+
+    def _part(self, users: Frame, shown: Frame, rows: slice | Ints) -> "Data":
+        offset = None if self.offset is None else self.offset[rows]
+        return Data(users, shown, self.rewards[rows], self.facts[rows], offset)
 
 
-class _Buffer:
-    """An array that grows at its end without disturbing views of what it already holds."""
+class SavedSamples(Struct):
+    """Arrays are little-endian float64."""
 
-    def __init__(self, first: NDArray[Any]) -> None:
-        self._array, self._size = first, len(first)
-
-    @property
-    def view(self) -> NDArray[Any]:
-        return self._array[: self._size]
-
-    @property
-    def nbytes(self) -> int:
-        return self._array.nbytes
-
-    def extend(self, items: NDArray[Any]) -> None:
-        size = self._size + len(items)
-        if size > len(self._array):
-            grown = np.empty((size + size // 4, *self._array.shape[1:]), self._array.dtype)
-            grown[: self._size] = self.view
-            self._array = grown
-        self._array[self._size : size] = items
-        self._size = size
+    seen: int
+    users: SavedRows
+    shown: SavedRows
+    rewards: bytes
+    # Four to a sample: whether it is in R, its number, its time and its wait.
+    facts: bytes
 
 
 class SampleSet:
-    """The newest `capacity` samples. Rows stay dense for as long as all of them are vectors."""
+    """The newest `capacity` samples, or fewer if those would hold over `entries` values."""
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+    def __init__(self, capacity: int, entries: int = MAX_ENTRIES_PER_ARM) -> None:
+        self.capacity, self._entries = capacity, entries
         self.seen = 0
         self._first = 0
-        self._rewards = _Buffer(np.zeros(0))
-        self._random = _Buffer(np.zeros(0, bool))
-        self._width: int | None = None
-        self._set_columns([], Compressed(np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0)))
+        self._users, self._shown = RowStore(), RowStore()
+        self._rewards, self._facts = Buffer(np.zeros(0)), Buffer(np.zeros((0, 4)))
 
     def __len__(self) -> int:
         return len(self._rewards.view) - self._first
 
     @property
     def nbytes(self) -> int:
-        buffers = (self._rewards, self._random, self._starts, self._positions, self._values, self._table)
-        return sum(buffer.nbytes for buffer in buffers) + _BYTES_PER_NAME * len(self._names)
+        return sum(part.nbytes for part in (self._users, self._shown, self._rewards, self._facts))
 
     @property
     def vector_width(self) -> int | None:
         """The length of the rows, if all of them are vectors."""
-        return self._width
+        return self._users.width
+
+    @property
+    def feature_names(self) -> Sequence[str]:
+        """The same list, growing, until old rows are freed."""
+        return self._users.names
 
     def skip(self, count: int) -> None:
         """Count samples that are too old to be kept, without reading them."""
@@ -112,103 +143,48 @@ class SampleSet:
     def extend(self, samples: Sequence[Sample]) -> None:
         if not samples:
             return
-        rows = [sample.features for sample in samples]
-        stored = len(self._rewards.view)
-        widths = {len(row) if isinstance(row, np.ndarray) else 0 for row in rows}
-        if not stored and len(widths) == 1 and 0 not in widths:
-            self._width = len(rows[0])
-            self._set_columns(list(position_names(self._width)), self._compressed())
-        if widths == {self._width}:
-            self._values.extend(_flushed(np.array(rows).reshape(-1)))
-        else:
-            if self._width is not None:
-                compressed, self._width = self._all_rows().rows(), None
-                self._set_columns(self._names, compressed)
-                self._table_is_current = False
-            self._append_named(rows)
-        self._rewards.extend(_flushed(np.array([sample.reward for sample in samples], float)))
-        self._random.extend(np.array([sample.random for sample in samples]))
+        self._users.extend([sample.features for sample in samples])
+        self._shown.extend([sample.shown() for sample in samples])
+        self._rewards.extend(flushed(np.array([sample.reward for sample in samples], float)))
+        self._facts.extend(np.array([sample[2:6] for sample in samples], float))
         self.seen += len(samples)
-        self._drop_oldest()
-        if self._table_is_current:
-            self._table.extend(np.zeros((len(self._names) - len(self._table.view), 5)))
-            accumulate(self._table.view, self._all_rows().span(stored, stored + len(samples)))
+        stored = len(self._rewards.view)
+        oldest = (rows.first_within(self._entries) for rows in (self._users, self._shown))
+        self._first = max(self._first, stored - self.capacity, *oldest)
+        if self._first > stored // 4:
+            self._hold(self.data().take(np.arange(len(self))))
+
+    def amend(self, number: int, reward: float) -> None:
+        """Give the sample with this number another reward, if it is still kept."""
+        numbers = self._facts.view[:, _NUMBER]
+        if (row := int(np.searchsorted(numbers, number))) < len(numbers) and numbers[row] == number:
+            self._rewards.view[row] = flushed(np.array([reward]))[0]
 
     def data(self) -> Data:
-        """The kept samples. Its moments, unlike its rows, hold only until the next `extend`."""
-        rewards = self._rewards.view
-        moments = Moments(len(rewards), self._table.view) if self._table_is_current else None
-        everything = Data(
-            self._all_rows(),
-            rewards,
-            self._random.view,
-            self._names,
-            self._index,
-            moments,
-            self.seen == len(rewards),
-        )
-        return everything.span(self._first, len(rewards)) if self._first else everything
+        """The kept samples. Their moments, unlike their rows, hold only until the next call."""
+        first, only_grows = self._first, self.seen == len(self)
+        users, shown = self._users.frame(first), self._shown.frame(first)
+        return Data(users, shown, self._rewards.view[first:], self._facts.view[first:], None, only_grows)
 
-    def _compressed(self) -> Compressed:
-        return Compressed(self._starts.view, self._positions.view, self._values.view)
+    def saved(self) -> SavedSamples:
+        data = self.data()
+        rewards, facts = (array.astype("<f8").tobytes() for array in (data.rewards, data.facts))
+        return SavedSamples(self.seen, SavedRows.of(data.users), SavedRows.of(data.shown), rewards, facts)
 
-    def _all_rows(self) -> Design:
-        if self._width is not None:
-            return Dense(self._values.view.reshape(-1, self._width))
-        return Sparse(self._compressed(), len(self._names))
+    def restore(self, saved: SavedSamples) -> None:
+        rewards, facts = (np.frombuffer(array, "<f8").astype(float) for array in (saved.rewards, saved.facts))
+        self.seen = saved.seen
+        if len(rewards):
+            self._hold(
+                Data(
+                    saved.users.frame(len(rewards)),
+                    saved.shown.frame(len(rewards)),
+                    rewards,
+                    facts.reshape(len(rewards), 4),
+                )
+            )
 
-    def _set_columns(self, names: list[str], rows: Compressed) -> None:
-        self._names = names
-        self._index: dict[str, int] = defaultdict(count(len(names)).__next__, zip(names, count()))
-        self._starts, self._positions, self._values = (
-            _Buffer(rows.starts),
-            _Buffer(rows.positions),
-            _Buffer(rows.values),
-        )
-        self._table = _Buffer(np.zeros((0, 5)))
-        self._table_is_current = not self.seen
-
-    def _append_named(self, rows: list[Features]) -> None:
-        names = chain.from_iterable(r if isinstance(r, dict) else position_names(len(r)) for r in rows)
-        values = chain.from_iterable(r.values() if isinstance(r, dict) else r.tolist() for r in rows)
-        ends = np.cumsum([len(row) for row in rows])
-        self._positions.extend(np.fromiter(map(self._index.__getitem__, names), np.uint32, ends[-1]))
-        self._values.extend(_flushed(np.fromiter(values, np.float64, ends[-1])))
-        self._starts.extend(self._starts.view[-1] + ends)
-        self._names += list(islice(reversed(self._index), len(self._index) - len(self._names)))[::-1]
-
-    def _drop_oldest(self) -> None:
-        stored = len(self._rewards.view)
-        if self._width is None:
-            starts = self._starts.view
-            oldest = int(np.searchsorted(starts, starts[-1] - MAX_ENTRIES_PER_ARM))
-        else:
-            oldest = stored - MAX_ENTRIES_PER_ARM // self._width
-        self._first = max(self._first, stored - self._capacity, oldest)
-        if self._first:
-            self._table_is_current = False
-        if self._first > stored // 4:
-            self._compact()
-
-    def _compact(self) -> None:
+    def _hold(self, kept: Data) -> None:
         """Free the dropped rows, and the names that only they used."""
-        kept = self.data().take(np.arange(len(self)))
-        if isinstance(kept.design, Dense):
-            self._values = _Buffer(kept.design.array.reshape(-1))
-        else:
-            used, positions = np.unique(kept.design.data.positions, return_inverse=True)
-            rows = kept.design.data._replace(positions=positions.astype(np.uint32))
-            self._set_columns([self._names[j] for j in used], rows)
-        self._rewards, self._random, self._first = _Buffer(kept.rewards), _Buffer(kept.random), 0
-
-
-def _flushed(values: Floats) -> Floats:
-    """Numbers so small that their products would underflow are learned as zero."""
-    values[np.abs(values) < 1e-60] = 0
-    return values
-
-
-@lru_cache(maxsize=16)
-def position_names(length: int) -> tuple[str, ...]:
-    """The names of a vector's features."""
-    return tuple(map(str, range(length)))
+        self._users, self._shown = RowStore.of(kept.users), RowStore.of(kept.shown)
+        self._rewards, self._facts, self._first = Buffer(kept.rewards), Buffer(kept.facts), 0

@@ -1,14 +1,17 @@
-"""Our policy and its reward model on a log, each sample scored by a bandit that never saw it."""
+"""Our policy and its reward model on a log, each sample scored by models that never saw it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from gmcp_bandit.bandit import Bandit
-from gmcp_bandit.data.features import Covariates
-from gmcp_bandit.evaluation.offpolicy import PerArm, Trial
-from gmcp_bandit.options import FamilyName
+from gmcp_bandit.data.features import arm_features, encode
+from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.evaluation.offpolicy import PerArm, Situation, Trial
+from gmcp_bandit.options import Spec
+from gmcp_bandit.policy.policy import Policy
+from gmcp_bandit.training.schedule import Schedule
 
 FOLDS = 5
 
@@ -18,26 +21,44 @@ class CrossFit(NamedTuple):
     model: PerArm
 
 
-def cross_fit(trial: Trial, covariates: Sequence[Covariates], family: FamilyName, seed: int = 0) -> CrossFit:
-    """Split the samples into folds at random, and score each fold by a bandit fitted on the others."""
+def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: int = 0) -> CrossFit:
+    """Split the samples into folds at random, and score each fold by models fitted on the others."""
     count = len(trial.chosen)
     fold = np.random.default_rng(seed).permutation(count) % FOLDS
-    offered = [[trial.arms[arm] for arm in np.flatnonzero(row)] for row in trial.eligible.table]
-    # Only a draw that was even among the eligible arms belongs in the random set.
-    sizes = trial.eligible.table.sum(1)[trial.eligible.row]
-    randomised = bool(np.allclose(trial.probabilities * sizes, 1, rtol=0.02))
-    chances, means = np.zeros((2, count, len(trial.arms)))
+    offered = trial.eligible.table[trial.eligible.row]
+    chances, means = np.zeros((2, offered.nnz))
     for held_out in range(min(FOLDS, count)):
-        bandit = Bandit(trial.arms, family=family, seed=seed)
-        for i in np.flatnonzero(fold != held_out).tolist():
-            bandit.observe(
-                covariates[i], trial.arms[trial.chosen[i]], trial.rewards[i], randomised=randomised
-            )
-        bandit.refit()
+        policy = _fitted(trial, situations, spec, np.flatnonzero(fold != held_out).tolist())
         for i in np.flatnonzero(fold == held_out).tolist():
-            chance = bandit.probabilities(covariates[i], offered[trial.eligible.row[i]])
-            mean = bandit.expected_rewards(covariates[i])
-            chances[i] = [chance.get(arm, 0.0) for arm in trial.arms]
-            means[i] = [mean[arm] for arm in trial.arms]
-    rows = np.arange(count)
-    return CrossFit(PerArm(chances, rows), PerArm(means, rows))
+            own, features = slice(*offered.indptr[i : i + 2]), situations[i].features
+            names = (trial.arms[k] for k in offered.indices[own].tolist())
+            candidates = policy.roster.candidates(
+                None, [{"name": n, "features": features.get(n)} for n in names]
+            )
+            scores = policy.score(encode(situations[i].covariates, spec.covariate_types, True), candidates)
+            chances[own], means[own] = policy.chances(scores, candidates), scores.whole
+    tables = (
+        csr_array((values, offered.indices, offered.indptr), offered.shape) for values in (chances, means)
+    )
+    return CrossFit(*(PerArm(table, np.arange(count)) for table in tables))
+
+
+def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Sequence[int]) -> Policy:
+    # Only a draw that was even among the eligible arms belongs in the random set.
+    randomised = bool(np.allclose(trial.probabilities * trial.choices, 1, rtol=0.02))
+    schedule = Schedule(spec, None)
+    for i in rows:
+        (covariates, features, slot), arm = situations[i], trial.arms[trial.chosen[i]]
+        shown = arm_features(features.get(arm), "features")
+        schedule.add(
+            Sample(
+                encode(covariates, spec.covariate_types, True),
+                trial.rewards[i],
+                randomised,
+                arm=arm,
+                arm_features=shown,
+                slot=slot,
+            )
+        )
+    schedule.refit()
+    return Policy(spec, schedule.models, schedule.clock, shared=schedule.shared)

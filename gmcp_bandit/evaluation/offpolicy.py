@@ -7,12 +7,13 @@ With w the policy's chance of the logged arm over the logged chance, r the rewar
 
 import math
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from gmcp_bandit.errors import InvalidInputError, quoted
@@ -23,6 +24,7 @@ ALWAYS = "always:"
 FEWEST_EFFECTIVE_SAMPLES = 100
 FEWEST_EFFECTIVE_EVENTS = 10
 _CHUNK_CELLS = 1_000_000
+_MOST_FIXED_ARMS = 50
 # Keeps squared weights finite; a row this unlikely decides the estimate alone either way.
 _SMALLEST_PROBABILITY = 1e-30
 
@@ -36,6 +38,15 @@ class LoggedChoice(NamedTuple):
     eligible_arms: Sequence[str] | None = None
 
 
+class Situation(NamedTuple):
+    """What was known of one sample when it was decided."""
+
+    covariates: Any
+    # By candidate, for those that had any.
+    features: Mapping[str, Any] = {}
+    slot: int = 0
+
+
 class Interval(NamedTuple):
     low: float
     high: float
@@ -47,15 +58,21 @@ class Intervals(Report):
     dr: Interval
 
 
-@dataclass(frozen=True)
 class PerArm:
-    """A number for each sample and arm. Sample i has `table[row[i]]`, so that samples can share a row."""
+    """A number for each sample and arm. Sample i has `table[row[i]]`, so that samples can share a row.
 
-    table: Floats
-    row: Ints
+    The table is sparse, since a request offers few of a large catalogue.
+    """
+
+    def __init__(self, table: Floats | csr_array, row: Ints) -> None:
+        self.table, self.row = csr_array(table), row
+        self.table.sort_indices()
 
     def at(self, arms: Ints) -> Floats:
-        return self.table[self.row, arms]
+        return np.asarray(self.table[self.row, arms])
+
+    def with_values(self, values: Floats) -> "PerArm":
+        return PerArm(csr_array((values, self.table.indices, self.table.indptr), self.table.shape), self.row)
 
 
 @dataclass(frozen=True)
@@ -86,10 +103,9 @@ class Trial:
             chances.append(probability)
         if not chosen:
             raise InvalidInputError("no_samples", "no decision has both a reward and a known probability")
-        members = [[index.setdefault(arm, len(index)) for arm in offered] for offered in sets]
-        table = np.zeros((len(sets), len(index)))
-        for row, columns in enumerate(members):
-            table[row, columns] = 1
+        members = [sorted({index.setdefault(arm, len(index)) for arm in offered}) for offered in sets]
+        starts = np.cumsum([0, *map(len, members)])
+        table = csr_array((np.ones(starts[-1]), np.concatenate(members), starts), (len(sets), len(index)))
         return cls(
             arms=tuple(index),
             chosen=np.array(chosen),
@@ -106,7 +122,14 @@ class Trial:
         sums, counts = np.zeros((2, 5, len(self.arms)))
         np.add.at(sums, (fold, self.chosen), self.rewards)
         np.add.at(counts, (fold, self.chosen), 1)
-        return PerArm((sums.sum(0) - sums) / np.maximum(counts.sum(0) - counts, 1), fold)
+        sums, counts = sums.sum(0) - sums, counts.sum(0) - counts
+        overall = sums.sum(1, keepdims=True) / np.maximum(counts.sum(1, keepdims=True), 1)
+        return PerArm(np.where(counts > 0, sums / np.maximum(counts, 1), overall), fold)
+
+    @cached_property
+    def choices(self) -> Ints:
+        """By sample, how many arms were eligible."""
+        return np.asarray(np.diff(self.eligible.table.indptr)[self.eligible.row], np.int64)
 
 
 class Estimate(Report):
@@ -142,18 +165,18 @@ class Comparison(Report):
 
 def uniform(trial: Trial) -> PerArm:
     """The policy that draws evenly among the eligible arms."""
-    table = trial.eligible.table
-    return PerArm(table / table.sum(1, keepdims=True), trial.eligible.row)
+    sizes = np.diff(trial.eligible.table.indptr)
+    return trial.eligible.with_values(np.repeat(1 / sizes, sizes))
 
 
 def always(trial: Trial, arm: str) -> PerArm:
     """The policy that plays `arm` wherever it is eligible, and draws evenly elsewhere."""
     if arm not in trial.arms:
         raise InvalidInputError("unknown_arm", f"arm: {quoted(arm)} is not in the log; name one that is")
-    column = trial.arms.index(arm)
-    policy = uniform(trial)
-    policy.table[policy.table[:, column] > 0] = np.arange(len(trial.arms)) == column
-    return policy
+    even = uniform(trial).table
+    is_arm = even.indices == trial.arms.index(arm)
+    offered = np.repeat(np.logical_or.reduceat(is_arm, even.indptr[:-1]), np.diff(even.indptr))
+    return trial.eligible.with_values(np.where(offered, is_arm, even.data))
 
 
 def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -> Estimate:
@@ -221,8 +244,17 @@ def compare(
     return PolicyReport(**dict(estimate(trial, policy, model)), lift_over_uniform=over_uniform)
 
 
-def fixed_policies(arms: Iterable[str]) -> list[str]:
-    return ["logged", "uniform", *(ALWAYS + arm for arm in arms)]
+def fixed_policies(trial: Trial) -> list[str]:
+    """Of a catalogue, only the arms that were played most."""
+    arms = range(len(trial.arms))
+    if len(arms) > _MOST_FIXED_ARMS and 2 * trial.choices.mean() < len(arms):
+        played = np.bincount(trial.chosen, minlength=len(arms))
+        return [
+            "logged",
+            "uniform",
+            *(ALWAYS + trial.arms[k] for k in np.argsort(-played, kind="stable")[:_MOST_FIXED_ARMS]),
+        ]
+    return ["logged", "uniform", *(ALWAYS + trial.arms[k] for k in arms)]
 
 
 def _weights(trial: Trial, policy: PerArm | None) -> Floats:
@@ -239,9 +271,15 @@ def _typical(weights: Floats) -> float:
 
 
 def _expectation(policy: PerArm, model: PerArm) -> Floats:
-    step = max(1, _CHUNK_CELLS // policy.table.shape[1])
-    parts = (slice(start, start + step) for start in range(0, len(policy.row), step))
-    return np.concatenate([np.vecdot(policy.table[policy.row[p]], model.table[model.row[p]]) for p in parts])
+    keys, places = np.unique(policy.row * model.table.shape[0] + model.row, return_inverse=True)
+    pairs = np.column_stack(np.divmod(keys, model.table.shape[0]))
+    step, sums = max(1, _CHUNK_CELLS * policy.table.shape[0] // max(policy.table.nnz, 1)), []
+    for start in range(0, len(pairs), step):
+        rows = pairs[start : start + step]
+        chances = policy.table[rows[:, 0]].tocoo()
+        values = chances.data * model.table[rows[chances.row, 1], chances.col]
+        sums.append(np.bincount(chances.row, values, len(rows)))
+    return np.concatenate(sums, dtype=np.float64)[places.reshape(-1)]
 
 
 def _unseen(trial: Trial, weights: Floats) -> tuple[Floats, float]:

@@ -81,6 +81,9 @@ class Dense:
     def columns(self) -> Compressed:
         return Dense(self.array.T.copy()).rows()
 
+    def dense(self) -> Floats:
+        return self.array
+
 
 @dataclass(frozen=True)
 class Sparse:
@@ -114,7 +117,7 @@ class Sparse:
     def packed(self) -> "Design":
         """The same matrix in whichever form is cheaper to work on."""
         n, d = self.shape
-        return Dense(_densify(*self.data, d)) if self.entries >= _DENSE_SHARE * n * d else self
+        return Dense(self.dense()) if self.entries >= _DENSE_SHARE * n * d else self
 
     def span(self, start: int, stop: int) -> "Sparse":
         return Sparse(self.data._replace(starts=self.data.starts[start : stop + 1]), self.width)
@@ -135,6 +138,9 @@ class Sparse:
 
     def columns(self) -> Compressed:
         return transpose(self.data, self.width)
+
+    def dense(self) -> Floats:
+        return _densify(*self.data, self.width)
 
 
 Design: TypeAlias = Dense | Sparse

@@ -1,12 +1,13 @@
 """The three GLM families, each with its canonical link."""
 
 import math
-from typing import Protocol
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.options import FamilyName
+
+FamilyName: TypeAlias = Literal["linear", "logistic", "poisson"]
 
 # exp(60) is far above the largest count that is accepted, and far below overflow.
 MAX_LOG_MEAN = 60.0
@@ -98,3 +99,28 @@ class _Poisson:
 
 
 FAMILIES: dict[FamilyName, Family] = {"linear": _Linear(), "logistic": _Logistic(), "poisson": _Poisson()}
+
+
+def matching_intercept(family: Family, offset: Floats | None, mean: float) -> float:
+    """The b for which the means at `offset` + b average `mean`."""
+    if offset is None or not len(offset):
+        return family.link(mean)
+    intercept = family.link(mean) - float(offset.mean())
+    if family.name == "linear":
+        return intercept
+    # The answer lies between those for the largest and the smallest offset alone.
+    low, high = family.link(mean) - float(offset.max()), family.link(mean) - float(offset.min())
+    for _ in range(100):
+        fitted = family.mean(offset + intercept)
+        excess = float(fitted.mean()) - mean
+        step = excess / float(curvatures(family, fitted).mean())
+        if abs(step) < 1e-9:
+            break
+        low, high = (low, intercept) if excess > 0 else (intercept, high)
+        intercept = intercept - step if low < intercept - step < high else (low + high) / 2
+    return intercept
+
+
+def curvatures(family: Family, mean: Floats) -> Floats:
+    curvature = family.curvature(mean)
+    return np.ones(len(mean)) if curvature is None else curvature

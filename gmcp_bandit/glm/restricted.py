@@ -6,7 +6,7 @@ import numpy as np
 
 from gmcp_bandit.glm.design import Design
 from gmcp_bandit.glm.families import Family
-from gmcp_bandit.glm.merging import Rows, merged
+from gmcp_bandit.glm.merging import Rows, Targets, merged
 from gmcp_bandit.glm.quadratic import Quadratic
 from gmcp_bandit.kernel import Floats, kernel
 
@@ -28,36 +28,53 @@ class Restricted(Protocol):
         """Start from `beta` and `intercept`; stop when the optimality conditions hold."""
 
     def residual(self) -> Floats:
-        """mean − y at the last solution."""
+        """mean − y at the last solution, times the samples' weights."""
 
 
-def restrict(block: Design, y: Floats, family: Family, fit_intercept: bool, tolerance: float) -> Restricted:
+def restrict(
+    block: Design, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
+) -> Restricted:
     """Takes `block` over, and changes it."""
-    linear = family.name == "linear"
-    # Taken out before any sum, so that rewards far from zero lose no precision.
-    level = float(y.mean()) if linear and fit_intercept else 0.0
-    y = y - level if level else y
-    rows = merged(block, y)
+    level = 0.0
+    if linear := family.name == "linear":
+        if targets.offset is not None:
+            targets = Targets(targets.y - targets.offset, None, targets.weights)
+        if fit_intercept:
+            # Taken out before any sum, so that rewards far from zero lose no precision.
+            level = targets.mean()
+            targets = targets._replace(y=targets.y - level)
+    rows = merged(block, targets)
     centre = rows.block.centre() if fit_intercept else np.zeros(block.shape[1])
     if linear:
-        return _LeastSquares(rows, centre, y, level, fit_intercept, tolerance)
-    return _Newton(rows, centre, y, family, fit_intercept, tolerance)
+        return _LeastSquares(rows, centre, targets, level, fit_intercept, tolerance)
+    return _Newton(rows, centre, targets, family, fit_intercept, tolerance)
+
+
+def _residual(fitted: Floats, targets: Targets) -> Floats:
+    return fitted - targets.y if targets.weights is None else (fitted - targets.y) * targets.weights
 
 
 class _LeastSquares:
     """The loss is its own quadratic model, so there is no line search, and with a Gram matrix no data."""
 
     def __init__(
-        self, rows: Rows, centre: Floats, y: Floats, level: float, fit_intercept: bool, tolerance: float
+        self,
+        rows: Rows,
+        centre: Floats,
+        targets: Targets,
+        level: float,
+        fit_intercept: bool,
+        tolerance: float,
     ) -> None:
-        self._rows, self._centre, self._y, self._level = rows, centre, y, level
-        self._model = Quadratic(rows.block, None if rows.row_of is None else rows.weights, fit_intercept)
+        self._rows, self._centre, self._targets, self._level = rows, centre, targets, level
+        even = rows.row_of is None and targets.weights is None
+        self._model = Quadratic(rows.block, None if even else rows.weights, fit_intercept)
         self._at_zero = rows.block.correlate(rows.rewards) / -len(rows.rewards)
         self._floor = RIDGE_FLOOR * self._model.diagonal
         self._tolerance = tolerance * np.sqrt(self._model.diagonal)
 
     def solve(self, beta: Floats, intercept: float, l1: Floats, l2: Floats) -> Result:
-        model, l2, (block, weights, rewards, _) = self._model, l2 + self._floor, self._rows
+        model, l2, (block, weights, rewards, _, _) = self._model, l2 + self._floor, self._rows
         for _ in range(_MAX_STEPS // 10):
             self._beta = beta
             if model.gram is not None:
@@ -70,7 +87,7 @@ class _LeastSquares:
         return Result(self._beta, self._level - float((self._centre + model.means) @ self._beta), converged)
 
     def residual(self) -> Floats:
-        return self._rows.per_sample(self._fitted()) - self._y
+        return _residual(self._rows.per_sample(self._fitted()), self._targets)
 
     def _fitted(self) -> Floats:
         fitted = self._rows.block.predict(self._beta)
@@ -88,10 +105,16 @@ class _Point(NamedTuple):
 
 class _Newton:
     def __init__(
-        self, rows: Rows, centre: Floats, y: Floats, family: Family, fit_intercept: bool, tolerance: float
+        self,
+        rows: Rows,
+        centre: Floats,
+        targets: Targets,
+        family: Family,
+        fit_intercept: bool,
+        tolerance: float,
     ) -> None:
-        self._rows, self._centre, self._y, self._family = rows, centre, y, family
-        self._block, self._weights, self._rewards, _ = rows
+        self._rows, self._centre, self._targets, self._family = rows, centre, targets, family
+        self._block, self._weights, self._rewards, self._offset, _ = rows
         self._fit_intercept, self._tolerance = fit_intercept, tolerance
         self._model: Quadratic | None = None
 
@@ -105,10 +128,10 @@ class _Newton:
         previous = np.inf
         for _ in range(_MAX_STEPS):
             residual = self._weights * point.mean - self._rewards
-            offset = float(residual.sum()) / n if self._fit_intercept else 0.0
+            slope = float(residual.sum()) / n if self._fit_intercept else 0.0
             gradient = self._block.correlate(residual) / n
             worst = max(
-                _worst_violation(gradient, point.beta, l1, l2, tolerance), abs(offset) / self._tolerance
+                _worst_violation(gradient, point.beta, l1, l2, tolerance), abs(slope) / self._tolerance
             )
             if worst <= 1:
                 break
@@ -117,8 +140,8 @@ class _Newton:
                 self._model = self._model_at(point)
             previous, model = worst, self._model
             accuracy = max(0.2, 0.003 * worst) * tolerance
-            target = model.minimise(gradient - model.means * offset, point.beta, l1, l2, accuracy)
-            shift = -offset / model.total - float(model.means @ (target - point.beta))
+            target = model.minimise(gradient - model.means * slope, point.beta, l1, l2, accuracy)
+            shift = -slope / model.total - float(model.means @ (target - point.beta))
             if (better := self._search(point, target, shift, l1, l2)) is None:
                 break
             point = better
@@ -126,18 +149,20 @@ class _Newton:
         return Result(point.beta, point.intercept - float(self._centre @ point.beta), worst <= 1)
 
     def residual(self) -> Floats:
-        return self._rows.per_sample(self._mean) - self._y
+        return _residual(self._rows.per_sample(self._mean), self._targets)
 
     def _at(self, beta: Floats, intercept: float, eta: Floats) -> _Point:
         b, mean = self._family.evaluate(eta)
         return _Point(beta, intercept, eta, float(self._weights @ b - self._rewards @ eta) / len(eta), mean)
 
     def _start(self, beta: Floats, intercept: float) -> _Point:
-        point = self._at(beta, intercept, self._block.predict(beta) + intercept)
+        point = self._at(beta, intercept, self._block.predict(beta) + (intercept + self._offset))
         # New rows can make an old solution absurd, and Newton's method crawls back from there.
         if np.abs(point.eta).max() > 10:
-            level = self._family.link(self._family.smoothed_mean(self._y)) if self._fit_intercept else 0.0
-            if (flat := self._at(beta * 0, level, np.full(len(point.eta), level))).loss < point.loss:
+            level = self._targets.flat_intercept(self._family) if self._fit_intercept else 0.0
+            if (
+                flat := self._at(beta * 0, level, np.full(len(point.eta), level) + self._offset)
+            ).loss < point.loss:
                 return flat
         return point
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gmcp_bandit.glm.design import Columns, Dense, Design, Sparse
 from gmcp_bandit.glm.families import Family
+from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.glm.optimality import Pass, Violations, violations
 from gmcp_bandit.glm.restricted import Restricted, restrict
 from gmcp_bandit.kernel import Floats, Ints, kernel
@@ -42,9 +43,10 @@ class Solution(NamedTuple):
         out[self.columns] = self.values
         return out
 
-    def predict(self, design: Design) -> Floats:
+    def predict(self, design: Design, offset: Floats | None = None) -> Floats:
         """The linear predictor."""
-        return design.predict(self.dense(design.shape[1])) + self.intercept
+        eta = design.predict(self.dense(design.shape[1])) + self.intercept
+        return eta if offset is None else eta + offset
 
 
 class TwoSteps(NamedTuple):
@@ -91,16 +93,18 @@ class Solver:
     def __init__(
         self,
         design: Columns,
-        y: Floats,
+        targets: Targets,
         family: Family,
         fit_intercept: bool,
         tol: float,
         norms: Floats | None = None,
     ) -> None:
         self._norms = norms
-        self._design, self._y, self._family, self._fit_intercept = design, y, family, fit_intercept
+        self._design, self._targets, self._family = design, targets, family
+        self._fit_intercept, y = fit_intercept, targets.y
+        if family.name == "linear" and targets.offset is not None:
+            y = y - targets.offset
         self._tolerance = tol * (_spread(y) or float(np.abs(y).max()) or 1.0)
-        self._start = family.link(family.smoothed_mean(y)) if fit_intercept else 0.0
         n, d = design.shape
         self._complete = d <= _SMALL_WIDTH and n * d * d <= _SMALL_WORK
         self._near = self._columns = np.arange(d if self._complete else 0)
@@ -119,7 +123,7 @@ class Solver:
 
     def solve(self, penalty: Penalty, start: Solution | None = None) -> Solution:
         """Minimise the mean negative log-likelihood plus the penalty."""
-        solution = start or Solution(self._columns[:0], np.zeros(0), self._start)
+        solution = start or self._flat()
         if self._restricted is None and start is not None:
             self._include(start.columns)
         proof = solution.proof if self._norms is not None else None
@@ -127,7 +131,7 @@ class Solver:
             if self._restricted is None:
                 block = self._design.select(self._columns)
                 self._restricted = restrict(
-                    block, self._y, self._family, self._fit_intercept, self._tolerance
+                    block, self._targets, self._family, self._fit_intercept, self._tolerance
                 )
             beta, intercept, converged = self._restricted.solve(
                 solution.on(self._columns), solution.intercept, *penalty.on(self._columns)
@@ -144,12 +148,22 @@ class Solver:
             worst = slice(None) if len(found.outside) <= room else np.argpartition(-found.excess, room)[:room]
             self._include(found.outside[worst])
 
+    def residual(self) -> Floats:
+        """mean − y at the last solution."""
+        assert self._restricted is not None
+        return self._restricted.residual()
+
+    def _flat(self) -> Solution:
+        intercept = self._targets.flat_intercept(self._family) if self._fit_intercept else 0.0
+        return Solution(self._columns[:0], np.zeros(0), intercept)
+
     def _check(
         self, penalty: Penalty, residual: Floats, proof: Pass | None
     ) -> tuple[Violations, Pass | None]:
         if self._fit_intercept:
             # Otherwise a column far from zero would magnify what is left of the intercept's gradient.
-            residual -= residual.sum() / len(residual)
+            weights = self._targets.weights
+            residual -= residual.sum() / len(residual) * (1 if weights is None else weights)
         limits = (penalty.level * len(residual), *penalty.factors(), self._columns)
         if self._norms is None:
             return violations(self._design.correlate(residual), *limits, _NEAR), None

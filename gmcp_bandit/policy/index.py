@@ -1,114 +1,202 @@
-"""All arms' models as one inverted index, so that a decision costs what the request holds."""
+"""The arms' models in flat arrays, so that a decision costs what the request and its candidates hold."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import count, repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gmcp_bandit.data.features import Features
-from gmcp_bandit.data.samples import position_names
-from gmcp_bandit.glm.design import Compressed, transpose
-from gmcp_bandit.kernel import Floats, Indices, Ints, brief_kernel
+from gmcp_bandit.data.features import Features, position_names
+from gmcp_bandit.data.rows import Buffer
+from gmcp_bandit.kernel import Floats, Ints, brief_kernel
 from gmcp_bandit.model import ArmModel
 
-# An arm's stretch of the sums: the two linear predictors, then the z of its uncertainty.
-_RANDOM, _WHOLE, _Z = range(3)
+# By arm: where its entries, its centres and its matrix lie.
+_FIRST, _LAST, _CENTRES, _SIZE, _MATRIX = range(5)
+# By entry, an arm's use of one feature: in β-random, in β-whole, and as which z, on what scale.
+_RANDOM, _WHOLE, _Z, _INVERSE_SCALE = range(4)
 
 
-class _Arm(NamedTuple):
-    model: ArmModel
-    lengths: Ints
-    slots: Indices
-    weights: Floats
-    at_zero: Floats
-    matrix: NDArray[np.float32]
+class Summary(NamedTuple):
+    """The figures of the arms' models that exploration needs, each by arm. NaN where there is none."""
+
+    random_intercept: Floats
+    whole_intercept: Floats
+    samples: Floats
+    screened: Floats
+    variance: Floats
+    uncertain_features: Floats
+    reward_mean: Floats
+    reward_variance: Floats
+    noise: Floats
+    random_error: Floats
+    checkpoint: Floats
+    through: Floats
+    level: Floats
+    shrinkage: Floats
+    moved: Floats
+
+
+class Lookup:
+    """A request's features, as the numbers that `known` gives their names; −1 for the rest."""
+
+    def __init__(self, known: Mapping[str, int]) -> None:
+        self._known = known
+        self._vector: Ints = np.zeros(0, np.int64)
+
+    def __call__(self, features: Features) -> tuple[Ints, Floats]:
+        if isinstance(features, dict):
+            return self.numbers(features), np.fromiter(features.values(), np.float64, len(features))
+        if len(numbers := self._vector) != len(features):
+            numbers = self._vector = self.numbers(position_names(len(features)))
+        return numbers, features
+
+    def numbers(self, names: Sequence[str] | Mapping[str, float]) -> Ints:
+        return np.fromiter(map(self._known.get, names, repeat(-1)), np.int64, len(names))
+
+
+class _Arena:
+    """Only grows, so that earlier indexes stay valid and a new model costs what it holds."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = defaultdict(count().__next__)
+        self.features, self.entries = Buffer(np.zeros(0, np.int64)), Buffer(np.zeros((0, 4)))
+        self.centres, self.matrices = Buffer(np.zeros(0)), Buffer(np.zeros(0, np.float32))
+
+    def add(self, model: ArmModel) -> list[int]:
+        random, whole, spread = model.random.coefficients, model.whole.coefficients, model.uncertainty
+        names, centre, scale = (spread.names, spread.centre, spread.scale) if spread else ([], [], [])
+        numbers = np.array([self.numbers[name] for name in (*random, *whole, *names)], np.int64)
+        features, places = np.unique(numbers, return_inverse=True)
+        entries, uncertain = np.zeros((len(features), 4)), places[len(random) + len(whole) :]
+        entries[places[: len(random)], _RANDOM] = list(random.values())
+        entries[places[len(random) : len(random) + len(whole)], _WHOLE] = list(whole.values())
+        entries[uncertain, _Z], entries[uncertain, _INVERSE_SCALE] = (
+            np.arange(len(names)),
+            1 / np.array(scale),
+        )
+        first = len(self.features.view)
+        place = [first, first + len(features), len(self.centres.view), len(names), len(self.matrices.view)]
+        self.features.extend(features)
+        self.entries.extend(entries)
+        self.centres.extend(np.array(centre) / scale)
+        self.matrices.extend(np.frombuffer(spread.matrix if spread else b"", "<f4"))
+        return place
 
 
 class ModelIndex:
     def __init__(self, models: Sequence[ArmModel], previous: "ModelIndex | None" = None) -> None:
         """With `previous`, only the models that it does not hold are read."""
-        if previous is not None and len(previous._slots) > 2 * len(previous._index.values) + 1_000:
-            previous = None
-        # Shared with earlier indexes, which skip the slots that were added after them.
-        self._slots: dict[str, int] = previous._slots if previous else defaultdict(count().__next__)
-        known = {id(arm.model): arm for arm in previous._arms} if previous else {}
-        self._arms: list[_Arm] = [known.get(id(model)) or self._read(model) for model in models]
-        _, lengths, slots, weights, at_zero, matrices = zip(*self._arms, strict=True)
-        by_sum = Compressed(_starts(np.concatenate(lengths)), np.concatenate(slots), np.concatenate(weights))
-        self._index: Compressed = transpose(by_sum, len(self._slots))
-        self._vector_slots: Ints = np.zeros(0, np.int64)
-        self._layout = (
-            *self._index,
-            np.concatenate(at_zero),
-            _starts([len(part) for part in at_zero]),
-            np.concatenate(matrices),
-        )
+        self._models = models
+        if previous is None or len(previous._models) != len(models) or previous._is_wasteful():
+            self._arena: _Arena = _Arena()
+            self._places: Ints = np.zeros((len(models), 5), np.int64)
+            self._figures: Floats = np.zeros((len(Summary._fields), len(models)))
+            changed = list(range(len(models)))
+        else:
+            self._arena, self._places = previous._arena, previous._places.copy()
+            self._figures = previous._figures.copy()
+            changed = [k for k, old in enumerate(previous._models) if old is not models[k]]
+        arena = self._arena
+        for k in changed:
+            self._places[k], self._figures[:, k] = arena.add(models[k]), _figures(models[k])
+        self.summary = Summary(*self._figures)
+        self._lookup = Lookup(arena.numbers)
+        views = (part.view for part in (arena.features, arena.entries, arena.centres, arena.matrices))
+        self._layout = (self._places, self._figures, *views)
 
     def uses(self, name: str) -> bool:
-        slot, starts = self._slots.get(name, -1), self._index.starts
-        return 0 <= slot < len(starts) - 1 and bool(starts[slot] < starts[slot + 1])
+        """True of every feature that a model uses, and of some that one lately did."""
+        return name in self._arena.numbers
 
-    def predictors(self, features: Features) -> Floats:
-        """Three rows, by arm: β-random's and β-whole's linear predictors, and zᵀAz."""
-        if isinstance(features, dict):
-            slots = np.fromiter(map(self._slots.get, features, repeat(-1)), np.int64, len(features))
-            return _predictors(
-                slots, np.fromiter(features.values(), np.float64, len(features)), *self._layout
-            )
-        if len(positions := self._vector_slots) != len(features):
-            names = position_names(len(features))
-            positions = self._vector_slots = np.array([self._slots.get(name, -1) for name in names], np.int64)
-        return _predictors(positions, features, *self._layout)
+    def predictors(self, features: Features, arms: Ints) -> Floats:
+        """Three rows, by arm: β-random's and β-whole's linear predictors, and zᵀAz. Zeros for arm −1."""
+        return _predictors(*self._lookup(features), arms, *self._layout)
 
-    def _read(self, model: ArmModel) -> _Arm:
-        random, whole, spread = model.random.coefficients, model.whole.coefficients, model.uncertainty
-        names, centre, scale = (spread.names, spread.centre, spread.scale) if spread else ([], [], [])
-        inverse = 1 / np.array(scale)
-        return _Arm(
-            model,
-            np.array([len(random), len(whole), *repeat(1, len(names))], np.int64),
-            np.array([self._slots[name] for name in (*random, *whole, *names)], np.uint32),
-            np.concatenate([[*random.values(), *whole.values()], inverse]),
-            np.concatenate([[model.random.intercept, model.whole.intercept], -inverse * centre]),
-            np.frombuffer(spread.matrix if spread else b"", "<f4"),
-        )
+    def _is_wasteful(self) -> bool:
+        places, arena = self._places, self._arena
+        live = 10 * (places[:, _LAST] - places[:, _FIRST]).sum() + np.square(places[:, _SIZE]).sum()
+        return bool(10 * len(arena.features.view) + len(arena.matrices.view) > 3 * live + 200_000)
 
 
-def _starts(lengths: Sequence[int] | Ints) -> Ints:
-    return np.concatenate([[0], np.cumsum(lengths)])
+def _figures(model: ArmModel) -> list[float]:
+    figures = [model.random.intercept, model.whole.intercept, model.whole.samples, model.screened]
+    if (chosen := model.chosen) and (spread := model.uncertainty):
+        error = math.inf if chosen.random_error is None else chosen.random_error
+        figures += [
+            spread.base,
+            len(spread.names),
+            chosen.reward_mean,
+            chosen.reward_variance,
+            chosen.noise,
+            error,
+        ]
+        if anchor := model.anchor:
+            figures += [anchor.checkpoint, anchor.through, anchor.level, anchor.shrinkage, anchor.moved]
+    return figures + [math.nan] * (len(Summary._fields) - len(figures))
 
 
 @brief_kernel
 def _predictors(
-    slots: Ints,
+    numbers: Ints,
     values: Floats,
-    starts: Ints,
-    targets: Indices,
-    weights: Floats,
-    at_zero: Floats,
-    arm_starts: Ints,
+    arms: Ints,
+    places: Ints,
+    figures: Floats,
+    features: Ints,
+    entries: Floats,
+    centres: Floats,
     matrices: NDArray[np.float32],
 ) -> Floats:
-    sums = at_zero.copy()
-    for i, slot in enumerate(slots):
-        if 0 <= slot < len(starts) - 1:
-            for k in range(np.uint64(starts[slot]), np.uint64(starts[slot + 1])):
-                sums[targets[k]] += weights[k] * values[i]
-    out = np.empty((3, len(arm_starts) - 1))
-    offset = 0
-    for arm in range(out.shape[1]):
-        own = sums[arm_starts[arm] : arm_starts[arm + 1]]
-        z = own[_Z:]
+    # The request's features as a hash table, for the arms that use fewer than it would take to search.
+    given, size = np.empty(len(numbers), np.int64), 0
+    for i in range(len(numbers)):
+        given[size] = i
+        size += numbers[i] >= 0 and values[i] != 0
+    mask = 15
+    while mask < 4 * size:
+        mask = 2 * mask + 1
+    table = np.full(mask + 1, -1, np.int32)
+    for i in given[:size]:
+        at = numbers[i] & mask
+        while table[at] >= 0:
+            at = (at + 1) & mask
+        table[at] = i
+    out, widest = np.zeros((3, len(arms))), 1
+    for arm in arms:
+        widest = max(widest, places[arm, _SIZE] if arm >= 0 else 0)
+    z = np.empty(widest)
+    for c, arm in enumerate(arms):
+        if arm < 0:
+            continue
+        first, last, width = places[arm, _FIRST], places[arm, _LAST], places[arm, _SIZE]
+        random, whole, search = figures[0, arm], figures[1, arm], last - first > 8 * size
+        for a in range(width):
+            z[a] = -centres[places[arm, _CENTRES] + a]
+        for k in range(size if search else last - first):
+            if search:
+                i, entry, high = given[k], first, last - 1
+                while entry < high:
+                    middle = (entry + high) >> 1
+                    entry, high = (middle + 1, high) if features[middle] < numbers[i] else (entry, middle)
+            else:
+                entry = first + k
+                at = features[entry] & mask
+                while table[at] >= 0 and numbers[table[at]] != features[entry]:
+                    at = (at + 1) & mask
+                i = table[at]
+            if i >= 0 and numbers[i] == features[entry]:
+                random += entries[entry, _RANDOM] * values[i]
+                whole += entries[entry, _WHOLE] * values[i]
+                z[int(entries[entry, _Z])] += entries[entry, _INVERSE_SCALE] * values[i]
         variance = 0.0
-        for a in range(len(z)):
-            row = matrices[offset : offset + len(z)]
-            offset += len(z)
-            total = 0.0
-            for b in range(len(z)):
+        for a in range(width):
+            row, total = matrices[places[arm, _MATRIX] + a * width :], 0.0
+            for b in range(width):
                 total += row[b] * z[b]
             variance += total * z[a]
-        out[0, arm], out[1, arm], out[2, arm] = own[_RANDOM], own[_WHOLE], max(variance, 0.0)
+        out[0, c], out[1, c], out[2, c] = random, whole, max(variance, 0.0)
     return out

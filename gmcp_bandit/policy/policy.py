@@ -1,32 +1,40 @@
 """The choice of an arm: score the candidates, make a distribution, draw."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gmcp_bandit.data.features import Features
-from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.kernel import Ints
-from gmcp_bandit.model import ArmModel
-from gmcp_bandit.options import Spec
-from gmcp_bandit.policy.distribution import distribution
-from gmcp_bandit.policy.draw import Mode, draw
-from gmcp_bandit.policy.exploration import FORCED, MARGIN, exploration
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.limits import MAX_SLOTS
+from gmcp_bandit.model import ArmModel, SharedModel
+from gmcp_bandit.options import Spec, needs_auto
+from gmcp_bandit.policy.candidates import Candidates, Roster, unknown_arm
+from gmcp_bandit.policy.distribution import distribution, forced_chances
+from gmcp_bandit.policy.draw import Baseline, Contrast, Mode, draw
+from gmcp_bandit.policy.effects import EffectsIndex
+from gmcp_bandit.policy.exploration import FITTED, FORCED, MARGIN, SHIFT, STARVED, exploration
 from gmcp_bandit.policy.index import ModelIndex
 from gmcp_bandit.policy.scores import Scores, score
 
 NO_MODEL = ArmModel()
+_NO_EFFECTS = np.zeros((4, 0))
+# With fewer of the paper's random draws than this, a decision says nothing about uniform play.
+_LEAST_COMPARABLE_RATE = 0.01
 
 
 class Choice(NamedTuple):
     arm: str
     probability: float
     mode: Mode
-    # In a random draw, the arm's chance under a uniform draw over its chance in this one.
-    weight: float
     value: float
+    # The arm's place among the candidates.
+    candidate: int
+    shadow_arm: str | None
+    contrast: Contrast | None
 
 
 class Policy:
@@ -39,59 +47,119 @@ class Policy:
         clock: int,
         joined: Mapping[str, int] | None = None,
         previous: "Policy | None" = None,
+        shared: SharedModel | None = None,
     ) -> None:
         """`joined` is the clock at which an arm was added; `previous` spares reading models again."""
-        self.spec = spec
-        self.names = [arm.name for arm in spec.arms]
-        self.models = [models.get(name, NO_MODEL) for name in self.names]
+        self.spec, self.shared = spec, shared if spec.tuning == "auto" else None
+        self.roster: Roster = previous.roster if previous and previous.spec is spec else Roster(spec)
+        names = self.roster.names
+        self.models = [models.get(name, NO_MODEL) for name in names]
         self.index: ModelIndex = ModelIndex(self.models, previous.index if previous else None)
-        self._running = {arm.name: k for k, arm in enumerate(spec.arms) if not arm.paused}
-        self._all_running = np.array(list(self._running.values()), np.int64)
-        since = [(joined or {}).get(name, 0) for name in self.names]
-        self.t0, self._table = exploration(spec, self.models, clock, since)
+        since = np.array([joined.get(name, 0) for name in names] if joined else [0] * len(names), np.int64)
+        self.t0, self._table = exploration(self.roster, self.index.summary, self.shared, clock, since)
+        self._effects: EffectsIndex | None = None
+        self._bounds = (-math.inf, math.inf)
+        if self.shared:
+            effects, known = self.shared.checkpoint.effects, previous and previous._effects
+            index = known if known and known.effects is effects else EffectsIndex(effects)
+            # The effects on users alone are already in every arm's own fit.
+            if (index.has_features and spec.fit_intercept) or (self._table[FITTED] == 0).any():
+                self._effects = index
+            self._bounds = self.shared.levels.rewards
+        comparable = spec.min_exploration > 0 or (
+            spec.tuning != "auto" and self.exploration_rate >= _LEAST_COMPARABLE_RATE
+        )
+        self._uniform = Baseline(compared_slots=int(comparable))
 
     @property
     def exploration_rate(self) -> float:
-        """The chance of a random draw when every running arm is eligible."""
-        return float(self._table[FORCED, self._all_running].mean())
+        """The chance of a random draw when every running arm is eligible; without any, among new arms."""
+        columns = self.roster.running.positions if self.roster.running.names else [-1]
+        return min(
+            1.0, float(forced_chances(self._table[FORCED, columns], self._table[STARVED, columns]).sum())
+        )
 
     @property
     def h(self) -> float | None:
         """The width of the screen, or None while some running arm cannot be screened."""
-        margin = float(self._table[MARGIN, self._all_running].max())
-        return 2 * margin if math.isfinite(margin) else None
+        running = self.roster.running
+        margins = self._table[MARGIN, running.positions]
+        if not running.names or np.isinf(margins).any():
+            return None
+        return 2 * float((margins * running.values if self.spec.tuning == "auto" else margins).max())
 
-    def eligible(self, names: Sequence[str] | None) -> Ints:
-        """The positions of the running arms among `names`. A paused arm is passed over."""
-        if names is None:
-            return self._all_running
-        for name in names:
-            if name not in self._running and name not in self.names:
-                raise unknown_arm("eligible_arms", name, self.names)
-        positions = sorted({self._running[name] for name in names if name in self._running})
-        if not positions:
-            cause = (
-                "holds only paused arms; resume one or list another"
-                if names
-                else "is empty; list an arm or leave it out"
+    @property
+    def uses_features(self) -> bool:
+        return self._effects is not None and self._effects.has_features
+
+    def level(self, arm: str) -> tuple[float, bool]:
+        """What an arm's level adds to its predictor, and whether the shared model alone scores it."""
+        position = np.array([self.roster.positions.get(arm, -1)])
+        fitted, shift = self._table[[FITTED, SHIFT], self._columns(Candidates([arm], position, np.ones(1)))]
+        return 0.0 if math.isnan(fitted) else float(shift), bool(fitted == 0)
+
+    def score(self, features: Features, candidates: Candidates) -> Scores:
+        own = self.index.predictors(features, candidates.positions)
+        shared = self._effects.parts(features, candidates) if self._effects else _NO_EFFECTS
+        return score(self.spec, own, shared, candidates.values, self._table, self._columns(candidates))
+
+    def choose(
+        self,
+        features: Features,
+        candidates: Candidates,
+        uniform: Callable[[], float],
+        slots: int = 1,
+        baseline_arm: str | Sequence[str] | None = None,
+    ) -> list[Choice]:
+        """One for each slot, while candidates last. `uniform` gives numbers in [0, 1)."""
+        if slots != 1:
+            self._check_slots(slots)
+        scores, names = self.score(features, candidates), candidates.names
+        return [
+            Choice(
+                names[i],
+                probability,
+                mode,
+                float(candidates.values[i]),
+                i,
+                None if shadow is None else names[shadow],
+                contrast,
             )
-            raise InvalidInputError("no_eligible_arm", f"eligible_arms: {cause}")
-        return np.array(positions, np.int64)
+            for i, probability, mode, shadow, contrast in draw(
+                scores, slots, self._baseline(candidates, baseline_arm), self._bounds, uniform
+            )
+        ]
 
-    def score(self, features: Features, eligible: Ints) -> Scores:
-        return score(self.index.predictors(features), self._table, self.spec.family, eligible)
+    def chances(
+        self, scores: Scores, candidates: Candidates, baseline_arm: str | Sequence[str] | None = None
+    ) -> Floats:
+        """Each candidate's chance of the first slot."""
+        share, picks, *_ = self._baseline(candidates, baseline_arm)
+        chances = (1 - share) * distribution(scores).chances
+        chances[list(picks[:1]) or slice(None)] += share if picks else share / len(chances)
+        return chances
 
-    def choose(self, features: Features, eligible: Ints, uniform: float) -> Choice:
-        """Choose with `uniform`, a number in [0, 1)."""
-        drawn = draw(distribution(self.score(features, eligible)), uniform)
-        arm = self.spec.arms[eligible[drawn.candidate]]
-        return Choice(arm.name, drawn.probability, drawn.mode, drawn.weight, arm.value)
+    def _columns(self, candidates: Candidates) -> Ints:
+        if not self.spec.open_arms:
+            return candidates.positions
+        places, first = self.shared.levels.places if self.shared else {}, len(self.roster.names)
+        others = np.array([places.get(name, len(places)) for name in candidates.names], np.int64)
+        return np.where(candidates.positions < 0, first + others, candidates.positions)
 
-    def probabilities(self, features: Features, eligible: Ints) -> dict[str, float]:
-        chances = distribution(self.score(features, eligible)).chances
-        return dict(zip((self.names[k] for k in eligible), chances.tolist(), strict=True))
+    def _baseline(self, candidates: Candidates, given: str | Sequence[str] | None) -> Baseline:
+        if not (holdout := self.spec.holdout) or not holdout.share:
+            return self._uniform
+        wanted = [] if given is None else [given] if isinstance(given, str) else list(given)
+        for name in wanted:
+            if name not in candidates.names and name not in self.roster.paused:
+                raise unknown_arm("baseline_arm", name, candidates.names, ", the request's candidates")
+        names = [name for name in wanted if name not in self.roster.paused] or [holdout.arm or ""]
+        picks = [candidates.names.index(name) for name in names if name in candidates.names]
+        # In shadow mode, only a uniform draw ever shows what the bandit would have.
+        return Baseline(holdout.share, picks, "holdout", MAX_SLOTS if holdout.share < 1 else int(not picks))
 
-
-def unknown_arm(field: str, name: object, arms: Sequence[str]) -> InvalidInputError:
-    shown = ", ".join(map(quoted, arms[:10])) + (", ..." if len(arms) > 10 else "")
-    return InvalidInputError("unknown_arm", f"{field}: {quoted(name)} is not an arm; use one of {shown}")
+    def _check_slots(self, slots: int) -> None:
+        if not isinstance(slots, int | np.integer) or not 1 <= slots <= MAX_SLOTS:
+            raise InvalidInputError("invalid_request", f"slots: must be a whole number from 1 to {MAX_SLOTS}")
+        if self.spec.tuning != "auto":
+            raise InvalidInputError("invalid_request", needs_auto("slots"))

@@ -7,47 +7,94 @@ import numpy as np
 
 from gmcp_bandit.glm.families import MAX_LOG_MEAN
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
-from gmcp_bandit.options import FamilyName
-from gmcp_bandit.policy.exploration import BASE, FORCED, MARGIN, REACH, VALUE
+from gmcp_bandit.options import Spec
+from gmcp_bandit.policy import exploration as by_arm
+from gmcp_bandit.policy.effects import FEATURES_VARIANCE, OF_FEATURES, OF_REST, REST_VARIANCE
 
-_LINKS = {"linear": 0, "logistic": 1, "poisson": 2}
+IDENTITY, LOGIT, LOG = range(3)
+_LINKS = {"linear": IDENTITY, "logistic": LOGIT, "poisson": LOG}
+
+# The rows of `Scores.table`, which has a column per candidate.
+(
+    RANDOM,  # The expected rewards under β-random and β-whole, times VALUE.
+    WHOLE,
+    PREDICTOR,  # The linear predictor that the choice goes by; NaN if nothing is known.
+    BONUS,  # Its optimism.
+    VALUE,
+    FORCED,  # As in the exploration's table.
+    STARVED,
+    MARGIN,
+    CROWDING,
+) = range(9)
 
 
 class Scores(NamedTuple):
-    """By candidate. The first three are expected rewards, times the candidate's value."""
+    table: Floats
+    link: int
+    # −1 where lower is better.
+    sign: float
 
-    random: Floats
-    whole: Floats
-    # β-whole's, with optimism; −∞ for an arm without samples.
-    optimistic: Floats
-    # The linear predictor behind `optimistic`, which still tells arms apart where the mean saturates.
-    predictor: Floats
-    value: Floats
-    # The candidate's rate of random draws, and its h/2.
-    forced: Floats
-    margin: Floats
+    @property
+    def random(self) -> Floats:
+        return self.table[RANDOM, :]
+
+    @property
+    def whole(self) -> Floats:
+        return self.table[WHOLE, :]
+
+    def optimism(self, i: int) -> float:
+        """How much better than `whole` the choice takes a candidate to be."""
+        predictor, bonus, value = self.table[PREDICTOR : VALUE + 1, i]
+        hoped = value * mean(self.link, predictor + self.sign * bonus)
+        return 0.0 if math.isnan(predictor) else max(float(self.sign * (hoped - self.table[WHOLE, i])), 0.0)
+
+    def without(self, i: int) -> "Scores":
+        return Scores(np.delete(self.table, i, axis=1), self.link, self.sign)
 
 
-def score(predictors: Floats, table: Floats, family: FamilyName, candidates: Ints) -> Scores:
-    """`predictors` are the index's rows and `table` the exploration's, both with a column per arm."""
-    return Scores(*_score(predictors, table, _LINKS[family], candidates))
+def score(
+    spec: Spec, own: Floats, shared: Floats, values: Floats, exploration: Floats, columns: Ints
+) -> Scores:
+    """`own` are the index's rows and `shared` the effects', or empty. `columns` are of `exploration`."""
+    link = _LINKS[spec.family]
+    table = _score(own, shared, values, exploration, columns, link, by_arm.SHARED_OPTIMISM)
+    return Scores(table, link, -1.0 if spec.lower_is_better else 1.0)
 
 
 @brief_kernel
-def _mean(link: int, eta: float) -> float:
-    if link == 0:
+def mean(link: int, eta: float) -> float:
+    if link == IDENTITY:
         return eta
-    return 1 / (1 + math.exp(-eta)) if link == 1 else math.exp(min(eta, MAX_LOG_MEAN))
+    return 1 / (1 + math.exp(-eta)) if link == LOGIT else math.exp(min(eta, MAX_LOG_MEAN))
 
 
 @brief_kernel
-def _score(predictors: Floats, table: Floats, link: int, candidates: Ints) -> Floats:
-    out = np.empty((7, len(candidates)))
-    for i, k in enumerate(candidates):
-        value = table[VALUE, k]
-        eta = predictors[1, k] + math.sqrt(table[BASE, k] + table[REACH, k] * predictors[2, k])
-        out[0, i] = value * _mean(link, predictors[0, k])
-        out[1, i] = value * _mean(link, predictors[1, k])
-        out[2, i] = -np.inf if np.isnan(eta) else value * _mean(link, eta)
-        out[3, i], out[4, i], out[5, i], out[6, i] = eta, value, table[FORCED, k], table[MARGIN, k]
+def _score(
+    own: Floats,
+    shared: Floats,
+    values: Floats,
+    exploration: Floats,
+    columns: Ints,
+    link: int,
+    optimism: float,
+) -> Floats:
+    out = np.empty((9, len(columns)))
+    for i, k in enumerate(columns):
+        fitted, value = exploration[by_arm.FITTED, k], values[i]
+        random, whole = own[0, i], own[1, i]
+        variance = exploration[by_arm.BASE, k] + exploration[by_arm.REACH, k] * own[2, i]
+        shift = 0.0 if math.isnan(fitted) else exploration[by_arm.SHIFT, k]
+        if shared.size and not math.isnan(fitted):
+            shift += shared[OF_FEATURES, i]
+            variance += optimism * shared[FEATURES_VARIANCE, i]
+            if not fitted:
+                random = whole = shared[OF_REST, i]
+                variance += optimism * shared[REST_VARIANCE, i]
+        out[RANDOM, i], out[WHOLE, i] = value * mean(link, random + shift), value * mean(link, whole + shift)
+        out[PREDICTOR, i] = np.nan if math.isnan(fitted) else whole + shift + exploration[by_arm.SHRINKAGE, k]
+        out[BONUS, i], out[VALUE, i] = math.sqrt(variance), value
+        out[FORCED, i], out[STARVED, i] = exploration[by_arm.FORCED, k], exploration[by_arm.STARVED, k]
+        margin = exploration[by_arm.MARGIN, k]
+        out[MARGIN, i] = margin * value if exploration[by_arm.REACH, k] and margin < np.inf else margin
+        out[CROWDING, i] = exploration[by_arm.CROWDING, k]
     return out

@@ -1,23 +1,23 @@
 """Fits one arm's two estimators."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gmcp_bandit.data.moments import MEAN, Moments
-from gmcp_bandit.data.outliers import tamed
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.model import ArmModel, Chosen, Fit
+from gmcp_bandit.model import ArmModel, Checkpoint, Chosen, Fit, SharedModel
 from gmcp_bandit.options import Constants, Spec
-from gmcp_bandit.training.auto.cross_validation import checkpoint
+from gmcp_bandit.training.auto.cross_validation import Basis, CrossValidation, checkpoint, cross_validate
 from gmcp_bandit.training.auto.grid import eligibility, stiffness
 from gmcp_bandit.training.auto.support import PenaltyWeights
 from gmcp_bandit.training.auto.uncertainty import uncertainty
+from gmcp_bandit.training.sharing import prepare, present_level, since_change
 
 _PAPER_TOLERANCE, _AUTO_TOLERANCE = 1e-6, 2e-5
 _ENTRIES_WORTH_BOUNDS = 1_000_000
@@ -27,6 +27,9 @@ _HELD_OUT_ROWS = 500
 _RELIEF, _SURCHARGE = 0.85, 0.6
 # The prior variance of a feature that nobody selected, per root of the ridge.
 _UNSELECTED_VARIANCE = 0.003
+# The shared effects count as few while they are under one in so many features. The fewer they are, the
+# more of their penalty they are spared, up to this share.
+_FEW_SHARED, _SHARED_RELIEF = 3.0, 0.9
 
 
 class _Warm(NamedTuple):
@@ -34,16 +37,11 @@ class _Warm(NamedTuple):
     steps: TwoSteps
 
 
-class _Fitted(NamedTuple):
-    fit: Fit
-    solution: Solution
-
-
 class Learner:
     """One arm's samples, and the last solutions, from which the next refit starts."""
 
-    def __init__(self, spec: Spec) -> None:
-        self._spec = spec
+    def __init__(self, spec: Spec, arm: str) -> None:
+        self._spec, self._arm = spec, arm
         self._family = FAMILIES[spec.family]
         self._tolerance = _PAPER_TOLERANCE if isinstance(spec.tuning, Constants) else _AUTO_TOLERANCE
         self.samples = SampleSet(spec.max_samples_per_arm)
@@ -54,104 +52,142 @@ class Learner:
         proofs = (step.proof for warm in self._warm.values() for step in (warm.steps.lasso, warm.steps.final))
         return self.samples.nbytes + sum(part.nbytes for proof in proofs for part in proof or ())
 
-    def validation_size(self) -> int:
-        """How many samples the arm had seen when its cross-validation was last due, which names it."""
-        seen, kept = self.samples.seen, len(self.samples)
-        if seen == kept:
-            return checkpoint(seen)
-        return seen - seen % max(1, checkpoint(kept) // 4)
+    def forget_fits(self) -> None:
+        self._warm = {}
 
-    def validation_data(self) -> Data:
-        return self.samples.data().span(0, len(self.samples) - (self.samples.seen - self.validation_size()))
+    def due_validation(self, shared: Checkpoint | None) -> tuple[Basis, Data]:
+        """The cross-validation that the arm should have by now, and the samples for it."""
+        data = since_change(self.samples.data(), self._arm, shared)
+        kept = len(data)
+        seen = self.samples.seen if kept == len(self.samples) else kept
+        size = checkpoint(seen) if seen == kept else seen - seen % max(1, checkpoint(kept) // 4)
+        data = data.span(0, kept - (seen - size))
+        if shared is None:
+            return Basis(size), data
+        return Basis(size, shared.change_point(self._arm), shared.amounts is not None, shared.size), data
+
+    def cross_validate(self, basis: Basis, data: Data, shared: Checkpoint | None) -> CrossValidation:
+        return cross_validate(prepare(data, self._arm, self._family, shared, None).data, self._spec, basis)
 
     def fit_paper(self, constants: Constants, t: int, d: int) -> ArmModel:
         """Fit with the paper's schedules, after `t` samples in all with `d` features seen."""
         whole = self.samples.data()
-        random = whole.take(np.flatnonzero(whole.random))
+        random = whole.where(whole.random)
         log_t, log_d = math.log(max(t, 1) + 1), math.log(max(d, 1))
         lambda1 = constants.lambda1 * math.sqrt(1 + log_d / log_t)
         lambda2 = constants.lambda2 * math.sqrt((log_t + log_d) / (max(t, 1) + 1))
         scale = self._scale(whole)
-        return ArmModel(
-            self._fit("random", random, Penalty(lambda1, constants.a, scale)).fit,
-            self._fit("whole", whole, Penalty(lambda2, constants.a, scale)).fit,
-            screened=len(random) > 0 or self.samples.seen == len(whole),
+        fits = (
+            _described(data, self._solve(which, data, Penalty(level, constants.a, scale)), level, self._spec)
+            for which, data, level in (("random", random, lambda1), ("whole", whole, lambda2))
         )
+        return ArmModel(next(fits), next(fits), screened=len(random) > 0 or self.samples.seen == len(whole))
 
-    def fit_auto(self, weights: PenaltyWeights) -> ArmModel:
-        """Fit with what cross-validation chose. The result depends on the samples and `weights` alone."""
-        data, point = tamed(self.samples.data(), self._spec.family != "logistic"), weights.point
-        d = int(np.count_nonzero(data.moments.counts))
-        columns = np.array([data.index.get(name, -1) for name in weights.names], np.int64)
+    def fit_auto(self, weights: PenaltyWeights, shared: SharedModel | None) -> ArmModel:
+        """Fit with what cross-validation chose. The result depends on the samples and the arguments alone."""
+        checkpoint, levels = (shared.checkpoint, shared.levels) if shared else (None, None)
+        data = since_change(self.samples.data(), self._arm, checkpoint)
+        prepared = prepare(data, self._arm, self._family, checkpoint, levels)
+        data = prepared.data
+        base, common = shared.checkpoint.effects.on_users() if shared else (0.0, {})
+        d = int(np.count_nonzero(data.users.moments.counts))
+        columns = data.users.positions(weights.names)
         known = columns >= 0
-        scale, belief = self._scale(data), np.zeros(data.design.shape[1])
+        scale, belief = self._scale(data), np.zeros(data.users.design.shape[1])
         belief[columns[known]] = weights.belief(d)[known]
         if self._spec.standardize:
             scale[columns[known]] = weights.scales[known]
-        share = (1 - _RELIEF * belief + _SURCHARGE * weights.agreement(d) * (1 - belief)) * eligibility(data)
+        # Where few features matter to all arms, those are where arms are likeliest to differ.
+        focus = max(0.0, 1 - _FEW_SHARED * len(common) / max(d, 1)) if common else 0.0
+        columns = data.users.positions(list(common))
+        columns = columns[columns >= 0]
+        belief[columns] = np.maximum(belief[columns], _SHARED_RELIEF * focus)
+        point, allowed = weights.point(focus**2), eligibility(data)
+        share = (1 - _RELIEF * belief + _SURCHARGE * weights.agreement(d) * (1 - belief)) * allowed
+        share[columns] *= 1 - _SHARED_RELIEF * focus
         noise, stiff = weights.noise or float(data.rewards.std()), stiffness(self._family, data.rewards)
 
         penalty = point.penalty(data, noise, stiff, d, scale, share)
-        whole = self._fit("whole", data, penalty)
-        in_random = data.take(np.flatnonzero(data.random))
-        random = self._fit("random", in_random, point.penalty(in_random, noise, stiff, d, scale, share))
+        whole = self._solve("whole", data, penalty)
+        in_random = data.where(data.random)
+        random_penalty = point.penalty(in_random, noise, stiff, d, scale, share)
+        random = self._solve("random", in_random, random_penalty)
 
-        belief[whole.solution.columns] = 1
+        belief[whole.columns] = 1
         prior = np.maximum(_UNSELECTED_VARIANCE * math.sqrt(point.ridge), belief / max(point.ridge, 1))
-        error = self._held_out_error(data, random.solution) if len(in_random) else None
+        spread = uncertainty(data, self._family, whole, scale, prior * (allowed == 1))
+        error = self._held_out_error(data, random) if len(in_random) else None
         mean, variance = float(data.rewards.mean()), float(data.rewards.var())
-        chosen = Chosen(point.c, point.ridge, penalty.a, noise, mean, variance, error)
+        anchor = None
+        if shared:
+            intercept, anchor = present_level(prepared, whole, self._arm, self._family, shared)
+            base += shared.levels.common.levels[-1]
+            whole = whole._replace(intercept=intercept + base)
+            random = random._replace(intercept=random.intercept + base)
         return ArmModel(
-            random.fit, whole.fit, chosen, uncertainty(data, self._family, whole.solution, scale, prior)
+            _described(in_random, random, random_penalty.level, self._spec, common)
+            if len(in_random)
+            else Fit(),
+            _described(data, whole, penalty.level, self._spec, common),
+            Chosen(point.c, point.ridge, penalty.a, noise, mean, variance, error),
+            spread,
+            anchor=anchor,
+            capped_rewards=prepared.capped_rewards,
+            capped_covariates=prepared.capped_covariates,
         )
 
     def _scale(self, data: Data) -> Floats:
         if not self._spec.standardize:
-            return np.ones(data.design.shape[1])
-        scale = data.moments.scale(self._spec.fit_intercept)
+            return np.ones(data.users.design.shape[1])
+        scale = data.users.moments.scale(self._spec.fit_intercept)
         # A column without spread is constant: any unit will do, if it follows the column's own.
         flat = np.flatnonzero(scale == 0)
-        size = np.abs(data.moments.table[flat, MEAN])
+        size = np.abs(data.users.moments.table[flat, MEAN])
         scale[flat] = np.where(size > 0, size, 1)
         return scale
 
-    def _fit(self, which: str, data: Data, penalty: Penalty) -> _Fitted:
-        y, fit_intercept = data.rewards, self._spec.fit_intercept
+    def _solve(self, which: str, data: Data, penalty: Penalty) -> Solution:
+        y, fit_intercept, users = data.rewards, self._spec.fit_intercept, data.users
         if not len(y) or (fit_intercept and y.min() == y.max()):
-            intercept = self._family.link(self._family.smoothed_mean(y)) if fit_intercept else 0.0
-            solution = Solution(np.zeros(0, np.int64), np.zeros(0), intercept)
-        else:
-            # Columns are renumbered when the sample set frees old rows, and get a new list of names.
-            warm = self._warm.pop(which, None)
-            start = warm.steps if warm and warm.names is data.names else None
-            norms = (
-                data.moments.spread(False) * math.sqrt(len(y))
-                if data.only_grows and data.design.entries > _ENTRIES_WORTH_BOUNDS
-                else None
-            )
-            steps = Solver(data.design, y, self._family, fit_intercept, self._tolerance, norms).two_steps(
-                penalty, start
-            )
-            solution = steps.final
-            if not (np.isfinite(solution.values).all() and math.isfinite(solution.intercept)):
-                raise FloatingPointError("the solver reached a value that is not finite")
-            self._warm[which] = _Warm(data.names, steps)
-        spread = Moments(len(y), data.moments.table[solution.columns]).spread(fit_intercept)
-        importance = np.abs(solution.values) * spread
-        order = np.argsort(-importance, kind="stable")
-        names = [data.names[j] for j in solution.columns[order].tolist()]
-        coefficients = dict(zip(names, solution.values[order].tolist(), strict=True))
-        fit = Fit(
-            len(y),
-            solution.intercept,
-            coefficients,
-            penalty.level,
-            solution.converged,
-            importance[order].tolist(),
-        )
-        return _Fitted(fit, solution)
+            intercept = data.targets.flat_intercept(self._family) if fit_intercept else 0.0
+            return Solution(np.zeros(0, np.int64), np.zeros(0), intercept)
+        # Columns are renumbered when the sample set frees old rows, and get a new list of names.
+        warm = self._warm.pop(which, None)
+        start = warm.steps if warm and warm.names is users.names else None
+        bounded = data.only_grows and users.design.entries > _ENTRIES_WORTH_BOUNDS
+        norms = users.moments.spread(False) * math.sqrt(len(y)) if bounded else None
+        solver = Solver(users.design, data.targets, self._family, fit_intercept, self._tolerance, norms)
+        steps = solver.two_steps(penalty, start)
+        if not (np.isfinite(steps.final.values).all() and math.isfinite(steps.final.intercept)):
+            raise FloatingPointError("the solver reached a value that is not finite")
+        self._warm[which] = _Warm(users.names, steps)
+        return steps.final
 
     def _held_out_error(self, data: Data, solution: Solution) -> float | None:
         recent = data.span(max(0, len(data) - _HELD_OUT_ROWS), len(data))
-        errors = (self._family.mean(solution.predict(recent.design)) - recent.rewards)[~recent.random]
+        means = self._family.mean(solution.predict(recent.users.design, recent.offset))
+        errors = (means - recent.rewards)[~recent.random]
         return math.sqrt(float(errors @ errors) / len(errors)) if len(errors) >= 10 else None
+
+
+def _described(
+    data: Data, solution: Solution, level: float, spec: Spec, common: Mapping[str, float] | None = None
+) -> Fit:
+    """By name, with the `common` coefficients added in, and the most important first."""
+    users = data.users
+    coefficients = dict(
+        zip([users.names[j] for j in solution.columns.tolist()], solution.values.tolist(), strict=True)
+    )
+    columns = solution.columns
+    if common:
+        coefficients |= {name: value + coefficients.get(name, 0.0) for name, value in common.items()}
+        columns = users.positions(list(coefficients))
+    spread = np.zeros(len(columns))
+    spread[columns >= 0] = Moments(len(data), users.moments.table[columns[columns >= 0]]).spread(
+        spec.fit_intercept
+    )
+    pairs = list(coefficients.items())
+    importance = np.abs(list(coefficients.values())) * spread
+    order = np.argsort(-importance, kind="stable")
+    ordered = dict(pairs[i] for i in order.tolist())
+    return Fit(len(data), solution.intercept, ordered, level, solution.converged, importance[order].tolist())

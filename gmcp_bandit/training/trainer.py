@@ -6,20 +6,18 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from gmcp_bandit.data.samples import SampleSet
-from gmcp_bandit.model import ArmModel
+from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.options import Constants, Spec
-from gmcp_bandit.training.auto.cross_validation import CrossValidation, cross_validate
+from gmcp_bandit.training.auto.cross_validation import CrossValidation
 from gmcp_bandit.training.auto.support import PenaltyWeights, SharedSupport
 from gmcp_bandit.training.learner import Learner
+from gmcp_bandit.training.shared.learner import SharedLearner
 
 
 class Validations(Protocol):
     """Every arm's latest cross-validation: all that trainers which divide an experiment must exchange."""
 
-    def size(self, arm: str) -> int:
-        """How many samples the arm had seen at its latest; 0 without one."""
-
-    def put(self, arm: str, size: int, validation: CrossValidation) -> None: ...
+    def put(self, arm: str, validation: CrossValidation) -> None: ...
 
     def latest(self) -> Mapping[str, CrossValidation]:
         """The very same object for as long as nothing changes."""
@@ -29,17 +27,22 @@ class LocalValidations:
     """For a trainer that has all the arms."""
 
     def __init__(self) -> None:
-        self._sizes: dict[str, int] = {}
         self._latest: dict[str, CrossValidation] = {}
 
-    def size(self, arm: str) -> int:
-        return self._sizes.get(arm, 0)
-
-    def put(self, arm: str, size: int, validation: CrossValidation) -> None:
-        self._sizes[arm], self._latest = size, self._latest | {arm: validation}
+    def put(self, arm: str, validation: CrossValidation) -> None:
+        self._latest = self._latest | {arm: validation}
 
     def latest(self) -> Mapping[str, CrossValidation]:
         return self._latest
+
+
+class Progress(NamedTuple):
+    """What an arm's fit needs to know of the whole experiment."""
+
+    # The paper's t and d.
+    clock: int
+    features: int
+    shared: SharedModel | None
 
 
 class Refit(NamedTuple):
@@ -51,11 +54,12 @@ class Refit(NamedTuple):
 
 
 class Trainer:
-    """Several threads may use it at once, each for its own arms."""
+    """Several threads may use it at once, each for its own arms or for the shared model."""
 
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._learners: dict[str, Learner] = {}
+        self.shared = SharedLearner(spec)
         self._lock = threading.Lock()
         self._validations: Mapping[str, CrossValidation] = {}
         self._support = SharedSupport({})
@@ -71,44 +75,61 @@ class Trainer:
     def forget(self, arm: str) -> None:
         self._learners.pop(arm, None)
 
+    def forget_shared(self) -> None:
+        self.shared = SharedLearner(self._spec)
+
+    def forget_fits(self) -> None:
+        """Keep only the samples."""
+        self.shared.forget_fits()
+        for learner in self._learners.values():
+            learner.forget_fits()
+
     def refit(
         self,
         arms: Iterable[str],
         validations: Validations,
-        clock: int,
-        features: int,
+        progress: Progress,
         effort: float = math.inf,
+        exactly: bool = False,
     ) -> Refit:
         """Cross-validate the arms that are due, then fit each with what all of them know.
 
-        `clock` and `features` are the paper's t and d. A cross-validation on over `effort` values is
-        postponed, and its arm goes on learning with the last one.
+        A cross-validation on over `effort` values is postponed, and its arm goes on learning with the
+        last one. Asked for `exactly`, the models do not depend on when earlier refits were made.
         """
         learners, result = {arm: self._learner(arm) for arm in arms}, Refit({}, set(), {})
+        # The shared model's levels are intercepts.
+        shared = progress.shared if self._spec.fit_intercept else None
+        checkpoint = shared.checkpoint if shared else None
         for arm, learner in learners.items():
-            if self._spec.tuning == "auto" and (size := learner.validation_size()) > validations.size(arm):
+            if self._spec.tuning == "auto" and len(learner.samples):
                 try:
-                    if (data := learner.validation_data()).design.entries > effort:
+                    (basis, data), last = learner.due_validation(checkpoint), validations.latest().get(arm)
+                    if last and last.basis.serves(basis, exactly):
+                        continue
+                    if data.users.design.entries > effort:
                         result.postponed.add(arm)
                     else:
-                        validations.put(arm, size, cross_validate(data, self._spec))
+                        validations.put(arm, learner.cross_validate(basis, data, checkpoint))
                 except (ArithmeticError, ValueError) as error:
                     result.failures[arm] = error
         for arm, learner in learners.items():
             try:
                 if isinstance(self._spec.tuning, Constants):
-                    result.models[arm] = learner.fit_paper(self._spec.tuning, clock, features)
+                    result.models[arm] = learner.fit_paper(
+                        self._spec.tuning, progress.clock, progress.features
+                    )
                 elif not len(learner.samples):
                     result.models[arm] = ArmModel()
                 elif arm in (latest := validations.latest()):
-                    result.models[arm] = learner.fit_auto(self._penalty_weights(arm, latest))
+                    result.models[arm] = learner.fit_auto(self._penalty_weights(arm, latest), shared)
             except (ArithmeticError, ValueError) as error:
                 result.failures[arm] = error
         return result
 
     def _learner(self, arm: str) -> Learner:
         if arm not in self._learners:
-            self._learners[arm] = Learner(self._spec)
+            self._learners[arm] = Learner(self._spec, arm)
         return self._learners[arm]
 
     def _penalty_weights(self, arm: str, validations: Mapping[str, CrossValidation]) -> PenaltyWeights:

@@ -3,7 +3,7 @@ import random
 import pytest
 from rich.console import Console
 
-from app.lab.logs import column_table, open_log
+from app.lab.logs import Roles, column_table, open_log
 from app.service.records import Record
 from gmcp_bandit.errors import InvalidInputError
 
@@ -12,7 +12,7 @@ from gmcp_bandit.errors import InvalidInputError
 def log_of(tmp_path):
     def save_and_open(text, arm="arm", reward="won", **options):
         (tmp_path / "log.csv").write_text(text)
-        return open_log(tmp_path / "log.csv", arm, reward, **options)
+        return open_log(tmp_path / "log.csv", Roles(arm, reward, **options))
 
     return save_and_open
 
@@ -26,7 +26,13 @@ def test_rows_become_records(log_of):
         (5, Record(arm="3", probability=0.25, covariates={"age": 7})),
     ]
     assert (log.arms, log.row_count, log.unrewarded, log.family) == ({"3": 2, "4": 1}, 3, 1, "logistic")
-    assert [column.role for column in log.columns] == ["arm", "reward", "probability", "covariate", "ignored"]
+    assert [column.role for column in log.layout.columns] == [
+        "arm",
+        "reward",
+        "probability",
+        "covariate",
+        "ignored",
+    ]
     assert "line 5" in log.warnings[0]
 
 
@@ -69,7 +75,7 @@ def test_sentences_become_words(log_of):
         ("arm,won,p\na,1,0\n", {"probability": "p"}, "line 2, column 'p': is 0"),
         ("arm,won,x\na,1,1e30\n", {}, r"line 2: covariates\['x'\]"),
         ("arm,won\na,1\nb,1\nTotal,2\n", {}, "line 4: is a row of totals"),
-        ("arm,won\na,1e30\n", {}, "line 2: reward"),
+        ("arm,won\na,1e30\n", {}, "line 2, column 'won'"),
         ("arm,won\na,1\n", {"ignore": ["won"]}, "two roles"),
         ("arm,won\na,1\n", {"arm": None}, "--arm and --reward"),
         ("arm,won\n" + "".join(f"a{i},1\n" for i in range(2_001)), {}, "different arms"),
@@ -90,5 +96,5 @@ def test_the_report_shows_names_as_text(log_of):
 
 
 def test_hillstrom_later_outcomes_are_caught(public_file):
-    log = open_log(public_file("hillstrom.csv"), "segment", "visit", randomised=True)
+    log = open_log(public_file("hillstrom.csv"), Roles("segment", "visit", randomised=True))
     assert [warning.split("'")[1] for warning in log.warnings] == ["conversion", "spend"]

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.lab.logs import open_log
+from app.lab.logs import Roles, open_log
 from app.lab.writing import write_records
-from app.service.records import Record
+from app.service.records import LoggedArm, Record, Reward
 from gmcp_bandit.errors import InvalidInputError
 
 RECORDS = [
@@ -26,11 +26,25 @@ RECORDS = [
     ),
     Record(decision_id="'@x", arm=" 3.0 ", mode="random", probability=1, covariates=[0.1, 2.0]),
     Record(decision_id="\t-1", arm="+a", reward=1, covariates={}),
+    Record(
+        arm="s",
+        reward=3,
+        covariates={},
+        arms=[LoggedArm("s", {"topic": "=x"}, 2), LoggedArm("t")],
+        features={"k": 1},
+        above=["t"],
+        shadow_arm="t",
+        deferred=True,
+        window_closes=datetime(2025, 3, 2, tzinfo=UTC),
+        default_reward=0,
+        defaulted=True,
+        rewards=[Reward(datetime(2025, 3, 1, tzinfo=UTC), 3, "r", True, 1)],
+    ),
 ]
 
 
 def read_back(path, *columns, **options):
-    return [record for _, record in open_log(path, *columns, **options).records()]
+    return [record for _, record in open_log(path, Roles(*columns, **options)).records()]
 
 
 @pytest.mark.parametrize("name", ["log.jsonl", "log.csv", "log.parquet", "log.csv.gz", "log.parquet.gz"])
@@ -38,7 +52,7 @@ def test_an_export_reads_back_identically(tmp_path, name):
     assert write_records(iter(RECORDS), tmp_path / name) == len(RECORDS)
     assert read_back(tmp_path / name) == RECORDS
     assert read_back(tmp_path / name, "ARM", "reward", randomised=True) == RECORDS
-    assert open_log(tmp_path / name).arms["never played"] == 0
+    assert open_log(tmp_path / name, Roles()).arms["never played"] == 0
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
@@ -84,7 +98,7 @@ def test_format_1_stays_readable_and_a_later_one_is_refused(tmp_path):
     line = {"gmcp_format": 1, "decision_id": "d", "arm": "a", "mode": "random", "covariates": [1]}
     (tmp_path / "log").write_text(json.dumps(line))
     assert read_back(tmp_path / "log") == [Record(decision_id="d", arm="a", mode="random", covariates=[1])]
-    (tmp_path / "log").write_text(json.dumps(line | {"gmcp_format": 2}))
+    (tmp_path / "log").write_text(json.dumps(line | {"gmcp_format": 3}))
     with pytest.raises(InvalidInputError, match=r"line 1: gmcp_format.*upgrade"):
         read_back(tmp_path / "log")
 

@@ -202,12 +202,12 @@ def test_a_failed_fit_keeps_the_last_model_and_stops_no_other_arm(monkeypatch):
     monkeypatch.setattr(
         Learner,
         "fit_auto",
-        lambda self, weights: 1 / 0 if len(self.samples) > 300 else fit_auto(self, weights),
+        lambda self, *given: 1 / 0 if len(self.samples) > 300 else fit_auto(self, *given),
     )
     bandit.observe({"x": 1}, "a", 50)
     bandit.observe({"x": 1}, "b", 7)
     assert whole(bandit) == before
-    assert whole(bandit, "b")["intercept"] == 7
+    assert bandit.expected_rewards({"x": 1})["b"] == pytest.approx(7)
 
 
 def test_feedback_counts_once_and_an_override_joins_only_w():

@@ -1,15 +1,19 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, special
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from gmcp_bandit import TwoStepWeightedLasso
+from gmcp_bandit import TwoStepWeightedLasso, TwoStepWeightedLassoClassifier, TwoStepWeightedLassoCV
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.estimators import _columns
-from gmcp_bandit.glm.merging import merged
+from gmcp_bandit.glm.merging import Targets, merged
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.training.learner import Learner
@@ -98,7 +102,7 @@ def test_merging_equal_rows_changes_no_fit(family, fit_intercept):
     X, y = problem(family, n=6000, d=12, density=0.1)
     # Rows that differ only in a value must stay apart.
     X, y = np.sign(X), y + 1e9 * (family == "linear" and fit_intercept)
-    rows = merged(_columns(sparse.csr_array(X)), y)
+    rows = merged(_columns(sparse.csr_array(X)), Targets(y))
     assert len(rows.weights) == len(np.unique(X, axis=0)) < 2000
     fits = [
         TwoStepWeightedLasso(family, 0.004, fit_intercept=fit_intercept).fit(form(X), y)
@@ -139,9 +143,9 @@ def test_a_refit_proved_without_a_pass_equals_a_cold_fit(family, named, monkeypa
         Spec, {"arms": ["a"], "family": family, "tuning": {"t0": 1, "h": 1, "lambda1": 1, "lambda2": level}}
     )
     rows = [{str(j): x[j] for j in np.flatnonzero(x)} if named else x for x in X]
-    samples, warm, reused = [Sample(x, r, False) for x, r in zip(rows, y, strict=True)], Learner(spec), 0
+    samples, warm, reused = [Sample(x, r, False) for x, r in zip(rows, y, strict=True)], Learner(spec, "a"), 0
     for size in range(1200, 1301, 10):
-        cold = Learner(spec)
+        cold = Learner(spec, "a")
         for learner in (warm, cold):
             learner.samples.extend(samples[len(learner.samples) : size])
         fits = [learner.fit_paper(spec.tuning, 1, 1).whole.coefficients for learner in (warm, cold)]
@@ -187,5 +191,47 @@ def test_bad_parameters_and_responses_are_refused(options):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_scikit_learn_accepts_it():
-    assert {result["status"] for result in check_estimator(TwoStepWeightedLasso())} <= {"passed", "skipped"}
+@pytest.mark.parametrize(
+    "kind", [TwoStepWeightedLasso, TwoStepWeightedLassoCV, TwoStepWeightedLassoClassifier]
+)
+def test_scikit_learn_accepts_it(kind):
+    assert {result["status"] for result in check_estimator(kind())} <= {"passed", "skipped"}
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_weights_are_repeats(family, form):
+    X, y = problem(family)
+    weights = np.random.default_rng(0).integers(4, size=len(y))
+    weighted = TwoStepWeightedLasso(family, 0.03).fit(form(X), y, sample_weight=weights)
+    repeated = TwoStepWeightedLasso(family, 0.03).fit(X.repeat(weights, 0), y.repeat(weights))
+    assert np.count_nonzero(repeated.coef_)
+    assert [weighted.intercept_, *weighted.coef_] == pytest.approx(
+        [repeated.intercept_, *repeated.coef_], abs=1e-4
+    )
+
+
+def test_an_offset_is_the_log_of_the_exposure():
+    rng = np.random.default_rng(0)
+    X, exposure = rng.standard_normal((3_000, 20)), rng.uniform(0.1, 10, 3_000)
+    exposure *= np.exp(X[:, 1])
+    y = rng.poisson(exposure * np.exp(0.5 * X[:, 0] - 1))
+    for model in (TwoStepWeightedLasso("poisson", 0.2), TwoStepWeightedLassoCV("poisson")):
+        model.fit(X, y, offset=np.log(exposure))
+        assert [model.intercept_, *model.coef_] == pytest.approx([-1, 0.5] + [0] * 19, abs=0.04)
+        assert model.predict(X, offset=np.log(exposure)) == pytest.approx(model.predict(X) * exposure)
+
+
+def test_frames_labels_and_pipelines():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((400, 8)) * 50, columns=list("abcdefgh"))
+    y = np.where(X["c"] + rng.normal(0, 10, 400) > 0, "well", "ill")
+    steps = make_pipeline(StandardScaler().set_output(transform="pandas"), TwoStepWeightedLassoClassifier())
+    search = GridSearchCV(steps, {"twostepweightedlassoclassifier__alpha": [0.05, 5]}).fit(X, y)
+    best = search.best_estimator_[-1]
+    assert (best.alpha, list(best.classes_), list(best.feature_names_in_[best.coef_[0] > 0])) == (
+        0.05,
+        ["ill", "well"],
+        ["c"],
+    )
+    assert search.score(X, y) > 0.9

@@ -64,9 +64,9 @@ def test_bad_covariates_name_the_field_and_the_cause(covariates, words):
 
 
 def as_dicts(data):
-    starts, positions, values = data.design.rows()
+    starts, positions, values = data.users.design.rows()
     rows = (zip(positions[a:b], values[a:b], strict=True) for a, b in pairwise(starts))
-    return [{data.names[j]: value for j, value in row} for row in rows]
+    return [{data.users.names[j]: value for j, value in row} for row in rows]
 
 
 def test_a_sample_set_keeps_the_newest_rows_and_forgets_their_elders_names():
@@ -76,7 +76,7 @@ def test_a_sample_set_keeps_the_newest_rows_and_forgets_their_elders_names():
     data = samples.data()
     assert as_dicts(data) == [{"x": i + 1, f"id={i}": 1} for i in range(1950, 2000)]
     assert data.rewards.tolist() == list(range(1950, 2000))
-    assert len(data.names) < 80
+    assert len(data.users.names) < 80
 
 
 def test_vectors_and_names_mix():
@@ -84,7 +84,7 @@ def test_vectors_and_names_mix():
     for features in (np.array([1.0, 2.0]), {"1": 3.0, "x": 4.0}, np.array([5.0, 6.0])):
         samples.extend([Sample(features, 0, False)])
     assert as_dicts(samples.data()) == [{"0": 1, "1": 2}, {"1": 3, "x": 4}, {"0": 5, "1": 6}]
-    assert samples.data().moments.spread(True) == pytest.approx(
+    assert samples.data().users.moments.spread(True) == pytest.approx(
         np.std([[1, 2, 0], [0, 3, 4], [5, 6, 0]], axis=0)
     )
 

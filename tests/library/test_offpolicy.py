@@ -3,7 +3,17 @@ import pytest
 
 from benchmarks.coverage import Scenario, measure
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.evaluation.offpolicy import LoggedChoice, PerArm, Trial, always, estimate, lift, uniform
+from gmcp_bandit.evaluation.offpolicy import (
+    LoggedChoice,
+    PerArm,
+    Situation,
+    Trial,
+    always,
+    estimate,
+    lift,
+    uniform,
+)
+from gmcp_bandit.options import Spec
 
 SAMPLES = [
     LoggedChoice("a", 1, 0.5),
@@ -86,10 +96,10 @@ def test_cross_fitting_never_scores_a_sample_it_learned_from():
     rng = np.random.default_rng(0)
     covariates = [{"x": x} for x in rng.normal(size=100).tolist()]
     samples = [LoggedChoice("ab"[i % 2], row["x"] + rng.normal(), 0.5) for i, row in enumerate(covariates)]
-    before = cross_fit(Trial.of("ab", samples), covariates, "linear")
-    samples[0] = samples[0]._replace(reward=50.0)
-    after = cross_fit(Trial.of("ab", samples), covariates, "linear")
-    assert after.model.table[0] == pytest.approx(before.model.table[0])
-    assert after.policy.table[0] == pytest.approx(before.policy.table[0])
-    assert after.model.table != pytest.approx(before.model.table)
-    assert after.policy.table.sum(1) == pytest.approx(1)
+    situations, spec = list(map(Situation, covariates)), Spec(arms=["a", "b"])
+    before = [part.table.toarray() for part in cross_fit(Trial.of("ab", samples), situations, spec)]
+    samples[0] = samples[0]._replace(reward=5.0)
+    policy, model = (part.table.toarray() for part in cross_fit(Trial.of("ab", samples), situations, spec))
+    assert [*policy[0], *model[0]] == pytest.approx([*before[0][0], *before[1][0]])
+    assert model != pytest.approx(before[1])
+    assert policy.sum(1) == pytest.approx(1)

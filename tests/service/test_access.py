@@ -9,11 +9,27 @@ from tests.support import Experiment, refused
 
 KEYS = {"serve": "s3rve-secret", "read": "r3ad-secret", "admin": "adm1n-secret"}
 OPEN = ["GET /healthz", "GET /readyz"]
-SERVE = ["POST /decide", "POST /feedback", "POST /decide/batch", "POST /feedback/batch"]
+SERVE = [
+    "POST /decisions/{id}/shown",
+    "POST /decide",
+    "POST /feedback",
+    "POST /decide/batch",
+    "POST /feedback/batch",
+]
 READ = [
     *(
         f"GET /experiments/{{name}}{part}"
-        for part in ("", "/model", "/versions", "/stats", "/history", "/evaluation")
+        for part in (
+            "",
+            "/model",
+            "/versions",
+            "/stats",
+            "/history",
+            "/evaluation",
+            "/lift",
+            "/changes",
+            "/arms",
+        )
     ),
     *(
         "GET /experiments",

@@ -79,7 +79,7 @@ def test_put_replaces_patch_merges_and_the_family_is_fixed(server, experiment):
 def test_changed_options_refit_from_the_stored_samples(experiment):
     ads = experiment()
     ads.observe(({"x": i % 2}, "a", (i % 2) * (1 if i < 200 else -1)) for i in range(250))
-    assert ads.refit()["arms"]["a"]["whole"]["coefficients"]["x"] > 0
+    assert ads.refit()["arms"]["a"]["whole"]["samples"] > 50
     for options in ({"max_samples_per_arm": 50}, {"tuning": NEVER_RANDOM}, {"tuning": "auto"}):
         ads.change(**options)
         fit = ads.refit()["arms"]["a"]["whole"]

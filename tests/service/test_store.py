@@ -13,14 +13,16 @@ from sqlalchemy import text
 
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
-from app.service import erasing, managing, reporting
+from app.service import erasing, managing
 from app.service.catalog import Catalog
 from app.service.groups import GroupCommit
 from app.service.ids import new_id
+from app.service.reporting.history import history
+from app.service.reporting.stats import stats
 from app.service.sample_writer import SampleWriter
 from app.store import experiments, models, schema, tables, tallies
 from app.store.codec import pack
-from app.store.log import DecisionRow
+from app.store.rows import DecisionRow, Entry
 from gmcp_bandit.errors import ConflictError, GmcpError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
@@ -44,7 +46,7 @@ def create(context, **options):
         context, "e", parse(Spec, {"arms": ["a", "b"], "tuning": NEVER_RANDOM, **options})
     )
     with context.database.read() as connection:
-        return experiment.id, *(arm.id for arm in experiments.arms_of(connection, experiment.id))
+        return experiment.id, *(arm.id for arm in experiments.arms_of(connection, experiment.id) if arm.name)
 
 
 def add(context, id, arm_id, rewards, before_commit=lambda: None):
@@ -52,23 +54,24 @@ def add(context, id, arm_id, rewards, before_commit=lambda: None):
         writer = SampleWriter(connection, experiments.lock(connection, [id]), 0)
         rows = [
             DecisionRow(
-                new_id(), id, arm_id, "observed", None, 0, 1, None, False, 0, None, None, pack({"x": i % 5})
+                new_id(), id, arm_id, "observed", None, 1, None, False, 0, None, None, pack({"x": i % 5})
             )
             for i in range(len(rewards))
         ]
         for row, reward in zip(rows, rewards, strict=True):
-            writer.learn(writer.add_decision(row), arm_id, reward)
+            writer.decisions.append(row)
+            writer.learn(Entry(row, None), row.shown, reward)
         writer.write()
         before_commit()
     return rows
 
 
 def job(context, budget=1 << 30):
-    return Job(context, Memory(budget), lambda: None)
+    return Job(context, Memory(budget), lambda stale: None)
 
 
 def fit(context, arm="a"):
-    model = Catalog(context).load("e").models.get(arm)
+    model = Catalog(context).load("e").fitted.arms.get(arm)
     return model and (model.whole.samples, model.whole.intercept)
 
 
@@ -144,14 +147,17 @@ def test_a_fit_never_lands_in_a_recreated_experiment(context, monkeypatch):
     assert fit(context) is None
 
 
-def test_a_fit_that_saw_an_erased_sample_is_dropped(context, monkeypatch):
+def test_a_trickle_of_erasures_holds_no_model_back_and_leaves_no_version_behind(context, monkeypatch):
     (id, a, _), worker = create(context), job(context)
-    _, wrong = add(context, id, a, [1, 99])
-    during_the_next_fit(monkeypatch, lambda: erasing.erase_decision(context, wrong.id))
+    rows = add(context, id, a, [1, 1, 97, 99])
+    for wrong, expected in ((rows[3], 4), (rows[2], 3)):
+        during_the_next_fit(monkeypatch, lambda wrong=wrong: erasing.erase_decision(context, wrong.id))
+        worker.run(a)
+        assert fit(context)[0] == expected
     worker.run(a)
-    assert fit(context) is None
-    worker.run(a)
-    assert fit(context) == (1, 1)
+    assert fit(context) == (2, 1)
+    with context.database.read() as connection:
+        assert len(models.kept_versions(connection, id)) == 1
 
 
 def test_a_failed_fit_keeps_its_model_and_stops_no_other_arm(context, monkeypatch):
@@ -164,7 +170,7 @@ def test_a_failed_fit_keeps_its_model_and_stops_no_other_arm(context, monkeypatc
     assert (worker.run(a), worker.run(b)) == (Outcome.FAILED, Outcome.FITTED)
     assert (fit(context), fit(context, "b")) == ((1, 1), (1, 7))
     assert (
-        reporting.stats(context, Catalog(context).load("e")).arms["a"].model_dump().items()
+        stats(context, Catalog(context).load("e")).arms["a"].model_dump().items()
         >= {"failed_fits": 1, "error": "ZeroDivisionError"}.items()
     )
     worker.run(a)
@@ -178,7 +184,7 @@ def test_an_evicted_arm_is_read_again(context, budget, rows_read):
         add(context, id, arm_id, [reward])
         worker.run(arm_id)
     assert fit(context) == (2, 2)
-    assert reporting.stats(context, Catalog(context).load("e")).refits.rows_read == rows_read
+    assert stats(context, Catalog(context).load("e")).refits.rows_read == rows_read
 
 
 def test_a_large_cross_validation_waits_for_the_slow_lane_while_the_arm_learns_on(context, monkeypatch):
@@ -197,11 +203,11 @@ def test_publishing_one_arm_reparses_no_other_and_old_versions_go(context, monke
     (id, a, b), worker, catalog = create(context), job(context), Catalog(context)
     add(context, id, b, [7])
     worker.run(b)
-    first = catalog.load("e").models["b"]
+    first = catalog.load("e").fitted.arms["b"]
     for reward in range(6):
         add(context, id, a, [reward])
         worker.run(a)
-    assert catalog.load("e").models["b"] is first
+    assert catalog.load("e").fitted.arms["b"] is first
     with context.database.write() as connection:
         models.prune(connection, id, pinned=3)
         kept = {entry.version for entry in models.kept_versions(connection, id)}
@@ -226,8 +232,8 @@ def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapsh
         tallies.add(connection, {(id, a, "whole"): 900})
     Upkeep(context).look_after(managing.get(context, "e"))
     for seconds in (None, 900):
-        start, end = reporting.history(context, "e", seconds).points
+        start, end = history(context, "e", seconds).points
         assert (start.arms, end.arms) == ({"a": 0, "b": 0}, {"a": 900, "b": 0})
         assert start.time < end.time
     later = replace(context, now=lambda: context.now() + 1000)
-    assert [point.decisions for point in reporting.history(later, "e", 900).points] == [900]
+    assert [point.decisions for point in history(later, "e", 900).points] == [900]

@@ -19,6 +19,10 @@ _FEWEST_ROWS = 20
 _TIME = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
 _ID_NAME = re.compile(r"(^|[\W_])(?i:id|uuid|guid|index)$|[a-z](Id|ID)$")
 _TIME_NAME = re.compile(r"time|date|epoch|(^|_)(ts|at)$", re.IGNORECASE)
+_TRIALS_NAME = re.compile(
+    r"impression|^imps?$|^impr|trials|^(page)?views$|exposures|^(n|count|total|shown|sent|served|visitors|users|sessions)$",
+    re.IGNORECASE,
+)
 # Many columns and values are tried, so only what chance cannot explain is reported.
 _LOG_COINCIDENCE = math.log(1e-9)
 
@@ -44,6 +48,28 @@ def about_arm_names(arms: Sequence[str]) -> list[str]:
         f"the arms {listed(alike)} differ only in case or spaces, and count as different arms"
         for alike in spellings.values()
         if len(alike) > 1
+    ]
+
+
+def about_totals(sample: Sequence[Record]) -> list[str]:
+    """Whether each row seems to stand for many decisions."""
+    if not sample or all(record.reward in (0, 1) for record in sample):
+        return []
+
+    def counts_trials(record: Record, name: str) -> bool:
+        value = record.covariates.get(name)
+        return (
+            isinstance(value, int | float)
+            and value >= 0
+            and float(value).is_integer()
+            and (value > 0 or not record.reward)
+        )
+
+    return [
+        f"column {quoted(name)} looks like the number of decisions that each row totals; "
+        "if it is, give --trials"
+        for name in sample[0].covariates
+        if _TRIALS_NAME.search(name) and all(counts_trials(record, name) for record in sample)
     ]
 
 

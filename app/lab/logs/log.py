@@ -3,123 +3,171 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from app.lab.export_format import MARKER
 from app.lab.logs import diagnostics
-from app.lab.logs.layouts import ColumnReport, ExportLayout, ForeignLayout
-from app.lab.reading import ReadOptions, open_table
+from app.lab.logs.exports import ExportLayout
+from app.lab.logs.fingerprints import Fingerprints
+from app.lab.logs.layouts import Layout, Roles, invalid
+from app.lab.logs.tables import TableLayout
+from app.lab.logs.vowpal import open_vowpal
+from app.lab.reading import ReadOptions, Source, open_table
 from app.lab.reading.common import located
 from app.service.records import Record
-from gmcp_bandit.data.features import check_length, encode
+from gmcp_bandit.data.features import are_plain, check_length, encode
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import MAX_ARMS
-from gmcp_bandit.options import FamilyName
 
+MAX_OPEN_ARMS = 2_000_000
 # The evenly spaced sample that columns are judged on is bounded in rows and in features.
 _SAMPLE_ROWS = 10_000
 _SAMPLE_FEATURES = 500_000
 _TOTALS = ("total", "totals", "grand total", "sum")
+_BATCH = 500
 
 
 @dataclass(frozen=True)
 class Log:
-    """`records()` streams (line, record) pairs from the file anew at each call.
+    """`arms` maps each arm to its rows, by name; one that was only a candidate has 0.
 
-    `arms` maps each arm to its rows, by name; an export's arms that were only eligible have 0.
     `notes` say what was done to the file, `warnings` what the user should look into.
     """
 
+    source: Source
+    layout: Layout
     arms: Mapping[str, int]
     row_count: int
     unrewarded: int
     family: FamilyName
-    is_export: bool
-    columns: Sequence[ColumnReport]
-    notes: Sequence[str]
+    # Those of an experiment that is made from it.
+    options: Mapping[str, Any]
     warnings: Sequence[str]
-    records: Callable[[], Iterator[tuple[int, Record]]]
+    fingerprints: Fingerprints | None
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return self.layout.notes
+
+    def records(self) -> Iterator[tuple[int, Record]]:
+        """Each with its line, from the file anew at each call."""
+        return self.layout.records()
 
 
 def open_log(
     path: Path | str,
-    arm: str | None = None,
-    reward: str | None = None,
-    *,
-    probability: str | None = None,
-    ignore: Sequence[str] = (),
-    randomised: bool = False,
+    roles: Roles,
     options: ReadOptions | None = None,
+    *,
+    open_arms: bool = False,
+    earlier: Sequence[int] | None = None,
+    take: Callable[[Sequence[tuple[int, Record]]], None] = lambda batch: None,
 ) -> Log:
-    """Read `path` as a log. An export needs no columns named, and keeps its own modes."""
-    table = open_table(path, options)
-    is_export = any(column.name == MARKER for column in table.columns)
-    layout = (
-        ExportLayout(table, arm, reward, probability, ignore)
-        if is_export
-        else ForeignLayout(table, arm, reward, probability, ignore, randomised)
+    """`take` gets the records as they are checked. `earlier` are the lengths of files that it may hold."""
+    source, options = Source(path), options or ReadOptions()
+    if (layout := open_vowpal(source, roles, options)) is None:
+        table = open_table(source, options)
+        is_export = any(column.name == MARKER for column in table.columns)
+        layout = (ExportLayout if is_export else TableLayout)(table, roles)
+    fingerprints = None if earlier is None else Fingerprints(layout.row_count, earlier)
+    summary, records, last = _Summary(layout, open_arms), layout.records(fingerprints), None
+    while batch := list(islice(records, _BATCH)):
+        summary.add(batch)
+        take(batch)
+        last = batch[-1]
+    if last is None:
+        raise InvalidInputError("invalid_log", "the file holds no decision; check the column of --trials")
+    is_table = layout.kind == "table"
+    if is_table and last[1].arm.lower().strip(":") in _TOTALS and summary.lines[last[1].arm] == last[0]:
+        raise invalid("is a row of totals, not a decision; remove it", last[0])
+    arms = {name: summary.counts[name] for name in sorted(summary.lines)}
+    family: FamilyName = (
+        "logistic" if summary.binary and summary.unrewarded < summary.counts.total() else "linear"
     )
-    summary = _Summary()
-    for line, record in layout.records():
-        try:
-            summary.add(line, record)
-        except InvalidInputError as error:
-            raise InvalidInputError(error.code, located(error.message, line)) from None
-    if not is_export and summary.counts[record.arm] == 1 and record.arm.lower().strip(":") in _TOTALS:
-        raise InvalidInputError("invalid_log", located("is a row of totals, not a decision; remove it", line))
-    arms = {name: summary.counts[name] for name in sorted(summary.arms)}
-    warnings = diagnostics.about_arm_names(list(arms)) + diagnostics.about_columns(summary.sample)
-    if randomised and not is_export:
-        warnings += diagnostics.about_counts(arms)
-    if summary.unrewarded and not is_export:
-        warnings.append(
-            f"rows without a reward: {summary.unrewarded:,}, the first on line {summary.first_unrewarded}; "
-            "nothing is learned from them, so if an empty cell means 0, fill it in"
-        )
+    own = summary.options or {"arms": list(arms), "family": family, **layout.options}
     return Log(
-        arms=arms,
-        row_count=table.row_count,
-        unrewarded=summary.unrewarded,
-        family="logistic" if summary.binary and summary.unrewarded < table.row_count else "linear",
-        is_export=is_export,
-        columns=layout.columns,
-        notes=layout.notes,
-        warnings=warnings,
-        records=layout.records,
+        source,
+        layout,
+        arms,
+        summary.counts.total(),
+        summary.unrewarded,
+        family,
+        own,
+        summary.warnings(roles),
+        fingerprints,
     )
 
 
 class _Summary:
-    def __init__(self) -> None:
+    def __init__(self, layout: Layout, open_arms: bool) -> None:
+        self._layout, self._open_arms = layout, open_arms or bool(layout.options.get("open_arms"))
         self.counts = Counter[str]()
-        self.arms: set[str] = set()
+        # By arm, the first line that names it.
+        self.lines: dict[str, int] = {}
+        self.options: dict[str, Any] | None = None
         self.binary = True
-        self.unrewarded = 0
-        self.first_unrewarded = 0
-        self.sample: list[Record] = []
+        self.unrewarded = self._first_unrewarded = 0
+        self._sample: list[Record] = []
         self._length: int | None = None
-        self._rewarded = 0
-        self._stride = 1
-        self._features = 0
+        self._rewarded, self._stride = 0, 1
 
-    def add(self, line: int, record: Record) -> None:
-        features = encode(record.covariates)
-        self._length = check_length(features, self._length)
-        self.counts[record.arm] += 1
-        self.arms.update((record.arm, record.override_arm or record.arm), record.eligible_arms or ())
-        if len(self.arms) > MAX_ARMS:
-            raise InvalidInputError(
-                "too_many_arms", f"over {MAX_ARMS:,} different arms; check that --arm names the right column"
+    def add(self, batch: Sequence[tuple[int, Record]]) -> None:
+        types, first = self._layout.types, batch[0][1]
+        if first.options and not self.counts:
+            self.options, self._open_arms = (
+                first.options,
+                self._open_arms or bool(first.options.get("open_arms")),
             )
-        if record.reward is None:
-            self.unrewarded += 1
-            self.first_unrewarded = self.first_unrewarded or line
-            return
-        self.binary = self.binary and record.reward in (0, 1)
-        if self._rewarded % self._stride == 0:
-            self.sample.append(record)
-            self._features += len(features)
-            if len(self.sample) > _SAMPLE_ROWS or self._features > _SAMPLE_FEATURES:
-                self.sample, self._features = self.sample[::2], self._features // 2
-                self._stride *= 2
-        self._rewarded += 1
+        width = len(first.covariates) if isinstance(first.covariates, dict | list) else 1
+        if not are_plain([record.covariates for _, record in batch], types):
+            for line, record in batch:
+                try:
+                    width = max(width, len(features := encode(record.covariates, types)))
+                    self._length = check_length(features, self._length)
+                except InvalidInputError as error:
+                    raise InvalidInputError(error.code, located(error.message, line)) from None
+        self.counts.update([record.arm for _, record in batch])
+        for line, record in batch:
+            if record.arm not in self.lines or self._layout.kind != "table":
+                self._add_arms(line, record)
+        rewarded = [record for _, record in batch if record.reward is not None]
+        if len(rewarded) < len(batch):
+            self.unrewarded += len(batch) - len(rewarded)
+            self._first_unrewarded = self._first_unrewarded or next(
+                line for line, r in batch if r.reward is None
+            )
+        self.binary = self.binary and {record.reward for record in rewarded} <= {0, 1}
+        self._sample += rewarded[-self._rewarded % self._stride :: self._stride]
+        self._rewarded += len(rewarded)
+        while len(self._sample) > max(1, min(_SAMPLE_ROWS, _SAMPLE_FEATURES // max(width, 1))):
+            self._sample, self._stride = self._sample[::2], 2 * self._stride
+
+    def warnings(self, roles: Roles) -> list[str]:
+        kind = self._layout.kind
+        found = diagnostics.about_arm_names(sorted(self.lines)) + diagnostics.about_columns(self._sample)
+        if kind == "table" and not roles.trials:
+            found += diagnostics.about_totals(self._sample)
+        if kind == "table" and roles.randomised:
+            found += diagnostics.about_counts(dict(sorted(self.counts.items())))
+        if self.unrewarded and kind != "export":
+            found.append(
+                f"rows without a reward: {self.unrewarded:,}, the first on line {self._first_unrewarded}; "
+                "nothing is learned from them, so if an empty cell means 0, fill it in"
+            )
+        return found
+
+    def _add_arms(self, line: int, record: Record) -> None:
+        for arm in (record.arm, record.override_arm or record.arm, *(record.offered or ())):
+            self.lines.setdefault(arm, line)
+        most = (
+            MAX_OPEN_ARMS if self._open_arms else MAX_ARMS if self._layout.kind == "table" else 10 * MAX_ARMS
+        )
+        if len(self.lines) > most:
+            cause = (
+                f"over {most:,} different arms; "
+                "check that --arm names the right column, or use an experiment with open_arms"
+            )
+            raise InvalidInputError("too_many_arms", located(cause, line))

@@ -14,13 +14,15 @@ def column_table(log: Log) -> Table:
     _, record = next(log.records())
     table = Table("Column", "Role", "Read as", "Missing", "First value", box=box.SIMPLE_HEAD)
     table.columns[3].justify = "right"
-    for column in log.columns:
-        if column.role == "ignored":
+    for column in log.layout.columns:
+        if column.role in ("ignored", "trials"):
             example = ""
         elif column.role == "covariate":
             example = quoted(record.covariates.get(column.name))
         else:
-            example = quoted(getattr(record, column.name if log.is_export else column.role, VERSION))
+            example = quoted(
+                getattr(record, column.name if column.role == "log field" else column.role, VERSION)
+            )
         cells = (printable(column.name), column.role, column.read_as, f"{column.missing:,}", example)
         table.add_row(*map(Text, cells))
     return table

@@ -22,12 +22,15 @@ class ReadOptions:
     missing: Sequence[str] | None = None
     sheet: str | None = None
     header_line: int | None = None
+    no_header: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise _bad_option(f"--decimal: {quoted(self.decimal)} is no decimal mark; give '.' or ','")
         if self.header_line is not None and self.header_line < 1:
             raise _bad_option("--header-line: lines count from 1")
+        if self.no_header and self.header_line:
+            raise _bad_option("--no-header: cannot go with --header-line; leave one out")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise _bad_option(
                 f"--delimiter: cannot split on {quoted(self.delimiter)}; give one character, tab or space"

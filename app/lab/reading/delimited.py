@@ -10,7 +10,7 @@ from pathlib import Path
 
 from app.lab.reading.common import ReadOptions, located, unreadable
 from app.lab.reading.files import open_text
-from app.lab.reading.grid import SAMPLE_LINES, GridTable, Line, is_filled
+from app.lab.reading.grid import SAMPLE_LINES, Grid, Line, is_filled
 from gmcp_bandit.errors import InvalidInputError
 
 # An exported request can be megabytes in one cell; the bound stops an unclosed quote from filling memory.
@@ -19,7 +19,7 @@ _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _DECLARATION = re.compile(r'\ufeff?"?sep=(.)"?\s*', re.IGNORECASE)
 
 
-def open_delimited(path: Path, encoding: str, options: ReadOptions, notes: list[str]) -> GridTable:
+def open_delimited(path: Path, encoding: str, options: ReadOptions, notes: list[str]) -> Grid:
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     with open_text(path, encoding) as text:
         start = (options.header_line or 1) - 1
@@ -30,17 +30,22 @@ def open_delimited(path: Path, encoding: str, options: ReadOptions, notes: list[
     if _holds_quotes(path, encoding):
         try:
             suspect = _swallowing_line(read(), delimiter)
-        except InvalidInputError:
-            if delimiter != "\t":
-                raise
+        except InvalidInputError as error:
             suspect = 1
+            if delimiter != "\t":
+                # As Spark and R write a quote inside a cell.
+                read = partial(read, escape="\\")
+                try:
+                    suspect = _swallowing_line(read(), delimiter)
+                except InvalidInputError:
+                    raise error from None
         if suspect and delimiter == "\t":
             read = partial(_literal_rows, path, encoding, delimiter)
             notes = [*notes, "quotes that do not enclose a whole cell are read as ordinary characters"]
         elif suspect:
             cause = "a quoted cell runs over lines that look like rows; if they are, remove the stray quotes"
             notes = [*notes, located(cause, suspect)]
-    return GridTable(read, options, notes, semicolons=delimiter == ";")
+    return Grid(read, notes, delimiter == ";", all(line.lstrip("\ufeff")[:1] in '"\r\n' for line in head))
 
 
 def _sniff(head: list[str]) -> str:
@@ -50,9 +55,13 @@ def _sniff(head: list[str]) -> str:
         lines = _prepared(head, delimiter)
         quote = None if delimiter == "\t" else '"'
         rows = enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quotechar=quote))
-        widths = Counter(len(row) for _, row in filter(is_filled, rows))
-        width = max((width for width in widths if width > 1), key=widths.__getitem__, default=0)
-        share = widths[width] / max(1, widths.total())
+        try:
+            widths = Counter(len(row) for _, row in filter(is_filled, rows))
+        except csv.Error:
+            widths = Counter()
+        width = max((width for width in widths if width > 1), key=lambda w: (widths[w], w), default=0)
+        # R leaves the header one name short.
+        share = (widths[width] + (widths[width - 1] == 1 and width > 2) / 2) / max(1, widths.total())
         # Spaces are everywhere in ordinary cells, so they lose every tie.
         return share if delimiter != " " or share > 0.5 else 0.0, delimiter != " ", width
 
@@ -65,10 +74,14 @@ def _prepared(lines: Iterable[str], delimiter: str) -> Iterator[str]:
     return (line.strip() + "\n" for line in unmarked) if delimiter == " " else unmarked
 
 
-def _quoted_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Line]:
+def _quoted_rows(path: Path, encoding: str, delimiter: str, escape: str | None = None) -> Iterator[Line]:
     with open_text(path, encoding) as text:
         reader = csv.reader(
-            _prepared(text, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
+            _prepared(text, delimiter),
+            delimiter=delimiter,
+            skipinitialspace=True,
+            strict=True,
+            escapechar=escape,
         )
         line = 1
         try:

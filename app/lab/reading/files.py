@@ -1,14 +1,9 @@
-"""From a path to bytes, and from bytes to text."""
+"""From bytes to text."""
 
 import codecs
-import gzip
-import io
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TextIO, cast
+from typing import TextIO
 
 from app.lab.reading.common import located, unreadable
 from gmcp_bandit.errors import quoted
@@ -27,29 +22,13 @@ _NOT_WESTERN = re.compile("[^\x00-\x7f]{4}|[a-z][³¹¿¾¥£ˆ‚„ƒ‡†‰
 _NAME_IT = "save the file as UTF-8, or name its code page with --encoding (cp1250, cp1251, shift_jis, ...)"
 
 
-@contextmanager
-def open_bytes(path: Path) -> Iterator[BinaryIO]:
-    """The file's content, unpacked if it is gzip."""
-    with path.open("rb") as file:
-        if not file.peek(2).startswith(b"\x1f\x8b"):
-            yield file
-            return
-        try:
-            with gzip.GzipFile(fileobj=file) as unpacked:
-                yield cast(BinaryIO, unpacked)
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise unreadable("the gzip data is damaged or cut short; copy the file again") from None
-
-
-@contextmanager
-def open_text(path: Path, encoding: str, errors: str = "strict") -> Iterator[TextIO]:
-    with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors, newline="") as text:
-        yield text
+def open_text(path: Path, encoding: str, errors: str = "strict") -> TextIO:
+    return path.open(encoding=encoding, errors=errors, newline="")
 
 
 def choose_encoding(path: Path, given: str | None) -> tuple[str, list[str]]:
     """An encoding in which the whole file decodes, and a note if it is a guess."""
-    with open_bytes(path) as file:
+    with path.open("rb") as file:
         head = file.read(4096)
     known = next((name for mark, name in _MARKS if head.startswith(mark)), given) or _unmarked_utf16(head)
     if not known and b"\0" in head:

@@ -4,29 +4,54 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice, repeat
 from statistics import median_low
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from app.lab.reading import cells
+from msgspec import json
+
 from app.lab.reading.common import Column, ReadOptions, find_name, located, tidy, unique_names, unreadable
 from app.lab.reading.inference import Tally
 from app.lab.reading.table import Row, Table
+from gmcp_bandit.data import cells
 from gmcp_bandit.errors import quoted
 
 Line: TypeAlias = tuple[int, list[str]]
 
 SAMPLE_LINES = 200
 # Work is done once per distinct cell of a batch, which is what makes a long file fast.
-_BATCH_CELLS = 20_000
+_BATCH_CELLS = 40_000
+
+
+class Grid(NamedTuple):
+    read: Callable[[], Iterator[Line]]
+    notes: list[str]
+    semicolons: bool = False
+    # Whether its first lines all start with a quote, as they do where R writes row names.
+    starts_quoted: bool = False
 
 
 class GridTable(Table):
-    def __init__(
-        self, read: Callable[[], Iterator[Line]], options: ReadOptions, notes: list[str], semicolons: bool
-    ) -> None:
-        self._read = read
+    def __init__(self, grid: Grid, options: ReadOptions) -> None:
+        read, notes, semicolons, starts_quoted = grid
         self._missing = cells.MISSING | {cell.strip().lower() for cell in options.missing or ()}
         sample = list(islice(filter(is_filled, read()), SAMPLE_LINES + (options.header_line or 0)))
-        self._header_line, self._header = _find_header(sample, options.header_line)
+        if options.no_header and sample:
+            self._header_line, self._header = (
+                0,
+                [str(k + 1) for k in range(max(len(row) for _, row in sample))],
+            )
+        elif _has_row_names(sample, starts_quoted) and options.header_line in (None, sample[0][0]):
+            read, notes = (
+                partial(_without_row_names, read),
+                [*notes, "skipped the row names, as R writes them"],
+            )
+            self._header_line, self._header = sample[0]
+        else:
+            self._header_line, self._header = _find_header(sample, options.header_line)
+        if not options.no_header and (
+            _has_number(self._header) or any(_repeat(self._header, row) for _, row in sample)
+        ):
+            self.hint = "; if the first line is data, give --no-header, and name columns by their number"
+        self._read = read
         self._names, renamed = unique_names(self._header)
         self._verbatim = {find_name(name, self._names) for name in options.text or ()}
         self._passed_over: dict[str, tuple[int, int]] = {}
@@ -47,14 +72,24 @@ class GridTable(Table):
     def _typed_rows(self, wanted: list[Column], labels: set[str]) -> Iterator[tuple[int, Row]]:
         names = [column.name for column in wanted]
         position = {name: index for index, name in enumerate(self._names)}
-        readers = [(position[c.name], self._reader(c, c.name in labels)) for c in wanted]
+        readers = [
+            (position[c.name], self._reader(c, c.name in labels), self._is_plain(c, labels)) for c in wanted
+        ]
         for lines, columns in self._batches():
             typed = []
-            for index, read in readers:
+            for index, read, may_be_plain in readers:
+                if may_be_plain and (plain := cells.plain_numbers(columns[index])):
+                    typed.append(iter(json.decode(f"[{plain}]")))
+                    continue
                 values = {cell: read(cell) for cell in set(columns[index])}
                 typed.append(map(values.__getitem__, columns[index]))
             rows = zip(*typed, strict=True) if typed else repeat((), len(lines))
             yield from zip(lines, map(dict, map(zip, repeat(names), rows)), strict=True)
+
+    def _is_plain(self, column: Column, labels: set[str]) -> bool:
+        """Whether a cell that JSON reads as a number is that number."""
+        numeric = column.kind == "number" and column.decimal == "." and column.name not in labels
+        return numeric and self._missing == cells.MISSING
 
     def _reader(self, column: Column, as_label: bool) -> Callable[[str], Any]:
         if column.verbatim:
@@ -110,7 +145,11 @@ class GridTable(Table):
                     "complete or remove the row, quote cells that hold the delimiter, or give --delimiter",
                     line,
                 )
-            elif row[least - 1] == last_name and list(map(tidy, row)) == list(map(tidy, self._header)):
+            elif (
+                self._header_line
+                and row[least - 1] == last_name
+                and list(map(tidy, row)) == list(map(tidy, self._header))
+            ):
                 what = "repeats of the header"
             else:
                 yield line, row if len(row) == width else (row + [""] * width)[:width]
@@ -122,6 +161,31 @@ class GridTable(Table):
 
 def is_filled(line: Line) -> bool:
     return bool(tidy("".join(line[1])))
+
+
+def _has_row_names(sample: list[Line], starts_quoted: bool) -> bool:
+    """Whether each row has a first cell of its own, for which the header has no name."""
+    rows = [row for _, row in sample[1:]]
+    if (
+        not rows
+        or len(sample[0][1]) < 2
+        or _has_number(sample[0][1])
+        or {len(row) for row in rows} != {len(sample[0][1]) + 1}
+    ):
+        return False
+    names = [row[0] for row in rows]
+    counted = names == [str(k + 1) for k in range(len(names))]
+    is_under_title = not _has_number(rows[0]) and any(map(_has_number, rows[1:2]))
+    own = counted or (starts_quoted and len(set(names)) == len(names) and not is_under_title)
+    return own and any(row[-1].strip() for row in rows)
+
+
+def _without_row_names(read: Callable[[], Iterator[Line]]) -> Iterator[Line]:
+    return ((line, row[1:]) for line, row in read())
+
+
+def _repeat(header: list[str], row: list[str]) -> bool:
+    return row != header and any(a == b and a.strip() for a, b in zip(header, row, strict=False))
 
 
 def _extent(row: list[str]) -> int:

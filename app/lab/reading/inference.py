@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from app.lab.reading.cells import Shape, has_unit, shape_of
 from app.lab.reading.common import Column, located
+from gmcp_bandit.data.cells import MISSING, Shape, has_unit, plain_numbers, shape_of
 from gmcp_bandit.errors import quoted
 
 _DECIMALS: tuple[Shape, ...] = ("point", "comma", "1.234", "1,234")
@@ -27,6 +27,16 @@ class Tally:
         self._blank = 0
 
     def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        # Once a column has shown itself to be measured, more plain numbers can tell nothing new.
+        settled = self._counts["point"] or len(self._integers) > _MOST_CODES
+        if (
+            settled
+            and self._missing == MISSING
+            and (plain := plain_numbers(cells))
+            and (self._counts["point"] or "." not in plain)
+        ):
+            self._counts["point" if "." in plain else "integer"] += len(cells)
+            return
         for raw, count in Counter(cells).items():
             cell = raw.strip()
             shape = "missing" if cell.lower() in self._missing else shape_of(cell)

@@ -1,19 +1,17 @@
-"""Tables whose values bring their own types: JSON Lines and Parquet."""
+"""Tables whose values bring their own types: JSON Lines, and the binary formats."""
 
 import json
-import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from decimal import Decimal
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
-from app.lab.reading.cells import is_number, label_of
 from app.lab.reading.common import Column, Kind, ReadOptions, find_name, located, unique_names, unreadable
-from app.lab.reading.files import open_bytes, open_text
+from app.lab.reading.files import open_text
 from app.lab.reading.table import Row, Table
+from gmcp_bandit.data.cells import is_number, label_of
 from gmcp_bandit.errors import quoted
 
 _KINDS: dict[type, Kind] = {
@@ -26,13 +24,17 @@ _KINDS: dict[type, Kind] = {
 }
 
 
+class Objects(NamedTuple):
+    read: Callable[[], Iterator[tuple[int, Row]]]
+    notes: list[str]
+    codes: Mapping[str, Mapping[str, Any]] = {}
+
+
 class ObjectTable(Table):
     """A key that a row lacks stays absent, which the bandit reads as 0; a null is missing."""
 
-    def __init__(
-        self, read: Callable[[], Iterator[tuple[int, Row]]], options: ReadOptions, notes: list[str]
-    ) -> None:
-        self._read = read
+    def __init__(self, objects: Objects, options: ReadOptions) -> None:
+        self._read, notes, self.codes = objects
         self._missing = {cell.strip().lower() for cell in options.missing or ()}
         first: dict[str, dict[Kind, tuple[int, Any]]] = defaultdict(dict)
         present = Counter[str]()
@@ -117,51 +119,3 @@ def _lenient_json(line: str, number: int) -> Any:
         raise unreadable(
             f"is not valid JSON ({cause}); write one whole object on each line", number
         ) from None
-
-
-def parquet_rows(path: Path) -> Iterator[tuple[int, Row]]:
-    # Importing Arrow takes longer than reading a small CSV.
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        with open_bytes(path) as file, pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False) as parquet:
-            keys = parquet.schema_arrow.names
-            if len(set(keys)) < len(keys):
-                keys = unique_names(keys)[0]
-            number = 0
-            for batch in parquet.iter_batches(max(1, 20_000 // max(1, len(keys))), use_threads=False):
-                for values in zip(*map(_parquet_values, batch.columns), strict=True):
-                    number += 1
-                    yield number, dict(zip(keys, values, strict=True))
-    except (pa.ArrowException, OSError):
-        raise unreadable("the Parquet data is damaged or cut short; write the file again") from None
-
-
-def _parquet_values(column: Any) -> list[Any]:
-    import pyarrow as pa
-
-    if pa.types.is_temporal(column.type) and not pa.types.is_duration(column.type):
-        # Python's own times cannot hold the nanoseconds that pandas writes.
-        column = column.cast(pa.string())
-    values: list[Any] = column.to_pylist(
-        maps_as_pydicts="strict" if pa.types.is_nested(column.type) else None
-    )
-    if pa.types.is_integer(column.type) or pa.types.is_string(column.type):
-        return values
-    return list(map(_plain, values))
-
-
-def _plain(value: Any) -> Any:
-    """The value as JSON would hold it."""
-    if isinstance(value, float):
-        return None if math.isnan(value) else value
-    if value is None or isinstance(value, int | str):
-        return value
-    if isinstance(value, list):
-        return list(map(_plain, value))
-    if isinstance(value, dict):
-        return {str(key): _plain(member) for key, member in value.items()}
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return float(value) if isinstance(value, Decimal) else str(value)

@@ -1,10 +1,12 @@
 """A table that has been surveyed once, and can be streamed any number of times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from app.lab.reading.common import Column, find_name, unreadable
+from app.lab.reading.sources import Source
+from gmcp_bandit.errors import InvalidInputError
 
 Row: TypeAlias = dict[str, Any]
 
@@ -16,6 +18,11 @@ class Table(ABC):
     row_count: int
     # What was done about the file as a whole, as opposed to one column.
     file_notes: list[str]
+    # By column and value label, the number that the file holds for it.
+    codes: Mapping[str, Mapping[str, Any]] = {}
+    # What is added to the complaint that a column is not there.
+    hint = ""
+    source: Source
 
     @property
     def notes(self) -> list[str]:
@@ -24,7 +31,10 @@ class Table(ABC):
 
     def find(self, name: str) -> str:
         """The real name of the column that the user means."""
-        return find_name(name, [column.name for column in self.columns])
+        try:
+            return find_name(name, [column.name for column in self.columns])
+        except InvalidInputError as error:
+            raise unreadable(error.message + self.hint) from None
 
     def rows(self, text: Collection[str] = (), skip: Collection[str] = ()) -> Iterator[Row]:
         """Rows typed as covariates, with the `text` columns as labels and the `skip` columns left out."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import datetime, time
 from functools import partial
 from itertools import islice
@@ -14,14 +14,27 @@ from zlib import error as ZlibError
 import openpyxl
 
 from app.lab.reading.common import ReadOptions, find_name, listed, unreadable
-from app.lab.reading.files import open_bytes
-from app.lab.reading.grid import GridTable, Line
+from app.lab.reading.grid import Grid, Line
+from gmcp_bandit.errors import InvalidInputError
 
 # XML parsers' errors derive from SyntaxError.
-_DAMAGE = (BadZipFile, ZlibError, KeyError, SyntaxError, OSError)
+_DAMAGE = (
+    BadZipFile,
+    ZlibError,
+    KeyError,
+    SyntaxError,
+    OSError,
+    IndexError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    OverflowError,
+    EOFError,
+    RuntimeError,
+)
 
 
-def open_workbook(path: Path, options: ReadOptions) -> GridTable:
+def open_workbook(path: Path, options: ReadOptions) -> Grid:
     with _book(path) as book:
         sheets = [sheet for sheet in book.worksheets if _has_block(sheet, 1)]
         visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
@@ -34,21 +47,23 @@ def open_workbook(path: Path, options: ReadOptions) -> GridTable:
         raise unreadable(f"the workbook has the sheets {listed(titles)}; choose one with --sheet")
     title = likely[0] if options.sheet is None else find_name(options.sheet, titles, "sheet")
     notes = [f"of the sheets {listed(titles)}, read {title!r}"] if len(titles) > 1 else []
-    return GridTable(partial(_rows, path, title, options.decimal or "."), options, notes, semicolons=False)
+    return Grid(partial(_rows, path, title, options.decimal or "."), notes)
 
 
 @contextmanager
 def _book(path: Path) -> Iterator[Any]:
     try:
-        with open_bytes(path) as file:
+        with path.open("rb") as file:
             with warnings.catch_warnings():
                 # It warns of styles and extensions, none of which holds a value.
                 warnings.simplefilter("ignore")
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             with closing(book):
                 yield book
+    except InvalidInputError:
+        raise
     except _DAMAGE:
-        raise unreadable("the file is a zip archive but no sound xlsx; unpack it or save it again") from None
+        raise unreadable("the file is no sound xlsx workbook; save it again") from None
 
 
 def _has_block(sheet: Any, size: int) -> bool:
@@ -80,5 +95,8 @@ def _text(cell: Any, mark: str) -> str:
     if value != int(value):
         return repr(value).replace(".", mark)
     # A format such as 00000 is how a spreadsheet keeps a code's leading zeros.
-    digits = len(cell.number_format) if set(cell.number_format) == {"0"} else 0
+    digits = 0
+    # A cell may name a style that the workbook lacks.
+    with suppress(IndexError):
+        digits = len(cell.number_format) if set(cell.number_format) == {"0"} else 0
     return str(int(value)).zfill(digits)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from app.lab.reading import Table
-from app.lab.simulation import scenarios, tables
+from app.lab.simulation import live, scenarios, tables
 from app.lab.simulation.study import Case
 from gmcp_bandit.errors import InvalidInputError
 
 _USUAL = ("gmcp", "lasso-bandit", "ols-bandit", "oful", "random", "oracle")
+# The scenarios in which each user has candidates of their own, and the policies that can play those.
+OPEN, WITH_CANDIDATES = ("news", "catalogue"), ("gmcp", "gmcp-linear", "random", "oracle")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,14 @@ class Scenario:
 
 
 def synthetic(name: str, steps: int | None, dimensions: Sequence[int], arms: Sequence[int]) -> Scenario:
+    if name in live.LIVE:
+        case = Case({}, partial(live.played, name, steps))
+        return Scenario(
+            f"{live.LIVE[name].title} (simulated)",
+            [case],
+            ("gmcp", "random", "oracle") if name in OPEN else _USUAL,
+            "Average reward",
+        )
     if name == "study-1":
         cases = [
             Case({"d": d}, partial(scenarios.study_1, steps=steps or 1_000, d=d)) for d in dimensions or [100]

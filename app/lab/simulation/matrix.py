@@ -16,7 +16,7 @@ def standardised(stream: Stream, most: int | None = None) -> Design:
     """Continuous features standardised, indicators as they are. Of named ones, the `most` commonest."""
     samples = SampleSet(len(stream))
     samples.extend([Sample(encode(covariates), 0.0, False) for covariates in stream.covariates])
-    data = samples.data()
+    data = samples.data().users
     if isinstance(data.design, Dense):
         x = data.design.array
         return Dense((x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1))

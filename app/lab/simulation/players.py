@@ -9,12 +9,13 @@ import numpy as np
 from app.lab.simulation.matrix import row_of, standardised
 from app.lab.simulation.ridge import Ridges
 from app.lab.simulation.scenarios import Stream
-from gmcp_bandit.bandit import REFIT_GROWTH, Bandit, Decision
+from gmcp_bandit.bandit import Bandit, Decision
 from gmcp_bandit.glm.design import Design
-from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.glm.families import FAMILIES, FamilyName
+from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.options import FamilyName
+from gmcp_bandit.training.schedule import REFIT_GROWTH
 
 Rng = np.random.Generator
 # Of named features, a dense d×d method takes this many.
@@ -38,15 +39,14 @@ class Gmcp:
         tuning: str | Mapping[str, float] = "auto",
     ) -> None:
         self._stream = stream
-        self._bandit = Bandit(
-            stream.arm_options(), family or stream.family, tuning, seed=rng, refit_growth=REFIT_GROWTH
-        )
-        self._position = {arm: k for k, arm in enumerate(stream.arms)}
+        options = stream.options() | {"family": family or stream.family, "tuning": tuning}
+        self._bandit = Bandit(**options, seed=rng, refit_growth=REFIT_GROWTH)
         self._open: dict[int, Decision] = {}
 
     def choose(self, t: int) -> int:
-        decision = self._open[t] = self._bandit.decide(self._stream.covariates[t])
-        return self._position[decision.arm]
+        arms = self._stream.candidates(t)
+        decision = self._open[t] = self._bandit.decide(self._stream.covariates[t], arms=arms)
+        return ([arm["name"] for arm in arms] if arms else self._stream.arms).index(decision.arm)
 
     def learn(self, t: int, arm: int, reward: float) -> None:
         self._bandit.feedback(self._open.pop(t), reward)
@@ -170,7 +170,9 @@ class _Lassos:
         samples.append((t, reward))
         if len(samples) > self._fitted[arm] * (1 + REFIT_GROWTH):
             rows, rewards = map(np.array, zip(*samples, strict=True))
-            solver = Solver(self._design.take(rows), rewards.astype(float), FAMILIES["linear"], True, 1e-4)
+            solver = Solver(
+                self._design.take(rows), Targets(rewards.astype(float)), FAMILIES["linear"], True, 1e-4
+            )
             solution = self._solutions[arm] = solver.solve(
                 Penalty(self._schedule(t), math.inf), self._solutions[arm]
             )

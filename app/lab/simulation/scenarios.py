@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gmcp_bandit.kernel import Floats
-from gmcp_bandit.options import FamilyName
+from gmcp_bandit.glm.families import FamilyName
+from gmcp_bandit.kernel import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,26 @@ class Stream:
     covariates: Sequence[Any] | Floats
     means: Floats
     rewards: Floats
+    # The rewards come together, after so many decisions.
+    batch: int = 1
+    # Where each user has candidates of their own: the arm that each column stands for, and by arm its
+    # features. `arms` and `values` are then those of the columns.
+    offered: Ints | None = None
+    features: Sequence[Mapping[str, Any]] = ()
 
     def __len__(self) -> int:
         return len(self.means)
+
+    def candidates(self, t: int) -> list[dict[str, Any]] | None:
+        if self.offered is None:
+            return None
+        return [{"name": f"item-{k}", "features": self.features[k]} for k in self.offered[t].tolist()]
+
+    def options(self) -> dict[str, Any]:
+        """Those of an experiment that plays it."""
+        if self.offered is not None:
+            return {"arms": [], "family": self.family, "open_arms": True}
+        return {"arms": self.arm_options(), "family": self.family}
 
     def arm_options(self) -> list[dict[str, Any]]:
         return [

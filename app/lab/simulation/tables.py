@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from app.lab.logs.layouts import is_prose, words
+from app.lab.logs.tables import is_prose
 from app.lab.reading import Table
 from app.lab.reading.common import located
 from app.lab.simulation.scenarios import Labelled
+from gmcp_bandit.data.words import words
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_ARMS
 

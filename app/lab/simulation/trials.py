@@ -36,12 +36,13 @@ def generators(seed: int, pilot: bool = False) -> tuple[Rng, Rng]:
 
 
 def play(stream: Stream, player: Player, delay: int = 0) -> Outcome:
-    """A reward is heard after `delay` more decisions."""
+    """A reward is heard after `delay` more decisions, and then with the rest of its batch."""
     choices: list[int] = []
     for t in range(len(stream)):
         choices.append(player.choose(t))
-        if (heard := t - delay) >= 0:
-            player.learn(heard, choices[heard], float(stream.rewards[heard, choices[heard]]))
+        if (ready := t + 1 - delay) > 0 and ready % stream.batch == 0:
+            for heard in range(ready - stream.batch, ready):
+                player.learn(heard, choices[heard], float(stream.rewards[heard, choices[heard]]))
     return Outcome.of(stream, choices)
 
 

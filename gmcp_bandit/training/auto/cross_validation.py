@@ -1,25 +1,33 @@
 """The costly half of `auto`: cross-validation of one arm, and what it tells the other arms.
 
-It is a function of the arm's first `checkpoint(n)` samples alone. So it is redone only O(log n)
-times, in any order and on any worker, and equal samples always give equal models.
+It is a function of the arm's first `checkpoint(n)` samples and of the shared effects. So it is redone
+only O(log n) times, in any order and on any worker.
 """
 
 import math
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
-from gmcp_bandit.data.outliers import tamed
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.options import Spec
-from gmcp_bandit.training.auto.grid import GRID, GridPoint, eligibility, stiffness, typical_curvature
+from gmcp_bandit.training.auto.grid import (
+    GRID,
+    LIGHT,
+    LIGHT_FROM,
+    GridPoint,
+    eligibility,
+    stiffness,
+    typical_curvature,
+)
 
 # With few samples, a few more change the answer, and a cross-validation costs little.
 _EARLY_GROWTH, _EARLY_SIZE, _GROWTH = 1.2, 100, 1.4
-_FOLDS = 3
+_FOLDS, _PER_FAILURE = 3, 3.0
 _MAX_ROWS = 50_000
 # Room for 2,000 vectors of 10,000. With far fewer, a sparse penalty could never show its worth.
 _MAX_ENTRIES = 20_000_000
@@ -28,14 +36,32 @@ _LISTED = 128
 HOPELESS = 30.0
 
 
+class Basis(Struct, frozen=True):
+    """What a cross-validation was made from."""
+
+    # How many samples the arm had seen, since its change point if it has one.
+    size: int
+    change_point: float | None = None
+    pooled_amounts: bool = False
+    # That of the shared model.
+    checkpoint: int = 0
+
+    def serves(self, due: "Basis", exactly: bool) -> bool:
+        """Slightly older shared effects do no harm, except to the equality of models from equal samples."""
+        return self == (due if exactly else replace(due, checkpoint=self.checkpoint))
+
+
 class CrossValidation(Struct, frozen=True):
     """Stored by field name."""
 
+    basis: Basis
     samples: int
     features: int
     reward_variance: float
     # Per point of the grid, the held-out mean square error.
     errors: list[float]
+    # How many samples those are worth.
+    weight: float
     # The commonest and the most telling features.
     names: list[str]
     scales: list[float]
@@ -52,24 +78,49 @@ def checkpoint(samples: int) -> int:
     return size
 
 
-def cross_validate(data: Data, spec: Spec) -> CrossValidation:
+def cross_validate(data: Data, spec: Spec, basis: Basis) -> CrossValidation:
     """There must be a sample. Of very many, the newest stand for all."""
-    size = min(len(data), _MAX_ROWS, max(200, len(data) * _MAX_ENTRIES // max(data.design.entries, 1)))
-    data = tamed(data.span(len(data) - size, len(data)), spec.family != "logistic")
-    y, scale = data.rewards, data.moments.scale(spec.fit_intercept)
-    variance = float(y.var())
+    size = min(len(data), _MAX_ROWS, max(200, len(data) * _MAX_ENTRIES // max(data.users.design.entries, 1)))
+    data = data.span(len(data) - size, len(data))
+    y, scale = data.rewards, data.users.moments.scale(spec.fit_intercept)
+    variance = _unexplained(data, spec)
     errors, z_scores = [variance] * len(GRID), np.zeros(len(scale))
-    if size >= _FOLDS and y.min() < y.max() and scale.any():
+    if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
         unit = np.where(scale > 0, scale, 1.0) if spec.standardize else np.ones(len(scale))
         errors, best = _held_out_errors(data, spec, unit)
-        fit = Solver(data.design, y, FAMILIES[spec.family], spec.fit_intercept, 1e-4).two_steps(best).final
+        fit = (
+            Solver(data.users.design, data.targets, FAMILIES[spec.family], spec.fit_intercept, 1e-4)
+            .two_steps(best)
+            .final
+        )
         z_scores = _z_scores(data, spec, fit, math.sqrt(min(errors)), scale)
     varied = np.flatnonzero(scale)
-    listed = np.union1d(*(_largest(varied, by) for by in (z_scores, data.moments.counts)))
-    names = [data.names[j] for j in listed]
+    listed = np.union1d(*(_largest(varied, by) for by in (z_scores, data.users.moments.counts)))
+    names = [data.users.names[j] for j in listed]
     return CrossValidation(
-        size, len(varied), variance, errors, names, scale[listed].tolist(), z_scores[listed].tolist()
+        basis,
+        size,
+        len(varied),
+        variance,
+        errors,
+        _weight(y, spec),
+        names,
+        scale[listed].tolist(),
+        z_scores[listed].tolist(),
     )
+
+
+def _weight(y: Floats, spec: Spec) -> float:
+    """The errors of an arm that nearly always succeeds rest on its few failures."""
+    return min(len(y), _PER_FAILURE * float((1 - y).sum()) if spec.family == "logistic" else math.inf)
+
+
+def _unexplained(data: Data, spec: Spec) -> float:
+    """The variance of the rewards about what the shared effects predict."""
+    if data.offset is None or data.rewards.min() == data.rewards.max():
+        return float(data.rewards.var())
+    family = FAMILIES[spec.family]
+    return float((data.rewards - family.mean(data.offset + data.targets.flat_intercept(family))).var())
 
 
 def _largest(columns: Ints, by: Floats) -> Ints:
@@ -78,12 +129,12 @@ def _largest(columns: Ints, by: Floats) -> Ints:
 
 def _held_out_errors(data: Data, spec: Spec, scale: Floats) -> tuple[list[float], Penalty]:
     family, n = FAMILIES[spec.family], len(data)
-    d, stiff = int(np.count_nonzero(data.moments.counts)), stiffness(family, data.rewards)
+    d, stiff = int(np.count_nonzero(data.users.moments.counts)), stiffness(family, data.rewards)
     # Not in turn, which would line the folds up with any cycle in the traffic.
     fold_of = np.random.default_rng(0).permutation(n) % _FOLDS
     held_out = [data.take(np.flatnonzero(fold_of == fold)) for fold in range(_FOLDS)]
     training = [data.take(np.flatnonzero(fold_of != fold)) for fold in range(_FOLDS)]
-    solvers = [Solver(part.design, part.rewards, family, spec.fit_intercept, 3e-3) for part in training]
+    solvers = [Solver(part.users.design, part.targets, family, spec.fit_intercept, 3e-3) for part in training]
     shares = [eligibility(part) for part in training]
     warm: list[TwoSteps | None] = [None] * _FOLDS
 
@@ -95,22 +146,27 @@ def _held_out_errors(data: Data, spec: Spec, scale: Floats) -> tuple[list[float]
             else:
                 penalty = point.penalty(train, noise, stiff, d, scale, shares[fold])
                 steps = warm[fold] = solvers[fold].two_steps(penalty, warm[fold])
-                mean = family.mean(steps.final.predict(test.design))
+                mean = family.mean(steps.final.predict(test.users.design, test.offset))
             total += float(((mean - test.rewards) ** 2).sum())
         return max(total / n, floor)
 
     # λ needs the noise, which only a fit reveals: start from all the variance and work down.
-    least = float(data.rewards.var())
+    least = _unexplained(data, spec)
     floor = 1e-8 * least
     errors: list[float] = []
-    for point in GRID:
+    for point in GRID[:LIGHT]:
         while (found := error(point, math.sqrt(least))) < 0.5 * least:
             least = found
         least = min(least, found)
         errors.append(found)
-        if n / 2 * math.log(found / min(errors)) > HOPELESS:
+        if _weight(data.rewards, spec) / 2 * math.log(found / min(errors)) > HOPELESS:
             break
-    errors += errors[-1:] * (len(GRID) - len(errors))
+    errors += errors[-1:] * (LIGHT - len(errors))
+    for point in GRID[LIGHT:] if errors[LIGHT_FROM] < errors[LIGHT - 1] else ():
+        errors.append(error(point, math.sqrt(least)))
+        if errors[-1] > min(errors[LIGHT_FROM:]):
+            break
+    errors += [max(errors[LIGHT_FROM:])] * (len(GRID) - len(errors))
     best = GRID[int(np.argmin(errors))]
     return errors, best.penalty(data, math.sqrt(least), stiff, d, scale, eligibility(data))
 
@@ -118,9 +174,9 @@ def _held_out_errors(data: Data, spec: Spec, scale: Floats) -> tuple[list[float]
 def _z_scores(data: Data, spec: Spec, fit: Solution, noise: float, scale: Floats) -> Floats:
     """How many standard errors each feature's effect is from zero, given the other features."""
     family = FAMILIES[spec.family]
-    residual = data.rewards - family.mean(fit.predict(data.design))
-    spread = data.moments.spread(spec.fit_intercept)[fit.columns]
-    pull = data.design.correlate(residual - residual.mean() * spec.fit_intercept) / len(data)
+    residual = data.rewards - family.mean(fit.predict(data.users.design, data.offset))
+    spread = data.users.moments.spread(spec.fit_intercept)[fit.columns]
+    pull = data.users.design.correlate(residual - residual.mean() * spec.fit_intercept) / len(data)
     pull[fit.columns] += fit.values * spread**2 * typical_curvature(family, data.rewards)
     z_scores: Floats = np.abs(pull) * math.sqrt(len(data)) / (noise * np.where(scale > 0, scale, np.inf))
     return z_scores

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import Family
 from gmcp_bandit.glm.solver import Penalty
@@ -40,7 +41,12 @@ GRID = (
     GridPoint(0.15, 8.0, 0.12),
     GridPoint(0.025, 20.0, 0.0),
     GridPoint(0.025, 70.0, 0.0),
+    # For a reward that is nearly a function of many covariates.
+    GridPoint(0.025, 5.0, 0.0),
+    GridPoint(0.01, 1.0, 0.0),
 )
+# Where that last stretch begins, and the point that it continues from.
+LIGHT, LIGHT_FROM = 6, 4
 
 
 def typical_curvature(family: Family, rewards: Floats) -> float:
@@ -57,5 +63,5 @@ def stiffness(family: Family, rewards: Floats) -> float:
 
 
 def eligibility(data: Data) -> Floats:
-    """A factor on each feature's penalty that bars one seen only once, as an id is."""
-    return np.where(data.moments.counts < 2, 1e9, 1.0)
+    """A factor on each feature's penalty that bars those which may not be learned from."""
+    return np.where(eligible(data.users), 1.0, 1e30)

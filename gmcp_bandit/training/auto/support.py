@@ -29,13 +29,19 @@ _MOST_WEIGHTED = 1_000
 class PenaltyWeights(NamedTuple):
     """How one arm should be penalised, going by all the arms. The arrays follow `names`."""
 
-    point: GridPoint
+    # By point of the grid.
+    losses: Floats
+    handicaps: Floats
     noise: float
     names: list[str]
     scales: Floats
     # The log Bayes factor, from the other arms, that the feature matters.
     evidence: Floats
     own_z_scores: Floats
+
+    def point(self, focus: float) -> GridPoint:
+        """The sparser the shared effects are, from 0 to 1, the less a sparse point is doubted."""
+        return GRID[int(np.argmin(self.losses + (1 - focus) * self.handicaps))]
 
     def belief(self, d: int) -> Floats:
         """The chance that each feature matters, going by the other arms."""
@@ -94,7 +100,6 @@ class SharedSupport:
         handicaps = np.array([point.handicap for point in GRID]) * min(
             own.validation.samples, len(own.slots), _MOST_HANDICAPPED
         )
-        point = GRID[int(np.argmin(own.losses + others + handicaps))]
         evidence, z_scores = self._evidence - own.usual_evidence, np.zeros(len(self._names))
         evidence[own.slots] -= own.extra_evidence
         z_scores[own.slots] = own.validation.z_scores
@@ -106,7 +111,13 @@ class SharedSupport:
         noise = math.sqrt(min(*own.validation.errors, own.validation.reward_variance))
         scales = np.sqrt(self._squares[slots] / self._samples[slots])
         return PenaltyWeights(
-            point, noise, [self._names[slot] for slot in slots], scales, evidence[slots], z_scores[slots]
+            own.losses + others,
+            handicaps,
+            noise,
+            [self._names[slot] for slot in slots],
+            scales,
+            evidence[slots],
+            z_scores[slots],
         )
 
     def _read(self, validation: CrossValidation) -> _Entry:
@@ -115,7 +126,7 @@ class SharedSupport:
         if not any(validation.z_scores):
             return _Entry(validation, slots, squares, 0.0, np.zeros(len(slots)), np.zeros(len(GRID)))
         evidence = _evidence(np.array([1.0, *validation.z_scores]), validation)
-        losses = validation.samples / 2 * np.log(np.array(validation.errors) / min(validation.errors))
+        losses = validation.weight / 2 * np.log(np.array(validation.errors) / min(validation.errors))
         return _Entry(
             validation, slots, squares, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS)
         )

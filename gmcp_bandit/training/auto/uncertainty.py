@@ -22,7 +22,7 @@ def uncertainty(data: Data, family: Family, fit: Solution, scale: Floats, prior:
     """
     n = len(data)
     typical = typical_curvature(family, data.rewards)
-    worth = np.where(data.moments.counts > 0, prior * (data.moments.counts + 1), 0)
+    worth = np.where(data.users.moments.counts > 0, prior * (data.users.moments.counts + 1), 0)
     columns = np.flatnonzero(worth)
     if len(columns) > _MAX_FEATURES:
         cut = np.partition(worth[columns], -_MAX_FEATURES)[-_MAX_FEATURES]
@@ -33,10 +33,10 @@ def uncertainty(data: Data, family: Family, fit: Solution, scale: Floats, prior:
     # Evenly spaced rows stand for all of them.
     part = data if n <= _MAX_ROWS else data.take(np.arange(0, n, -(-n // _MAX_ROWS)))
     weights = np.full(len(part), n / len(part))
-    if (curvature := family.curvature(family.mean(fit.predict(part.design)))) is not None:
+    if (curvature := family.curvature(family.mean(fit.predict(part.users.design, part.offset)))) is not None:
         # A little of the typical curvature, so that a saturated mean does not look unknown for ever.
         weights *= 0.87 * curvature + 0.13 * typical
-    block = part.design.select(columns)
+    block = part.users.design.select(columns)
     centre = block.centre()
     total = float(weights.sum())
     means = block.correlate(weights) / total
@@ -48,5 +48,5 @@ def uncertainty(data: Data, family: Family, fit: Solution, scale: Floats, prior:
         return Uncertainty(1 / total)
     upper = lapack.dpotri(factor)[0]
     matrix = (upper + np.triu(upper, 1).T).astype("<f4")
-    names = [data.names[j] for j in columns.tolist()]
+    names = [data.users.names[j] for j in columns.tolist()]
     return Uncertainty(1 / total, names, (centre + means).tolist(), unit.tolist(), matrix.tobytes())

@@ -1,7 +1,8 @@
 """What the text of one cell can mean."""
 
+import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias
 
 # "point" and "comma" are numbers that read only with that decimal mark; 1.234 and 1,234 read with either.
@@ -13,14 +14,22 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?"}
 # Among numbers these stand for a gap; among words they are words ("none" is a fine arm).
 PLACEHOLDERS = frozenset({"none", "-", "--", "–", "—", "."})
 BOOLEANS = {"true": True, "yes": True, "false": False, "no": False}
+# Where a boolean is expected anyway, these are plain too.
+YES_NO = BOOLEANS | {"y": True, "n": False, "t": True, "f": False}
 
 # A float holds 15 digits exactly; a longer integer is an identifier.
 _INTEGER = re.compile(r"[+-]?(?:0|[1-9][0-9]{0,14})")
+_PLAIN = re.compile(r"(?:-?+(?:0|[1-9][0-9]{0,14}+)(?:\.[0-9]++)?+,)++")
 _DIGITS = re.compile(r"[+-]?[0-9]+")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,]0+")
 _SPACED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[ \xa0\u202f'’][0-9]{3})+(?:[.,][0-9]+)?")
 _UNIT = re.compile(r"([+-]?)[$€£¥]\s?(.+)|(.+?)\s?[$€£¥%]")
+
+_QUOTED = r'"(?:[^"\\]|\\.)*+"' + r"|'(?:[^'\\]|\\.)*+'"
+_BARE = r"""[^,"'\[\]{}]++"""
+_ITEM = re.compile(rf"\s*+(?:({_QUOTED})|({_BARE}))")
+_LIST = re.compile(rf"\s*+(?:(?:{_QUOTED}|{_BARE})\s*+(?:,\s*+|$))*+")
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -106,3 +115,35 @@ def _bare(cell: str) -> str:
     if unit := _UNIT.fullmatch(cell):
         cell = unit[3] or unit[1] + unit[2]
     return re.sub(r"[^0-9.,+-]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
+def parse_list(cell: str) -> list[Any] | None:
+    """The items of an array as JSON, Python or Postgres writes it; None if the cell is no flat array."""
+    if len(cell) < 2 or cell[0] + cell[-1] not in ("[]", "{}") or not _LIST.fullmatch(inner := cell[1:-1]):
+        return None
+    items: list[Any] = []
+    for quoted, bare in _ITEM.findall(inner):
+        if quoted:
+            items.append(_unquoted(quoted))
+        elif cell[0] == "{" and ":" in bare:
+            return None
+        elif bare.strip():
+            number = parse_number(bare.strip(), ".") if shape_of(bare.strip()) != "code" else None
+            is_missing = bare.strip().lower() in ("null", "none", "nan")
+            items.append(None if is_missing else bare.strip() if number is None else number)
+    if all(not isinstance(item, str) for item in items):
+        return items
+    return [label_of(item) for item in items if item is not None]
+
+
+def _unquoted(text: str) -> str:
+    try:
+        return str(json.loads(text))
+    except ValueError:
+        return re.sub(r"\\(.)", r"\1", text[1:-1])
+
+
+def plain_numbers(cells: Sequence[str]) -> str | None:
+    """The cells joined by commas, if each is a number without any mark but the point. It is a short cut."""
+    joined = ",".join(cells)
+    return joined if joined.count(",") == len(cells) - 1 and _PLAIN.fullmatch(joined + ",") else None

@@ -1,0 +1,198 @@
+"""Someone else's table as a log: one column is the arm, one the reward, and most others are covariates."""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from itertools import islice
+from typing import Any
+
+from app.lab.logs.fingerprints import Fingerprints
+from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid, misused
+from app.lab.reading import Table
+from app.lab.reading.common import Column, listed, located
+from app.service.records import Record
+from gmcp_bandit.data.cells import MISSING, YES_NO, parse_list, parse_number
+from gmcp_bandit.data.types import CovariateType
+from gmcp_bandit.data.words import words
+from gmcp_bandit.errors import quoted
+from gmcp_bandit.limits import MAX_FEATURE_NAME_LENGTH, MAX_MAGNITUDE, MAX_NAME_LENGTH, text_problem
+
+MAX_TRIALS = 50_000_000
+_PROBED_ROWS, _BATCH_CELLS = 2_000, 40_000
+_TYPES: dict[str, CovariateType] = {"number": "number", "boolean": "boolean", "text": "category"}
+
+
+class TableLayout(Layout):
+    kind = "table"
+
+    def __init__(self, table: Table, roles: Roles) -> None:
+        if roles.arm is None or roles.reward is None:
+            names = listed([column.name for column in table.columns])
+            raise misused(
+                f"say which columns to use with --arm and --reward; choose from {names}{table.hint}"
+            )
+        self._table, self.row_count = table, table.row_count
+        self._mode: Any = "random" if roles.randomised else "observed"
+        self._arm, self._reward = table.find(roles.arm), table.find(roles.reward)
+        self._probability, self._trials = (
+            name and table.find(name) for name in (roles.probability, roles.trials)
+        )
+        self._ignored = set(map(table.find, roles.ignore))
+        taken = [self._arm, self._reward, *filter(None, [self._probability, self._trials])]
+        for name in taken:
+            if taken.count(name) > 1 or name in self._ignored:
+                raise misused(f"column {quoted(name)} is given two roles; name it in one option only")
+        self._marks = {column.name: column.decimal for column in table.columns}
+        covariates = [c for c in table.columns if c.name not in taken and c.name not in self._ignored]
+        types = {c.name: _TYPES[c.kind] for c in covariates if c.kind in _TYPES}
+        self._readers: dict[str, Callable[[str], Any]] = {}
+        self._probe([c.name for c in covariates if c.kind == "text" and not c.verbatim], types, roles)
+        declared = {c.name: roles.types[c.name] for c in covariates if c.name in roles.types}
+        self._labels = [self._arm, *(c.name for c in table.columns if c.problem and c.name in self._ignored)]
+        self._labels += [
+            c.name
+            for c in covariates
+            if declared.get(c.name) in ("category", "ignore")
+            and c.kind != "nested"
+            and (c.problem or c.kind != "mixed")
+        ]
+        types |= declared | dict.fromkeys(self._ignored, "ignore")
+        self.types = {
+            n: kind for n, kind in types.items() if len(n) <= MAX_FEATURE_NAME_LENGTH and not text_problem(n)
+        }
+        self.columns = [self._report(column) for column in table.columns]
+        unused = self._ignored | set(self._labels)
+        self.notes = table.file_notes + [c.note for c in table.columns if c.note and c.name not in unused]
+        for name in self._readers:
+            how = (
+                "is free text, read as a list of words"
+                if types[name] == "words"
+                else "holds lists, read item by item"
+            )
+            self.notes.append(located(how, column=name))
+        self.flags = [f"--arm {self._arm}", f"--reward {self._reward}", *["--randomised"] * roles.randomised]
+        self.flags += [
+            *[f"--trials {self._trials}"] * bool(self._trials),
+            *(f"--ignore {n}" for n in sorted(self._ignored)),
+        ]
+
+    def records(self, fingerprints: Fingerprints | None = None) -> Iterator[tuple[int, Record]]:
+        rows, names, decisions = self._table.numbered_rows(self._labels), set[str](), 0
+        while batch := list(islice(rows, max(1, _BATCH_CELLS // len(self.columns)))):
+            if fingerprints:
+                fingerprints.add(*zip(*batch, strict=True))
+            for line, row in batch:
+                if (arm := row.pop(self._arm)) not in names:
+                    names.add(self._checked_arm(arm, line))
+                reward = self._number(row, self._reward, line)
+                chance = self._chance(row, self._probability, line) if self._probability else None
+                for name in self._ignored:
+                    row.pop(name, None)
+                for name, read in self._readers.items():
+                    if isinstance(row.get(name), str) and (value := read(row[name])) is not None:
+                        row[name] = value
+                if not self._trials:
+                    yield (
+                        line,
+                        Record(arm=arm, mode=self._mode, reward=reward, probability=chance, covariates=row),
+                    )
+                    continue
+                count = self._count(row, self._trials, reward, line)
+                if (decisions := decisions + count) > MAX_TRIALS:
+                    raise invalid(
+                        f"takes the log past {MAX_TRIALS:,} decisions; divide the counts", line, self._trials
+                    )
+                for each in _shares(reward, count):
+                    yield (
+                        line,
+                        Record(arm=arm, mode=self._mode, reward=each, probability=chance, covariates=row),
+                    )
+
+    def _checked_arm(self, arm: str | None, line: int) -> str:
+        if arm is None:
+            cause = "names no arm; fill it in or remove the row (for an arm called NA, give --text)"
+            raise invalid(cause, line, self._arm)
+        if problem := text_problem(arm) or (
+            len(arm) > MAX_NAME_LENGTH and f"is over {MAX_NAME_LENGTH} characters"
+        ):
+            raise invalid(f"arm: {problem}", line, self._arm)
+        return arm
+
+    def _number(self, row: dict[str, Any], name: str, line: int) -> float | None:
+        number = value = row.pop(name, None)
+        if isinstance(value, str):
+            if (cell := value.strip().lower()) in MISSING:
+                return None
+            number = YES_NO[cell] if cell in YES_NO else parse_number(cell, self._marks[name])
+            number = self._table.codes.get(name, {}).get(value) if number is None else number
+        if value is None:
+            return None
+        if not isinstance(number, int | float) or not abs(number) <= MAX_MAGNITUDE:
+            cause = f"{quoted(value)} is not a number, yes or no; correct it, or name it with --missing"
+            raise invalid(cause, line, name)
+        return float(number)
+
+    def _chance(self, row: dict[str, Any], name: str, line: int) -> float:
+        chance = self._number(row, name, line)
+        if chance is None or not 0 < chance <= 1:
+            shown = "is empty" if chance is None else f"is {chance:g}"
+            raise invalid(f"{shown}; the logged arm's probability must be above 0 and at most 1", line, name)
+        return chance
+
+    def _count(self, row: dict[str, Any], name: str, total: float | None, line: int) -> int:
+        count = self._number(row, name, line)
+        if count is None or count < 0 or not count.is_integer() or (total and not count):
+            raise invalid(
+                "must be the row's number of decisions: a whole number, and not 0 if it has a reward",
+                line,
+                name,
+            )
+        return int(count)
+
+    def _probe(self, names: list[str], types: dict[str, CovariateType], roles: Roles) -> None:
+        """Find the columns of lists; and those of sentences, of which hardly any would occur twice."""
+        texts: dict[str, list[str]] = {name: [] for name in names}
+        others = [column.name for column in self._table.columns if column.name not in texts]
+        for row in islice(self._table.rows(skip=others), _PROBED_ROWS) if names else ():
+            for name, text in row.items():
+                if text:
+                    texts[name].append(text)
+        for name, seen in texts.items():
+            lists = list(map(parse_list, seen))
+            if seen and None not in lists and roles.types.get(name) != "words":
+                self._readers[name] = parse_list
+                items = [item for found in lists for item in found or ()]
+                measured = any(isinstance(i, float) for i in items) and not any(
+                    isinstance(i, str) for i in items
+                )
+                types[name] = "number" if measured else "category"
+            elif roles.types.get(name, "words" if is_prose(seen) else None) == "words":
+                self._readers[name], types[name] = lru_cache(1_000)(words), "words"
+
+    def _report(self, column: Column) -> ColumnReport:
+        name, missing = column.name, column.missing
+        if name in self._ignored:
+            return ColumnReport(name, "ignored", "", missing)
+        if name == self._arm:
+            return ColumnReport(name, "arm", "label", missing)
+        if name in (self._reward, self._probability, self._trials):
+            role: Any = (
+                "reward" if name == self._reward else "trials" if name == self._trials else "probability"
+            )
+            return ColumnReport(name, role, "number", missing)
+        return ColumnReport(name, "covariate", self.types.get(name, column.kind), missing)
+
+
+def _shares(total: float | None, count: int) -> Iterator[float | None]:
+    """A whole total as whole rewards, so that clicks stay 0 or 1; any other as equal parts."""
+    if total is None or not total.is_integer():
+        return (total and total / count for _ in range(count))
+    whole = int(total)
+    return (float((k + 1) * whole // count - k * whole // count) for k in range(count))
+
+
+def is_prose(texts: list[str]) -> bool:
+    # Tokens without a letter do not count, or a timestamp would pass for a sentence.
+    tokens = (token for text in texts for token in text.split(maxsplit=50) if any(map(str.isalpha, token)))
+    # In a script without spaces, a word is about two letters, and a name has up to four.
+    count = sum(1 if token.isascii() else max(1, len(words(token)) // 2) for token in tokens)
+    return count >= 3 * len(texts) and len(set(texts)) > max(10, len(texts) / 4)

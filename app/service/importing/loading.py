@@ -1,0 +1,213 @@
+"""One import from its first line to its last, and the clearing away of those that ended otherwise."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO
+
+from sqlalchemy import Connection
+
+from app.service import erasing, managing
+from app.service.context import Context, unknown_experiment
+from app.service.importing.staging import Stager
+from app.service.importing.stream import Header, Imported, read_chunks
+from app.store import experiments, loads, log
+from app.store.database import RacedError
+from app.store.experiments import UNBORN, Experiment
+from app.store.loads import Load, Source
+from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError
+from gmcp_bandit.limits import MAX_TYPED_COVARIATES, text_problem
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
+
+# A load that is silent for so long is taken to have been killed: by the next import, and by the workers.
+_SILENCE_SECONDS, _LONG_SILENCE_SECONDS = 10.0, 120.0
+_AT_ONCE = 2_000
+
+
+def load(
+    context: Context,
+    name: str,
+    header: Header,
+    file: IO[bytes],
+    dry_run: bool = False,
+    progress: Callable[[int], None] = lambda rows: None,
+) -> Imported:
+    """A dry run does all but show the rows, and then removes them."""
+    while (begun := _begin(context, name, header)) is None:
+        time.sleep(0.2)
+    if isinstance(begun, Imported):
+        return begun
+    experiment, load_id, stager = begun
+    try:
+        for chunk in read_chunks(file):
+            rows = stager.rows(chunk, header.known_lines)
+            with context.database.write() as connection:
+                current = _still_loading(
+                    connection, experiment, load_id, progress=stager.count, touched_at=context.now()
+                )
+                stager.write(connection, current, rows)
+            stager.committed()
+            progress(stager.count)
+        if stager.count != header.rows:
+            raise InvalidInputError(
+                "invalid_import",
+                f"rows: {header.rows:,} were announced and {stager.count:,} came; send the file again",
+            )
+        if not dry_run:
+            with context.database.write() as connection:
+                current = _still_loading(connection, experiment, load_id, state="tidying")
+                _show(connection, current, name, load_id, header, stager, context.now())
+    finally:
+        # What cannot be cleared away now is left to the workers.
+        with suppress(GmcpError):
+            with context.database.write() as connection:
+                loads.move(connection, load_id, "loading", state="abandoned")
+            tidy(context, experiment.id)
+    return Imported(stager.added, stager.skipped, experiment.name != name)
+
+
+def tidy(context: Context, experiment_id: int, silence: float = _LONG_SILENCE_SECONDS) -> None:
+    """Remove the rows of loads that failed, were killed or were replaced."""
+    while True:
+        with context.database.write() as connection:
+            if (experiment := experiments.lock(connection, [experiment_id]).get(experiment_id)) is None:
+                return
+            found = loads.of(connection, experiment.id)
+            for load in found:
+                if load.state == "loading" and context.now() - load.touched_at > silence:
+                    loads.move(connection, load.id, "loading", state="abandoned")
+            found = loads.of(connection, experiment.id)
+            if experiment.name.startswith(UNBORN) and all(load.state == "abandoned" for load in found):
+                experiments.begin_deletion(connection, experiment.id)
+                break
+            if not _tidy_some(connection, experiment, found, context.now()):
+                return
+        # On SQLite, others must get their turn to write.
+        time.sleep(0.005)
+    erasing.purge(context, experiment_id)
+
+
+def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load], now: float) -> bool:
+    """False if there was nothing to do."""
+    for load in found:
+        if load.state in ("abandoned", "replaced"):
+            entries = log.entries(
+                connection, loads.some_ids(connection, load.id, _AT_ONCE), lean=True, hidden_too=True
+            ).values()
+            if not entries:
+                loads.remove(connection, load.id)
+            elif load.state == "replaced":
+                erasing.erase_entries(connection, experiment, entries, now, asked=False)
+                numbered = sum(bool(sample and sample.number) for _, sample in entries)
+                learned = min(experiment.learned, experiment.samples_seen - numbered)
+                experiments.change(
+                    connection, experiment.id, hidden=experiment.hidden + numbered, learned=learned
+                )
+            else:
+                log.erase(connection, [decision.id for decision, _ in entries])
+                erasing.release_contents(connection, experiment.id, entries)
+            return True
+    for load in found:
+        if load.state == "tidying":
+            return loads.give_ids_back(connection, load.id, _AT_ONCE) or loads.move(
+                connection, load.id, "tidying", state="done"
+            )
+    return False
+
+
+def _begin(context: Context, name: str, header: Header) -> tuple[Experiment, int, Stager] | Imported | None:
+    """None while another import into this experiment is under way."""
+    with context.database.read() as connection:
+        found = (
+            None
+            if text_problem(name) or "/" in name
+            else experiments.named(connection, name) or experiments.named(connection, UNBORN + name)
+        )
+    if found:
+        tidy(context, found.id, _SILENCE_SECONDS)
+    with suppress(RacedError), context.database.write() as connection:
+        if (experiment := found and experiments.lock(connection, [found.id]).get(found.id)) is None:
+            if (
+                not text_problem(name)
+                and "/" not in name
+                and (experiments.named(connection, name) or experiments.named(connection, UNBORN + name))
+            ):
+                return None
+            experiment = _create(connection, name, header, context.now())
+        earlier = loads.of(connection, experiment.id)
+        if any(load.state != "done" for load in earlier):
+            return None
+        if not header.replace and any(set(header.digests) & set(load.source.digests) for load in earlier):
+            return Imported(0, header.rows, False)
+        if header.known_loads not in (None, [load.id for load in earlier]):
+            raise ConflictError("imports_changed", "another import ended meanwhile; import this file again")
+        replaced = earlier if header.replace else []
+        spec, declared = _with_types(experiment.spec, header, replaced)
+        source = Source(header.digests, header.file_rows, header.fingerprint, header.flags, declared)
+        id = loads.begin(connection, experiment.id, source, context.now())
+        arm_ids = {arm: arm_id for arm_id, arm in experiments.arm_names(connection, experiment.id).items()}
+        return (
+            experiment,
+            id,
+            Stager(experiment, spec, arm_ids, id, {load.id for load in replaced}, context.now()),
+        )
+    return None
+
+
+def _create(connection: Connection, name: str, header: Header, now: float) -> Experiment:
+    spec = parse(Spec, header.options)
+    experiment = managing.create(connection, name, spec, now, UNBORN)
+    if not spec.open_arms:
+        # An export can hold the history of arms that were since removed.
+        experiments.add_arms(
+            connection, experiment, sorted(set(header.arms) - {arm.name for arm in spec.arms})
+        )
+    return experiment
+
+
+def _with_types(spec: Spec, header: Header, replaced: list[Load]) -> tuple[Spec, list[str]]:
+    """With the file's types; and the covariates that had none."""
+    dropped = {name for load in replaced for name in load.source.declared}
+    kept = {name: kind for name, kind in spec.covariate_types.items() if name not in dropped}
+    new = [name for name in header.covariate_types if name not in kept][: MAX_TYPED_COVARIATES - len(kept)]
+    return spec.changed({"covariate_types": kept | {name: header.covariate_types[name] for name in new}}), new
+
+
+def _still_loading(
+    connection: Connection, experiment: Experiment, load_id: int, **changes: object
+) -> Experiment:
+    if (current := experiments.lock(connection, [experiment.id]).get(experiment.id)) is None:
+        raise unknown_experiment(experiment.name.removeprefix(UNBORN))
+    if not loads.move(connection, load_id, "loading", **changes):
+        raise ConflictError(
+            "import_abandoned", "the import stood still for too long, and nothing was stored; run it again"
+        )
+    return current
+
+
+def _show(
+    connection: Connection,
+    experiment: Experiment,
+    name: str,
+    load_id: int,
+    header: Header,
+    stager: Stager,
+    now: float,
+) -> None:
+    taken = experiment.name != name and experiments.named(connection, name)
+    if taken or (experiment.vector_length not in (None, stager.length) and stager.length is not None):
+        raise ConflictError(
+            "experiment_changed",
+            "the experiment changed during the import, and nothing was stored; run it again",
+        )
+    replaced = [load for load in loads.of(connection, experiment.id) if header.replace and load.id != load_id]
+    for load in replaced:
+        loads.move(connection, load.id, "done", state="replaced")
+    stager.count_all(connection, experiment, now)
+    length = stager.length or experiment.vector_length
+    experiments.change(
+        connection, experiment.id, name=name, vector_length=length, revision=experiment.revision + 1
+    )
+    experiment = experiments.lock(connection, [experiment.id])[experiment.id]
+    managing.update(connection, experiment, _with_types(experiment.spec, header, replaced)[0], now, "import")

@@ -1,0 +1,286 @@
+"""Turns records into hidden rows, a chunk at a time, and keeps the counts that showing them will need."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from sqlalchemy import Connection
+
+from app.service.candidates import listed
+from app.service.counts import Counts
+from app.service.ids import derived_id, new_id
+from app.service.importing.stream import Line, at_line
+from app.service.records import Record
+from app.service.sample_writer import SampleWriter
+from app.store import contents, experiments, loads, log
+from app.store.codec import canonical, pack
+from app.store.experiments import Experiment, Growth
+from app.store.rows import DecisionRow, Details, Entry, RewardRow, SampleRow, Shown, WindowRow
+from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.options import Spec, check_reward, needs_auto
+from gmcp_bandit.policy.candidates import unknown_arm
+
+_MOST_REMEMBERED = 100_000
+
+
+class Stager:
+    def __init__(
+        self,
+        experiment: Experiment,
+        spec: Spec,
+        arm_ids: dict[str, int],
+        load_id: int,
+        replaced: set[int],
+        now: float,
+    ) -> None:
+        """`spec` is the experiment's as it will be, and `replaced` are the loads that this one replaces."""
+        self._experiment, self._spec, self._arm_ids = experiment, spec, arm_ids
+        self._load_id, self._replaced, self._now = load_id, replaced, now
+        self._registered = {arm.name: contents.bundle(arm.features) for arm in spec.arms if arm.features}
+        self._prefix, self._contents, self._checked = new_id(), contents.Writer(), set[str]()
+        self._uses: list[tuple[int, contents.Bundle, int]] = []
+        # By arm id: its samples, those of them in R, and the last one's number.
+        self._growth = defaultdict[int, list[int]](lambda: [0, 0, 0])
+        self._open_arms = Counter[str]()
+        # Rewards for decisions that are in the log already.
+        self._settled: dict[str, tuple[Shown, float]] = {}
+        self.length = experiment.vector_length
+        self.added = self.skipped = self.count = 0
+
+    def rows(
+        self, chunk: Sequence[Line], known: Sequence[tuple[int, int]]
+    ) -> list[tuple[Record, DecisionRow, Shown]]:
+        """Checked as the API checks a request, each with the arm that was given."""
+        rows, self._uses, size = [], [], len(chunk)
+        for first, last in known:
+            chunk = [line for line in chunk if not first <= line.line <= last]
+        self.count += size - len(chunk)
+        self.skipped += size - len(chunk)
+        plain = are_plain([line.record.covariates for line in chunk], self._spec.covariate_types)
+        for line in chunk:
+            self.count += 1
+            try:
+                rows.append(self._row(line.record, plain))
+            except InvalidInputError as error:
+                raise at_line(error, line.line) from None
+        return rows
+
+    def write(
+        self, connection: Connection, experiment: Experiment, rows: list[tuple[Record, DecisionRow, Shown]]
+    ) -> None:
+        """The transaction holds the lock of `experiment`."""
+        decisions, samples, windows, rewards, number = [], [], [], [], experiment.clock
+        for record, row, given in self._new(connection, rows):
+            decisions.append(row)
+            if row.closes_at is not None:
+                windows.append(WindowRow(row.id, experiment.id, row.closes_at, record.default_reward or 0.0))
+            for serial, event in enumerate(record.rewards or ()):
+                fields = (
+                    event.reward,
+                    event.reward_id,
+                    event.correction,
+                    event.previous,
+                    _seconds(event.time),
+                )
+                rewards.append(RewardRow(row.id, serial, *fields))
+            if record.reward is None:
+                continue
+            random, own_number = False, None
+            if row.closes_at is None:
+                random, own_number = row.mode == "random" and not record.override_arm, (number := number + 1)
+                growth = self._growth[given.arm_id]
+                growth[:] = growth[0] + 1, growth[1] + random, number
+                if given.arm is not None:
+                    self._open_arms[given.arm] += 1
+            samples.append(
+                SampleRow(
+                    row.id,
+                    given.arm_id,
+                    own_number,
+                    record.reward,
+                    random,
+                    bool(record.defaulted),
+                    given.arm,
+                    given.features,
+                    None,
+                )
+            )
+        log.add(connection, decisions, samples, windows, rewards)
+        kept = (
+            {digest for row in decisions for digest in (row.candidates, row.features)}
+            if self._uses
+            else set()
+        )
+        kept.update(sample.features for sample in samples if self._uses)
+        self._contents.write(connection, (use for use in self._uses if use[1].digest in kept), self._now)
+        experiments.change(
+            connection, experiment.id, clock=number, hidden=experiment.hidden + number - experiment.clock
+        )
+        self.added += len(decisions)
+
+    def committed(self) -> None:
+        self._contents.committed()
+
+    def count_all(self, connection: Connection, experiment: Experiment, now: float) -> None:
+        """In the transaction that shows the rows, and holds the lock of `experiment`."""
+        growth, counts = dict(self._growth), Counts()
+        total = [
+            sum(g[0] for g in growth.values()),
+            sum(g[1] for g in growth.values()),
+            max((g[2] for g in growth.values()), default=0),
+        ]
+        for id, (added, random, last) in (growth | {experiment.shared_id: total}).items() if growth else ():
+            fitted = id != experiment.shared_id or experiment.spec.tuning == "auto"
+            experiments.grow_arms(
+                connection, [Growth(id, added, random, added * fitted, last, now if fitted else None)]
+            )
+        # Live samples may have taken the workers' cursors past these.
+        experiments.want_refits(
+            connection, [*growth, experiment.shared_id] if growth else [], now, from_scratch=True
+        )
+        experiments.change(connection, experiment.id, hidden=experiment.hidden - total[0])
+        for arm, samples in self._open_arms.items():
+            counts.add_samples(experiment.id, arm, samples)
+        counts.write(connection, now)
+        self._settle(connection, SampleWriter(connection, {experiment.id: experiment}, now))
+
+    def _settle(self, connection: Connection, writer: SampleWriter) -> None:
+        entries = log.entries(connection, list(self._settled), lean=True)
+        waiting = log.windows_of(connection, list(entries))
+        for id, entry in entries.items():
+            given, reward = self._settled[id]
+            if not _awaits(entry, reward):
+                continue
+            if entry.sample and entry.sample.number:
+                writer.correct(entry, given, reward)
+            else:
+                (writer.hold if id in waiting else writer.learn)(entry, given, reward)
+        writer.write()
+
+    def _new(
+        self, connection: Connection, rows: list[tuple[Record, DecisionRow, Shown]]
+    ) -> list[tuple[Record, DecisionRow, Shown]]:
+        """Those that are not in the log yet, under the ids that they can have there."""
+        if not (given_ids := [row.id for record, row, _ in rows if record.decision_id]):
+            return rows
+        # Ids are unique across experiments, so a copy in a second one needs its own.
+        others = {id: derived_id(id, self._experiment.uid) for id in given_ids}
+        ids = [*others, *others.values()]
+        waiting = [loads.waiting_id(self._load_id, id) for id in ids] if self._replaced else []
+        known, new = log.entries(connection, ids + waiting, lean=True, hidden_too=True), {}
+        for record, row, given in rows:
+            id = row.id
+            if id in known and known[id].decision.experiment_id != row.experiment_id:
+                id = others[id]
+            if id in known and known[id].decision.load_id in self._replaced:
+                id = loads.waiting_id(self._load_id, id)
+            if id not in known and id not in new:
+                new[id] = record, row._replace(id=id), given
+            elif (
+                record.reward is not None
+                and row.closes_at is None
+                and not record.defaulted
+                and (_awaits(known[id], record.reward) if id in known else new[id][0].reward is None)
+            ):
+                self._settled[id] = given, record.reward
+                self.added += 1
+            else:
+                self.skipped += 1
+        return list(new.values())
+
+    def _row(self, record: Record, plain: bool) -> tuple[Record, DecisionRow, Shown]:
+        spec = self._spec
+        for reward in (record.reward, record.default_reward):
+            if reward and spec.family != "linear":
+                check_reward(spec.family, reward)
+        if not plain:
+            self.length = check_length(encode(record.covariates, spec.covariate_types), self.length)
+        try:
+            covariates = pack(record.covariates)
+        except OverflowError:
+            raise InvalidInputError(
+                "invalid_covariates", "covariates: hold a number of over 19 digits; write it as text"
+            ) from None
+        candidates, features, value, details = None, dict[str, str | None](), 1.0, None
+        if record.arms or record.features or self._registered:
+            candidates, features = self._store_features(record)
+            value = next((arm.value for arm in record.arms or () if arm.name == record.arm), 1.0)
+        if record.above or record.shadow_arm:
+            details = Details(record.above or [], shadow_arm=record.shadow_arm).packed()
+        shown = given = self._shown(record.arm, features.get(record.arm))
+        if record.override_arm:
+            given = self._shown(record.override_arm, features.get(record.override_arm))
+        row = DecisionRow(
+            record.decision_id or f"{self._prefix}-{self.count:09d}",
+            self._experiment.id,
+            shown.arm_id,
+            record.mode,
+            record.probability,
+            value,
+            record.model_version,
+            True,
+            self._now if record.time is None else min(self._now, max(0.0, _seconds(record.time))),
+            _seconds(record.window_closes) if record.window_closes else None,
+            None if record.eligible_arms is None else pack(record.eligible_arms),
+            covariates,
+            shown.arm,
+            shown.features,
+            candidates,
+            record.deferred or None,
+            details,
+            self._load_id,
+        )
+        return record, row, given
+
+    def _store_features(self, record: Record) -> tuple[str | None, dict[str, str | None]]:
+        """The digest of its candidates, and by name those of the features."""
+        id, digest, features = self._experiment.id, None, dict[str, str | None]()
+        if record.arms:
+            if not canonical(record.arms):
+                raise InvalidInputError(
+                    "invalid_features", "arms: hold a number of over 19 digits; write it as text"
+                )
+            candidates = listed((arm.name, arm.features, arm.value) for arm in record.arms)
+            digest, features = candidates.contents.digest, dict(candidates.features)
+            for arm in record.arms:
+                self._check(features[arm.name], arm.features)
+            self._uses.append((id, candidates.contents, 1))
+        if (given := record.override_arm or record.arm) not in features:
+            if record.features:
+                self._check(None, record.features)
+            # An export says so if an arm had features.
+            registered = None if record.decision_id else self._registered.get(given)
+            if bundle := contents.bundle(record.features) if record.features else registered:
+                features[given] = bundle.digest
+                self._uses.append((id, bundle, 1))
+        return digest, features
+
+    def _check(self, digest: str | None, features: object) -> None:
+        if features and digest not in self._checked:
+            if self._spec.tuning != "auto":
+                raise InvalidInputError("invalid_request", needs_auto("arms: features"))
+            arm_features(features, "features")  # type: ignore[arg-type]
+            if digest and len(self._checked) < _MOST_REMEMBERED:
+                self._checked.add(digest)
+
+    def _shown(self, arm: str, features: str | None) -> Shown:
+        if (id := self._arm_ids.get(arm)) is not None:
+            return Shown(id, None, features)
+        if not self._spec.open_arms:
+            raise unknown_arm(
+                "arm", arm, [each.name for each in self._spec.arms], ', or set "open_arms": true'
+            )
+        return Shown(self._experiment.shared_id, arm, features)
+
+
+def _awaits(entry: Entry, reward: float) -> bool:
+    """Whether the file knows better: the log has no reward, or had it from within the window."""
+    decision, sample = entry
+    if decision.closes_at is None:
+        return sample is None and not (decision.deferred and decision.is_own)
+    return decision.imported and (sample is None or sample.reward != reward)
+
+
+def _seconds(time: datetime) -> float:
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()

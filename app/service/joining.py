@@ -1,0 +1,237 @@
+"""Join rewards to decisions, exactly once.
+
+Feedback, the closing of windows and erasure all hold the experiment's lock while they look at a
+decision, so whichever comes first settles it and the others see that.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+from sqlalchemy import Connection
+
+from app.service.admission import StaleError, claim_length
+from app.service.context import unknown_decision
+from app.service.reports import Receipt, ReceiptStatus
+from app.service.requests import FeedbackRequest
+from app.service.reviewing import Reviewer
+from app.service.sample_writer import SampleWriter
+from app.store import contents, experiments, log
+from app.store.codec import unpack
+from app.store.experiments import Experiment
+from app.store.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
+from gmcp_bandit.errors import ConflictError, quoted
+from gmcp_bandit.options import check_reward
+from gmcp_bandit.policy.candidates import unknown_arm
+from gmcp_bandit.rewards import RewardEvent, combined, is_retry
+
+
+class Observation(NamedTuple):
+    request: FeedbackRequest
+    row: DecisionRow
+    new_length: int | None
+    features: contents.Bundle | None
+    revision: int
+
+
+class Showing(NamedTuple):
+    decision_id: str
+
+
+Item: TypeAlias = FeedbackRequest | Observation | Showing
+
+
+class Joiner:
+    """One transaction's view of the decisions that its items name."""
+
+    def __init__(self, connection: Connection, items: Sequence[Item], now: float, reviewer: Reviewer) -> None:
+        observations = [item for item in items if isinstance(item, Observation)]
+        ids = [item.decision_id or "" for item in items if not isinstance(item, Observation)]
+        self._connection, self._now, self._reviewer = connection, now, reviewer
+        self._locked = experiments.lock_owners(connection, ids, {o.row.experiment_id for o in observations})
+        self._entries = log.entries(connection, ids, lean=True)
+        self._observed = log.entries(
+            connection, [o.row.id for o in observations if o.request.observation_id], hidden_too=True
+        )
+        self._rewards = log.rewards_of(
+            connection, [id for id, entry in self._entries.items() if entry.sample]
+        )
+        self._names: dict[int, str] = {}
+        self._shown: list[DecisionRow] = []
+        self._uses: list[tuple[int, contents.Bundle, int]] = []
+        self._writer = SampleWriter(connection, self._locked, now)
+        self._count = self._writer.counts.add
+
+    def take(self, item: Item) -> Receipt:
+        if not isinstance(item, Observation):
+            return {"status": self._join(item)}
+        status, row = self._observe(item), item.row
+        counts = self._writer.counts if status == "recorded" else None
+        warnings = self._reviewer.review(
+            self._connection, self._locked[row.experiment_id], item.request.covariates, row.id, counts
+        )
+        return {"status": status, "warnings": warnings} if warnings else {"status": status}
+
+    def _join(self, item: FeedbackRequest | Showing) -> ReceiptStatus:
+        entry = self._entries.get(item.decision_id or "")
+        if entry is None or (experiment := self._locked.get(entry.decision.experiment_id)) is None:
+            raise unknown_decision(item.decision_id or "")
+        if isinstance(item, Showing):
+            return "duplicate" if self._show(experiment, entry) is entry else "recorded"
+        try:
+            status = self._reward(experiment, entry, item)
+        except ConflictError as error:
+            self._count(experiment.id, "late" if error.code == "window_closed" else "conflict")
+            raise
+        self._count(experiment.id, status)
+        return status
+
+    def write(self, writer: contents.Writer) -> list[int]:
+        """Returns the arms that need a refit."""
+        log.mark_shown(self._connection, self._shown)
+        writer.write(self._connection, self._uses, self._now)
+        return self._writer.write()
+
+    def _reward(self, experiment: Experiment, entry: Entry, request: FeedbackRequest) -> ReceiptStatus:
+        (decision, sample), spec, earlier = entry, experiment.spec, self._rewards[entry.decision.id]
+        if request.experiment not in (None, experiment.name):
+            raise ConflictError(
+                "experiment_conflict",
+                f"experiment: this decision belongs to {quoted(experiment.name)}; leave the field out",
+            )
+        check_reward(spec.family, request.reward)
+        given = self._given(experiment, entry, request)
+        closed = decision.closes_at is not None and (
+            self._now >= decision.closes_at or bool(sample and sample.number)
+        )
+        correction = request.correct and (closed or sample is not None)
+        aggregation = spec.reward_aggregation if decision.closes_at is not None else "once"
+        current = sample.reward if sample and (correction or not sample.defaulted) else None
+        event = RewardEvent(request.reward, request.reward_id, correction, current)
+        if sample and current is not None:
+            events = [RewardEvent(*row[2:6]) for row in earlier]
+            if given[:2] == sample.shown[:2] and is_retry(event, current, events, aggregation != "once"):
+                return "duplicate"
+            if given[:2] != sample.shown[:2] and not correction:
+                aggregation = "once"
+        total = combined(spec, aggregation, event, current, len(earlier))
+        if closed and not correction:
+            raise ConflictError(
+                "window_closed",
+                "decision_id: its reward window has closed and its reward stands; send feedback sooner, "
+                'raise reward_window_seconds, or replace the reward with "correct": true',
+            )
+        entry = self._show(experiment, entry)
+        if correction or request.reward_id or spec.reward_aggregation != "once":
+            before = spec.default_reward if correction and current is None else current
+            earlier.append(RewardRow(decision.id, len(earlier), *event._replace(previous=before), self._now))
+            self._writer.rewards.append(earlier[-1])
+        self._entries[decision.id] = self._store(experiment, entry, given, total)
+        if correction:
+            self._count(experiment.id, "answered_by_correction", sample is None and decision.is_own)
+            return "corrected"
+        self._count(experiment.id, "further_rewards", sample is not None and decision.is_own)
+        self._count(experiment.id, "imported_rewards", decision.imported)
+        return "recorded"
+
+    def _store(self, experiment: Experiment, entry: Entry, given: Shown, reward: float) -> Entry:
+        decision, sample = entry
+        if given[:2] != decision.shown[:2] and not entry.is_overridden:
+            self._count(experiment.id, "overridden")
+        if sample and sample.number:
+            return self._writer.correct(entry, given, reward)
+        if decision.closes_at is not None:
+            return self._writer.hold(entry, given, reward)
+        waited, window = self._now - decision.created_at, experiment.spec.reward_window_seconds
+        if decision.is_own and decision.deferred is None:
+            self._count(experiment.id, "overdue", bool(window and waited > window))
+            self._count(experiment.id, "waited_seconds", waited)
+        return self._writer.learn(entry, given, reward)
+
+    def _show(self, experiment: Experiment, entry: Entry) -> Entry:
+        """Count a deferred decision, and open its window."""
+        if not entry.decision.deferred:
+            return entry
+        window = experiment.spec.settling_seconds
+        row = entry.decision._replace(
+            deferred=False, closes_at=None if window is None else self._now + window
+        )
+        self._shown.append(row)
+        if row.closes_at is not None:
+            default = experiment.spec.default_reward or 0.0
+            self._writer.windows.append(WindowRow(row.id, experiment.id, row.closes_at, default))
+        if row.is_own:
+            self._writer.counts.shown(row, details_of(row.details), self._name(row.shown))
+        entry = self._entries[row.id] = entry._replace(decision=row)
+        return entry
+
+    def _given(self, experiment: Experiment, entry: Entry, request: FeedbackRequest) -> Shown:
+        """The arm that the reward is for. A second reward, or a correction, need not name it again."""
+        decision, sample = entry
+        again = request.correct or experiment.spec.reward_aggregation != "once"
+        known = [sample.shown, decision.shown] if sample and again else [decision.shown]
+        for shown in known:
+            if request.arm is None or request.arm == self._name(shown):
+                return shown
+        row = experiments.arm_named(self._connection, experiment.id, request.arm or "")
+        if row is None and not experiment.spec.open_arms:
+            raise unknown_arm("arm", request.arm, [arm.name for arm in experiment.spec.arms])
+        if not request.override:
+            raise ConflictError(
+                "arm_conflict",
+                f'arm: {quoted(request.arm)} was not decided; if a person chose it, add "override": true',
+            )
+        features = self._features(experiment, decision, request.arm or "")
+        return Shown(row.id, None, features) if row else Shown(experiment.shared_id, request.arm, features)
+
+    def _features(self, experiment: Experiment, decision: DecisionRow, name: str) -> str | None:
+        for candidate in (
+            contents.Reader(experiment.id).candidates(self._connection, decision.candidates) or ()
+        ):
+            if candidate.name == name:
+                return candidate.features
+        for arm in experiment.spec.arms:
+            if arm.name == name and arm.features:
+                self._uses.append((experiment.id, bundle := contents.bundle(arm.features), 1))
+                return bundle.digest
+        return None
+
+    def _name(self, shown: Shown) -> str:
+        if shown.arm is None and shown.arm_id not in self._names:
+            ids = {shown.arm_id, *(entry.decision.arm_id for entry in self._entries.values())}
+            self._names |= experiments.names_of(self._connection, ids)
+        return shown.arm or self._names[shown.arm_id]
+
+    def _observe(self, item: Observation) -> ReceiptStatus:
+        row, id = item.row, item.row.experiment_id
+        if id not in self._locked or self._locked[id].revision != item.revision:
+            raise StaleError()
+        if first := self._observed.get(row.id):
+            repeats = self._repeats(item, first)
+            self._count(id, "duplicate" if repeats else "conflict")
+            if repeats:
+                return "duplicate"
+            raise ConflictError(
+                "decision_conflict",
+                f"observation_id: {quoted(row.id)} was used for something else; send a new id",
+            )
+        if not claim_length(self._connection, self._locked, id, item.new_length):
+            raise StaleError()
+        self._writer.decisions.append(row)
+        self._observed[row.id] = self._writer.learn(Entry(row, None), row.shown, item.request.reward)
+        if item.features:
+            self._uses.append((id, item.features, 1))
+        self._count(id, "observations")
+        self._count(id, "recorded")
+        return "recorded"
+
+    def _repeats(self, item: Observation, first: Entry) -> bool:
+        """Whether `first`, which has the same id, is this very observation."""
+        decision, sample = first
+        if decision.mode != "observed" or decision.experiment_id != item.row.experiment_id or sample is None:
+            return False
+        corrections = log.rewards_of(self._connection, [decision.id])[decision.id]
+        return (
+            self._name(decision.shown) == item.request.arm
+            and item.request.reward == (corrections[0].previous if corrections else sample.reward)
+            and unpack(decision.covariates) == item.request.covariates
+        )

@@ -1,0 +1,1 @@
+"""What an operator reads. Only an export scans the log."""

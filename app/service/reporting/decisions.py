@@ -1,0 +1,129 @@
+"""Logged decisions as records: one by its id, or all for an export."""
+
+from collections.abc import Generator, Iterator, Sequence
+from itertools import islice
+
+from msgspec import structs
+from sqlalchemy import Connection
+
+from app.service import reports
+from app.service.context import Context, find, unknown_decision
+from app.service.records import LoggedArm, Record, Reward
+from app.service.reporting.totals import as_time
+from app.store import contents, experiments, log
+from app.store.codec import unpack
+from app.store.rows import Entry, Shown, details_of
+from gmcp_bandit.limits import text_problem
+
+_AT_ONCE = 200
+
+
+def decision(context: Context, id: str, with_covariates: bool) -> reports.LoggedDecision:
+    with context.database.read() as connection:
+        entry = None if text_problem(id) else log.entries(connection, [id]).get(id)
+        if entry is None or (experiment := experiments.get(connection, entry.decision.experiment_id)) is None:
+            raise unknown_decision(id)
+        [record] = LogReader(connection, experiment.id).records([entry])
+    events, fields = record.rewards or [], structs.asdict(record)
+    arms = [
+        reports.LoggedArm(name=arm.name, features=arm.features if with_covariates else None, value=arm.value)
+        for arm in record.arms or ()
+    ]
+    return reports.LoggedDecision(
+        **{name: value for name, value in fields.items() if name in reports.LoggedDecision.model_fields}
+        | {
+            "experiment": experiment.name,
+            "covariates": record.covariates if with_covariates else None,
+            "arms": arms or None,
+            "slot": len(record.above or ()) + 1,
+            "deferred": bool(record.deferred),
+            "defaulted": bool(record.defaulted),
+            "rewards": [
+                reports.Reward(time=e.time, reward=e.reward, reward_id=e.reward_id)
+                for e in events
+                if not e.correction
+            ],
+            "corrections": [
+                reports.Correction(time=event.time, reward=event.previous, corrected_to=event.reward)
+                for event in events
+                if event.correction
+            ],
+        }
+    )
+
+
+def records(context: Context, name: str) -> Generator[Record, None, None]:
+    """The whole log as of one moment, in the order in which it was learned."""
+    with context.database.read() as connection:
+        experiment = find(connection, name)
+        reader, entries = (
+            LogReader(connection, experiment.id),
+            log.in_learning_order(connection, experiment.id),
+        )
+        options = experiment.spec.model_dump()
+        while chunk := list(islice(entries, _AT_ONCE)):
+            for record in reader.records(chunk):
+                record.options, options = options or None, {}
+                yield record
+
+
+class LogReader:
+    def __init__(self, connection: Connection, experiment_id: int) -> None:
+        self._connection, self._contents = connection, contents.Reader(experiment_id)
+        self._names = experiments.arm_names(connection, experiment_id)
+
+    def name(self, shown: Shown) -> str:
+        return shown.arm or self._names[shown.arm_id]
+
+    def candidates(self, digest: str | None, eligible: bytes | None) -> list[contents.Candidate] | None:
+        """Those of the stored list that were eligible."""
+        listed = self._contents.candidates(self._connection, digest)
+        if listed and eligible:
+            names = set(unpack(eligible))
+            return [candidate for candidate in listed if candidate.name in names]
+        return listed
+
+    def records(self, entries: Sequence[Entry]) -> Iterator[Record]:
+        connection = self._connection
+        events = log.rewards_of(connection, [row.id for row, sample in entries if sample])
+        windows = log.windows_of(
+            connection, [row.id for row, sample in entries if not (sample and sample.number)]
+        )
+        self._contents.values(connection, (row.candidates for row, _ in entries))
+        for entry in entries:
+            (row, sample), details, window = (
+                entry,
+                details_of(entry.decision.details),
+                windows.get(entry.decision.id),
+            )
+            given, candidates = (sample or row).shown, self.candidates(row.candidates, row.eligible)
+            features = self._contents.values(
+                connection, [given.features, *(c.features for c in candidates or ())]
+            )
+            is_listed = any(candidate.name == self.name(given) for candidate in candidates or ())
+            yield Record(
+                decision_id=row.id,
+                time=as_time(row.created_at),
+                arm=self.name(row.shown),
+                reward=sample.reward if sample else None,
+                probability=row.probability,
+                mode=row.mode,
+                override_arm=self.name(given) if entry.is_overridden else None,
+                eligible_arms=unpack(row.eligible) if row.eligible else None,
+                model_version=row.model_version,
+                covariates=unpack(row.covariates),
+                options=None,
+                arms=[
+                    LoggedArm(name=name, features=features.get(digest or ""), value=value)
+                    for name, digest, value in candidates or ()
+                ]
+                or None,
+                features=None if is_listed else features.get(given.features or ""),
+                above=details.above or None,
+                shadow_arm=details.shadow_arm,
+                deferred=row.deferred or None,
+                window_closes=window and as_time(window.closes_at),
+                default_reward=window and window.default_reward,
+                defaulted=(sample and sample.defaulted) or None,
+                rewards=[Reward(as_time(e.created_at), *e[2:6]) for e in events.get(row.id, ())] or None,
+            )

@@ -1,0 +1,88 @@
+"""An experiment over time: its totals, its lift, and what was changed."""
+
+from typing import Any
+
+from app.service import reports
+from app.service.context import Context, find
+from app.service.counts import MODES
+from app.service.reporting.totals import Totals, as_time, less, reward_summary, summed, sums_since
+from app.store import changes, tallies
+from gmcp_bandit.evaluation import lift
+
+_POINTS = 90
+_MOST_CHANGES = 1_000
+_WORK = ("refits", "refit_seconds", "rows_read", "failed_fits")
+
+
+def snapshot(totals: Totals) -> dict[str, Any]:
+    """What `history` is made of. It is stored."""
+    arms = {arm.name: totals.decisions(arm.id) for arm in totals.arms}
+    if totals.decisions(totals.shared.id):
+        arms = {name: summary.decisions for name, summary in totals.summaries().items()}
+    return {
+        "sums": {name: value for name, value in totals.sums.items() if value and name not in _WORK},
+        "samples": totals.shared.samples,
+        "random_samples": totals.shared.random_samples,
+        "arms": arms,
+    }
+
+
+def history(context: Context, name: str, seconds: float | None) -> reports.History:
+    """Totals since the experiment began, as they stood at times over the last `seconds`."""
+    with context.database.read() as connection:
+        since = 0 if seconds is None else max(0, context.now() - seconds)
+        experiment = find(connection, name)
+        snapshots = tallies.history(connection, experiment.id, since, _POINTS)
+        before = tallies.snapshot_before(connection, experiment.id, since)
+    if snapshots and snapshots[0].second >= since and any(snapshots[0].totals["arms"].values()):
+        # Decisions came before any worker looked, and would belong to no stretch between two points.
+        first = snapshots[0]
+        zeros = {
+            "sums": {},
+            "samples": 0,
+            "random_samples": 0,
+            "arms": dict.fromkeys(first.totals["arms"], 0),
+        }
+        snapshots.insert(0, tallies.Snapshot(min(int(experiment.created_at), first.second - 1), zeros))
+    points = []
+    for second, totals in snapshots:
+        sums = totals["sums"]
+        points.append(
+            reports.HistoryPoint(
+                time=as_time(second),
+                decisions=int(sum(sums.get(mode, 0) for mode in MODES)),
+                random_decisions=int(sums.get("random", 0)),
+                rewards=int(sums.get("rewards", 0)),
+                period=lift.estimate(less(sums, before.totals["sums"] if before else {}), experiment.spec),
+                **dict(reward_summary(sums, lift.estimate(sums, experiment.spec))),
+                **{key: totals[key] for key in ("samples", "random_samples", "arms")},
+            )
+        )
+    return reports.History(points=points)
+
+
+def gain(context: Context, name: str, seconds: float | None) -> lift.LiftReport:
+    """Over the rewards that were settled in the last `seconds`."""
+    with context.database.read() as connection:
+        experiment = find(connection, name)
+        sums = summed(tallies.totals(connection, experiment.id))
+        if seconds is not None:
+            sums = sums_since(connection, experiment.id, sums, context.now() - seconds)
+    return lift.estimate(sums, experiment.spec)
+
+
+def changed(context: Context, name: str, seconds: float | None) -> reports.ChangeList:
+    with context.database.read() as connection:
+        since = 0 if seconds is None else context.now() - seconds
+        found = changes.newest(connection, find(connection, name).id, since, _MOST_CHANGES)
+    return reports.ChangeList(
+        changes=[
+            reports.Change(time=as_time(time), role=role, edits=[_edit(*edit) for edit in edits])
+            for time, role, edits in found
+        ]
+    )
+
+
+def _edit(what: str | list[str], before: Any, after: Any) -> reports.Edit:
+    option, arm = (what, None) if isinstance(what, str) else what
+    return reports.Edit(option=option, arm=arm, before=before, after=after)

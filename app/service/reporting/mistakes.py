@@ -1,0 +1,133 @@
+"""States of an experiment that can only be mistakes, each with its cure."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+
+from sqlalchemy import Connection
+
+from app.service.counts import MODES
+from app.service.reporting.totals import sums_since
+from app.service.reports import Mistake
+from app.service.reviewing import COUNTED, SEPARATOR
+from app.store import changes, tallies
+from app.store.experiments import Experiment
+from gmcp_bandit.data.vocabulary import warning
+from gmcp_bandit.options import Spec
+
+CODES = ("no_feedback", "only_positive_rewards", "mostly_late")
+_ENOUGH_DECISIONS, _ENOUGH_REWARDS = 200, 10
+_RECENT_SECONDS, _MOST_LISTED = 86_400, 20
+# A reward that has taken this many times the usual wait is not coming.
+_HOPELESS_WAITS = 10
+
+
+def awaiting_reward(sums: Mapping[str, float]) -> int:
+    answered = sums["recorded"] + sums["defaulted"] + sums["answered_by_correction"]
+    answered -= sums["observations"] + sums["imported_rewards"] + sums["further_rewards"]
+    return int(_decisions(sums) - answered - sums["erased_unanswered"])
+
+
+def mistakes(
+    connection: Connection, experiment: Experiment, sums: defaultdict[str, float], now: float
+) -> list[Mistake]:
+    found, spec, decisions = [], experiment.spec, _decisions(sums)
+    if (
+        decisions >= _ENOUGH_DECISIONS
+        and not sums["recorded"] - sums["observations"] + sums["late"] + sums["corrected"]
+    ):
+        window = spec.reward_window_seconds
+        due = (
+            sums["defaulted"]
+            if spec.settling_seconds
+            else _decided_before(connection, experiment, now - window)
+            if window
+            else decisions
+        )
+        if due >= _ENOUGH_DECISIONS:
+            message = (
+                f"none of {decisions:,.0f} decisions has had any feedback; "
+                "post each reward to /feedback with "
+                "its decision_id, or, if rewards take long, say how long with reward_window_seconds"
+            )
+            found.append(Mistake(code="no_feedback", message=message))
+    if spec.default_reward is None and _hears_only_successes(connection, experiment, sums, now):
+        message = (
+            f"only {sums['rewards']:,.0f} of {decisions:,.0f} decisions "
+            "have a reward and none is 0, so no arm is "
+            "ever seen to fail; set reward_window_seconds with a default_reward of 0, or post the zeros too"
+        )
+        found.append(Mistake(code="only_positive_rewards", message=message))
+    if spec.reward_window_seconds and sums["late"] + sums["overdue"] >= _ENOUGH_REWARDS:
+        recent = sums_since(connection, experiment.id, sums, _window_set_at(connection, experiment, now))
+        late, sent = (
+            recent["late"] + recent["overdue"],
+            recent["late"] + recent["recorded"] - recent["observations"],
+        )
+        if late >= _ENOUGH_REWARDS and 2 * late > sent:
+            message = (
+                f"{late:,.0f} of the last {sent:,.0f} rewards came after the window of "
+                f"{spec.reward_window_seconds:g} s; raise reward_window_seconds, or send them sooner"
+            )
+            found.append(Mistake(code="mostly_late", message=message))
+    if any(name.startswith(COUNTED) for name in sums):
+        found += _about_covariates(sums_since(connection, experiment.id, sums, now - _RECENT_SECONDS), spec)
+    return found
+
+
+def covariate_warnings(sums: Mapping[str, float]) -> Counter[str]:
+    """By code."""
+    counts = Counter[str]()
+    for count, (code, *_) in _counted(sums):
+        counts[code] += count
+    return counts
+
+
+def _counted(sums: Mapping[str, float]) -> Iterator[tuple[int, list[str]]]:
+    for name, count in sums.items():
+        if name.startswith(COUNTED) and count > 0.5:
+            yield round(count), name.removeprefix(COUNTED).split(SEPARATOR, 2)
+
+
+def _about_covariates(sums: Mapping[str, float], spec: Spec) -> list[Mistake]:
+    found = []
+    for count, (code, name, spelling) in sorted(_counted(sums), reverse=True)[:_MOST_LISTED]:
+        if name not in spec.covariate_types:
+            found.append(
+                Mistake(
+                    code=code, message=warning(code, name, spelling).message, covariate=name, requests=count
+                )
+            )
+    return found
+
+
+def _hears_only_successes(
+    connection: Connection, experiment: Experiment, sums: Mapping[str, float], now: float
+) -> bool:
+    """Outcomes that are merely slow differ among themselves, and the old decisions have them."""
+    n, decisions = sums["rewards"], _decisions(sums)
+    if n < _ENOUGH_REWARDS or sums["zero_rewards"] or 2 * n > decisions or decisions < _ENOUGH_DECISIONS / 2:
+        return False
+    prices = len({arm.value for arm in experiment.spec.arms}) > 1
+    if experiment.spec.family == "logistic" and (prices or sums["reward"] >= n):
+        return True
+    if sums["squares"] * n <= sums["reward"] ** 2 * (1 + 1e-9):
+        return True
+    hopeless = now - _HOPELESS_WAITS * sums["waited_seconds"] / n
+    return sums["waited_seconds"] > 0 and 2 * n < _decided_before(connection, experiment, hopeless)
+
+
+def _window_set_at(connection: Connection, experiment: Experiment, now: float) -> float:
+    """But no earlier than a day ago."""
+    for change in changes.newest(connection, experiment.id, now - _RECENT_SECONDS, 1_000):
+        if any(what == "reward_window_seconds" for what, *_ in change.edits):
+            return change.time + 2
+    return now - _RECENT_SECONDS
+
+
+def _decided_before(connection: Connection, experiment: Experiment, time: float) -> float:
+    snapshot = tallies.snapshot_before(connection, experiment.id, time)
+    return _decisions(snapshot.totals["sums"]) if snapshot else 0.0
+
+
+def _decisions(sums: Mapping[str, float]) -> float:
+    return sum(sums.get(mode, 0.0) for mode in MODES)

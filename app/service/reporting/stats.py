@@ -1,0 +1,103 @@
+"""An experiment as it is now."""
+
+from app.service import reports
+from app.service.catalog import Served
+from app.service.context import Context, find
+from app.service.counts import MODES, OUTCOMES
+from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
+from app.service.reporting.totals import Totals, reward_summary
+from app.store import workers
+from app.store.experiments import ArmState
+from gmcp_bandit.evaluation import lift
+from gmcp_bandit.policy.policy import NO_MODEL
+
+MAX_LISTED_ARMS = 10_000
+_TOP_FEATURES = 8
+
+
+def stats(context: Context, served: Served) -> reports.Stats:
+    experiment, now = served.experiment, context.now()
+    with context.database.read() as connection:
+        totals = Totals.read(connection, experiment)
+        warnings = mistakes(connection, experiment, totals.sums, now)
+    sums, shared, states = totals.sums, totals.shared, {arm.name: arm for arm in totals.arms}
+    shown = {
+        name: _arm_stats(summary, states.get(name), totals, served, now)
+        for name, summary in totals.summaries().items()
+    }
+    rows = [*totals.arms, shared]
+    fitted = [arm.fitted_at for arm in rows if arm.fitted_at is not None]
+    gain, own = lift.estimate(sums, experiment.spec), served.policy.models
+    by_shared = served.policy.shared.levels.capped_rewards if served.policy.shared else 0
+    return reports.Stats(
+        experiment=experiment.name,
+        family=experiment.spec.family,
+        decisions=int(sum(sums[mode] for mode in MODES) - sums["erased"]),
+        samples=shared.samples,
+        random_samples=shared.random_samples,
+        unfitted_samples=max(shared.unfitted, sum(arm.unfitted for arm in totals.arms)),
+        failed_fits=int(sums["failed_fits"]),
+        awaiting_reward=awaiting_reward(sums),
+        feedback={outcome: int(sums[outcome]) for outcome in OUTCOMES},
+        reward=reward_summary(sums, gain),
+        lift=gain,
+        warnings=warnings,
+        covariate_warnings=covariate_warnings(sums),
+        altered=reports.Altered(
+            rewards=max(by_shared, sum(model.capped_rewards for model in own)),
+            covariates=sum(model.capped_covariates for model in own),
+        ),
+        exploration_rate=served.policy.exploration_rate,
+        features=max(experiment.features, experiment.vector_length or 0),
+        model_version=experiment.version_in_use,
+        pinned_version=experiment.pinned_version,
+        model_age_seconds=max(0.0, now - max(fitted)) if fitted else None,
+        model_lag_seconds=max(_lag(arm, now) for arm in rows),
+        refits=reports.Refits(
+            count=int(sums["refits"]), seconds=sums["refit_seconds"], rows_read=int(sums["rows_read"])
+        ),
+        arms=shown,
+    )
+
+
+def arms(context: Context, name: str) -> reports.ArmList:
+    with context.database.read() as connection:
+        totals = Totals.read(connection, find(connection, name), MAX_LISTED_ARMS)
+    return reports.ArmList.model_construct(arms=totals.summaries())
+
+
+def health(context: Context) -> reports.Health:
+    with context.database.read() as connection:
+        alive = workers.alive(connection, context.now())
+    return reports.Health(
+        workers=len(alive),
+        redis="unused" if context.cache is None else "up" if context.cache.is_up() else "down",
+    )
+
+
+def _arm_stats(
+    summary: reports.ArmSummary, arm: ArmState | None, totals: Totals, served: Served, now: float
+) -> reports.ArmStats:
+    if arm is None:
+        return reports.ArmStats(**dict(summary))
+    fit = served.fitted.arms.get(arm.name, NO_MODEL).whole
+    top = zip(fit.coefficients.items(), fit.importance[:_TOP_FEATURES], strict=False)
+    modes = (mode for mode in MODES if mode != "holdout" or totals.sums[mode])
+    return reports.ArmStats(
+        **dict(summary),
+        modes={mode: int(totals.by_arm[arm.id, mode]) for mode in modes},
+        random_samples=arm.random_samples,
+        unfitted_samples=arm.unfitted,
+        selected_features=len(fit.coefficients),
+        top_features=[
+            reports.TopFeature(name=name, coefficient=value, importance=size) for (name, value), size in top
+        ],
+        model_age_seconds=None if arm.fitted_at is None else max(0.0, now - arm.fitted_at),
+        model_lag_seconds=_lag(arm, now),
+        failed_fits=int(totals.by_arm[arm.id, "failed_fits"]),
+        error=arm.error,
+    )
+
+
+def _lag(arm: ArmState, now: float) -> float:
+    return 0.0 if arm.stale_since is None else max(0.0, now - arm.stale_since)

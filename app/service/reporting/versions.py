@@ -1,0 +1,34 @@
+"""The models in use, and the versions that are kept."""
+
+from app.service import reports
+from app.service.catalog import Fitted, Served
+from app.service.context import Context, find
+from app.service.managing import unknown_version
+from app.service.reporting.totals import as_time
+from app.store import models
+from gmcp_bandit.policy.describe import ModelReport, describe
+from gmcp_bandit.policy.policy import Policy
+
+
+def model(context: Context, served: Served, version: int | None = None) -> ModelReport:
+    """The models in use, or those of a kept `version`."""
+    experiment = served.experiment
+    if version is None:
+        return describe(served.policy, experiment.version_in_use, experiment.pinned_version)
+    with context.database.read() as connection:
+        if (kept := models.version(connection, experiment.id, version)) is None:
+            raise unknown_version(version)
+        bodies = models.bodies(connection, experiment.id, models.stamps(connection, experiment.id, version))
+    fitted = Fitted().with_bodies(version, bodies, experiment, served.arms)
+    policy = Policy(experiment.spec, fitted.arms, kept.learned, served.arms.joined, shared=fitted.shared)
+    return describe(policy, version, experiment.pinned_version)
+
+
+def versions(context: Context, name: str) -> reports.Versions:
+    with context.database.read() as connection:
+        experiment = find(connection, name)
+        kept = models.kept_versions(connection, experiment.id)
+    listed = [
+        reports.KeptVersion(version=v.version, samples=v.learned, time=as_time(v.created_at)) for v in kept
+    ]
+    return reports.Versions(pinned_version=experiment.pinned_version, versions=listed)

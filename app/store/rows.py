@@ -1,0 +1,116 @@
+"""The rows of the decision log, with their fields in the order of the tables' columns."""
+
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+from app.store.codec import pack, unpack_as
+from gmcp_bandit.policy.draw import Contrast
+
+# "observed" marks a sample whose arm was chosen elsewhere.
+Mode = Literal["random", "screened", "whole", "holdout", "observed"]
+
+
+class Details(Struct, frozen=True, omit_defaults=True):
+    """What only some decisions have. Stored by field name."""
+
+    # The arms of the request's earlier slots.
+    above: list[str] = []
+    # How many slots the answer had, if the request asked for slots.
+    slots: int = 0
+    shadow_arm: str | None = None
+    # A digest of the rest of the request, to tell a retry by.
+    request: str | None = None
+    contrast: Contrast | None = None
+
+    def packed(self) -> bytes | None:
+        return None if self == _NO_DETAILS else pack(self)
+
+
+_NO_DETAILS = Details()
+
+
+def details_of(body: bytes | None) -> Details:
+    return _NO_DETAILS if body is None else unpack_as(Details, body)
+
+
+class Shown(NamedTuple):
+    """An arm as the log holds it. One that is not registered has a name, and the shared row's id."""
+
+    arm_id: int
+    arm: str | None = None
+    features: str | None = None
+
+
+class DecisionRow(NamedTuple):
+    id: str
+    experiment_id: int
+    arm_id: int
+    mode: Mode
+    probability: float | None
+    value: float
+    model_version: int | None
+    imported: bool
+    created_at: float
+    closes_at: float | None
+    eligible: bytes | None
+    covariates: bytes
+    arm: str | None = None
+    features: str | None = None
+    candidates: str | None = None
+    deferred: bool | None = None
+    details: bytes | None = None
+    load_id: int | None = None
+
+    @property
+    def shown(self) -> Shown:
+        return Shown(self.arm_id, self.arm, self.features)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether this experiment's policy made it."""
+        return not self.imported and self.mode != "observed"
+
+
+class SampleRow(NamedTuple):
+    decision_id: str
+    arm_id: int
+    number: int | None
+    reward: float
+    random: bool
+    defaulted: bool
+    arm: str | None = None
+    features: str | None = None
+    learned_at: float | None = None
+
+    @property
+    def shown(self) -> Shown:
+        return Shown(self.arm_id, self.arm, self.features)
+
+
+class WindowRow(NamedTuple):
+    decision_id: str
+    experiment_id: int
+    closes_at: float
+    default_reward: float
+
+
+class RewardRow(NamedTuple):
+    decision_id: str
+    serial: int
+    reward: float
+    reward_id: str | None
+    correction: bool
+    previous: float | None
+    created_at: float
+
+
+class Entry(NamedTuple):
+    """A decision, with its sample if it has one."""
+
+    decision: DecisionRow
+    sample: SampleRow | None
+
+    @property
+    def is_overridden(self) -> bool:
+        return self.sample is not None and self.sample.shown[:2] != self.decision.shown[:2]

@@ -1,0 +1,74 @@
+"""The samples, as the workers read them: by arm, in the order in which they are learned."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from sqlalchemy import Connection, bindparam, func, select
+
+from app.store.loads import IS_SHOWN
+from app.store.sql import among
+from app.store.tables import arms, decisions, samples
+
+
+class Learned(NamedTuple):
+    number: int
+    arm_id: int
+    arm: str | None
+    features: str | None
+    reward: float
+    random: bool
+    learned_at: float | None
+    created_at: float
+    imported: bool
+    details: bytes | None
+    covariates: bytes
+
+
+_WITHIN = (samples.c.number > bindparam("after"), samples.c.number <= bindparam("last"))
+_OF_ARMS = (among(samples.c.arm_id, "arms"), *_WITHIN)
+_LEARNED = (
+    select(
+        *(samples.c[name] for name in Learned._fields[:7]),
+        *(decisions.c[name] for name in Learned._fields[7:]),
+    )
+    .join_from(samples, decisions, decisions.c.id == samples.c.decision_id)
+    .where(IS_SHOWN)
+)
+_OF_ONE = _LEARNED.where(samples.c.arm_id == bindparam("arm"), *_WITHIN).order_by(samples.c.number)
+_NEXT = select(func.min(samples.c.number)).where(samples.c.arm_id == arms.c.id, *_WITHIN).scalar_subquery()
+
+
+def after(
+    connection: Connection, arm_ids: Collection[int], number: int, last: int, limit: int
+) -> tuple[list[Learned], int]:
+    """Up to `limit` samples after `number` and up to `last`; and the number to go on after."""
+    span = {"after": number, "last": last}
+    if len(arm_ids) == 1:
+        rows = connection.execute(_OF_ONE.limit(limit), {**span, "arm": min(arm_ids)}).all()
+        return list(map(Learned._make, rows)), rows[-1][0] if len(rows) == limit else last
+    # No index orders the samples of several arms, but their numbers lie close together.
+    span["last"] = stop = min(last, number + limit)
+    if rows := connection.execute(_LEARNED.where(*_OF_ARMS), {**span, "arms": arm_ids}).all():
+        return sorted(map(Learned._make, rows)), stop
+    following = connection.scalar(
+        select(func.min(_NEXT)).where(among(arms.c.id, "arms")),
+        {"after": stop, "last": last, "arms": arm_ids},
+    )
+    return [], last if following is None else following - 1
+
+
+def number_before_newest(connection: Connection, arm_ids: Collection[int], last: int, count: int) -> int:
+    """The number after which these arms have just `count` samples up to `last`."""
+    query = (
+        _LEARNED.with_only_columns(samples.c.number)
+        .where(*_OF_ARMS)
+        .order_by(samples.c.number.desc())
+        .offset(count)
+        .limit(1)
+    )
+    reach = 2 * count
+    while True:
+        found = connection.scalar(query, {"arms": arm_ids, "after": max(0, last - reach), "last": last})
+        if found or reach >= last:
+            return found or 0
+        reach *= 4

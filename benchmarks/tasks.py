@@ -1,0 +1,68 @@
+"""The tasks that regret is measured on, by name."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+from sklearn.datasets import load_digits
+
+from app.lab.reading import ReadOptions, open_table
+from app.lab.simulation import live, scenarios, tables
+from app.lab.simulation.players import Rng
+from app.lab.simulation.scenarios import Labelled, Stream
+from benchmarks.common import public_file
+
+# The recipe was developed on seeds below 100, from another generator.
+FIRST_SEED = 1_000
+LABORATORY = (
+    "two-arms-d100",
+    "two-arms-d1000",
+    "ten-arms",
+    "search-ads",
+    "reuters",
+    "warfarin",
+    "digits",
+    "rare-clicks",
+)
+# Of the KEEL repository. The recipe was developed on other tables of it.
+TABLES = ("banana", "magic", "marketing", "optdigits", "page-blocks", "ring", "tic-tac-toe", "titanic")
+
+
+@cache
+def task(name: str) -> Callable[[Rng], Stream] | None:
+    """None if its file is not there."""
+    if name in live.LIVE:
+        return partial(live.played, name, None)
+    if name in TABLES:
+        return _keel(name)
+    if name.startswith("two-arms"):
+        return partial(scenarios.study_1, steps=1_000, d=int(name.removeprefix("two-arms-d")))
+    if name == "ten-arms":
+        return partial(scenarios.study_2, steps=6_000, d=100, arms=10)
+    if name == "search-ads":
+        return partial(scenarios.search_ads, steps=20_000)
+    if name == "rare-clicks":
+        return partial(scenarios.rare_clicks, steps=40_000)
+    if name == "digits":
+        digits = load_digits()
+        table = Labelled(digits.data, [str(digit) for digit in digits.target])
+    elif (path := public_file("warfarin.csv" if name == "warfarin" else "reuters-r8.tsv")) is None:
+        return None
+    else:
+        table = (
+            tables.warfarin(open_table(path))
+            if name == "warfarin"
+            else tables.labelled(open_table(path), "Class")
+        )
+    return partial(scenarios.shuffled, steps=None, table=table)
+
+
+def _keel(name: str) -> Callable[[Rng], Stream] | None:
+    if not (path := Path(os.environ.get("GMCP_KEEL_DATA", "")) / f"{name}.dat").exists():
+        print(f"Skipped: {path} is not there; docs/benchmarks.md says where to get it.")
+        return None
+    table = open_table(path, ReadOptions(no_header=True, decimal="."))
+    labelled = tables.labelled(table, table.columns[-1].name)
+    return lambda rng: replace(scenarios.shuffled(rng, 4_000, labelled), family="logistic")

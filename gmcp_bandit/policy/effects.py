@@ -1,0 +1,90 @@
+"""The shared effects on one request's candidates."""
+
+import numpy as np
+
+from gmcp_bandit.data.features import Features
+from gmcp_bandit.kernel import Floats, Ints, brief_kernel
+from gmcp_bandit.model import ARM_KEY, Effects
+from gmcp_bandit.policy.candidates import Candidates
+from gmcp_bandit.policy.index import Lookup
+
+# The rows of `EffectsIndex.parts`: the terms on a candidate's features, those that only an arm without
+# a fit of its own needs, and the variance of each.
+OF_FEATURES, OF_REST, FEATURES_VARIANCE, REST_VARIANCE = range(4)
+
+
+class EffectsIndex:
+    def __init__(self, effects: Effects) -> None:
+        self.effects = effects
+        self._users = Lookup({name: j for j, name in enumerate(effects.users) if j})
+        shown = list(enumerate(effects.shown))[1:]
+        self._features = Lookup({name: k for k, name in shown if not name.startswith("\0")})
+        self._arms = Lookup({name[len(ARM_KEY) :]: k for k, name in shown if name.startswith(ARM_KEY)})
+        self.has_features = any(not name.startswith("\0") for _, name in shown)
+        self._terms: tuple[Floats, Floats, Ints, Ints, Floats, Floats] = (
+            np.array(effects.user_centres),
+            np.array(effects.shown_centres),
+            np.array(effects.of_user, np.int64),
+            np.array(effects.of_shown, np.int64),
+            np.array(effects.coefficients),
+            np.array(effects.variances),
+        )
+
+    def parts(self, features: Features, candidates: Candidates) -> Floats:
+        users, values = self._users(features)
+        return _parts(
+            users,
+            values,
+            self._arms.numbers(candidates.names),
+            np.array(candidates.starts, np.int64)
+            if candidates.starts
+            else np.zeros(len(candidates.names) + 1, np.int64),
+            self._features.numbers(candidates.feature_names),
+            np.array(candidates.feature_values, np.float64),
+            *self._terms,
+        )
+
+
+@brief_kernel
+def _parts(
+    users: Ints,
+    user_values: Floats,
+    arms: Ints,
+    starts: Ints,
+    features: Ints,
+    values: Floats,
+    user_centres: Floats,
+    centres: Floats,
+    of_user: Ints,
+    of_shown: Ints,
+    coefficients: Floats,
+    variances: Floats,
+) -> Floats:
+    x = -user_centres
+    x[0] = 1
+    for i in range(len(users)):
+        if users[i] >= 0:
+            x[users[i]] += user_values[i]
+    # For this user, each factor of what is shown has one slope.
+    slopes, doubts = np.zeros(len(centres)), np.zeros(len(centres))
+    for t in range(len(coefficients)):
+        slopes[of_shown[t]] += coefficients[t] * x[of_user[t]]
+        doubts[of_shown[t]] += variances[t] * x[of_user[t]] ** 2
+    at_zero = doubt_at_zero = 0.0
+    for k in range(len(centres)):
+        at_zero -= slopes[k] * centres[k]
+        doubt_at_zero += doubts[k] * centres[k] ** 2
+    out = np.zeros((4, len(arms)))
+    for c in range(len(arms)):
+        effect, doubt = at_zero, doubt_at_zero
+        for i in range(starts[c], starts[c + 1]):
+            k = features[i]
+            if k >= 0:
+                effect += slopes[k] * values[i]
+                doubt += doubts[k] * values[i] * (values[i] - 2 * centres[k])
+        out[OF_FEATURES, c], out[OF_REST, c] = effect, slopes[0]
+        out[FEATURES_VARIANCE, c] = max(doubt, 0.0)
+        if arms[c] >= 0:
+            out[OF_REST, c] += slopes[arms[c]]
+            out[REST_VARIANCE, c] = doubts[arms[c]]
+    return out

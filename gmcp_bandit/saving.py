@@ -1,0 +1,81 @@
+"""The file of a saved `Bandit`: a first line with the format's version, a checksum, then MessagePack.
+
+The types in it are stored by field name: add fields with defaults, and never rename one.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from uuid import uuid4
+
+import msgspec
+import numpy as np
+
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.training.schedule import SavedSchedule
+
+_MARK, _VERSION = b"gmcp-bandit ", b"1"
+_GENERATORS = {
+    kind.__name__: kind
+    for kind in (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
+}
+
+
+class Saved(msgspec.Struct):
+    # These two are JSON.
+    options: str
+    generator: str
+    time: int
+    vector_length: int | None
+    totals: dict[str, float]
+    vocabulary: list[tuple[str, str]]
+    schedule: SavedSchedule
+
+
+def write(path: Path, saved: Saved) -> None:
+    body = msgspec.msgpack.encode(saved, enc_hook=lambda number: number.item())
+    draft = path.with_name(f".gmcp-{uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            file.writelines([_MARK, _VERSION, b"\n", zlib.crc32(body).to_bytes(4), body])
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def read(path: Path) -> Iterator[Saved]:
+    """What goes wrong while its content is put to use is the file's fault too."""
+    with path.open("rb") as file:
+        first = file.readline(40).rstrip()
+        if not first.startswith(_MARK):
+            raise _invalid(path, "was not written by Bandit.save; give a file that was")
+        if first != _MARK + _VERSION:
+            raise _invalid(path, "is from a newer release; upgrade gmcp-bandit")
+        checksum, body = file.read(4), file.read()
+    try:
+        if zlib.crc32(body).to_bytes(4) != checksum:
+            raise ValueError
+        yield msgspec.msgpack.decode(body, type=Saved)
+    except (msgspec.DecodeError, ValueError, KeyError, TypeError):
+        raise _invalid(path, "is damaged or cut short; copy it again") from None
+
+
+def state_of(rng: np.random.Generator) -> str:
+    return json.dumps(rng.bit_generator.state, default=lambda array: array.tolist())
+
+
+def generator_of(text: str) -> np.random.Generator:
+    state = json.loads(text)
+    bits = _GENERATORS[state["bit_generator"]]()
+    bits.state = state
+    return np.random.Generator(bits)
+
+
+def _invalid(path: Path, problem: str) -> InvalidInputError:
+    return InvalidInputError("invalid_file", f"{quoted(str(path))} {problem}")

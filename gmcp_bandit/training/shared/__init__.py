@@ -1,0 +1,1 @@
+"""What is learned from all arms' samples together: effects, levels over time, and change points."""

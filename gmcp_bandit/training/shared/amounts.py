@@ -1,0 +1,55 @@
+"""Rare rewards of varied size, such as purchases: whether there is one is learned apart from how much.
+
+Each is then learned as the amount to be expected of it. That keeps every mean, and spares the models
+the luck of the basket.
+"""
+
+import numpy as np
+
+from gmcp_bandit.data.samples import Data
+from gmcp_bandit.glm.families import FAMILIES, Family
+from gmcp_bandit.kernel import Floats
+from gmcp_bandit.model import ARM_KEY, Amounts
+from gmcp_bandit.training.shared.effects import JointFit
+from gmcp_bandit.training.shared.factors import predict
+
+# With fewer of equal weight than this, the amounts say too little about each other to be pooled.
+_FEWEST_EFFECTIVE = 8
+# Amounts are expected to differ less than chances do: this is their unit, on the log scale.
+_UNIT = 0.05
+
+
+def fit_amounts(data: Data, family: Family) -> Amounts | None:
+    y = data.rewards[data.rewards != 0]
+    if family.name != "linear" or not 0 < 2 * len(y) <= len(data) or y.min() < 0:
+        return None
+    if y.sum() ** 2 < _FEWEST_EFFECTIVE * (y @ y) or y.std() < 0.3 * y.mean():
+        return None
+    bought = data.where(data.rewards != 0)
+    # In units of a small share of the mean, so that no currency looks like a count without noise.
+    small = float(y.mean()) / 100
+    fit = JointFit(bought.with_rewards(y / small), FAMILIES["poisson"], _UNIT)
+    effects = fit.pruned()
+    effects.coefficients[0] += float(np.log(small))
+    variances = 1 / (fit.information + 1 / fit.level_variance)
+    names = (data.shown.names[j].removeprefix(ARM_KEY) for j in fit.arm_columns.tolist())
+    return Amounts(
+        effects,
+        dict(zip(names, zip(fit.levels.tolist(), variances.tolist(), strict=True), strict=True)),
+        len(y),
+    )
+
+
+def pooled(data: Data, amounts: Amounts | None) -> Floats:
+    """The rewards, with each positive one replaced by the amount that was to be expected."""
+    if amounts is None or not len(rows := np.flatnonzero(data.rewards > 0)):
+        return data.rewards
+    bought, rewards = data.take(rows), data.rewards.copy()
+    columns, arms = np.unique(bought.arms, return_inverse=True)
+    names = (data.shown.names[j].removeprefix(ARM_KEY) for j in columns.tolist())
+    levels = np.array([amounts.levels.get(name, (0.0, 0.0))[0] for name in names])
+    usual = amounts.effects.coefficients[0]
+    rewards[rows] = np.exp(
+        np.clip(predict(amounts.effects, bought, own=True), usual - 7, usual + 7) + levels[arms]
+    )
+    return rewards

@@ -1,0 +1,251 @@
+"""One Bayesian GLM for all arms: the selected terms, and a level for each arm.
+
+Each arm's own effects are among the terms. Without them, an arm that is played on the users whom
+it suits would pass its merits off as theirs.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from gmcp_bandit.data.samples import Data
+from gmcp_bandit.glm.design import Compressed, Design, Sparse
+from gmcp_bandit.glm.families import Family, curvatures
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.model import Effects
+from gmcp_bandit.training.shared.levels import period_edges
+from gmcp_bandit.training.shared.priors import Priors
+from gmcp_bandit.training.shared.terms import FEATURE, OWN, USER, Terms, select_terms
+
+_ROUNDS, _MOST_ROUNDS, _UPDATES_PER_ROUND = 4, 10, 2
+# Distances between two linear predictors, as standard deviations.
+_SETTLED, _SAME_CURVATURE = 0.2, 0.25
+# The variance of the arms' levels that is first expected, in units, and how many arms that is worth.
+_LEVEL_VARIANCE, _LEVEL_TRUST = 0.4, 2.0
+# A term is kept if it is so many standard errors from zero. Those on users alone show in every arm.
+_KEPT, _KEPT_FOR_USERS = 0.7, 2.5
+_USERS_MATTER = 0.5
+_LOGISTIC_VARIANCE = 3.29
+
+
+class JointFit:
+    """A Laplace approximation, by Newton steps from which the arms' levels are eliminated."""
+
+    def __init__(self, data: Data, family: Family, log_unit: float = 1.0) -> None:
+        self._family, self._y = family, data.rewards
+        self.terms: Terms = select_terms(data, family, data.arms)
+        self.arm_columns, self.arms = np.unique(data.arms, return_inverse=True)
+        self._rows = self.terms.products.sparse(self.terms.columns)
+        self._design: Design = self._rows.packed()
+        self._variance = float(self._y.var()) or float(self._y[0] ** 2) or 1.0
+        # Effects on a log scale have a natural size; linear ones have that of the rewards.
+        self.unit = self._variance / 2 if family.name == "linear" else log_unit
+        self.priors = Priors(self.terms, self.unit)
+        self.level_variance = _LEVEL_VARIANCE * self.unit
+        self._base = family.link(family.smoothed_mean(self._y))
+        self.beta, self.levels = np.zeros(len(self.terms.columns)), np.zeros(len(self.arm_columns))
+        self.offset: Floats = np.zeros(len(data))
+        self._gram: Floats | None = None
+        self._curved_at = self.offset
+        self._known = np.zeros(len(self.beta))
+        self.dispersion = self._measure_dispersion()
+        self.improve(_ROUNDS)
+
+    def effects_on_samples(self) -> Floats:
+        return self._base + self._design.predict(self.beta)
+
+    def own_effects(self) -> Floats:
+        """By sample, those of its arm alone."""
+        return self._design.predict(self.beta * (self.terms.kinds == OWN))
+
+    def explained(self, kind: int) -> float:
+        """The variance that the terms of this kind add to the linear predictor."""
+        effects = self._design.predict(self.beta * (self.terms.kinds == kind))
+        if kind == USER:
+            return float(effects.var())
+        # The samples of an arm that has found its users no longer show how far the others lie.
+        return max(
+            float(effects.var()), float(self.beta**2 @ (self.terms.mean_squares * (self.terms.kinds == kind)))
+        )
+
+    def own_share(self) -> float:
+        """The arms' own effects, as a share of themselves and the noise."""
+        own = self.explained(OWN)
+        return own / (own + (self.dispersion if self._family.name == "linear" else _LOGISTIC_VARIANCE))
+
+    def flaw(self) -> float:
+        """The variance that the terms may well miss. Only where the noise is small does that show."""
+        return 1.5 * self.own_share() * self.explained(OWN)
+
+    def selection(self, times: Floats) -> Floats:
+        """By sample, the rise in rewards that the terms miss, as the arms find the users whom they suit.
+
+        It goes with the rise that they do explain, and is no movement of any level.
+        """
+        periods = np.searchsorted(period_edges(times), times, "right")
+        mean = self._family.mean(self.predictor() - self.offset)
+        weights = np.bincount(periods, curvatures(self._family, mean))
+        explained = np.bincount(periods, self.own_effects()) / np.bincount(periods)
+        explained -= weights @ explained / weights.sum()
+        pull = explained @ np.bincount(periods, self._y - mean)
+        most = self.own_share() + 1e-9
+        slope = pull / (weights @ explained**2 + self.dispersion / most**2)
+        return explained[periods] * float(np.clip(slope, -most, most))
+
+    def predictor(self) -> Floats:
+        return self.effects_on_samples() + self.levels[self.arms] + self.offset
+
+    def improve(self, rounds: int) -> None:
+        """At least so many rounds, and more while the predictor still moves much."""
+        for round in range(_MOST_ROUNDS):
+            before = self.predictor()
+            self._linearise()
+            for _ in range(_UPDATES_PER_ROUND):
+                beta, variances = self._solve(np.arange(len(self.beta)))
+                self.priors.update(beta, variances)
+            self._known = np.clip(1 - variances / self.priors.variances, 0, 1)
+            self._move(beta)
+            self._measure_levels()
+            self.dispersion = self._measure_dispersion()
+            if round + 1 >= rounds and not self._is_far(before, _SETTLED):
+                return
+
+    def _is_far(self, predictor: Floats, distance: float) -> bool:
+        return self._family.name != "linear" and float((self.predictor() - predictor).std()) > distance
+
+    def pruned(self) -> Effects:
+        """Drop the terms that are too small to tell, and give the rest in the caller's units."""
+        terms = self.terms
+        self._linearise()
+        variances = 1 / (self._precision.diagonal() + 1 / self.priors.variances)
+        kept = np.abs(self.beta) > np.sqrt(variances) * np.where(terms.kinds == USER, _KEPT_FOR_USERS, _KEPT)
+        # Where the arms differ far more than the users do, these only stand in for missing own terms.
+        if self.explained(USER) < _USERS_MATTER * self.flaw():
+            kept &= terms.kinds != USER
+        kept[0] = True
+        beta = np.zeros(len(kept))
+        beta[kept] = self._solve(np.flatnonzero(kept), with_variances=False)[0]
+        self._move(beta)
+        # A dropped term that tells arms apart is still a reason for optimism.
+        listed = np.flatnonzero((self.beta != 0) & kept | (terms.kinds > USER) | (terms.columns == 0))
+        users, of_user = np.unique(terms.of_user[listed], return_inverse=True)
+        shown, of_shown = np.unique(terms.of_shown[listed], return_inverse=True)
+        scales = terms.users.scales[users][of_user] * terms.shown.scales[shown][of_shown]
+        coefficients = (self.beta * kept)[listed] / scales
+        coefficients[0] += self._base
+        return Effects(
+            [terms.users.names[j] for j in users.tolist()],
+            terms.users.centres[users].tolist(),
+            [terms.shown.names[j] for j in shown.tolist()],
+            terms.shown.centres[shown].tolist(),
+            of_user.tolist(),
+            of_shown.tolist(),
+            coefficients.tolist(),
+            (variances[listed] / scales**2).tolist(),
+            float(self.dispersion),
+            float(self.level_variance),
+            self.explained(OWN),
+        )
+
+    def _linearise(self) -> None:
+        """The quadratic model of the log-likelihood in the terms, with each level at its best.
+
+        Its curvature is the costly part, and near the solution the last one serves.
+        """
+        mean, phi = self._family.mean(self.predictor()), self.dispersion
+        if self._gram is None or self._is_far(self._curved_at, _SAME_CURVATURE):
+            self._curved_at = self.predictor()
+            weights = curvatures(self._family, mean)
+            self._gram, self._by_arm = self._design.gram(weights), self._sums_by_arm(weights)
+            self._weights = np.bincount(self.arms, weights)
+        residual = self._y - mean
+        self.information = self._weights / phi
+        self._arm_scores = (
+            np.bincount(self.arms, residual) + self._by_arm.predict(self.beta) + self._weights * self.levels
+        ) / phi
+        shrink = 1 / (self.information + 1 / self.level_variance)
+        self._precision = (self._gram - self._by_arm.gram(shrink / phi)) / phi
+        others = self._by_arm.correlate(self.levels - shrink * self._arm_scores)
+        self._scores = (self._design.correlate(residual) + self._gram @ self.beta + others) / phi
+
+    def _sums_by_arm(self, weights: Floats) -> Design:
+        n, (starts, positions, values) = len(weights), self._rows.data
+        rows = sparse.csr_array((values, positions.view(np.int32), starts.astype(np.int32)), self._rows.shape)
+        picks = sparse.csc_array((weights, self.arms.astype(np.int32), np.arange(n + 1, dtype=np.int32)))
+        sums = picks.tocsr() @ rows
+        lines = Compressed(sums.indptr.astype(np.int64), sums.indices.astype(np.uint32), sums.data)
+        return Sparse(lines, self._rows.width).packed()
+
+    def _solve(self, terms: Ints, with_variances: bool = True) -> tuple[Floats, Floats]:
+        """The posterior means and variances, if there were only these terms."""
+        spread = np.sqrt(self.priors.variances[terms])
+        whole = len(terms) == len(self.beta)
+        matrix = (self._precision if whole else self._precision[np.ix_(terms, terms)]) * spread
+        matrix *= spread[:, None]
+        matrix.flat[:: len(terms) + 1] = matrix.diagonal() * (1 + 1e-9) + 1
+        factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+        if failed:
+            raise FloatingPointError("the shared model's precision is not positive")
+        means = lapack.dpotrs(factor, self._scores[terms] * spread)[0] * spread
+        if not with_variances:
+            return means, spread
+        inverse = lapack.dtrtri(factor, overwrite_c=True)[0]
+        return means, np.einsum("ij,ij->i", inverse, inverse) * spread**2
+
+    def _move(self, beta: Floats) -> None:
+        """Go towards `beta` and the levels that suit it, as far as does good."""
+        explained = self._by_arm.predict(beta) / self.dispersion
+        levels = (self._arm_scores - explained) / (self.information + 1 / self.level_variance)
+        start, before = (self.beta, self.levels), self._loss()
+        for step in 0.5 ** np.arange(12):
+            self.beta, self.levels = (
+                start[0] + step * (beta - start[0]),
+                start[1] + step * (levels - start[1]),
+            )
+            # Dropping terms costs a little.
+            if (
+                self._family.name == "linear"
+                or self._loss() < before + 2 * np.count_nonzero(beta == 0) + 1e-6
+            ):
+                return
+        self.beta, self.levels = start
+
+    def _loss(self) -> float:
+        eta = self.predictor()
+        misfit = float(self._family.evaluate(eta)[0].sum() - self._y @ eta) / self.dispersion
+        sizes = (
+            self.beta @ (self.beta / self.priors.variances) + self.levels @ self.levels / self.level_variance
+        )
+        return misfit + float(sizes) / 2
+
+    def _measure_levels(self) -> None:
+        scores = self.levels * (self.information + 1 / self.level_variance)
+        # The constant and the arms' features have already taken their share of the levels' spread.
+        taken = 1 + self._known[self.terms.kinds == FEATURE].sum()
+        expected = _LEVEL_TRUST * _LEVEL_VARIANCE * self.unit
+        for _ in range(10):
+            shrink = 1 / (self.information + 1 / self.level_variance)
+            known = float(self.information @ shrink)
+            squares = float(np.square(scores * shrink).sum())
+            self.level_variance = (squares + expected) / (max(known - taken, known / 2) + _LEVEL_TRUST)
+
+    def _measure_dispersion(self) -> float:
+        if self._family.name == "logistic":
+            return 1.0
+        mean = self._family.mean(self.predictor())
+        squares, typical = (
+            float(np.square(self._y - mean).sum()),
+            float(curvatures(self._family, mean).mean()),
+        )
+        known = self._known.sum() + min(len(self.levels), len(mean) / 4)
+        # The rewards' whole variance counts as one sample, and a little for good, so no fit is exact.
+        noise = (squares + self._variance) / (max(len(mean) - known, 0) + 1) + 1e-8 * self._variance
+        return noise if self._family.name == "linear" else max(1.0, noise / typical)
+
+    def typical_own_effect(self) -> float:
+        """The typical square of an arm's own effect, per standardised feature."""
+        return self.priors.typical(OWN)
+
+    def noise_unit(self) -> float:
+        """The square of a change that matters, next to the noise."""
+        return self.dispersion / 4 if self._family.name == "linear" else 1.0

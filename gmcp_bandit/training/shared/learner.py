@@ -1,0 +1,194 @@
+"""Keeps the shared model up to date: its levels at every refit, and all the rest at checkpoints.
+
+Each is a function of the samples alone, so equal samples give equal models on any worker.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gmcp_bandit.data.outliers import tamed, tamed_rewards
+from gmcp_bandit.data.samples import Data, SampleSet
+from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.model import ARM_KEY, Checkpoint, Levels, Path, SharedModel
+from gmcp_bandit.options import Spec
+from gmcp_bandit.training.shared.amounts import fit_amounts, pooled
+from gmcp_bandit.training.shared.change_points import find_changes
+from gmcp_bandit.training.shared.effects import JointFit
+from gmcp_bandit.training.shared.factors import predict
+from gmcp_bandit.training.shared.levels import Drift, LevelTracker, Noise
+
+MAX_SAMPLES, _MAX_ENTRIES = 200_000, 10_000_000
+_GROWTH = 0.12
+_WAITS_LOOKED_AT = 20_000
+
+
+class _Fitted(NamedTuple):
+    checkpoint: Checkpoint
+    noise: Noise
+    drift: Drift
+    levels: dict[str, float]
+    # The samples that it was fitted on, by number, and the effects on each.
+    numbers: Floats
+    effects: Floats
+    selection: float
+
+
+class SharedLearner:
+    def __init__(self, spec: Spec) -> None:
+        self._family = FAMILIES[spec.family]
+        self.samples = SampleSet(min(MAX_SAMPLES, spec.max_samples_per_arm), _MAX_ENTRIES)
+        self._fitted: _Fitted | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.samples.nbytes + 16 * len(self.samples)
+
+    def forget_fits(self) -> None:
+        self._fitted = None
+
+    def checkpoint_effort(self) -> int:
+        """The number of values in the checkpoint that is due; 0 if none is."""
+        if self._fitted and self._fitted.checkpoint.size >= self._checkpoint_size():
+            return 0
+        data = self.samples.data()
+        return data.users.design.entries + data.shown.design.entries
+
+    def refit(self, registered: Collection[str], checkpoint: bool = True) -> SharedModel | None:
+        """Without `checkpoint`, the last one serves even if another is due."""
+        data = self.samples.data()
+        if not len(data):
+            return None
+        if checkpoint and self.checkpoint_effort():
+            size, room = self._checkpoint_size(), self.samples.capacity
+            stop = max(1, len(data) - (self.samples.seen - size))
+            # As many as are sure to be kept until the next checkpoint.
+            start = max(0, stop - max(1, int(room * (1 - _GROWTH))))
+            self._fitted = self._fit(data.span(start, stop), size)
+        return self._fitted and SharedModel(
+            self._fitted.checkpoint, self._track(data, self._fitted, registered)
+        )
+
+    def _checkpoint_size(self) -> int:
+        seen, size = self.samples.seen, 0
+        # Once the set is full, checkpoints come at a steady pace.
+        longest = max(1, int(_GROWTH * self.samples.capacity))
+        if len(self.samples) < min(seen, self.samples.capacity):
+            longest = 1 << max(0, int(_GROWTH * len(self.samples)).bit_length() - 1)
+        while (step := max(1, int(size * _GROWTH))) < longest:
+            if size + step > seen:
+                return size
+            size += step
+        return seen - (seen - size) % longest
+
+    def _fit(self, data: Data, size: int) -> _Fitted:
+        data = replace(data, users=tamed(data.users)[0], shown=tamed(data.shown)[0])
+        data = data.with_rewards(self._tamed(data.rewards))
+        amounts = fit_amounts(data, self._family)
+        data = data.with_rewards(pooled(data, amounts))
+        fit, tracker = self._joint(data)
+        names = _arm_names(data, fit.arm_columns)
+        found = find_changes(fit, data, self._family)
+        changes = {names[k]: time for k, time in found.of_arms.items()}
+        if changes or found.of_all is not None:
+            data = _since_changes(data, changes, found.of_all)
+            fit, tracker = self._joint(data)
+        effects = fit.pruned()
+        common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
+        checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all)
+        levels = dict(zip(_arm_names(data, fit.arm_columns), fit.levels.tolist(), strict=True))
+        selection = fit.selection(data.times)
+        on_samples = predict(effects, data, own=True) + selection
+        return _Fitted(
+            checkpoint, _noise(fit), tracker.drift, levels, data.numbers.copy(), on_samples, selection[-1]
+        )
+
+    def _joint(self, data: Data) -> tuple[JointFit, LevelTracker]:
+        """The effects as if nothing moved; then, if levels did, again with that allowed for."""
+        fit = JointFit(data, self._family)
+        for _ in range(2):
+            tracker = LevelTracker(
+                data.rewards,
+                fit.effects_on_samples() + fit.selection(data.times),
+                fit.arms,
+                data.times,
+                self._family,
+                _noise(fit),
+                fit.levels,
+            )
+            tracker.learn_drift()
+            if not tracker.moved:
+                break
+            fit.offset = tracker.movement()
+            fit.improve(1)
+            # Only a movement that made up much of the noise can have misled the first choice of rates.
+            if fit.dispersion > 0.8 * tracker.dispersion:
+                break
+        return fit, tracker
+
+    def _track(self, data: Data, fitted: _Fitted, registered: Collection[str]) -> Levels:
+        checkpoint, pending = fitted.checkpoint, _pending(data)
+        data = data.span(int(np.searchsorted(data.numbers, fitted.numbers[0])), len(data))
+        first, through = int(data.numbers[0]), int(data.numbers[-1])
+        rewards = self._tamed(data.rewards)
+        capped, vouched = int(np.count_nonzero(rewards != data.rewards)), (rewards.min(), rewards.max())
+        data = _since_changes(data.with_rewards(rewards), checkpoint.changes, checkpoint.changed)
+        old = fitted.effects[np.searchsorted(fitted.numbers, data.numbers[0]) :]
+        # A wild covariate is tamed only at the next checkpoint.
+        reach = np.ptp(fitted.effects) + np.sqrt(fitted.noise.unit)
+        new = predict(checkpoint.effects, data.span(len(old), len(data)), own=True) + fitted.selection
+        effects = np.r_[old, np.clip(new, fitted.effects.min() - reach, fitted.effects.max() + reach)]
+        columns, arms = np.unique(data.arms, return_inverse=True)
+        names = _arm_names(data, columns)
+        start = np.array([fitted.levels.get(name, 0.0) for name in names])
+        y = pooled(data, checkpoint.amounts)
+        tracker = LevelTracker(y, effects, arms, data.times, self._family, fitted.noise, start)
+        tracker.track(fitted.drift)
+        common, paths = Path([], [float(tracker.common[-1])]), {}
+        if tracker.moved:
+            common = Path(tracker.edges.tolist(), tracker.common.tolist())
+            paths = {name: tracker.path(k).tolist() for k, name in enumerate(names) if name in registered}
+        table = tracker.present()
+        return Levels(
+            first,
+            through,
+            common,
+            names,
+            table.astype("<f8").tobytes(),
+            paths,
+            *fitted.drift,
+            pending,
+            (float(vouched[0]), float(vouched[1])),
+            capped,
+        )
+
+    def _tamed(self, rewards: Floats) -> Floats:
+        return rewards if self._family.name == "logistic" else tamed_rewards(rewards)
+
+
+def _noise(fit: JointFit) -> Noise:
+    return Noise(fit.dispersion, fit.level_variance, fit.noise_unit(), fit.flaw())
+
+
+def _arm_names(data: Data, columns: Ints) -> list[str]:
+    return [data.shown.names[j][len(ARM_KEY) :] for j in columns.tolist()]
+
+
+def _since_changes(data: Data, changes: dict[str, float], changed: float | None) -> Data:
+    if not changes and changed is None:
+        return data
+    since = np.full(data.shown.design.shape[1] + 1, -np.inf if changed is None else changed)
+    since[data.shown.positions([ARM_KEY + arm for arm in changes])] = list(changes.values())
+    return data.where(data.times >= since[data.arms])
+
+
+def _pending(data: Data) -> float:
+    """A long wait for a reward, times the rate of decisions."""
+    newest = slice(-_WAITS_LOOKED_AT, None)
+    times, waits = data.times[newest], data.waits[newest]
+    if len(times) < 2 or (wait := float(np.quantile(waits, 0.9))) <= 0:
+        return 0.0
+    return wait * len(times) / max(float(np.ptp(times)), wait / 1_000)

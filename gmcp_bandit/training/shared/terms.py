@@ -1,0 +1,138 @@
+"""Chooses the shared model's terms, among the products of a user's feature and one of what was shown."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gmcp_bandit.data.eligibility import eligible
+from gmcp_bandit.data.rows import Frame
+from gmcp_bandit.data.samples import Data
+from gmcp_bandit.glm.design import Columns
+from gmcp_bandit.glm.families import Family
+from gmcp_bandit.glm.merging import Targets
+from gmcp_bandit.glm.products import Products
+from gmcp_bandit.glm.solver import Penalty, Solution, Solver
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.model import ARM_KEY
+from gmcp_bandit.training.auto.grid import stiffness
+from gmcp_bandit.training.shared.factors import Factors, is_slot
+
+# These bound a fit's cost and a decision's, whatever d and the number of arms are.
+_MOST_FACTORS, _MOST_OWN_ARMS, _MOST_TERMS = 512, 64, 480
+# Of the factors that are there just for being common, a row holds this many at most.
+_COMMON_PER_ROW = 100
+# Of the terms, likewise: the Gram matrix costs its square.
+_TERMS_PER_ROW = 128
+# The kinds of term. Each has its own typical size.
+CONSTANT, USER, FEATURE, PRODUCT, OWN, SLOT = range(6)
+
+
+class Terms(NamedTuple):
+    users: Factors
+    shown: Factors
+    # Sorted columns of `products`; the first is the constant.
+    columns: Ints
+    kinds: Ints
+    mean_squares: Floats
+    # What 2sWL gave each, which is 0 for those that are here for being common.
+    selected: Floats
+
+    @property
+    def products(self) -> Products:
+        return Products(self.users.matrix, self.shown.matrix)
+
+    @property
+    def of_user(self) -> Ints:
+        return self.columns // len(self.shown.names)
+
+    @property
+    def of_shown(self) -> Ints:
+        return self.columns % len(self.shown.names)
+
+
+def select_terms(data: Data, family: Family, arms: Ints) -> Terms:
+    """Those that 2sWL selects; then the commonest, where a weak effect would be worth most."""
+    users = Factors.of(data.users, _user_columns(data, family))
+    shown = Factors.of(data.shown, _shown_columns(data.shown, np.unique(arms)))
+    products, n = Products(users.matrix, shown.matrix), len(data)
+    kinds = _kinds(users, shown).reshape(-1)
+    shares = np.outer(users.shares, shown.shares).reshape(-1)
+    mean_squares = products.squared().correlate(np.full(n, 1 / n))
+    allowed = kinds > CONSTANT
+    # The arms' levels are no terms, but without them here their products would stand in for them.
+    selectable = allowed & (shares * n >= 3)
+    selectable[1 : len(shown.names)] = True
+    selectable &= mean_squares > 0
+    fit = _select(products, data.rewards, family, np.sqrt(mean_squares), selectable)
+    selected = fit.dense(len(kinds)) * allowed
+    chosen = np.argsort(-np.abs(fit.values) * np.sqrt(mean_squares[fit.columns]), kind="stable")
+    chosen = fit.columns[chosen][allowed[fit.columns[chosen]]][: _MOST_TERMS // 2]
+    worth = shares * np.choose(kinds.clip(0), [0, 16, 16, 1, 1, 1e9]) * (selected == 0)
+    rest = np.flatnonzero(worth * n >= 1)
+    rest = rest[np.argsort(-worth[rest], kind="stable")][: min(_MOST_TERMS, 64 + 2 * n) - len(chosen)]
+    rest = rest[np.cumsum(shares[rest]) <= _TERMS_PER_ROW]
+    columns = np.sort(np.r_[0, chosen, rest])
+    return Terms(users, shown, columns, kinds[columns], mean_squares[columns], selected[columns])
+
+
+def _kinds(users: Factors, shown: Factors) -> Ints:
+    """By user factor and shown factor; −1 for a product that is no term."""
+    own, slot = np.array([(name.startswith(ARM_KEY), is_slot(name)) for name in shown.names]).T
+    kinds = np.tile(np.where(own, OWN, np.where(slot, -1, PRODUCT)), (len(users.names), 1))
+    kinds[0] = np.where(own, -1, np.where(slot, SLOT, FEATURE))
+    kinds[:, 0] = USER
+    kinds[0, 0] = CONSTANT
+    return kinds
+
+
+def _user_columns(data: Data, family: Family) -> Ints:
+    frame = data.users
+    scale = frame.moments.scale(True)
+    usable = eligible(frame) & (scale > 0)
+    common = _commonest(frame, np.flatnonzero(usable), _MOST_FACTORS // 2)
+    if len(common) == usable.sum():
+        return common
+    fit = _select(frame.design, data.rewards, family, scale, usable)
+    strongest = np.argsort(-np.abs(fit.values) * scale[fit.columns], kind="stable")[: _MOST_FACTORS // 2]
+    return np.union1d(common, fit.columns[strongest])
+
+
+def _shown_columns(frame: Frame, arms: Ints) -> Ints:
+    usable = eligible(frame) & (frame.moments.scale(True) > 0)
+    busiest = arms[usable[arms]]
+    usable[arms] = False
+    return np.union1d(
+        _commonest(frame, busiest, _MOST_OWN_ARMS), _commonest(frame, np.flatnonzero(usable), _MOST_FACTORS)
+    )
+
+
+def _commonest(frame: Frame, columns: Ints, most: int) -> Ints:
+    counts = frame.moments.counts[columns]
+    order = np.argsort(-counts, kind="stable")[:most]
+    order = order[np.cumsum(counts[order]) <= _COMMON_PER_ROW * frame.moments.rows]
+    # Of a wide vector, no position is commoner than the next.
+    if 0 < len(order) < len(columns) and counts[order[-1]] == frame.moments.rows:
+        order = order[:0]
+    return np.sort(columns[order])
+
+
+def _select(
+    design: Columns, y: Floats, family: Family, scale: Floats, usable: np.typing.NDArray[np.bool_]
+) -> Solution:
+    """2sWL at the penalty that noise alone seldom passes."""
+    noise = float(y.std())
+    solution = Solution(np.zeros(0, np.int64), np.zeros(0), 0.0)
+    if not noise or len(y) < 5 or not usable.any():
+        return solution
+    solver, steps = Solver(design, Targets(y), family, True, 5e-3), None
+    unit, share, stiff = np.where(usable, scale, 1), np.where(usable, 1, 1e30), stiffness(family, y)
+    for _ in range(5):
+        level = noise * math.sqrt(2 * math.log(usable.sum() + 1) / len(y))
+        steps = solver.two_steps(Penalty(level, 2 / stiff, unit, share, stiff / len(y)), steps)
+        # λ needs the noise, which only a fit reveals.
+        residual, freedom = solver.residual(), max(1, len(y) - 3 * len(steps.final.columns))
+        if (found := math.sqrt(residual @ residual / freedom)) > 0.75 * noise:
+            break
+        noise = found
+    return solution if steps is None else steps.final

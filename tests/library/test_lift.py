@@ -1,0 +1,86 @@
+"""Holdouts, the lift, and the kinds of reward, in `Bandit`."""
+
+import numpy as np
+import pytest
+
+from gmcp_bandit import Bandit
+from gmcp_bandit.errors import ConflictError, InvalidInputError
+
+SEVERAL = {"reward_window_seconds": 60, "default_reward": 0}
+
+
+def played(bandit, steps, reward, **request):
+    for t in range(steps):
+        decision = bandit.decide({}, **request)
+        bandit.feedback(decision, reward(t, decision.arm))
+    return bandit.lift()
+
+
+@pytest.mark.parametrize(("lower_is_better", "difference"), [(True, -2), (False, 0)])
+def test_a_gain_is_proven_in_the_callers_units(lower_is_better, difference):
+    rng = np.random.default_rng(100)
+    bandit = Bandit(
+        ["old", "new"], seed=0, holdout={"share": 0.2, "arm": "old"}, lower_is_better=lower_is_better
+    )
+    lift = played(bandit, 3_000, lambda t, arm: rng.normal(138 if arm == "new" else 140, 5))
+    assert (lift["against"], lift["verdict"]) == ("holdout", "better" if difference else "unproven")
+    assert lift["interval"][0] < difference < lift["interval"][1]
+    assert (lift["baseline_reward"], lift["baseline_decisions"] / 100) == pytest.approx((140, 6), abs=0.7)
+
+
+@pytest.mark.parametrize("options", [{"min_exploration": 0.1}, {"holdout": {"share": 0.1}}])
+def test_a_rising_base_rate_proves_nothing(options):
+    rng, bandit = np.random.default_rng(100), Bandit(list("abc"), "logistic", seed=0, **options)
+    for round in range(20):
+        lift = played(bandit, 400, lambda t, arm, round=round: rng.random() < 0.05 + round / 40)
+        assert lift["verdict"] == "unproven"
+    assert lift["interval"][1] - lift["interval"][0] < 0.15
+
+
+def test_where_the_log_cannot_tell_it_names_the_setting():
+    lift = played(Bandit(["a", "b"], seed=0), 500, lambda t, arm: arm == "a")
+    assert (lift["interval"], lift["verdict"]) == (None, "unproven") and "holdout" in lift["reason"]
+
+
+def test_in_shadow_mode_every_answer_is_the_old_rules():
+    bandit = Bandit(["a", "b"], seed=0, holdout={"share": 1})
+    for t in range(200):
+        decision = bandit.decide({}, baseline_arm="ab"[t % 2])
+        assert (decision.arm, decision.mode, decision.probability) == ("ab"[t % 2], "holdout", 1)
+        bandit.feedback(decision, t % 2 + t % 3 / 10)
+    assert bandit.decide({}, baseline_arm="a").shadow_arm == "b"
+    assert bandit.lift()["agreement"] == pytest.approx(0.5, abs=0.05)
+    assert "share" in bandit.lift()["reason"]
+
+
+@pytest.mark.parametrize(("aggregation", "total"), [("sum", 11), ("max", 5), ("last", 1)])
+def test_several_rewards_combine_and_retries_do_not(aggregation, total):
+    bandit = Bandit(["a"], reward_aggregation=aggregation, **SEVERAL)
+    decision = bandit.decide({})
+    for reward, id in [(5, "x"), (5, "y"), (1, None), (5, "x"), (1, None)]:
+        bandit.feedback(decision, reward, reward_id=id)
+    with pytest.raises(ConflictError, match="reward_id"):
+        bandit.feedback(decision, 9, reward_id="x")
+    bandit.refit()
+    assert bandit.expected_rewards({}) == pytest.approx({"a": total})
+
+
+def test_a_sum_of_clicks_stays_a_click():
+    bandit = Bandit(["a"], "logistic", reward_aggregation="sum", **SEVERAL)
+    bandit.feedback(decision := bandit.decide({}), 1, reward_id="x")
+    with pytest.raises(InvalidInputError, match="added to the earlier"):
+        bandit.feedback(decision, 1, reward_id="y")
+
+
+def test_a_correction_leaves_no_trace_of_the_wrong_reward():
+    results = []
+    for first in (3.0, 900.0):
+        bandit, rng = Bandit(["a", "b"], seed=0, min_exploration=1), np.random.default_rng(100)
+        decisions = [bandit.decide({"x": x}) for x in rng.normal(size=200).tolist()]
+        for t, decision in enumerate(decisions):
+            bandit.feedback(decision, rng.normal() if t else first)
+        bandit.refit()
+        bandit.feedback(decisions[0], 3.0, correct=True)
+        bandit.refit()
+        results.append([*bandit.expected_rewards({"x": 1}).values(), bandit.lift()["baseline_reward"]])
+    assert results[0] == pytest.approx(results[1])

@@ -1,0 +1,87 @@
+"""What the fits of one experiment exchange through the database: cross-validations and the shared model."""
+
+import threading
+from collections.abc import Mapping
+
+from sqlalchemy import Connection
+
+from app.service.catalog import shared_model
+from app.service.context import Context
+from app.store import experiments, models
+from app.store.codec import pack, unpack_as
+from app.store.experiments import ArmState, Experiment
+from app.store.models import ValidationMark
+from gmcp_bandit.model import SharedModel
+from gmcp_bandit.training.auto.cross_validation import CrossValidation
+
+
+class SupersededError(Exception):
+    """The experiment was deleted, or its way of fitting changed, while this job ran."""
+
+
+def lock_arm(connection: Connection, seen: Experiment, arm: ArmState) -> tuple[Experiment, ArmState]:
+    """The experiment, locked, and the arm as it is now; if work that began with these still counts."""
+    experiment = experiments.lock(connection, [seen.id]).get(seen.id)
+    latest = experiments.arm(connection, arm.id)
+    if experiment is None or latest is None or experiment.spec.fitting != seen.spec.fitting:
+        raise SupersededError
+    return experiment, latest
+
+
+class Known:
+    """What this process has read of one experiment."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.serial: int | None = None
+        self.marks: dict[str, ValidationMark] = {}
+        self.validations: dict[str, CrossValidation] = {}
+        self.shared: tuple[int, SharedModel | None] = (0, None)
+
+    def newest_shared(self, context: Context, experiment: Experiment) -> tuple[int, SharedModel | None]:
+        """With its version."""
+        with self.lock, context.database.read() as connection:
+            if found := models.newest_body(connection, experiment.shared_id, self.shared[0]):
+                self.shared = found[0], shared_model(found[1])
+            return self.shared
+
+
+class StoredValidations:
+    """As one arm's job sees them. `serial` names the set that it last read."""
+
+    def __init__(self, context: Context, experiment: Experiment, arm: ArmState, known: Known) -> None:
+        self._context, self._experiment, self._arm, self._known = context, experiment, arm, known
+        self.serial = experiment.validations
+        self._own: dict[str, CrossValidation] = {}
+
+    def put(self, arm: str, validation: CrossValidation) -> None:
+        self._own = {arm: validation}
+        with self._context.database.write() as connection:
+            experiment, latest = lock_arm(connection, self._experiment, self._arm)
+            # One on samples that were erased meanwhile serves this job alone.
+            if latest.epoch == self._arm.epoch:
+                mark = ValidationMark(latest.id, experiment.validations + 1, latest.epoch)
+                models.put_validation(connection, experiment.id, mark, pack(validation))
+                experiments.change(connection, experiment.id, validations=mark.serial)
+
+    def latest(self) -> Mapping[str, CrossValidation]:
+        known, name = self._known, self._arm.name
+        with known.lock, self._context.database.read() as connection:
+            if (experiment := experiments.get(connection, self._experiment.id)) is None:
+                raise SupersededError
+            self.serial = experiment.validations
+            if known.serial != self.serial:
+                marks = models.validation_marks(connection, experiment.id)
+                changed = [mark.arm_id for arm, mark in marks.items() if known.marks.get(arm) != mark]
+                bodies = models.validation_bodies(connection, changed)
+                known.validations = {
+                    arm: unpack_as(CrossValidation, bodies[mark.arm_id])
+                    if mark.arm_id in bodies
+                    else known.validations[arm]
+                    for arm, mark in sorted(marks.items())
+                }
+                known.serial, known.marks = self.serial, marks
+            if name in known.marks and known.marks[name].epoch >= self._arm.epoch:
+                self._own = {name: known.validations[name]}
+                return known.validations
+            return {arm: found for arm, found in known.validations.items() if arm != name} | self._own

@@ -1,0 +1,85 @@
+"""Makes a fit the newest version, and moves its arm's row on."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from app.service.context import Context
+from app.store import experiments, models, tallies
+from app.store.codec import pack
+from app.store.experiments import ArmState, Experiment
+from app.store.models import Stamp
+from gmcp_bandit.model import ArmModel, SharedModel
+from worker.exchange import lock_arm
+
+
+class Fitted(NamedTuple):
+    # None stands for a shared model without samples.
+    model: ArmModel | SharedModel | None
+    # False if its heavy part was postponed.
+    complete: bool = True
+    validations: int = 0
+    # The version of the shared model, if the fit is a function of that and of the samples alone.
+    exactly_on: int = 0
+    new_effects: bool = False
+
+
+def publish(
+    context: Context, seen: Experiment, arm: ArmState, fitted: Fitted, work: Mapping[str, float]
+) -> list[int]:
+    """`seen` and `arm` are as they were when the fit began. Returns the arms that must follow."""
+    body, now, stamp = pack(fitted.model), context.now(), None
+    with context.database.write() as connection:
+        experiment, latest = lock_arm(connection, seen, arm)
+        # A fit on older data never replaces a newer one.
+        if (latest.fitted_numbered, latest.served) > (arm.numbered, arm.wanted):
+            return []
+        exactly_on = fitted.exactly_on
+        if fitted.model or latest.fitted_shared:
+            stamp, learned = (
+                Stamp(arm.id, experiment.version + 1, now),
+                max(experiment.learned, seen.samples_seen),
+            )
+            models.publish(connection, experiment.id, stamp, learned, body)
+            experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
+            exactly_on = stamp.version if arm.is_shared and fitted.model else exactly_on
+        # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
+        served = arm.wanted if fitted.complete else latest.served
+        wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
+        experiments.change_arm(
+            connection,
+            arm.id,
+            wanted=wanted,
+            served=served,
+            fitted_numbered=arm.numbered,
+            fitted_validations=fitted.validations,
+            fitted_clock=seen.samples_seen,
+            fitted_shared=exactly_on,
+            fitted_at=now if stamp else latest.fitted_at,
+            stale_since=now if latest.numbered > arm.numbered or wanted > served else None,
+            erased=latest.erased and wanted > served,
+            error=None,
+        )
+        following = _have_arms_follow(connection, arm, now) if fitted.new_effects else []
+        if arm.erased:
+            # The earlier versions were fitted on what was erased.
+            models.prune(connection, experiment.id, experiment.pinned_version, since=math.inf)
+        tallies.add(connection, {(experiment.id, 0, name): amount for name, amount in work.items()})
+    if arm.erased:
+        context.database.scrub()
+    if context.cache and stamp:
+        context.cache.put(experiment.uid, {stamp: body}, announce=True)
+    return following
+
+
+def _have_arms_follow(connection: Connection, shared: ArmState, now: float) -> list[int]:
+    """Each arm's model holds the shared effects, and so whatever those held that was erased."""
+    arms = [
+        arm.id
+        for arm in experiments.arms_of(connection, shared.experiment_id)
+        if arm.samples and not arm.is_shared
+    ]
+    experiments.want_refits(connection, arms, now, erased=shared.erased)
+    return arms
