@@ -1,20 +1,35 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Compiles the kernels if they changed, so that no server has to.
-WARM_UP := $(BIN)/python -m gmcp_bandit.warmup
+WARM_UP := echo "Compiling the numerical kernels (half a minute, the first time)..." && $(BIN)/python -m gmcp_bandit.warmup
 
-.PHONY: run demo test lint bench install
+.PHONY: run demo test test-hosts test-fuzz test-lowest lint bench install
 
 run: .venv/.has-run
-	$(WARM_UP)
-	$(BIN)/gmcp serve --arms a,b,c
+	@$(WARM_UP)
+	@$(BIN)/gmcp serve --arms a,b,c --say-ready
 
 demo: .venv/.has-run
-	$(WARM_UP)
-	$(BIN)/gmcp demo
+	@$(WARM_UP)
+	@$(BIN)/gmcp demo
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -q -rs --durations 10
+
+# Needs root and iproute2, for its network namespaces.
+test-hosts: install
+	unshare --net $(BIN)/python -m pytest -q tests/acceptance/hosts.py
+
+test-fuzz: install
+	GMCP_FUZZ_ROUNDS=5000 $(BIN)/python -m pytest --numprocesses 2 -q tests/lab/test_formats.py -k traceback
+
+# Every dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^]/s/ *"\([a-z-]*\)[][a-z]*>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/bounds.txt --editable '.[test]'
+	export NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/kernels && .venv-lowest/bin/python -m gmcp_bandit.warmup \
+		&& .venv-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal -q -W default $(TESTS)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
@@ -23,16 +38,17 @@ lint: .venv/.has-dev
 	$(BIN)/lint-imports
 
 bench: .venv/.has-bench install
-	for name in refits serving scale regret agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in refits serving scale candidates regret lift agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 install: .venv/.has-dev
-	$(WARM_UP)
+	@$(WARM_UP)
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -m venv .venv
 
 # pip would make the bytecode on one core, and for every library's own tests too.
 .venv/.has-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.$(if $(filter run,$*),,[$*])'
-	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|plotly)/' .venv/lib gmcp_bandit app worker
-	touch $@
+	@echo "Installing the dependencies into .venv (a minute or two, the first time)..."
+	@$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.$(if $(filter run,$*),,[$*])'
+	@-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|plotly)/' .venv/lib gmcp_bandit app worker
+	@touch $@

@@ -3,7 +3,9 @@ x-gmcp: &gmcp
   restart: unless-stopped
   stop_grace_period: 30s
   environment: &settings
-    GMCP_DATABASE_URL: postgresql://gmcp:${POSTGRES_PASSWORD:-gmcp}@postgres:5432/gmcp
+    GMCP_DATABASE_URL: postgresql://gmcp@postgres:5432/gmcp
+    # Not in the URL, where a / or an @ would need escaping.
+    PGPASSWORD: ${POSTGRES_PASSWORD:-gmcp}
     GMCP_REDIS_URL: redis://redis:6379/0
   depends_on:
     migrate: {condition: service_completed_successfully}

@@ -33,7 +33,7 @@ def _rows(tasks: list[str], seeds: int) -> Iterator[list[object]]:
                 arms = [
                     arm
                     for chosen in traffic.play(deployment.server.http, experiment, stream, _BATCHES[name])
-                    for arm in chosen
+                    for arm in chosen.arms
                 ]
                 deployment.server.call("DELETE", f"/experiments/{experiment}")
                 regrets[i] = (

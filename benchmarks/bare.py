@@ -7,12 +7,19 @@ app = FastAPI()
 
 
 class Decide(BaseModel):
-    covariates: list[float] | dict[str, float | bool | str | None]
-    experiment: str = "default"
-    eligible_arms: list[str] | None = None
-    decision_id: str | None = None
+    covariates: list[float]
+
+
+class Feedback(BaseModel):
+    decision_id: str
+    reward: float
 
 
 @app.post("/decide")
 async def decide(body: Decide) -> dict[str, str]:
     return {"arm": "a"}
+
+
+@app.post("/feedback")
+async def feedback(body: Feedback) -> dict[str, str]:
+    return {"status": "recorded"}

@@ -11,7 +11,7 @@ from app.lab.simulation.catalogue import Scenario
 from app.lab.simulation.study import Plan, Result, compare
 from app.lab.simulation.trials import Mapper, margin, processes
 from benchmarks.common import ROOT, print_table, public_file
-from benchmarks.regret import FIRST_SEED
+from benchmarks.tasks import FIRST_SEED
 
 _BASELINES = ["lasso-bandit", "ols-bandit", "oful"]
 _LEARNERS = ["gmcp", "paper", *_BASELINES]

@@ -111,7 +111,8 @@ def _play(
             total = 1 + (gain[places] * values).sum()
             means += gain * (rewards[heard, picks[heard]] - (means[places] * values).sum()) / total
             for a in range(size):
-                if share := np.float32(gain[a] / total):
+                share = np.float32(gain[a] / total)
+                if share != 0:
                     for j in range(size):
                         covariance[a, j] -= share * gain[j]
                 covariance[a, a] += wander[a]

@@ -21,7 +21,8 @@ class VowpalWabbit:
         self._stream, self._rng, self._design = stream, rng, standardised(stream)
         self._model = Workspace(f"--cb_explore_adf -q sa -b 22 --quiet {flags}")
         self._open: dict[int, tuple[list[str], float]] = {}
-        self._centre, self._spread = (stream.rewards.mean(), stream.rewards.std()) if in_units else (0, 1)
+        self._centre = float(stream.rewards.mean()) if in_units else 0.0
+        self._spread = float(stream.rewards.std()) if in_units else 1.0
         self._actions = [
             action_line(str(k), f) for k, f in enumerate(stream.features or [{}] * len(stream.arms))
         ]

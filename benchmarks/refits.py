@@ -1,7 +1,6 @@
 """Both 2sWL steps beside skglm, cold and after 1% more rows, on one core."""
 
 import argparse
-import copy
 import math
 import time
 import tracemalloc
@@ -15,15 +14,15 @@ from scipy import sparse, special
 from skglm import datafits, penalties, solvers
 
 from benchmarks.common import print_table
+from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.estimators import TwoStepWeightedLasso
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.options import Constants, Spec
+from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
-from gmcp_bandit.training.auto.cross_validation import cross_validate
-from gmcp_bandit.training.auto.support import SharedSupport
-from gmcp_bandit.training.learner import Learner
+from gmcp_bandit.training.schedule import Schedule
+from gmcp_bandit.training.trainer import Progress
 
 _Result = TypeVar("_Result")
 _A = 2.0
@@ -116,39 +115,37 @@ def objective(p: Problem, lasso: Floats, final: Floats) -> float:
 
 
 def _samples(p: Problem, start: int, stop: int) -> list[Sample]:
-    if not sparse.issparse(p.X):
-        return [Sample(p.X[i], p.y[i], False) for i in range(start, stop)]
-    rows = (p.X.indices[p.X.indptr[i] : p.X.indptr[i + 1]].tolist() for i in range(start, stop))
-    return [Sample(dict.fromkeys(map(str, row), 1.0), p.y[i], False) for i, row in enumerate(rows, start)]
+    def row(i: int) -> Features:
+        if not sparse.issparse(p.X):
+            return np.asarray(p.X[i])
+        return dict.fromkeys(map(str, p.X.indices[p.X.indptr[i] : p.X.indptr[i + 1]].tolist()), 1.0)
+
+    return [Sample(row(i), p.y[i], False, i + 1, i, 0.0, "a") for i in range(start, stop)]
 
 
-def _learner(p: Problem, rows: int, **options: object) -> tuple[Spec, Learner]:
-    spec = parse(Spec, {"arms": ["a"], "family": p.family, "max_samples_per_arm": 10**7, **options})
-    learner = Learner(spec)
-    for start in range(0, rows, 5_000):
-        learner.samples.extend(_samples(p, start, min(rows, start + 5_000)))
-    return spec, learner
+def _fitted(p: Problem, rows: int) -> Schedule:
+    """An experiment with the default options, on the first rows."""
+    schedule = Schedule(parse(Spec, {"arms": ["a"], "family": p.family, "max_samples_per_arm": 10**7}), 0.0)
+    for sample in _samples(p, 0, rows):
+        schedule.add(sample)
+    schedule.refit()
+    return schedule
 
 
-def warm_refit(p: Problem, repeats: int) -> tuple[float, float, Floats]:
-    """The worker's own code at the peer's λ: seconds to append the new rows, to refit, and the result."""
-    # With t = d = 1 the paper's schedule is λ2·√(log 2 / 2).
-    constants = Constants(t0=1, h=1, lambda1=1, lambda2=p.level / math.sqrt(math.log(2) / 2), a=_A)
-    _, learner = _learner(p, p.old, standardize=False)
-    learner.fit_paper(constants, 1, 1)
-    new, times = _samples(p, p.old, len(p.y)), []
-    for _ in range(repeats):
-        twin = copy.deepcopy(learner)
-        appending, _ = timed(partial(twin.samples.extend, new))
-        fitting, model = timed(partial(twin.fit_paper, constants, 1, 1))
-        times.append((appending, fitting))
-    final = np.zeros(p.X.shape[1] + 1)
-    final[[*map(int, model.whole.coefficients), -1]] = [
-        *model.whole.coefficients.values(),
-        model.whole.intercept,
-    ]
-    appending, fitting = np.min(times, axis=0)
-    return appending, fitting, final
+def warm_refit(p: Problem, repeats: int) -> float:
+    """Median seconds to append 1% more rows and refit the arm under `auto`, as a worker does."""
+    step, times = len(p.y) - p.old, []
+    schedule = _fitted(p, first := len(p.y) - repeats * step)
+    trainer = schedule.trainer
+
+    def refit(new: list[Sample]) -> None:
+        trainer.samples("a").extend(new)
+        progress = Progress(new[-1].number, 0, schedule.shared)
+        assert trainer.refit(["a"], schedule.validations, progress, effort=0).models
+
+    for start in range(first, len(p.y), step):
+        times.append(timed(partial(refit, _samples(p, start, start + step)))[0])
+    return float(np.median(times))
 
 
 def _against_skglm(shapes: list[Shape], repeats: int) -> Iterator[list[object]]:
@@ -165,20 +162,11 @@ def _against_skglm(shapes: list[Shape], repeats: int) -> Iterator[list[object]]:
         peer_cold, peer = best(lambda: by_skglm(p, X))
         peer_warm, _ = best(lambda: by_skglm(p, X, before))
         cold, model = best(lambda: TwoStepWeightedLasso(p.family, p.level, _A, tol=_TOLERANCE).fit(p.X, p.y))
-        appending, warm, refitted = warm_refit(p, repeats)
-        one_pass, _ = best(lambda: p.X.T @ p.y)
-        excess = max(
-            objective(p, peer[0], w) for w in (np.append(model.coef_, model.intercept_), refitted)
-        ) - objective(p, *peer)
+        warm = warm_refit(p, repeats)
+        excess = objective(p, peer[0], np.append(model.coef_, model.intercept_)) - objective(p, *peer)
         return [
-            *(f"{cold * 1e3:,.0f}", f"{peer_cold * 1e3:,.0f}", f"{peer_cold / cold:.1f}×"),
-            *(
-                f"{warm * 1e3:,.1f}",
-                f"{peer_warm * 1e3:,.0f}",
-                f"{peer_warm / warm:.1f}×",
-                f"{warm / one_pass:.1f}",
-            ),
-            *(f"{appending * 1e3:,.1f}", f"{excess:+.0e}"),
+            *(f"{cold * 1e3:,.0f}", f"{peer_cold * 1e3:,.0f}", f"{peer_cold / cold:.1f}×", f"{excess:+.0e}"),
+            *(f"{warm * 1e3:,.0f}", f"{peer_warm * 1e3:,.0f}", f"{peer_warm / warm:.1f}×"),
         ]
 
     for family in _FAMILIES:
@@ -191,16 +179,10 @@ def _against_skglm(shapes: list[Shape], repeats: int) -> Iterator[list[object]]:
 
 def _growth() -> Iterator[list[object]]:
     def cost(shape: Shape) -> tuple[float, float]:
-        spec, learner = _learner(p := problem(shape, "logistic"), shape.rows)
-
-        def fit(learner: Learner) -> None:
-            learner.fit_auto(
-                SharedSupport({"a": cross_validate(learner.validation_data(), spec)}).weights("a")
-            )
-
-        seconds = min(timed(partial(fit, twin))[0] for twin in [copy.deepcopy(learner) for _ in range(2)])
+        fit = partial(_fitted, problem(shape, "logistic"), shape.rows)
+        seconds = timed(fit)[0]
         tracemalloc.start()
-        fit(_learner(p, shape.rows)[1])
+        fit()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return seconds, peak
@@ -217,22 +199,11 @@ def main() -> None:
     parser.add_argument(
         "--shapes", type=int, nargs="*", choices=range(len(SHAPES)), default=range(len(SHAPES))
     )
-    parser.add_argument("--repeats", type=int, default=3, help="the fastest run counts")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-growth", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    headers = [
-        "Problem",
-        "Cold",
-        "skglm",
-        "Faster",
-        "Warm",
-        "skglm",
-        "Faster",
-        "Passes",
-        "Append",
-        "Objective above skglm's",
-    ]
+    headers = ["Problem", "Cold", "skglm", "Faster", "Objective above skglm's", "Warm", "skglm", "Faster"]
     print_table(
         "Both steps, in ms", headers, _against_skglm([SHAPES[i] for i in options.shapes], options.repeats)
     )

@@ -129,8 +129,9 @@ async def paced(port: int, requests: Sequence[tuple[str, object]], rate: float) 
             due = start + i / rate
             await asyncio.sleep(due - time.perf_counter())
             writer.write(messages[i])
-            answer = await reader.readuntil(b"}")
+            answer = await reader.readuntil(b"\r\n\r\n")
             assert answer.startswith(b"HTTP/1.1 200"), answer
+            await reader.readexactly(int(answer.lower().partition(b"content-length:")[2].split()[0]))
             latencies[i] = time.perf_counter() - due
         writer.close()
 

@@ -41,7 +41,9 @@ def _tencent() -> Iterator[list[object]]:
         )
         started = time.perf_counter()
         arms = [
-            arm for batch in traffic.play(deployment.server.http, "default", stream, 500) for arm in batch
+            arm
+            for batch in traffic.play(deployment.server.http, "default", stream, 500)
+            for arm in batch.arms
         ]
         deployment.refit()
         yield [

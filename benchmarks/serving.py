@@ -61,24 +61,25 @@ def _rates(embedded: bool, seconds: int) -> Iterator[list[object]]:
             deployment.refit()
             return rate
 
+        deployment.server.call("PUT", "/experiments/new", {"arms": _ARMS})
+        without_models = [body | {"experiment": "new"} for body in _DECIDES]
+        a_reward = list(_rewards(deployment, 1))
         # In turns, so that a noisy neighbour slows all alike.
         turns = []
         for _ in range(3):
-            before, decide = (saturate(to, "/decide", _DECIDES, seconds) for to in (peer_url, url))
-            batch = _BATCH * saturate(url, "/decide/batch", _batched(_DECIDES), seconds)
-            baseline = (before + saturate(peer_url, "/decide", _DECIDES, seconds)) / 2
-            single = feedback("/feedback", 1, 2 * baseline)
-            turns.append(
-                [baseline, decide, batch, single, feedback("/feedback/batch", _BATCH, 12 * baseline)]
-            )
-    rates = np.array(turns).T
-    yield ["bare FastAPI route", f"{np.median(rates[0]):,.0f}", ""]
-    for row, (route, against) in enumerate(
-        (("/decide", 0), ("/decide/batch", 1), ("/feedback", 0), ("/feedback/batch", 3)), 1
-    ):
-        low, middle, high = np.sort(rates[row] / rates[against])
-        ratio = f"{middle:.2f}× {'single' if against else 'bare'} ({low:.2f} to {high:.2f})"
-        yield [f"`{route}`", f"{np.median(rates[row]):,.0f}", ratio]
+            rates = {"bare `/decide`": saturate(peer_url, "/decide", _DECIDES, seconds)}
+            rates["`/decide`"] = saturate(url, "/decide", _DECIDES, seconds)
+            rates["`/decide`, no models yet"] = saturate(url, "/decide", without_models, seconds)
+            rates["`/decide/batch`"] = _BATCH * saturate(url, "/decide/batch", _batched(_DECIDES), seconds)
+            rates["bare `/feedback`"] = bare_rate = saturate(peer_url, "/feedback", a_reward, seconds)
+            rates["`/feedback`"] = feedback("/feedback", 1, 1.2 * bare_rate)
+            rates["`/feedback/batch`"] = feedback("/feedback/batch", _BATCH, 6 * bare_rate)
+            turns.append(rates)
+    for route in turns[0]:
+        against = "bare `/decide`" if "decide" in route else "bare `/feedback`"
+        low, middle, high = sorted(turn[route] / turn[against] for turn in turns)
+        ratio = "" if route == against else f"{middle:.2f} ({low:.2f} to {high:.2f})"
+        yield [route, f"{statistics.median(turn[route] for turn in turns):,.0f}", ratio]
 
 
 def _latencies(seconds: int) -> Iterator[list[object]]:
@@ -102,18 +103,17 @@ def _latencies(seconds: int) -> Iterator[list[object]]:
                     ("/feedback", reward),
                     *(("/decide", _DECIDES[(9 * i + j) % len(_DECIDES)]) for j in range(9)),
                 ]
+            port = server.http.base_url.port or 0
+            lone = np.median(uvloop.run(paced(port, [("/decide", body) for body in _DECIDES[:200]], 100)))
             refits = deployment.stats()["refits"]["count"]
-            latencies = uvloop.run(paced(server.http.base_url.port or 0, requests, rate)).reshape(number, 10)[
-                :, 1:
-            ]
+            latencies = uvloop.run(paced(port, requests, rate)).reshape(number, 10)[:, 1:]
             yield [
                 "embedded" if embedded else "Postgres and Redis",
                 f"{rate:,.0f}",
                 deployment.stats()["refits"]["count"] - refits,
-                *(
-                    f"{value * 1e3:.0f} ms"
-                    for value in (*np.quantile(latencies, [0.5, 0.99]), statistics.median(delays))
-                ),
+                f"{lone * 1e3:.1f} ms",
+                *(f"{value / lone:.1f}×" for value in np.quantile(latencies, [0.5, 0.99])),
+                f"{statistics.median(delays) * 1e3:.0f} ms",
             ]
 
 
@@ -154,11 +154,19 @@ def main() -> None:
         if store in options.parts:
             print_table(
                 f"Saturation, {store}",
-                ["Route", "Items/s", "Ratio"],
+                ["Route", "Items/s", "Ratio to the bare route"],
                 _rates(store == "embedded", options.seconds),
             )
     if "latency" in options.parts:
-        headers = ["Store", "Requests/s", "Refits", "`/decide` p50", "p99", "Feedback to new model, idle"]
+        headers = [
+            "Store",
+            "Requests/s",
+            "Refits",
+            "A lone `/decide`",
+            "p50",
+            "p99",
+            "Feedback to new model, idle",
+        ]
         print_table(
             "At half of saturation, one request in ten a reward", headers, _latencies(options.seconds)
         )

@@ -27,7 +27,7 @@ LABORATORY = (
     "rare-clicks",
 )
 # Of the KEEL repository. The recipe was developed on other tables of it.
-TABLES = ("banana", "magic", "marketing", "optdigits", "page-blocks", "ring", "tic-tac-toe", "titanic")
+TABLES = ("banana", "magic", "marketing", "optdigits", "pima", "ring", "tic-tac-toe", "titanic")
 
 
 @cache

@@ -24,6 +24,30 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.experiment }} still decides, but has had no reward for 30 minutes."
+      - alert: GmcpProvenWorse
+        expr: min by (experiment, against) (gmcp_lift_verdict) < 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.experiment }} is proven worse than its baseline; raise its holdout's share to 1."
+      - alert: GmcpNoFeedback
+        expr: max by (experiment) (gmcp_warning{code="no_feedback"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} has had no feedback; post each reward with its decision_id."
+      - alert: GmcpOnlyPositiveRewards
+        expr: max by (experiment) (gmcp_warning{code="only_positive_rewards"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} hears only of successes; set a window with a default_reward of 0."
+      - alert: GmcpRewardsLate
+        expr: max by (experiment) (gmcp_warning{code="mostly_late"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most rewards of {{ $labels.experiment }} come after their window; raise reward_window_seconds."
       - alert: GmcpErrors
         expr: >
           max(sum by (instance) (rate(gmcp_http_requests_total{status=~"5.."}[5m])))

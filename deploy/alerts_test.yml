@@ -67,3 +67,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "No API process answers, or none can reach the database."}
+  - name: a proven loss, and states that can only be mistakes
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_lift_verdict{experiment="ads",against="holdout"}', values: 0 0 -1x60}
+      - {series: 'gmcp_lift_verdict{experiment="good",against="holdout"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="no_feedback"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="news",code="only_positive_rewards"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="shop",code="mostly_late"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="good",code="mostly_late"}', values: 0x60}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: GmcpProvenWorse}
+      - eval_time: 10m
+        alertname: GmcpProvenWorse
+        exp_alerts:
+          - exp_labels: {severity: critical, experiment: ads, against: holdout}
+            exp_annotations: {summary: "ads is proven worse than its baseline; raise its holdout's share to 1."}
+      - eval_time: 40m
+        alertname: GmcpNoFeedback
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "ads has had no feedback; post each reward with its decision_id."}
+      - eval_time: 40m
+        alertname: GmcpOnlyPositiveRewards
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: news}
+            exp_annotations: {summary: "news hears only of successes; set a window with a default_reward of 0."}
+      - eval_time: 40m
+        alertname: GmcpRewardsLate
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop}
+            exp_annotations: {summary: "Most rewards of shop come after their window; raise reward_window_seconds."}

@@ -28,4 +28,8 @@ def brief_kernel(function: _Function) -> _Function:
 def _compiled(function: _Function, nogil: bool) -> _Function:
     # Sums may be reordered so that they vectorise; infinities keep their meaning.
     options = {"no_cfunc_wrapper": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    return cast(_Function, numba.njit(cache=True, nogil=nogil, **options)(function))
+    try:
+        return cast(_Function, numba.njit(cache=True, nogil=nogil, **options)(function))
+    except RuntimeError:
+        # No folder for the cache can be written, as on a read-only root. Each start then compiles.
+        return cast(_Function, numba.njit(nogil=nogil, **options)(function))

@@ -100,6 +100,8 @@ class Effects(Struct, frozen=True):
     dispersion: float
     level_variance: float
     own_variance: float
+    # By feature, a change that is worth speaking of: its spread. An indicator has none.
+    steps: dict[str, float]
 
     def on_users(self, shown: Mapping[str, float] | None = None) -> tuple[float, dict[str, float]]:
         """As an intercept and plain coefficients: the terms on users alone, or all the others at `shown`."""

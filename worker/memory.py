@@ -1,10 +1,11 @@
 """What a worker remembers between refits. All of it can be rebuilt from the database."""
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from app.store import contents, experiments, samples
 from app.store.codec import unpack
@@ -21,12 +22,18 @@ from worker.exchange import Known
 _BYTES_AT_ONCE = 8 << 20
 
 
+@dataclass(eq=False)
+class ExperimentMemory:
+    fitting: tuple[object, ...]
+    trainer: Trainer
+    known: Known
+
+
 @dataclass
 class ArmMemory:
     """One arm's samples, or for the shared row all arms', up to `cursor` and as they were in `epoch`."""
 
-    trainer: Trainer
-    known: Known
+    experiment: ExperimentMemory
     name: str
     epoch: int
     cursor: int = 0
@@ -35,6 +42,14 @@ class ArmMemory:
     sketch: bytes = b""
     stored_sketch: bytes | None = None
     _sketched: tuple[Sequence[str], int] = ((), 0)
+
+    @property
+    def trainer(self) -> Trainer:
+        return self.experiment.trainer
+
+    @property
+    def known(self) -> Known:
+        return self.experiment.known
 
     @property
     def samples(self) -> SampleSet:
@@ -99,12 +114,6 @@ def _sample(
     )
 
 
-class _ExperimentMemory(NamedTuple):
-    fitting: tuple[object, ...]
-    trainer: Trainer
-    known: Known
-
-
 class Memory:
     """Arms are dropped, least recently used first, to stay within `budget` bytes."""
 
@@ -113,7 +122,10 @@ class Memory:
         self._lock = threading.Lock()
         self._arms: OrderedDict[int, tuple[ArmMemory, int]] = OrderedDict()
         self._used = 0
-        self._experiments: dict[int, _ExperimentMemory] = {}
+        # Those that were held at the last check. Of any other, the next check may not know.
+        self._checked: set[int] = set()
+        # An experiment's lasts for as long as one of its arms is held or worked on.
+        self._experiments = WeakValueDictionary[int, ExperimentMemory]()
 
     def take(self, experiment: Experiment, arm: ArmState) -> ArmMemory:
         """Remove an arm while it is worked on; if the work fails, it is simply read again."""
@@ -123,16 +135,12 @@ class Memory:
             self._used -= size
             mine = self._experiments.get(experiment.id)
             if mine is None or mine.fitting != spec.fitting:
-                mine = self._experiments[experiment.id] = _ExperimentMemory(
+                mine = self._experiments[experiment.id] = ExperimentMemory(
                     spec.fitting, Trainer(spec), Known()
                 )
-        if (
-            held
-            and (held.trainer, held.epoch) == (mine.trainer, arm.epoch)
-            and held.cursor <= arm.last_sample
-        ):
+        if held and (held.experiment, held.epoch) == (mine, arm.epoch) and held.cursor <= arm.last_sample:
             return held
-        held = ArmMemory(mine.trainer, mine.known, arm.name, arm.epoch)
+        held = ArmMemory(mine, arm.name, arm.epoch)
         held.forget()
         return held
 
@@ -145,14 +153,17 @@ class Memory:
             while self._used > self._budget and len(self._arms) > 1:
                 self._drop(next(iter(self._arms)))
 
-    def keep_only(self, owned: Mapping[int, ArmState]) -> None:
-        """Drop what was erased or deleted, and what another worker now looks after."""
+    def held(self) -> list[int]:
+        with self._lock:
+            return list(self._arms)
+
+    def keep_only(self, epochs: Mapping[int, int]) -> None:
+        """Drop what was erased or deleted, and what another worker looks after."""
         with self._lock:
             for id, (held, _) in list(self._arms.items()):
-                if id not in owned or owned[id].epoch > held.epoch:
+                if id in self._checked and epochs.get(id, math.inf) > held.epoch:
                     self._drop(id)
-            for id in self._experiments.keys() - {arm.experiment_id for arm in owned.values()}:
-                del self._experiments[id]
+            self._checked = set(self._arms)
 
     def _drop(self, arm_id: int) -> None:
         held, size = self._arms.pop(arm_id)

@@ -39,13 +39,17 @@ class Runner:
         self._memory = Memory(memory_budget)
         self._job = Job(context, self._memory, self._after_publishing)
         self._published = published
-        self._upkeep = Upkeep(context)
+        self._upkeep = Upkeep(context, self.name)
         self._alive: tuple[str, ...] = (self.name,)
         self._beaten_at = 0.0
         self._changed = threading.Condition()
         # Per lane (True is the slow one), the waiting arms in order, each with its earliest start.
         self._waiting: dict[bool, dict[int, float]] = {False: {}, True: {}}
         self._busy: set[int] = set()
+        # The arm in the slow lane; those that were offered to others; and those taken from others.
+        self._heavy: int | None = None
+        self._offered: set[int] = set()
+        self._guests: set[int] = set()
         self._stopped = threading.Event()
         self._threads: list[threading.Thread] = []
 
@@ -55,10 +59,26 @@ class Runner:
                 self._waiting[False].update(dict.fromkeys(new, 0.0))
                 self._changed.notify_all()
 
-    def start(self) -> None:
+    def evaluate(self, name: str, decisions: int) -> None:
+        """Inside a server, there is no other process to do it."""
+
+    def help_with(self, arm_id: int, cancelled: threading.Event) -> None:
+        """Do another worker's heavy job, once there is none of our own."""
+        for is_ours in (False, True):
+            with self._changed:
+                while (self._heavy is not None or self._has_heavy_work()) and not cancelled.is_set():
+                    self._changed.wait(0.2)
+                if not is_ours:
+                    self._guests.add(arm_id)
+                    self._waiting[True][arm_id] = 0.0
+                    self._changed.notify_all()
+
+    def start(self, offer: Callable[[int], bool] = lambda arm_id: False) -> None:
+        """`offer` asks any idle worker to do an arm's heavy job."""
         steps: dict[str, Callable[[], None]] = {
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),
+            "offers": lambda: self._repeat(lambda: self._offer(offer)),
             "refit": lambda: self._work(slow_lane=False),
             "refit-slow": lambda: self._work(slow_lane=True),
         }
@@ -97,21 +117,39 @@ class Runner:
             self._beaten_at = now
         with database.read() as connection:
             self._alive = tuple(sorted({self.name, *workers.alive(connection, now)}))
-            owned = {arm.id: arm for arm in experiments.every_arm(connection) if self._owns(arm.id)}
-        self._memory.keep_only(owned)
-        self.request(
-            id for id, arm in owned.items() if arm.stale and (id not in self._waiting[True] or arm.unfitted)
-        )
+            stale = [arm for arm in experiments.stale_arms(connection) if self._owns(arm.id)]
+            self._memory.keep_only(
+                experiments.epochs(connection, list(filter(self._owns, self._memory.held())))
+            )
+        self.request(arm.id for arm in stale if arm.id not in self._waiting[True] or arm.unfitted)
+
+    def _has_heavy_work(self) -> bool:
+        now = time.monotonic()
+        return any(start <= now for start in self._waiting[True].values())
+
+    def _offer(self, offer: Callable[[int], bool]) -> None:
+        """The slow lane takes the waiting jobs from the front, so they are offered from the back."""
+        with self._changed:
+            self._offered &= self._waiting[True].keys()
+            waiting = [
+                id
+                for id in reversed(self._waiting[True])
+                if id not in self._offered and id not in self._guests
+            ]
+        for id in waiting if len(self._alive) > 1 else ():
+            if not offer(id):
+                return
+            self._offered.add(id)
 
     def _look_after(self) -> None:
-        with self._context.database.read() as connection:
-            present, deleted = experiments.every(connection), experiments.pending_deletions(connection)
-        owned = {experiment.id: experiment for experiment in present if self._owns(experiment.id)}
-        self._upkeep.keep_only(owned)
-        for experiment in owned.values():
-            self.request(self._upkeep.look_after(experiment))
-        for id in filter(self._owns, deleted):
-            self._upkeep.finish_deletion(id)
+        for step in self._upkeep.due(self._owns):
+            # One experiment's failure must not skip the others.
+            try:
+                self.request(step())
+            except UnavailableError:
+                continue
+            except Exception:
+                _log.exception("an experiment's upkeep failed")
 
     def _repeat(self, step: Callable[[], None]) -> None:
         self._guarded(step)
@@ -140,6 +178,7 @@ class Runner:
                     if id not in self._busy and start <= now:
                         del waiting[id]
                         self._busy.add(id)
+                        self._heavy = id if slow_lane else self._heavy
                         return id
                     if start > now:
                         soonest = min(start - now, soonest or start - now)
@@ -149,14 +188,17 @@ class Runner:
     def _run(self, arm_id: int, slow_lane: bool) -> None:
         started, cpu, outcome = time.monotonic(), time.thread_time(), None
         try:
-            if self._owns(arm_id):
-                outcome = self._job.run(
-                    arm_id, slow_lane, spare_time=slow_lane or started >= self._in_credit_at
-                )
+            if slow_lane and (self._owns(arm_id) or arm_id in self._guests):
+                outcome = self._run_heavy(arm_id)
+            elif self._owns(arm_id):
+                outcome = self._job.run(arm_id, slow_lane=False, spare_time=started >= self._in_credit_at)
         finally:
             now = time.monotonic()
             with self._changed:
                 self._busy.discard(arm_id)
+                if slow_lane:
+                    self._heavy = None
+                    self._guests.discard(arm_id)
                 if outcome is Outcome.CAN_WAIT:
                     self._waiting[False][arm_id] = now + _RECHECK_SECONDS * (1 + len(self._waiting[False]))
                 elif outcome is Outcome.FAILED:
@@ -167,3 +209,15 @@ class Runner:
                     saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / self._share)
                     self._in_credit_at = saved_since + (time.thread_time() - cpu) / self._share
                 self._changed.notify_all()
+
+    def _run_heavy(self, arm_id: int) -> Outcome:
+        if len(self._alive) == 1:
+            return self._job.run(arm_id)
+        try:
+            return self._job.run(arm_id) if self._claim(arm_id) else Outcome.CAN_WAIT
+        finally:
+            self._claim(None)
+
+    def _claim(self, arm_id: int | None) -> bool:
+        with self._context.database.write() as connection:
+            return workers.claim(connection, self.name, arm_id, self._context.now())

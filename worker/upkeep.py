@@ -1,17 +1,21 @@
-"""The work that the passing of time causes, rather than a request."""
+"""The work that the passing of time causes, rather than a request. An idle experiment costs next to none."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from app.service.catalog import fetch_models
 from app.service.context import Context
+from app.service.counts import MODES, OUTCOMES
 from app.service.erasing import expire, purge
+from app.service.importing.loading import tidy
 from app.service.reporting.history import snapshot
 from app.service.reporting.mistakes import mistakes
 from app.service.reporting.totals import Totals
 from app.service.windows import close_windows
-from app.store import experiments, models, tallies
+from app.store import experiments, loads, log, models, open_arms, tallies
 from app.store.experiments import Experiment
 from gmcp_bandit.options import Constants
 
@@ -19,60 +23,104 @@ _log = logging.getLogger(__name__)
 
 # The paper's λ follows the clock, so an arm that is not played still needs a refit now and then.
 _CLOCK_GROWTH = 1.1
+# How often an idle experiment is looked at, and how often idle open arms are looked for.
+_IDLE_SECONDS, _AGEING_SECONDS = 120.0, 3_600.0
+# An import clears up after itself. What is left this long is taken to be for the workers.
+_LEFT_OVER_SECONDS = 120.0
+
+
+@dataclass
+class _Notes:
+    """What was true at an experiment's last visit."""
+
+    seen: tuple[Experiment, float | None] | None = None
+    due_at: float = 0.0
+    snapshot_due_at: float = 0.0
+    snapshot: dict[str, Any] | None = None
+    pruned_at_version: int = 0
+    aged_at: float = 0.0
+    mistakes: set[str] = field(default_factory=set)
 
 
 class Upkeep:
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._snapshots: dict[int, tuple[float, dict[str, Any]]] = {}
-        self._pruned: dict[int, int] = {}
-        self._mistakes: dict[int, set[str]] = {}
+    def __init__(self, context: Context, name: str) -> None:
+        self._context, self._name = context, name
+        self._notes: dict[int, _Notes] = {}
 
-    def look_after(self, experiment: Experiment) -> set[int]:
-        """Returns the arms that have new samples."""
-        grown = close_windows(self._context, experiment.id)
+    def due(self, owns: Callable[[int], bool]) -> Iterator[Callable[[], Iterable[int]]]:
+        """A step for each experiment that needs one. Each returns the arms that have new samples."""
+        context, now = self._context, self._context.now()
+        with context.database.read() as connection:
+            owned = [experiment for experiment in experiments.every(connection) if owns(experiment.id)]
+            deleted, closing = (
+                experiments.pending_deletions(connection),
+                log.with_due_windows(connection, now),
+            )
+            activity = tallies.activity(connection, (*MODES, *OUTCOMES, "erased"))
+            left_over = {
+                load.experiment_id
+                for load in loads.unfinished(connection)
+                if now - load.touched_at > _LEFT_OVER_SECONDS
+            }
+        self._notes = {experiment.id: self._notes.get(experiment.id) or _Notes() for experiment in owned}
+        emptied = context.cache is not None and context.cache.was_emptied(self._name)
+        for experiment in owned:
+            notes, seen = self._notes[experiment.id], (experiment, activity.get(experiment.id))
+            if emptied or experiment.id in closing or notes.seen != seen or now >= notes.due_at:
+                yield partial(self._look_after, experiment, notes, seen)
+        for id in filter(owns, left_over):
+            yield partial(_only, tidy, context, id)
+        for id in filter(owns, deleted):
+            yield partial(_only, purge, context, id)
+
+    def _look_after(
+        self, experiment: Experiment, notes: _Notes, seen: tuple[Experiment, float | None]
+    ) -> set[int]:
+        grown, now = close_windows(self._context, experiment.id), self._context.now()
+        if now < notes.snapshot_due_at:
+            return grown
+        notes.snapshot_due_at = int(now) + 1 + len(experiment.spec.arms) // 100
         expire(self._context, experiment)
-        self._take_snapshot(experiment)
-        self._prune(experiment)
+        self._take_snapshot(experiment, notes, now)
+        self._prune(experiment, notes, now)
         self._follow_clock(experiment)
         self._refill_redis(experiment)
+        # Not all at once.
+        rest = _IDLE_SECONDS * (0.5 + experiment.id * 0.618 % 0.5)
+        notes.seen, notes.due_at = seen, now + min(rest, (experiment.spec.retention_days or 1) * 86_400 / 20)
         return grown
 
-    def keep_only(self, experiment_ids: Collection[int]) -> None:
-        self._snapshots = {id: last for id, last in self._snapshots.items() if id in experiment_ids}
-        self._pruned = {id: last for id, last in self._pruned.items() if id in experiment_ids}
-
-    def finish_deletion(self, experiment_id: int) -> None:
-        purge(self._context, experiment_id)
-
-    def _take_snapshot(self, experiment: Experiment) -> None:
-        now = self._context.now()
-        last_time, last = self._snapshots.get(experiment.id, (0.0, None))
-        if now < int(last_time) + 1 + len(experiment.spec.arms) // 100:
-            return
+    def _take_snapshot(self, experiment: Experiment, notes: _Notes, now: float) -> None:
         with self._context.database.read() as connection:
             if experiments.get(connection, experiment.id) is None:
                 return
             read = Totals.read(connection, experiment)
             totals, found = snapshot(read), mistakes(connection, experiment, read.sums, now)
         for mistake in found:
-            if mistake.covariate is None and mistake.code not in self._mistakes.get(experiment.id, ()):
+            if mistake.covariate is None and mistake.code not in notes.mistakes:
                 _log.warning(
                     mistake.message, extra={"fields": {"experiment": experiment.name, "code": mistake.code}}
                 )
-        self._mistakes[experiment.id] = {mistake.code for mistake in found}
-        if totals != last:
+        notes.mistakes = {mistake.code for mistake in found}
+        if totals != notes.snapshot:
             with self._context.database.write() as connection:
                 if experiments.lock(connection, [experiment.id]):
                     tallies.add_snapshot(connection, experiment.id, tallies.Snapshot(int(now), totals))
-        self._snapshots[experiment.id] = now, totals
+            notes.snapshot = totals
 
-    def _prune(self, experiment: Experiment) -> None:
-        if experiment.version > self._pruned.get(experiment.id, 0) + models.RECENT_VERSIONS // 2:
+    def _prune(self, experiment: Experiment, notes: _Notes, now: float) -> None:
+        has_open_arms = experiment.spec.open_arms and now > notes.aged_at + _AGEING_SECONDS
+        if has_open_arms or experiment.version > notes.pruned_at_version + models.RECENT_VERSIONS // 2:
             with self._context.database.write() as connection:
                 for current in experiments.lock(connection, [experiment.id]).values():
                     models.prune(connection, current.id, current.pinned_version)
-            self._pruned[experiment.id] = experiment.version
+                    if has_open_arms:
+                        days = min(open_arms.IDLE_DAYS, current.spec.retention_days or open_arms.IDLE_DAYS)
+                        open_arms.drop_idle(connection, current.id, now - days * 86_400)
+            notes.pruned_at_version, notes.aged_at = (
+                experiment.version,
+                now if has_open_arms else notes.aged_at,
+            )
 
     def _follow_clock(self, experiment: Experiment) -> None:
         if not isinstance(experiment.spec.tuning, Constants):
@@ -97,3 +145,8 @@ class Upkeep:
             if current := experiments.get(connection, experiment.id):
                 stamps = models.stamps(connection, current.id, current.version)
                 fetch_models(self._context, connection, current, [s for s in stamps if s.arm_id not in held])
+
+
+def _only(work: Callable[[Context, int], None], context: Context, experiment_id: int) -> Iterable[int]:
+    work(context, experiment_id)
+    return ()

@@ -10,7 +10,7 @@ from pydantic.json_schema import models_json_schema
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
 
-from app.api import admin, dashboard, reading, schemas, serving
+from app.api import admin, dashboard, docs, reading, schemas, serving
 from app.api.access import Access
 from app.api.gate import Gate
 from app.api.responses import HttpError, refusal
@@ -38,9 +38,9 @@ def create_app(service: Service, access: Access) -> Gate:
         version=version("gmcp-bandit"),
         summary="Post covariates to /decide and get an arm; post the reward to /feedback.",
         lifespan=lambda _: service.running(),
+        docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        swagger_ui_parameters={"validatorUrl": None},
         exception_handlers={
             Exception: _left_to_the_gate,
             HTTPException: _no_such_route,
@@ -48,7 +48,7 @@ def create_app(service: Service, access: Access) -> Gate:
         },
     )
     app.state.service, app.state.access = service, access
-    for module in (serving, reading, admin, dashboard):
+    for module in (serving, reading, admin, dashboard, docs):
         app.router.routes += module.router.routes
     _describe_bodies(app.openapi())
     busy = {

@@ -23,6 +23,7 @@ from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.offpolicy import Comparison
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.policy.describe import ModelReport
+from gmcp_bandit.policy.findings import Findings
 
 router = new_router("Reading")
 
@@ -52,6 +53,13 @@ def model(
     """The models in use, or those of a kept version, in your own units."""
     service = service_of(request)
     return Json(kept.model(service.context, service.catalog.load(name), version))
+
+
+@router.get("/experiments/{name}/findings", **described("read", Findings))
+def findings(request: Request, name: ExperimentName) -> Response:
+    """The effects in the models that stand out from noise, in the units of the reward."""
+    service = service_of(request)
+    return Json(kept.found(service.context, service.catalog.load(name)))
 
 
 @router.get("/experiments/{name}/versions", **described("read", reports.Versions))
@@ -114,8 +122,7 @@ async def preview(request: Request, name: ExperimentName) -> Response:
 @router.get("/decisions/{id:text}", **described("read", reports.LoggedDecision))
 def get_decision(request: Request, id: str) -> Response:
     """A logged decision. Its `reward` is null until it is known."""
-    is_admin = "admin" in request.app.state.access.roles(request.headers)
-    return Json(logged.decision(service_of(request).context, id, with_covariates=is_admin))
+    return Json(logged.decision(service_of(request).context, id, with_covariates=_is_admin(request)))
 
 
 @router.get("/status", **described("read", reports.Status))
@@ -130,7 +137,9 @@ def status(request: Request) -> Response:
         )
         for route, t in service.traffic.totals().items()
     }
-    return Json(reports.Status(**dict(current.health(service.context)), routes=routes))
+    return Json(
+        reports.Status(**dict(current.health(service.context)), routes=routes, is_admin=_is_admin(request))
+    )
 
 
 @router.get("/metrics", response_class=PlainTextResponse, **described("read"))
@@ -139,14 +148,20 @@ def prometheus_metrics(request: Request) -> Response:
     return Response(metrics.render(service_of(request)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
+@router.head("/healthz", include_in_schema=False, **described(None))
 @router.get("/healthz", **described(None))
 async def healthz() -> Response:
     """The process is alive."""
     return Json({"status": "ok"})
 
 
+@router.head("/readyz", include_in_schema=False, **described(None))
 @router.get("/readyz", **described(None))
 def readyz(request: Request) -> Response:
     """The process can decide, which needs the database and nothing else."""
-    managing.every(service_of(request).context)
+    service_of(request).context.database.check_writable()
     return Json({"status": "ready"})
+
+
+def _is_admin(request: Request) -> bool:
+    return "admin" in request.app.state.access.roles(request.headers)

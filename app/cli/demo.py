@@ -6,7 +6,8 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from os import environ
 from pathlib import Path
@@ -22,8 +23,7 @@ if TYPE_CHECKING:
     from app.lab.simulation.scenarios import Stream
 
 _BATCH = 25
-# Random draws are what the dashboard measures the lift against.
-_EXPLORATION = 0.2
+_HOLDOUT = 0.2
 _REPORT_SECONDS = 2
 
 
@@ -53,7 +53,8 @@ def demo(
 ) -> None:
     """Watch it learn from simulated traffic.
 
-    Start a throwaway service, and play simulated ad traffic against it over HTTP."""
+    Start a throwaway service, and play ads against it over HTTP: one fades, a new one comes, and the
+    gain over a holdout gets proven."""
     import httpx
     import numpy as np
 
@@ -65,7 +66,7 @@ def demo(
     stream = (
         scenarios.shuffled(rng, steps, tables.warfarin(open_table(data)))
         if data
-        else scenarios.search_ads(rng, steps)
+        else scenarios.campaign(rng, steps)
     )
     name = ("warfarin" if data else "ads") + (f"-demo-{uuid.uuid4().hex[:6]}" if url else "")
     headers = {"Authorization": f"Bearer {key}"} if key else {}
@@ -75,32 +76,76 @@ def demo(
         nullcontext(url.rstrip("/")) if url else _own_server(port, seed) as address,
         httpx.Client(base_url=address, headers=headers, timeout=300, trust_env=bool(url)) as http,
     ):
-        options = {"arms": stream.arm_options(), "family": stream.family, "min_exploration": _EXPLORATION}
+        old_rule = "medium" if "medium" in stream.arms else stream.arms[0]
+        arms = stream.arms if data else stream.arms[:-1]
+        options = {"arms": arms, "family": stream.family, "holdout": {"share": _HOLDOUT, "arm": old_rule}}
         traffic.call(http, "PUT", f"/experiments/{name}", options)
-        typer.echo(f"Dashboard: {address}/?experiment={name}\n")
-        _play(http, name, stream, rate or (200 if data else 1_000), "Correct doses" if data else "Revenue")
+        typer.echo(f"Dashboard: {address}/?experiment={name}")
+        typer.echo(
+            f"A holdout keeps {_HOLDOUT:.0%} of the users on the "
+            f"old rule, always {old_rule}. The lift over it"
+        )
+        typer.echo(
+            "is the service's own estimate; the true figure is known only because this is a simulation.\n"
+        )
+        events: dict[float, Callable[..., None]] = (
+            {} if data else {scenarios.SALE_ENDS: _end_sale, scenarios.NEW_ARM_COMES: _add_arm}
+        )
+        _play(http, name, stream, rate or (200 if data else 1_000), stream.arms.index(old_rule), events)
         if not url and (sys.stdout.isatty() if stay is None else stay):
             typer.echo("\nDone. The dashboard stays up until you press Ctrl-C.")
             while True:
                 time.sleep(60)
 
 
-def _play(http: "httpx.Client", name: str, stream: "Stream", rate: int, earnings: str) -> None:
+def _end_sale(http: "httpx.Client", name: str, stream: "Stream") -> None:
+    typer.echo(f"The sale is over, and {stream.arms[1]} fades. Nobody tells the service.")
+
+
+def _add_arm(http: "httpx.Client", name: str, stream: "Stream") -> None:
     from app.lab import traffic
 
-    paid = stream.rewards * stream.values
-    typer.echo(f"{'Users':>9} {earnings:>14} {'At random':>11} {'Lift':>7}")
+    traffic.call(http, "PUT", f"/experiments/{name}/arms/{stream.arms[-1]}", {})
+    typer.echo(f"A new ad is added: {stream.arms[-1]}.")
+
+
+def _play(
+    http: "httpx.Client",
+    name: str,
+    stream: "Stream",
+    rate: int,
+    old_rule: int,
+    events: dict[float, Callable[..., None]],
+) -> None:
+    from app.lab import traffic
+
+    typer.echo(
+        f"{'Users':>7} {'Lift':>6} {'95% interval':>16} {'True':>6} "
+        f" {'Verdict':<9} The bandit's traffic lately"
+    )
     started = reported = time.monotonic()
-    served, earned = 0, 0.0
-    for arms in traffic.play(http, name, stream, _BATCH):
-        earned += paid[range(served, served + len(arms)), arms].sum()
-        served += len(arms)
+    served, earned, lately = 0, 0.0, Counter[int]()
+    for _, chosen in traffic.play(http, name, stream, _BATCH):
+        earned += stream.means[range(served, served + len(chosen)), chosen].sum()
+        served += len(chosen)
+        lately.update(chosen)
         if time.monotonic() >= reported + _REPORT_SECONDS or served == len(stream):
-            reported, baseline = time.monotonic(), paid[:served].mean(1).sum()
-            typer.echo(
-                f"{served:>9,} {earned:>14,.0f} {baseline:>11,.0f} "
-                f"{earned / baseline - 1 if baseline else 0:>+7.0%}"
+            lift, baseline = (
+                traffic.call(http, "GET", f"/experiments/{name}/lift"),
+                stream.means[:served, old_rule].sum(),
             )
+            estimate, interval = "-", "-"
+            if lift["interval"] and (unit := lift["baseline_reward"]) > 0:
+                estimate, interval = (
+                    f"{lift['difference'] / unit:+.0%}",
+                    " to ".join(f"{end / unit:+.0%}" for end in lift["interval"]),
+                )
+            true = f"{earned / baseline - 1:+.0%}" if baseline else "-"
+            shares = ", ".join(f"{stream.arms[k]} {n / lately.total():.0%}" for k, n in lately.most_common(2))
+            typer.echo(f"{served:>7,} {estimate:>6} {interval:>16} {true:>6}  {lift['verdict']:<9} {shares}")
+            reported, lately = time.monotonic(), Counter()
+        for share in [share for share in events if share * len(stream) <= served < len(stream)]:
+            events.pop(share)(http, name, stream)
         time.sleep(max(0, started + served / rate - time.monotonic()))
 
 

@@ -20,6 +20,7 @@ cli = typer.Typer(
 cli.command()(running.serve)
 cli.command()(running.worker)
 cli.command()(running.migrate)
+cli.command()(running.backup)
 cli.command()(demo.demo)
 cli.command()(simulate.simulate)
 cli.command()(evaluate.evaluate)
@@ -48,6 +49,9 @@ def main() -> None:
     # The matrices are small and the processes many, so BLAS threads would only fight over cores.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Kubernetes and Docker's links set this for a service called gmcp.
+    if "://" in os.environ.get("GMCP_PORT", ""):
+        del os.environ["GMCP_PORT"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     # A short command reports through its one error line; servers set up their own log.

@@ -10,10 +10,13 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import wait
 
+import httpx
 import uvicorn
 
 from app.api.access import Access, parse_keys
@@ -24,7 +27,8 @@ from app.cli.wiring import open_context
 from app.service.catalog import Catalog
 from app.service.service import Jobs, Service
 from gmcp_bandit.errors import InvalidInputError, UnavailableError, quoted
-from worker.queue import Dispatcher, consume
+from worker.dispatching import Dispatcher
+from worker.queue import consume
 from worker.runner import Runner
 
 _log = logging.getLogger(__name__)
@@ -64,6 +68,17 @@ def address_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
+def say_when_ready(address: str) -> None:
+    def watch() -> None:
+        while True:
+            with suppress(httpx.HTTPError):
+                if httpx.get(f"{address}/readyz", timeout=None, trust_env=False).is_success:
+                    return print(f"Ready at {address}", flush=True)
+            time.sleep(0.5)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def run_api(settings: Settings, listener: socket.socket) -> None:
     context = open_context(settings)
     catalog = Catalog(context)
@@ -101,8 +116,8 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
 def run_worker(settings: Settings) -> None:
     assert settings.redis_url is not None
     _prepare(settings)
-    runner = Runner(open_context(settings), settings.cache_mb << 20, _WORKER_REFIT_SHARE)
-    consume(settings.redis_url, runner)
+    context = open_context(settings)
+    consume(settings.redis_url, context, Runner(context, settings.cache_mb << 20, _WORKER_REFIT_SHARE))
 
 
 def run_several(count: int, target: Callable[[], None]) -> None:

@@ -1,7 +1,9 @@
-"""`gmcp serve`, `gmcp worker` and `gmcp migrate`."""
+"""`gmcp serve`, `gmcp worker`, `gmcp migrate` and `gmcp backup`."""
 
 import logging
+import sys
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -36,6 +38,12 @@ def serve(
     cache_mb: s.CacheMb = s.CACHE_MB,
     log_level: s.LogLevel = "info",
     seed: s.Seed = None,
+    say_ready: Annotated[
+        bool | None,
+        typer.Option(
+            "--say-ready/--log-only", help="Print a plain line once it answers. Default: on a terminal."
+        ),
+    ] = None,
 ) -> None:
     """Serve decisions and the dashboard, after migrating.
 
@@ -71,6 +79,8 @@ def serve(
         _log.info(
             f"serving on {address}, once the numerical kernels are loaded", extra={"fields": {"url": address}}
         )
+        if sys.stdout.isatty() if say_ready is None else say_ready:
+            processes.say_when_ready(address)
         processes.run_several(workers, partial(processes.run_api, settings, listener))
 
 
@@ -124,3 +134,29 @@ def _require_postgres(settings: s.Settings, what: str) -> None:
             f"{what} needs Postgres, since the embedded SQLite store is for one process; "
             "set GMCP_DATABASE_URL",
         )
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write the copy.")],
+    database_url: s.DatabaseUrl = None,
+    data_dir: s.DataDir = s.DATA_DIR,
+) -> None:
+    """Write a consistent copy of the embedded store, while it serves.
+
+    To restore it, put it in an empty data folder as gmcp.sqlite3."""
+    from app.cli import wiring
+    from app.lab.writing import replacing
+
+    if (database_url or "").startswith("postgres"):
+        raise InvalidInputError(
+            "invalid_setting", "this copies the embedded store; for Postgres, use pg_dump"
+        )
+    with wiring.reading(s.Settings(database_url, data_dir=data_dir), any_schema=True) as context:
+        assert context.database.file
+        if str(file.resolve()).startswith(str(context.database.file.resolve())) and file.exists():
+            raise InvalidInputError("invalid_option", "FILE: is part of the store itself; name another file")
+        with replacing(file) as draft:
+            # The log holds personal data.
+            draft.touch(0o600)
+            context.database.copy_to(draft)
+    typer.echo(f"Wrote {file}.")

@@ -31,9 +31,9 @@ def address_file(store: Path) -> Path:
     return store.with_name(store.name + ".address")
 
 
-def open_context(settings: Settings) -> Context:
+def open_context(settings: Settings, writable: bool = True) -> Context:
     if settings.database_url:
-        url = parse_url(settings.database_url)
+        url = parse_url(settings.database_url, writable)
     else:
         url = URL.create("sqlite", database=str(settings.data_dir / "gmcp.sqlite3"))
     return Context(Database(url), ModelCache(settings.redis_url) if settings.redis_url else None)
@@ -49,12 +49,12 @@ def writing(settings: Settings, patience: float = 1) -> Iterator[Context]:
 
 
 @contextmanager
-def reading(settings: Settings) -> Iterator[Context]:
-    with closing(open_context(settings)) as context:
+def reading(settings: Settings, any_schema: bool = False) -> Iterator[Context]:
+    with closing(open_context(settings, writable=False)) as context:
         if (file := context.database.file) and not file.exists():
             raise NotFoundError("no_store", f"there is no store at {file}; give --data-dir or --database-url")
         with _reachable(), context.database.read() as connection:
-            if not schema.is_current(connection):
+            if not (any_schema or schema.is_current(connection)):
                 raise ConflictError("old_store", "the store's schema is not up to date; run `gmcp migrate`")
         yield context
 

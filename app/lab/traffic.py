@@ -1,13 +1,20 @@
 """Plays a stream against a running service, over HTTP."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import httpx
 import numpy as np
 
 from app.lab.simulation.scenarios import Stream
 from gmcp_bandit.errors import GmcpError, UnavailableError
+
+
+class Played(NamedTuple):
+    """By user, as columns of the stream: the arm that was given, and the bandit's own choice."""
+
+    arms: list[int]
+    chosen: list[int]
 
 
 def call(http: httpx.Client, method: str, path: str, body: object = None) -> Any:
@@ -24,19 +31,27 @@ def call(http: httpx.Client, method: str, path: str, body: object = None) -> Any
     return answer
 
 
-def play(http: httpx.Client, experiment: str, stream: Stream, batch: int) -> Iterator[list[int]]:
-    """Decide for `batch` users, report their rewards, and yield the arms that they got."""
-    position = {arm: k for k, arm in enumerate(stream.arms)}
+def play(http: httpx.Client, experiment: str, stream: Stream, batch: int) -> Iterator[Played]:
+    """Decide for `batch` users at a time, and report their rewards."""
     for start in range(0, len(stream), batch):
-        users = [
-            x.tolist() if isinstance(x, np.ndarray) else x for x in stream.covariates[start : start + batch]
-        ]
-        requests = [{"experiment": experiment, "covariates": covariates} for covariates in users]
-        decisions = call(http, "POST", "/decide/batch", {"requests": requests})["results"]
-        arms = [position[decision["arm"]] for decision in decisions]
+        times, requests = range(start, min(start + batch, len(stream))), []
+        for t in times:
+            user, arms = stream.covariates[t], stream.candidates(t)
+            covariates = user.tolist() if isinstance(user, np.ndarray) else user
+            requests.append(
+                {"experiment": experiment, "covariates": covariates} | ({"arms": arms} if arms else {})
+            )
+        decisions, played = (
+            call(http, "POST", "/decide/batch", {"requests": requests})["results"],
+            Played([], []),
+        )
+        for request, decision in zip(requests, decisions, strict=True):
+            names = [arm["name"] for arm in request["arms"]] if "arms" in request else stream.arms
+            played.arms.append(names.index(decision["arm"]))
+            played.chosen.append(names.index(decision.get("shadow_arm", decision["arm"])))
         rewards = [
-            {"decision_id": decision["decision_id"], "reward": float(stream.rewards[start + i, arm])}
-            for i, (decision, arm) in enumerate(zip(decisions, arms, strict=True))
+            {"decision_id": decision["decision_id"], "reward": float(stream.rewards[t, arm])}
+            for t, decision, arm in zip(times, decisions, played.arms, strict=True)
         ]
         call(http, "POST", "/feedback/batch", {"requests": rewards})
-        yield arms
+        yield played

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -43,29 +44,39 @@ def _format_of(path: Path | None) -> str:
 
 
 @contextmanager
-def _destination(path: Path | None) -> Iterator[BinaryIO]:
-    if path is None:
-        yield sys.stdout.buffer
-        return
-    if path.is_dir() or not path.parent.is_dir():
+def replacing(path: Path) -> Iterator[Path]:
+    """A new name to write to. The file takes the place of `path` once it is whole and on the disk."""
+    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
         raise InvalidInputError(
             "invalid_option", f"cannot write {quoted(str(path))}; name a file in a folder that exists"
         )
-    if path.exists() and not path.is_file():
-        # Renaming over a pipe or a device would destroy it.
-        with path.open("wb") as file:
-            yield file
-        return
     target = path.resolve()
     draft = target.with_name(f".gmcp-{uuid4().hex}.part")
     try:
-        with gzip.open(draft, "xb", 6) if path.suffix.lower() == ".gz" else draft.open("xb") as packed:
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            yield cast(BinaryIO, packed)
+        yield draft
+        with draft.open("rb") as file:
+            os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _destination(path: Path | None) -> Iterator[BinaryIO]:
+    if path is None:
+        yield sys.stdout.buffer
+    elif path.exists() and not (path.is_file() or path.is_dir()):
+        # Renaming over a pipe or a device would destroy it.
+        with path.open("wb") as file:
+            yield file
+    else:
+        with (
+            replacing(path) as draft,
+            gzip.open(draft, "xb", 6) if path.suffix.lower() == ".gz" else draft.open("xb") as packed,
+        ):
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
+            yield cast(BinaryIO, packed)
 
 
 def _write_jsonl(records: Iterable[Record], file: BinaryIO) -> int:

@@ -2,8 +2,10 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+
+from sqlalchemy import Connection
 
 from app.service.context import Context, find
 from app.service.groups import overloaded
@@ -22,52 +24,55 @@ _WAIT_SECONDS = 30
 
 
 class Evaluator:
-    """One evaluation at a time, with pauses that leave the interpreter to /decide."""
+    """One evaluation at a time: by a worker if one takes it, else here."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, context: Context, elsewhere: Callable[[str, int], Comparison | None]) -> None:
+        self._context, self._elsewhere = context, elsewhere
         self._turn = threading.Lock()
 
     def evaluate(self, name: str, decisions: int) -> Comparison:
+        with self._context.database.read() as connection:
+            find(connection, name)
         if not self._turn.acquire(timeout=_WAIT_SECONDS):
             raise overloaded()
         try:
-            trial, policies = self._read(name, decisions), {}
-            if trial is None:
-                return Comparison(samples=0, policies={})
-            for policy in offpolicy.fixed_policies(trial):
-                policies[policy] = offpolicy.compare(trial, policy)
-                time.sleep(0.001)
-            return Comparison(samples=len(trial.chosen), policies=policies)
+            return self._elsewhere(name, decisions) or compare(self._context, name, decisions)
         finally:
             self._turn.release()
 
-    def _read(self, name: str, decisions: int) -> Trial | None:
-        with self._context.database.read() as connection:
-            experiment = find(connection, name)
-            reader = LogReader(connection, experiment.id)
 
-            @lru_cache(maxsize=256)
-            def offered(candidates: str | None, eligible: bytes | None) -> tuple[str, ...] | None:
-                listed = reader.candidates(candidates or contents.BEFORE_UPGRADE, eligible)
-                # Of a decision from before the upgrade, its own list says more.
-                names = unpack(eligible) if eligible and not candidates else [c.name for c in listed or ()]
-                return tuple(names) if names else None
+def compare(context: Context, name: str, decisions: int) -> Comparison:
+    """With pauses that leave the interpreter to more urgent work."""
+    with context.database.read() as connection:
+        experiment = find(connection, name)
+        try:
+            trial = Trial.of([], _choices(connection, experiment.id, decisions))
+        except InvalidInputError:
+            return Comparison(samples=0, policies={})
+    policies, order = {}, {offpolicy.ALWAYS + arm.name: k for k, arm in enumerate(experiment.spec.arms)}
+    fixed = offpolicy.fixed_policies(trial)
+    for policy in fixed[:2] + sorted(fixed[2:], key=lambda policy: order.get(policy, len(order))):
+        policies[policy] = offpolicy.compare(trial, policy)
+        time.sleep(0.001)
+    return Comparison(samples=len(trial.chosen), policies=policies)
 
-            def samples() -> Iterator[LoggedChoice]:
-                for count, entry in enumerate(log.newest_outcomes(connection, experiment.id, decisions)):
-                    row, sample = entry
-                    if sample and row.probability and not entry.is_overridden:
-                        names = offered(row.candidates, row.eligible)
-                        if names and (above := details_of(row.details).above):
-                            names = tuple(name for name in names if name not in above)
-                        yield LoggedChoice(
-                            reader.name(row.shown), sample.reward * row.value, row.probability, names
-                        )
-                    if count % _ROWS_BETWEEN_PAUSES == 0:
-                        time.sleep(0.001)
 
-            try:
-                return Trial.of([arm.name for arm in experiment.spec.arms if not arm.paused], samples())
-            except InvalidInputError:
-                return None
+def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iterator[LoggedChoice]:
+    reader = LogReader(connection, experiment_id)
+
+    @lru_cache(maxsize=256)
+    def offered(candidates: str | None, eligible: bytes | None) -> tuple[str, ...]:
+        # Of a decision from before the upgrade, its own list says more.
+        if eligible and not candidates:
+            return tuple(unpack(eligible))
+        return tuple(c.name for c in reader.candidates(candidates or contents.BEFORE_UPGRADE, eligible) or ())
+
+    for count, entry in enumerate(log.newest_outcomes(connection, experiment_id, decisions)):
+        row, sample = entry
+        if sample and row.probability and not entry.is_overridden:
+            names = offered(row.candidates, row.eligible)
+            if above := details_of(row.details).above:
+                names = tuple(name for name in names if name not in above)
+            yield LoggedChoice(reader.name(row.shown), sample.reward * row.value, row.probability, names)
+        if count % _ROWS_BETWEEN_PAUSES == 0:
+            time.sleep(0.001)

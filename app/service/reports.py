@@ -273,3 +273,5 @@ class RouteStatus(Report):
 
 class Status(Health):
     routes: dict[str, RouteStatus]
+    is_admin: bool
+    """Whether the caller may change things."""

@@ -13,6 +13,7 @@ from app.service.evaluating import Evaluator
 from app.service.feedback import Recorder
 from app.service.refitting import Refitter
 from app.service.traffic import Traffic
+from gmcp_bandit.evaluation.offpolicy import Comparison
 from gmcp_bandit.warmup import compile_kernels
 
 _SAVE_TRAFFIC_SECONDS = 1.0
@@ -23,6 +24,9 @@ class Jobs(Protocol):
 
     def request(self, arm_ids: Iterable[int]) -> None:
         """Ask that these arms be brought up to date. It never blocks, and may be lost."""
+
+    def evaluate(self, name: str, decisions: int) -> Comparison | None:
+        """None if no other process did it."""
 
     def start(self) -> None: ...
 
@@ -35,7 +39,7 @@ class Service:
         self.decider = Decider(context, catalog, rng)
         self.recorder = Recorder(context, catalog, jobs.request)
         self.refitter = Refitter(context, catalog, jobs.request)
-        self.evaluator = Evaluator(context)
+        self.evaluator = Evaluator(context, jobs.evaluate)
         self.traffic = Traffic(context)
 
     @asynccontextmanager

@@ -1,4 +1,4 @@
-"""Models in Redis. It may be emptied, stopped or hung at any time: no call here ever fails."""
+"""Models and messages in Redis. It may be emptied, stopped or hung at any time: no call here ever fails."""
 
 import logging
 import struct
@@ -77,9 +77,33 @@ class ModelCache:
         )
         return None if fields is None else set(map(int, fields or ()))
 
-    def expire_queue(self, queue: str) -> None:
-        """Have Redis clear away a Celery queue, and its binding, if its worker is gone for good."""
-        for key in (queue, f"_kombu.binding.{queue}"):
+    def was_emptied(self, name: str) -> bool:
+        """Since `name` last asked."""
+        key = f"gmcp:seen:{name}"
+        return bool(self._attempt(lambda: not self._redis.expire(key, 60) and self._redis.set(key, 1, ex=60)))
+
+    def post(self, box: str, message: bytes) -> None:
+        """Leave a message, which may be lost."""
+
+        def send() -> None:
+            with self._redis.pipeline(transaction=False) as pipeline:
+                pipeline.lpush(key := f"gmcp:box:{box}", message)
+                pipeline.ltrim(key, 0, 999)
+                pipeline.expire(key, 60)
+                pipeline.execute()
+
+        self._attempt(send)
+
+    def collect(self, box: str) -> bytes | None:
+        """The oldest message, or none after a short wait."""
+        found: Any = self._attempt(lambda: self._redis.brpop([f"gmcp:box:{box}"], TIMEOUT_SECONDS / 3) or ())
+        if found is None:
+            time.sleep(TIMEOUT_SECONDS)
+        return bytes(found[1]) if found else None
+
+    def keep_briefly(self, *keys: str) -> None:
+        """Have Redis clear these away, should nobody come for them."""
+        for key in keys:
             self._attempt(partial(self._redis.expire, key, _EXPIRY_SECONDS))
 
     def drop(self, uid: str) -> None:

@@ -1,6 +1,7 @@
 """Connections and transactions, the same on Postgres and on SQLite."""
 
 import logging
+import re
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
@@ -8,11 +9,12 @@ from contextlib import contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import psycopg
 from psycopg.adapt import PyFormat
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
-from sqlalchemy.pool import QueuePool
+from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
 from gmcp_bandit.errors import InvalidInputError, UnavailableError
 
@@ -20,28 +22,49 @@ _log = logging.getLogger(__name__)
 
 _LOCK_SECONDS = 8
 _SQLITE_ROWS = 256
-_CONNECT = {"connect_timeout": "2", "keepalives_idle": "10", "tcp_user_timeout": "10000"}
+_CONNECT = {
+    "connect_timeout": "2",
+    "keepalives_idle": "10",
+    "tcp_user_timeout": "10000",
+    "client_encoding": "utf8",
+}
+_LEAST_SQLITE = (3, 35)
 # Every query is written for an index. Left to itself, the planner caches scans of the whole log
 # that it chose while the log was still small.
-_SESSION = f"""
-    SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET jit = off;
-    SET enable_bitmapscan = off; SET lock_timeout = '{_LOCK_SECONDS}s';
-    SET idle_in_transaction_session_timeout = '60s';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
-"""
+_SETTINGS = {
+    **dict.fromkeys(
+        ("enable_seqscan", "enable_hashjoin", "enable_mergejoin", "enable_bitmapscan", "jit"), "off"
+    ),
+    "lock_timeout": f"{_LOCK_SECONDS}s",
+    "idle_in_transaction_session_timeout": "60s",
+    # With fewer, a number would not come back as it went in.
+    "extra_float_digits": "3",
+}
+_DURABLE = "coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on')"
+_SET = ", ".join(f"set_config('{name}', '{value}', {{local}})" for name, value in _SETTINGS.items())
+_SET = f"SELECT {_SET}, set_config('synchronous_commit', {_DURABLE}, {{local}})"
+_SEVERAL_HOSTS = re.compile(r"(postgres[\w+]*://(?:[^/]*@)?)([^/?@]*,[^/?@]*)(.*)")
+_READ_ONLY = "25006"
 
 
 class RacedError(UnavailableError):
     """Another transaction got there first. Running this one again will see its work."""
 
 
-def parse_url(text: str) -> URL:
+def parse_url(text: str, writable: bool = True) -> URL:
+    """Of several hosts, libpq takes the first that answers, and that is `writable` if that is asked."""
+    query = {**_CONNECT, "target_session_attrs": "read-write" if writable else "any"}
+    if several := _SEVERAL_HOSTS.fullmatch(text):
+        hosts = [re.fullmatch(r"\[?(.*?)\]?(?::(\d+))?", unquote(host)) for host in several[2].split(",")]
+        query["host"] = ",".join(host[1] for host in hosts if host)
+        query["port"] = ",".join(host[2] or "5432" for host in hosts if host)
+        text = several[1] + several[3]
     try:
         url = make_url(text)
     except (exc.ArgumentError, ValueError):
         url = None
     if url and url.get_backend_name() in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg", query={**_CONNECT, **url.query})
+        return url.set(drivername="postgresql+psycopg", query={**query, **url.query})
     if url and url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
         return url.set(drivername="sqlite")
     raise InvalidInputError(
@@ -55,18 +78,25 @@ class Database:
     def __init__(self, url: URL) -> None:
         self.file = Path(url.database) if url.drivername == "sqlite" and url.database else None
         self._turn = threading.Lock()
+        if self.file and sqlite3.sqlite_version_info < _LEAST_SQLITE:
+            raise InvalidInputError(
+                "invalid_setting",
+                f"this Python has SQLite {sqlite3.sqlite_version}, and the embedded store needs 3.35; "
+                "use a newer Python, or set GMCP_DATABASE_URL",
+            )
         if self.file:
             self._reader = _engine(url, 16, _prepare_sqlite, "BEGIN")
             # One writing connection: older SQLite builds can corrupt a WAL under several.
             self._writer = _engine(url, 1, _prepare_sqlite, "BEGIN IMMEDIATE")
         else:
             self._writer = _engine(url, 16, _prepare_postgres)
+            event.listen(self._writer, "begin", _begin_on_postgres)
             self._reader = self._writer.execution_options(isolation_level="REPEATABLE READ")
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """One consistent view of the data."""
-        with _translated(), self._reader.connect() as connection:
+        with self._translated(), self._reader.connect() as connection:
             yield connection
 
     @contextmanager
@@ -74,7 +104,7 @@ class Database:
         """A transaction, committed when the block ends."""
         with (
             self._my_turn() if self.file else nullcontext(),
-            _translated(),
+            self._translated(),
             self._writer.begin() as connection,
         ):
             yield connection
@@ -82,12 +112,37 @@ class Database:
     def scrub(self) -> None:
         """Take deleted rows out of SQLite's write-ahead log, unless a reader still needs it."""
         if self.file:
-            with self._my_turn(), _translated(), self._writer.connect() as connection:
+            with self._my_turn(), self._translated(), self._writer.connect() as connection:
                 _driver(connection).execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def check_writable(self) -> None:
+        with self.read() as connection:
+            # It changes no row, but a read-only node refuses it.
+            connection.exec_driver_sql(
+                "SELECT 1 FROM workers" if self.file else "DELETE FROM workers WHERE false"
+            )
+
+    def copy_to(self, path: Path) -> None:
+        """The embedded store as of one moment. SQLite's own backup starts anew at every write."""
+        with self._translated(), self._reader.connect() as connection:
+            _driver(connection).execute("VACUUM INTO ?", (str(path),))
 
     def close(self) -> None:
         self._reader.dispose()
         self._writer.dispose()
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except (exc.DBAPIError, exc.TimeoutError, psycopg.Error, sqlite3.Error) as error:
+            cause = getattr(error, "orig", None) or error
+            state = getattr(cause, "sqlstate", None) or getattr(cause, "sqlite_errorname", None) or ""
+            if state == _READ_ONLY:
+                # After a failover. New connections find the node that can be written.
+                self._writer.dispose()
+            failure = _failure(state, str(cause))
+            raise failure from None if isinstance(failure, RacedError) else cause
 
     @contextmanager
     def _my_turn(self) -> Iterator[None]:
@@ -163,7 +218,7 @@ def _engine(url: URL, connections: int, prepare: Any, begin: str | None = None) 
         pool_pre_ping=begin is None,
         hide_parameters=True,
     )
-    event.listen(engine, "connect", prepare)
+    event.listen(engine, "connect", prepare, insert=True)
     if begin:
         event.listen(engine, "begin", lambda connection: _driver(connection).execute(begin))
     return engine
@@ -181,33 +236,42 @@ def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
         connection.execute(f"PRAGMA {pragma}")
 
 
-def _prepare_postgres(connection: psycopg.Connection[Any], _: object) -> None:
+def _prepare_postgres(connection: psycopg.Connection[Any], record: ConnectionPoolEntry) -> None:
     # For a COPY, psycopg would otherwise pick a slower dumper for bytea that is written in Python.
     connection.adapters.register_dumper(bytes, connection.adapters.get_dumper(bytes, PyFormat.BINARY))
-    connection.execute(_SESSION)
+    [(process, encoding)] = connection.execute("SELECT pg_backend_pid(), current_setting('server_encoding')")
+    if encoding != "UTF8":
+        connection.close()
+        raise InvalidInputError(
+            "invalid_setting",
+            f"GMCP_DATABASE_URL: the database's encoding is {encoding}, which cannot hold every name; "
+            "use one made with ENCODING 'UTF8' TEMPLATE template0",
+        )
+    # A pooler such as PgBouncer makes up its own process id, and may change the session after any commit.
+    record.info["pooled"] = process != connection.info.backend_pid
+    if record.info["pooled"]:
+        connection.prepare_threshold = None
+    else:
+        connection.execute(_SET.format(local="false"))
     connection.commit()
 
 
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except (exc.DBAPIError, exc.TimeoutError, psycopg.Error, sqlite3.Error) as error:
-        cause = getattr(error, "orig", None) or error
-        state = getattr(cause, "sqlstate", None) or getattr(cause, "sqlite_errorname", None) or ""
-        # Lines after the first can quote the data.
-        reason = str(cause).partition("\n")[0]
-        if state in ("23505", "40P01", "40001"):
-            raise RacedError("database_busy", "another request wrote the same thing at once; retry") from None
-        _log.warning("database error", extra={"fields": {"state": state, "reason": reason}})
-        if state in ("53100", "SQLITE_FULL") or "No space left" in reason:
-            raise UnavailableError(
-                "storage_full", "the database's disk is full; free some space, then retry"
-            ) from cause
-        if state.startswith("SQLITE_IOERR"):
-            raise UnavailableError(
-                "storage_failed", "the store cannot be written; check that its disk is not full, then retry"
-            ) from cause
-        raise UnavailableError(
-            "database_unavailable", "the database is unavailable; retry shortly"
-        ) from cause
+def _begin_on_postgres(connection: Connection) -> None:
+    if connection.info["pooled"]:
+        _driver(connection).execute(_SET.format(local="true"))
+
+
+def _failure(state: str, message: str) -> UnavailableError:
+    # Lines after the first can quote the data.
+    reason = message.partition("\n")[0]
+    if state in ("23505", "40P01", "40001"):
+        return RacedError("database_busy", "another request wrote the same thing at once; retry")
+    _log.warning("database error", extra={"fields": {"state": state, "reason": reason}})
+    if state in ("53100", "SQLITE_FULL") or "No space left" in reason:
+        return UnavailableError("storage_full", "the database's disk is full; free some space, then retry")
+    if state.startswith("SQLITE_IOERR"):
+        return UnavailableError(
+            "storage_failed", "the store cannot be written; check that its disk is not full, then retry"
+        )
+    cause = "takes no writes" if state == _READ_ONLY or "read-only" in reason else "is unavailable"
+    return UnavailableError("database_unavailable", f"the database {cause}; retry shortly")

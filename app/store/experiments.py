@@ -193,8 +193,14 @@ def end_deletion(connection: Connection, id: int) -> None:
     connection.execute(delete(deletions).where(deletions.c.experiment_id == id))
 
 
-def every_arm(connection: Connection) -> list[ArmState]:
-    return [ArmState(*row) for row in connection.execute(_ALL_ARMS)]
+def stale_arms(connection: Connection) -> list[ArmState]:
+    stale = (arms.c.numbered > arms.c.fitted_numbered) | (arms.c.wanted > arms.c.served)
+    return [ArmState(*row) for row in connection.execute(_ALL_ARMS.where(stale))]
+
+
+def epochs(connection: Connection, arm_ids: Collection[int]) -> dict[int, int]:
+    query = select(arms.c.id, arms.c.epoch).where(among(arms.c.id, "ids"))
+    return dict(connection.execute(query, {"ids": arm_ids}).all()) if arm_ids else {}
 
 
 def arms_of(connection: Connection, id: int) -> list[ArmState]:

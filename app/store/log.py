@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Executable, bindparam, delete, null, select, update
+from sqlalchemy import Connection, Executable, bindparam, delete, exists, null, select, update
 
 from app.store.database import insert_rows
 from app.store.loads import IS_SHOWN
 from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, WindowRow
 from app.store.sql import among
-from app.store.tables import decisions, rewards, samples, windows
+from app.store.tables import decisions, experiments, rewards, samples, windows
 
 _JOINED = decisions.outerjoin(samples, samples.c.decision_id == decisions.c.id)
 _ENTRIES = select(decisions, samples).select_from(_JOINED)
@@ -75,6 +75,12 @@ def due_windows(connection: Connection, experiment_id: int, now: float, limit: i
     return [
         WindowRow(*row) for row in connection.execute(_DUE, {"id": experiment_id, "now": now, "limit": limit})
     ]
+
+
+def with_due_windows(connection: Connection, now: float) -> set[int]:
+    """The experiments that have any."""
+    due = exists().where(windows.c.experiment_id == experiments.c.id, windows.c.closes_at <= now)
+    return set(connection.scalars(select(experiments.c.id).where(due)))
 
 
 def mark_shown(connection: Connection, shown: Sequence[DecisionRow]) -> None:

@@ -6,7 +6,7 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection
+from sqlalchemy import Connection, inspect
 
 from app.store.database import Database
 from gmcp_bandit.errors import ConflictError
@@ -20,20 +20,39 @@ def migrate(database: Database) -> None:
         if not database.file:
             connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
+            _leave_alembics_table(connection)
         if not is_current(connection):
             config = _config()
-            config.attributes["connection"] = connection
+            config.attributes |= {"connection": connection, "version_table": _version_table(connection)}
             command.upgrade(config, "head")
 
 
 def is_current(connection: Connection) -> bool:
     scripts = ScriptDirectory.from_config(_config())
-    revision = MigrationContext.configure(connection).get_current_revision()
+    revision = MigrationContext.configure(
+        connection, opts={"version_table": _version_table(connection)}
+    ).get_current_revision()
     if revision and revision not in {script.revision for script in scripts.walk_revisions()}:
         raise ConflictError(
             "newer_store", f"the store has schema {revision}, from a newer release; upgrade gmcp-bandit"
         )
     return revision == scripts.get_current_head()
+
+
+def _version_table(connection: Connection) -> str:
+    """A Postgres database may be shared with an application that has Alembic's own."""
+    return "alembic_version" if connection.dialect.name == "sqlite" else "gmcp_version"
+
+
+def _leave_alembics_table(connection: Connection) -> None:
+    """The schema 0001 was noted there. What is left behind keeps that release from starting."""
+    tables = set(inspect(connection).get_table_names())
+    if {"graves", "surveys", "alembic_version"} <= tables and "gmcp_version" not in tables:
+        connection.exec_driver_sql("CREATE TABLE gmcp_version (version_num varchar(32) PRIMARY KEY)")
+        connection.exec_driver_sql("INSERT INTO gmcp_version VALUES ('0001')")
+        connection.exec_driver_sql(
+            "UPDATE alembic_version SET version_num = 'in gmcp_version' WHERE version_num = '0001'"
+        )
 
 
 def _config() -> Config:

@@ -274,4 +274,13 @@ snapshots = Table(
     _required("body", LargeBinary),
 )
 
-workers = Table("workers", metadata, Column("name", Text, primary_key=True), _required("seen_at", Double))
+workers = Table(
+    "workers",
+    metadata,
+    Column("name", Text, primary_key=True),
+    _required("seen_at", Double),
+    Column("arm_id", Integer),  # The one whose heavy work it is doing.
+)
+
+# One row. Its uid tells this store's queues from those of another that uses the same Redis.
+deployment = Table("deployment", metadata, Column("uid", Text, primary_key=True))

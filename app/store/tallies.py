@@ -2,13 +2,14 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from sqlalchemy import Connection, delete, func, insert, or_, select
 
 from app.store.codec import pack, unpack
 from app.store.database import upsert_rows
+from app.store.sql import among
 from app.store.tables import snapshots, tallies
 
 # (experiment id, arm id, name), with 0 for none.
@@ -44,6 +45,12 @@ def totals(connection: Connection, experiment_id: int) -> defaultdict[tuple[int,
     """By arm id and name."""
     rows = connection.execute(_TOTALS.where(tallies.c.experiment_id == experiment_id))
     return defaultdict(float, {(arm_id, name): value for _, arm_id, name, value in rows})
+
+
+def activity(connection: Connection, names: Collection[str]) -> dict[int, float]:
+    """By experiment, a number that moves whenever one of these counts does."""
+    query = select(tallies.c.experiment_id, func.sum(tallies.c.value)).where(among(tallies.c.name, "names"))
+    return dict(connection.execute(query.group_by(tallies.c.experiment_id), {"names": names}).all())
 
 
 def drop(connection: Connection, experiment_id: int) -> None:

@@ -1,10 +1,11 @@
 """Which workers are alive, and which of them looks after what."""
 
-from collections.abc import Sequence
+import hashlib
+from functools import lru_cache
 
 from sqlalchemy import Connection, delete, insert, select
 
-from app.store.tables import workers
+from app.store.tables import deployment, workers
 
 SILENCE_SECONDS = 6.0
 
@@ -28,6 +29,22 @@ def alive(connection: Connection, now: float) -> tuple[str, ...]:
     )
 
 
-def owner(names: Sequence[str], id: int) -> str | None:
-    """Ids are dealt out in turn, so that even three arms are shared evenly."""
-    return names[id % len(names)] if names else None
+def claim(connection: Connection, name: str, arm_id: int | None, now: float) -> bool:
+    """Note whose heavy work `name` is doing, unless another does it. Twice at once is only a waste."""
+    others = (workers.c.name != name, workers.c.seen_at > now - SILENCE_SECONDS, workers.c.arm_id == arm_id)
+    if arm_id is not None and connection.scalar(select(workers.c.name).where(*others).limit(1)):
+        return False
+    connection.execute(workers.update().where(workers.c.name == name).values(arm_id=arm_id))
+    return True
+
+
+def deployment_uid(connection: Connection) -> str:
+    return str(connection.scalar(select(deployment.c.uid)))
+
+
+@lru_cache(maxsize=100_000)
+def owner(names: tuple[str, ...], id: int) -> str | None:
+    """By rendezvous hashing: when one of N workers comes or goes, 1/N of the ids move, to it or from it."""
+    return max(
+        names, key=lambda name: hashlib.blake2b(f"{name}:{id}".encode(), digest_size=8).digest(), default=None
+    )

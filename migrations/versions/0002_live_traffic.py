@@ -1,6 +1,7 @@
 """Candidates, slots, reward events, the shared model and a record of changes."""
 
 import json
+import uuid
 from collections import defaultdict
 
 import msgspec
@@ -94,6 +95,9 @@ def _add_tables() -> None:
         sa.Column("form", sa.Text(), nullable=False),
         sa.Column("decision_id", ID, nullable=False),
     )
+    op.add_column("workers", sa.Column("arm_id", sa.Integer()))
+    deployment = op.create_table("deployment", sa.Column("uid", sa.Text(), primary_key=True))
+    op.bulk_insert(deployment, [{"uid": uuid.uuid4().hex}])
     totals = ("decisions", "samples", "rewards", "reward", "squares", "seen_at")
     op.create_table(
         "open_arms",

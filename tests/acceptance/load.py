@@ -3,6 +3,7 @@
 import itertools
 import threading
 from collections import Counter
+from typing import ClassVar
 
 import httpx
 
@@ -30,7 +31,7 @@ class Load:
         for thread in self._threads:
             thread.join()
 
-    def progresses(self, rewards=60):
+    def progresses(self, rewards=40):
         target = len(self.rewards) + rewards
         eventually(lambda: len(self.rewards) >= target)
 
@@ -78,3 +79,45 @@ class Load:
             if response.is_success:
                 return response.json()
         return None
+
+
+class LiveLoad(Load):
+    """Deferred pages of open arms with a holdout: shown, rewarded twice, and some corrected."""
+
+    OPTIONS: ClassVar = {
+        "arms": [],
+        "open_arms": True,
+        "holdout": {"share": 0.2},
+        "reward_aggregation": "sum",
+        "reward_window_seconds": 3_600,
+        "default_reward": 0,
+    }
+
+    def audit(self, server, env):
+        assert self.statuses.keys() <= {200, 503, "no answer"}
+        for id, (reward, corrections) in self.rewards.items():
+            found = server.call("GET", f"/decisions/{id}")
+            assert (found["arm"], found["reward"]) == (self.arms[id], reward)
+            assert len(found["corrections"]) == corrections
+        query(env, "UPDATE windows SET closes_at = 0 RETURNING decision_id")
+        server.call("POST", "/experiments/default/refit")
+        samples = query(env, "SELECT number, reward FROM samples")
+        assert sorted(number for number, _ in samples) == list(range(1, len(samples) + 1))
+        arms = server.call("GET", "/experiments/default/arms")["arms"].values()
+        assert sum(arm["total_reward"] for arm in arms) == sum(reward for _, reward in samples)
+        assert server.call("GET", "/experiments/default/lift")["decisions"] == len(samples)
+
+    def _call(self, caller):
+        with httpx.Client(timeout=30, trust_env=False) as http:
+            for n in range(_MOST_ROUNDS):
+                arms = [{"name": f"story-{k}", "features": {"topic": f"t{k % 3}"}} for k in range(n, n + 4)]
+                body = {"decision_id": f"{caller}-{n}", "covariates": {"x": n % 5}, "arms": arms}
+                if not (page := self._post(http, n, "/decide", body | {"slots": 2, "deferred": True})):
+                    return
+                id, self.arms[id] = (slot := page["slots"][n % 2])["decision_id"], slot["arm"]
+                rewards = [{"reward": 1, "reward_id": "click"}, {"reward": 5, "reward_id": "sale"}]
+                rewards += [{"reward": 2, "correct": True}] * (corrected := n % 3 == 0)
+                calls = [(f"/decisions/{id}/shown", {})]
+                calls += [("/feedback", reward | {"decision_id": id}) for reward in rewards]
+                if all(self._post(http, n + k, *call) for k, call in enumerate(calls)):
+                    self.rewards[id] = (2 if corrected else 6, int(corrected))

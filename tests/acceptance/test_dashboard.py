@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from itertools import cycle
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -47,7 +48,10 @@ def test_a_key_then_the_first_commands_by_keyboard(page, tmp_path):
             expect(page.locator("#empty-title")).to_have_text(title)
             command = page.locator("#first-command").inner_text().replace("YOUR_KEY", "boss")
             subprocess.run(["sh", "-c", command], check=True, capture_output=True)
-        expect(page.locator("#verdict")).to_contain_text("Too early")
+        expect(page.locator("#verdict")).to_contain_text("holdout")
+        expect(page.locator("#arms tbody tr")).to_have_count(2)
+        for action in ("New experiment", "Pause", "Reprice", "Add an arm", "Set the holdout", "Roll back"):
+            expect(page.get_by_role("button", name=action)).to_have_count(0)
         server.kill()
         expect(page.get_by_role("alert")).to_contain_text("Could not refresh")
 
@@ -64,8 +68,8 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
             ads.refit()
         page.goto(f"{embedded.url}/?experiment={ads.name}")
         expect(page.locator("#verdict")).to_contain_text("Yes.")
-        expect(page.locator("#arms article").first.locator("td")).to_have_text([MARKUP, "", "+1"])
-        expect(page.locator("#share-chart-legend li").first).to_have_text(MARKUP)
+        for part in ("#arms", "#findings", "#share-chart-legend"):
+            expect(page.locator(part)).to_contain_text(MARKUP)
         # Each refresh redraws the chart and clears its label, so the pointer keeps moving.
         moves, label = (
             cycle([{"x": 200, "y": 80}, {"x": 260, "y": 90}]),
@@ -79,9 +83,13 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
         page.keyboard.press("Tab")
         page.keyboard.press("Enter")
         expect(page.locator("#explanation strong")).to_have_text(MARKUP)
-        assert page.locator("main img, main b").count() == 0
         assert ads.get("stats")["decisions"] == 900
-        ads.decide()
+        page.get_by_label("Decision id").fill(ads.decide({MARKUP: 1})["decision_id"])
+        page.keyboard.press("Enter")
+        expect(page.locator("#decision")).to_contain_text(MARKUP)
+        page.get_by_role("button", name="Compare policies").click()
+        expect(page.locator("#comparison")).to_contain_text(MARKUP)
+        assert page.locator("main img, main b").count() == 0
         expect(page.locator("#traffic-figures dd").first).to_have_text("901")
 
 
@@ -90,7 +98,76 @@ def test_500_arms_at_phone_width(page, embedded):
         page.set_viewport_size({"width": 360, "height": 740})
         page.goto(f"{embedded.url}/?experiment={shop.name}")
         shop.decide_many([{}] * 1000)
-        expect(page.locator("#arms article")).to_have_count(12)
+        expect(page.locator("#arms tbody tr")).to_have_count(15)
         page.fill("#search", "product-499")
-        expect(page.locator("#arms article")).to_have_count(1)
+        expect(page.locator("#arms tbody tr")).to_have_count(1)
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_an_operator_runs_an_experiment(page, tmp_path, stack):
+    server, path = stack.enter_context(Server("--data-dir", tmp_path)), "/experiments/spring%20sale"
+    dialog = page.get_by_role("dialog")
+
+    def act(button, confirm=None, within=page, **fields):
+        within.get_by_role("button", name=button, exact=True).click()
+        for label, value in fields.items():
+            dialog.get_by_label(label).fill(value)
+        dialog.get_by_role("button", name=confirm or button, exact=True).click()
+        expect(dialog).to_have_count(0)
+
+    page.goto(server.url)
+    page.get_by_role("button", name="New experiment").press("Enter")
+    page.keyboard.type("spring sale\tsmall, banner\n")
+    expect(dialog.locator("pre")).to_have_count(2)
+    for command in dialog.locator("pre").all_inner_texts():
+        subprocess.run(["sh", "-c", command], check=True, capture_output=True)
+    page.keyboard.press("Escape")
+    made = server.call("GET", path)
+    assert (made["family"], made["reward_window_seconds"], made["default_reward"]) == ("logistic", 600, 0)
+    server.call(
+        "POST", "/feedback", {"experiment": made["name"], "covariates": {}, "arm": "small", "reward": 1}
+    )
+    server.call("POST", f"{path}/refit")
+
+    banner = page.locator("#arms tr", has_text="banner")
+    act("Pause", "Cancel", banner)
+    assert server.call("GET", path) == made
+    act("Reprice", "Save", banner, Price="2.5")
+    act("Pause", within=banner)
+    act("Add an arm", "Add", Name=MARKUP.replace("/", ""))
+    act("Set the holdout", "Save", Share="25")
+    changed = server.call("GET", path)
+    assert [(arm["value"], arm["paused"]) for arm in changed["arms"]] == [(1, False), (2.5, True), (1, False)]
+    assert changed["holdout"]["share"] == 0.25
+    act("Resume", within=banner)
+    act("Roll back")
+    assert server.call("GET", f"{path}/stats")["pinned_version"]
+    act("Undo the rollback", "Undo")
+    assert server.call("GET", f"{path}/stats")["pinned_version"] is None
+    for change in ("Repriced banner from 1 to 2.5", "Paused banner", "Resumed banner", "Undid", "onerror"):
+        expect(page.locator("#changes")).to_contain_text(change)
+    assert page.locator("main img, main b").count() == 0
+
+
+def test_pure_noise_is_not_shown_as_learned(page, embedded):
+    rng = np.random.default_rng(0)
+    with Experiment(embedded, list("abc")) as ads:
+        users = [dict(zip("uvwxyz", row, strict=True)) for row in rng.normal(size=(1_500, 6)).tolist()]
+        ads.reward_many(ads.decide_many(users), rng.normal(size=1_500).tolist())
+        ads.refit()
+        page.goto(f"{embedded.url}/?experiment={ads.name}")
+        expect(page.locator("#findings p")).to_have_text(["Nothing stands out from noise yet."] * 2)
+
+
+def test_the_dashboard_and_the_docs_under_a_path_prefix(page, embedded):
+    def proxy(route):
+        assert "/gmcp/" in route.request.url
+        route.fulfill(response=route.fetch(url=route.request.url.replace("/gmcp/", "/", 1)))
+
+    page.route("**/*", proxy)
+    with Experiment(embedded) as ads:
+        page.goto(f"{embedded.url}/gmcp/?experiment={ads.name}")
+        expect(page.locator("#arms tbody tr")).to_have_count(2)
+        page.get_by_role("link", name="API").click()
+        expect(page.locator('[data-path="/decide"]')).to_be_visible()
+    page.unroute_all(behavior="ignoreErrors")

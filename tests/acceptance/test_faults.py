@@ -10,7 +10,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.acceptance.load import Load
+from tests.acceptance.load import LiveLoad, Load
 from tests.harness.backends import Postgres, Redis, eventually
 from tests.harness.commands import gmcp
 from tests.harness.processes import Server, worker
@@ -33,6 +33,19 @@ def env(request, tmp_path, stack):
 
 def version(server):
     return server.call("POST", "/decide", {"covariates": {"x": 1}})["model_version"]
+
+
+def test_pages_holdouts_and_corrections_survive_kills(env, stack):
+    server = stack.enter_context(Server(env=env))
+    server.call("PUT", "/experiments/default", LiveLoad.OPTIONS)
+    with LiveLoad(server.url) as load:
+        for _ in range(2):
+            load.progresses(20)
+            server.kill()
+            load.urls = [(server := stack.enter_context(Server(env=env))).url]
+        load.progresses(20)
+    assert load.statuses["no answer"]
+    load.audit(server, env)
 
 
 def test_kill_and_sigterm_of_the_api(env, serve):
@@ -120,7 +133,7 @@ def test_redis_flushed_hung_stopped_and_restarted(postgres, serve, stack):
             lambda: redis.client.info("commandstats").get("cmdstat_lpush", {"calls": 0})["calls"] > before + 3
         )
         eventually(
-            lambda: redis.client.info("clients")["blocked_clients"] and not redis.client.keys("gmcp.refit.*")
+            lambda: redis.client.info("clients")["blocked_clients"] and not redis.client.keys("gmcp:box:*")
         )
 
     with Load(server.url) as load:
@@ -142,7 +155,7 @@ def test_redis_flushed_hung_stopped_and_restarted(postgres, serve, stack):
     assert load.statuses.keys() == {200}
     load.audit(server, env)
     redis.client.flushall()
-    eventually(lambda: [redis.client.hlen(key) for key in redis.client.keys("gmcp:models:*")] == [2])
+    eventually(lambda: [redis.client.hlen(key) for key in redis.client.keys("gmcp:models:*")] == [3])
     assert refitter.popen.poll() is None
 
 

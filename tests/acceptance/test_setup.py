@@ -126,12 +126,12 @@ def test_the_compose_files_own_commands_and_settings(compose, production_env, st
     assert (api.terminate(), refitter.terminate()) == (0, 0)
 
 
-def test_the_demo_pulls_away_from_random_play():
-    with Process([*GMCP, "demo", "--steps", 8000], {"GMCP_DATABASE_URL": "must not be used"}) as demo:
+def test_the_demo_proves_its_gain_and_ends_on_the_new_arm():
+    with Process([*GMCP, "demo", "--steps", 12_000], {"GMCP_DATABASE_URL": "must not be used"}) as demo:
         assert demo.popen.wait(300) == 0, demo.log
-        assert "Dashboard: http://127.0.0.1:" in demo.log
-        users, revenue, at_random, _ = demo.log.replace(",", "").splitlines()[-1].split()
-        assert int(users) == 8000 and int(revenue) > 1.1 * int(at_random)
+        assert "Dashboard: http://127.0.0.1:" in demo.log and "holdout keeps 20%" in demo.log
+        users, _, _, _, _, _, verdict, busiest, *_ = demo.log.splitlines()[-1].split()
+        assert (users, verdict, busiest) == ("12,000", "better", "new-arrivals")
 
 
 def test_the_demo_plays_warfarin_against_a_running_service(embedded, public_file):
@@ -148,6 +148,11 @@ def test_the_examples(embedded):
     assert int(re.search(r"physician: (\d+)", clinic)[1]) > 0
 
 
+def test_the_news_example(embedded):
+    page = run(sys.executable, ROOT / "examples" / "news_page.py", embedded.url)
+    assert "fans: sport" in page and "cooks: food" in page
+
+
 def test_a_fallbacks_reward_reaches_the_real_service(embedded):
     with (
         Experiment(embedded) as ads,
@@ -162,7 +167,7 @@ def test_a_fallbacks_reward_reaches_the_real_service(embedded):
 def test_help_loads_nothing_heavy():
     loaded = run(sys.executable, "-c", "import sys, app.cli.main; print(*sys.modules)").split()
     assert not {"numpy", "sqlalchemy", "fastapi", "pydantic"} & set(loaded)
-    commands = ("serve", "worker", "migrate", "demo", "simulate", "evaluate", "import", "export")
+    commands = ("serve", "worker", "migrate", "backup", "demo", "simulate", "evaluate", "import", "export")
     assert all(
         f"gmcp {command}" in re.sub(r"\x1b\[[\d;]*m", "", gmcp(command, "--help").stdout)
         for command in commands

@@ -26,6 +26,7 @@ READ = [
             "/stats",
             "/history",
             "/evaluation",
+            "/findings",
             "/lift",
             "/changes",
             "/arms",

@@ -88,12 +88,20 @@ def during_the_next_fit(monkeypatch, action):
 
 def test_the_migrations_build_exactly_the_tables(context):
     with context.database.read() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
+        assert (
+            compare_metadata(
+                MigrationContext.configure(
+                    connection, opts={"version_table": schema._version_table(connection)}
+                ),
+                tables.metadata,
+            )
+            == []
+        )
 
 
 def test_a_store_from_a_newer_release_is_refused(context):
     with context.database.write() as connection:
-        connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
+        connection.execute(text(f"UPDATE {schema._version_table(connection)} SET version_num = '9999'"))
     with pytest.raises(ConflictError, match="newer release"):
         schema.migrate(context.database)
 
@@ -230,7 +238,8 @@ def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapsh
     id, a, _ = create(context)
     with context.database.write() as connection:
         tallies.add(connection, {(id, a, "whole"): 900})
-    Upkeep(context).look_after(managing.get(context, "e"))
+    for step in Upkeep(context, "test").due(lambda id: True):
+        step()
     for seconds in (None, 900):
         start, end = history(context, "e", seconds).points
         assert (start.arms, end.arms) == ({"a": 0, "b": 0}, {"a": 900, "b": 0})

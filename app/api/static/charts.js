@@ -1,12 +1,14 @@
 import { byId, element } from "./dom.js";
+import { changeText } from "./sentences.js";
 
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
 const GREY = "#77828f";
-const BAND = "rgba(119,130,143,0.18)";
+const BAND = "rgba(0,114,178,0.16)";
+const MOST_MARKS = 30;
 
 // Plotly reads a few HTML tags and its own %{...} templates in labels.
-function plain(name) {
-  const short = [...name].length > 24 ? `${[...name].slice(0, 23).join("")}…` : name;
+function plain(name, most = 24) {
+  const short = [...name].length > most ? `${[...name].slice(0, most - 1).join("")}…` : name;
   return short.replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
@@ -17,56 +19,63 @@ function local(time) {
 }
 
 // Both charts cover the same time. It is at least a few seconds, or the ticks would be milliseconds.
-function timeSpan(points) {
+function timeSpan(points, changes) {
   if (!points.length) return {};
-  const [start, end] = [points[0], points.at(-1)].map((point) => Date.parse(point.time));
-  return { range: [local(start), local(Math.max(end, start + 5000))] };
+  const [start, end, changed] = [points[0], points.at(-1), changes[0] ?? points[0]].map((each) => Date.parse(each.time));
+  return { range: [local(start), local(Math.max(end, changed + 1000, start + 5000))] };
 }
 
 // The legend is our own, since it must wrap on a phone; `swatch` puts a trace in it.
-function draw(id, points, traces, yaxis) {
+function draw(id, points, changes, traces, yaxis) {
   const visible = traces.some((trace) => trace.x.length);
+  const marks = visible ? changes.slice(0, MOST_MARKS).map((change) => ({ x: local(change.time), text: changeText(change) })) : [];
   byId(`${id}-legend`).replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => {
     const swatch = element("i");
     swatch.style.background = trace.swatch;
-    return element("li", "", swatch, trace.name);
+    return element("li", "", swatch, trace.label ?? trace.name);
   }));
+  if (marks.length) byId(`${id}-legend`).append(element("li", "", "▼ A change"));
   const layout = {
-    margin: { l: 48, r: 20, t: 8, b: 36 },
+    margin: { l: 48, r: 20, t: 18, b: 36 },
     font: { family: "system-ui, sans-serif", size: 12 },
     showlegend: false,
     hovermode: "x unified",
     hoverdistance: -1,
     hoverlabel: { namelength: -1 },
-    annotations: visible ? [] : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
-    xaxis: { type: "date", fixedrange: true, nticks: 5, ticklabelstandoff: 6, visible, ...timeSpan(points) },
+    shapes: marks.map(({ x }) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: "#1b2430", width: 1, dash: "dot" } })),
+    annotations: visible ? marks.map(({ x, text }) => ({ x, y: 1, yref: "paper", yanchor: "bottom", text: "▼", hovertext: plain(text, 60), showarrow: false })) : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
+    xaxis: { type: "date", fixedrange: true, nticks: 5, ticklabelstandoff: 6, visible, ...timeSpan(points, changes) },
     yaxis: { fixedrange: true, visible, ...yaxis },
   };
   Plotly.react(id, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, { displayModeBar: false, responsive: true });
 }
 
-export function drawReward(points) {
-  const line = (name, shown, value, style) =>
-    ({ name, x: shown.map((p) => local(p.time)), y: shown.map(value), mode: shown.length > 1 ? "lines" : "markers", cliponaxis: false, ...style });
-  const known = points.filter((p) => p.mean_reward != null);
-  const compared = points.filter((p) => p.interval);
-  const edge = { mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
-  draw("reward-chart", points, [
-    line("This experiment", known, (p) => p.mean_reward, { swatch: COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
-    line("Random play", compared, (p) => p.random_reward, { swatch: GREY, line: { color: GREY, dash: "dash" } }),
-    line("", compared, (p) => p.mean_reward - p.interval[1], edge),
-    line("95% interval of the gap", compared, (p) => p.mean_reward - p.interval[0], { ...edge, fill: "tonexty", fillcolor: BAND, swatch: BAND }),
-  ], { hoverformat: ".3~r" });
+export function drawLift(points, changes, inPoints) {
+  const known = points.filter((point) => point.period.interval);
+  const values = (value) => known.map((point) => value(point.period) * (inPoints ? 100 : 1));
+  const line = (name, y, style) => ({ name, x: known.map((point) => local(point.time)), y, mode: known.length > 1 ? "lines" : "markers", ...style });
+  const [lows, highs] = [0, 1].map((end) => values((lift) => lift.interval[end]));
+  // The first intervals are so wide that they would flatten all the rest.
+  const settled = [0, ...[lows, highs].flatMap((ends) => ends.slice(Math.floor(known.length / 8)))];
+  const [low, high] = [Math.min(...settled), Math.max(...settled)];
+  const edge = { line: { width: 0, color: COLOURS[0] } };
+  draw("lift-chart", points, changes, [
+    line("At least", lows, edge),
+    line("At most", highs, { ...edge, fill: "tonexty", fillcolor: BAND, swatch: BAND, label: "95% interval, however often you look" }),
+    line("Lift", values((lift) => lift.difference), { swatch: COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
+  ], { hoverformat: "+.3~r", zerolinecolor: GREY, zerolinewidth: 2, range: [low - (high - low) / 10, high + (high - low) / 10] });
 }
 
-export function drawShares(points) {
+export function drawShares(points, changes) {
   const steps = points.slice(1).map((point, i) => [points[i], point]).filter(([a, b]) => b.decisions > a.decisions);
   const first = new Map(Object.entries(points[0]?.arms ?? {}));
   const totals = Object.entries(points.at(-1)?.arms ?? {}).map(([name, total]) => [name, total - (first.get(name) ?? 0)]);
-  const busiest = new Set(totals.toSorted((a, b) => b[1] - a[1]).slice(0, COLOURS.length).map(([name]) => name));
+  const busiest = new Set(totals.filter(([name]) => name !== "other" || totals.length <= COLOURS.length).toSorted((a, b) => b[1] - a[1]).slice(0, COLOURS.length).map(([name]) => name));
   const names = totals.map(([name]) => name).filter((name) => busiest.has(name));
   const total = (point, name) => (Object.hasOwn(point.arms, name) ? point.arms[name] : 0);
-  const share = (name, [a, b]) => (total(b, name) - total(a, name)) / (b.decisions - a.decisions);
+  // An arm that has just come to be among the busiest brings its whole past along.
+  const gained = (name, [a, b]) => (Object.hasOwn(a.arms, name) || !Object.hasOwn(a.arms, "other") ? Math.max(0, total(b, name) - total(a, name)) : 0);
+  const share = (name, step) => Math.min(1, gained(name, step) / (step[1].decisions - step[0].decisions));
   // The first step's share also stands at its start, so that one step already has a width.
   const x = steps.length ? [steps[0][0], ...steps.map(([, b]) => b)].map((p) => local(p.time)) : [];
   const area = (name, color, value) =>
@@ -74,7 +83,7 @@ export function drawShares(points) {
   const traces = names.map((name, i) => area(name, COLOURS[i], (step) => share(name, step)));
   if (totals.length > names.length) {
     const rest = (step) => 1 - names.reduce((sum, name) => sum + share(name, step), 0);
-    traces.push(area(`${totals.length - names.length} other arms`, "#c9cfd7", rest));
+    traces.push(area("Other arms", "#c9cfd7", rest));
   }
-  draw("share-chart", points, traces, { range: [0, 1], tickformat: ".0%" });
+  draw("share-chart", points, changes, traces, { range: [0, 1], tickformat: ".0%" });
 }

@@ -9,14 +9,25 @@ export function element(tag, className, ...children) {
   return node;
 }
 
-export const count = (value) => value.toLocaleString("en");
-export const percent = (value) => value.toLocaleString("en", { style: "percent", maximumSignificantDigits: 3 });
+// Left alone if unchanged, so that it can be selected and copied.
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
 
-export function number(value, signed = false) {
+export function showList(list, lines) {
+  while (list.children.length > lines.length) list.lastChild.remove();
+  lines.forEach((line, k) => setText(list.children[k] ?? list.appendChild(element("li")), line));
+}
+
+export const count = (value) => value.toLocaleString("en");
+export const percent = (value, digits = 3) => value.toLocaleString("en", { style: "percent", maximumSignificantDigits: digits, maximumFractionDigits: 3, roundingPriority: "lessPrecision" });
+export const moment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+export function number(value, signed = false, digits = 3) {
   if (value == null) return "–";
   const extreme = value !== 0 && (Math.abs(value) < 1e-4 || Math.abs(value) >= 1e7);
   return value.toLocaleString("en", {
-    maximumSignificantDigits: 3,
+    maximumSignificantDigits: digits,
     signDisplay: signed ? "exceptZero" : "auto",
     notation: extreme ? "scientific" : "standard",
   });

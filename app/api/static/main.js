@@ -1,31 +1,23 @@
-import { drawReward, drawShares } from "./charts.js";
-import { byId, element } from "./dom.js";
-import { showArms, showExplanation, showHealth, showReward, showTraffic } from "./panels.js";
+import { addArm, newExperiment, rollBack, setHoldout, undoRollback } from "./actions.js";
+import { call, chosenPath, curl, firstDecision, NeedsKey, segment } from "./api.js";
+import { resetArms, showArms } from "./arms.js";
+import { drawLift, drawShares } from "./charts.js";
+import { byId, element, number, percent, setText } from "./dom.js";
+import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTraffic, showWarnings } from "./panels.js";
+import { holdoutText, showChanges, showFindings } from "./sentences.js";
 
 const REFRESH_MS = 2000;
-const ARMS_PER_PAGE = 12;
-let armLimit = ARMS_PER_PAGE;
-let stats = null;
+// A slow refresh is followed by a longer rest, so that an open page costs a large experiment little.
+const REST_PER_MS = 8;
+let options = null;
+let wanted = new URLSearchParams(location.search).get("experiment");
 let turn = 0;
 let timer;
 
-class NeedsKey extends Error {}
-
-async function call(path, body) {
-  const key = sessionStorage.getItem("key");
-  const response = await fetch(path, {
-    method: body === undefined ? "GET" : "POST",
-    headers: { ...(key && { Authorization: `Bearer ${key}` }), ...(body !== undefined && { "Content-Type": "application/json" }) },
-    body,
-    signal: AbortSignal.timeout(15000),
-  });
-  const answer = await response.json();
-  if (["unauthorized", "forbidden"].includes(answer.error?.code)) throw new NeedsKey();
-  if (!response.ok) throw new Error(answer.error.message);
-  return answer;
-}
-
-const chosenPath = () => `experiments/${encodeURIComponent(byId("experiment").value)}`;
+// Clicks at one price are rates, and their differences are percentage points.
+const isRate = () => options.family === "logistic" && options.arms.every((arm) => arm.value === 1);
+const format = (value, signed = false) =>
+  value == null || !isRate() ? number(value, signed, 4) : signed ? `${number(100 * value, true, 2)} points` : percent(value);
 
 function showOnly(...ids) {
   for (const id of ["login", "empty", "report", "controls"]) byId(id).hidden = !ids.includes(id);
@@ -35,64 +27,109 @@ function listExperiments(names) {
   const select = byId("experiment");
   // Rebuilding the list would close it under a user who has it open.
   if (JSON.stringify(names) === JSON.stringify([...select.options].map((option) => option.value))) return;
-  const wanted = select.value || new URLSearchParams(location.search).get("experiment");
   select.replaceChildren(...names.map((name) => new Option(name, name, false, name === wanted)));
 }
 
-function showFirstCommand(title, method, path, body) {
-  const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
-  const key = sessionStorage.getItem("key") ? " -H 'Authorization: Bearer YOUR_KEY'" : "";
-  const command = `curl -X ${method} ${new URL(path, location.href)}${key} -H 'Content-Type: application/json' -d ${quoted(JSON.stringify(body))}`;
-  byId("empty-title").textContent = title;
-  // Left alone if unchanged, so that it can be selected and copied.
-  if (byId("first-command").textContent !== command) byId("first-command").textContent = command;
+function showFirstCommand(title, command) {
+  setText(byId("empty-title"), title);
+  setText(byId("first-command"), command);
 }
 
 async function load(mine) {
-  const { experiments } = await call("experiments");
+  const [{ experiments }, status] = await Promise.all([call("experiments"), call("status")]);
+  if (mine !== turn) return;
   listExperiments(experiments.map((experiment) => experiment.name));
+  for (const button of document.querySelectorAll("[data-admin]")) button.hidden = !status.is_admin;
   if (!experiments.length) {
-    showFirstCommand("There is no experiment yet", "PUT", "experiments/default", { arms: ["a", "b"], family: "logistic" });
+    showFirstCommand("There is no experiment yet", curl("PUT", "experiments/default", { arms: ["a", "b"], family: "logistic" }));
     return showOnly("empty");
   }
   const period = byId("period").value ? `?seconds=${byId("period").value}` : "";
-  const [fresh, { points }, status] = await Promise.all([call(`${chosenPath()}/stats`), call(`${chosenPath()}/history${period}`), call("status")]);
+  const parts = ["stats", "arms", "findings", `lift${period}`, `history${period}`, `changes${period}`];
+  const [stats, { arms }, { findings }, lift, { points }, { changes }] = await Promise.all(parts.map((part) => call(`${chosenPath()}/${part}`)));
   if (mine !== turn) return;
-  stats = fresh;
-  if (!stats.decisions && !stats.samples) {
-    showFirstCommand("No decisions yet", "POST", "decide", { experiment: stats.experiment, covariates: { age: 31, city: "Oslo" } });
-    return showOnly("controls", "empty");
-  }
-  showOnly("controls", "report");
-  showReward(stats);
-  showTraffic(stats);
-  showArms(stats, armLimit);
+  options = experiments.find((experiment) => experiment.name === stats.experiment);
+  const hasTraffic = stats.decisions > 0 || stats.samples > 0;
+  if (!hasTraffic) showFirstCommand("No decisions yet", firstDecision(options));
+  showOnly("controls", "report", ...(hasTraffic ? [] : ["empty"]));
+  for (const card of document.querySelectorAll("[data-traffic]")) card.hidden = !hasTraffic;
+  byId("candidates-label").hidden = !options.open_arms;
+  showWarnings(stats.warnings);
+  showLift(lift, options, format);
+  showTraffic(stats, format);
+  showArms({ arms, points, decisions: stats.decisions, format, isAdmin: status.is_admin });
+  showFindings(findings, stats.family);
+  showSettings(stats, status.is_admin);
+  showChanges(changes);
   showHealth(stats, status);
-  drawReward(points);
-  drawShares(points);
+  if (!hasTraffic) return;
+  drawLift(points, changes, isRate());
+  drawShares(points, changes);
+}
+
+function showSettings({ model_version: version, pinned_version: pinned }, isAdmin) {
+  setText(byId("holdout"), holdoutText(options.holdout));
+  setText(byId("version"), pinned != null ? `⚠ Rolled back to version ${pinned}.` : version ? `Deciding with the newest model, version ${version}.` : "There is no model yet.");
+  byId("version").className = pinned != null ? "bad" : "";
+  byId("roll-back").hidden = !isAdmin || !version;
+  byId("unpin").hidden = !isAdmin || pinned == null;
+}
+
+function showTrouble(text) {
+  Object.assign(byId("trouble"), { textContent: text, hidden: !text });
 }
 
 async function refresh() {
-  const mine = ++turn;
+  const [mine, started] = [++turn, Date.now()];
   clearTimeout(timer);
   try {
     if (!document.hidden) await load(mine);
-    byId("trouble").hidden = true;
+    showTrouble("");
   } catch (error) {
     if (error instanceof NeedsKey) return askForKey();
-    byId("trouble").textContent = `Could not refresh, so what is shown may be old: ${error.message}`;
-    byId("trouble").hidden = false;
+    showTrouble(`Could not refresh, so what is shown may be old: ${error.message}`);
   }
-  if (mine === turn) timer = setTimeout(refresh, REFRESH_MS);
+  if (mine === turn) timer = setTimeout(refresh, Math.min(Math.max(REFRESH_MS, REST_PER_MS * (Date.now() - started)), 5 * REFRESH_MS));
 }
 
 function askForKey() {
   const refused = sessionStorage.getItem("key") ? "That key was refused. " : "";
   sessionStorage.removeItem("key");
   byId("login-hint").textContent = `${refused}Enter one with the role read or admin. It is kept only in this tab.`;
+  byId("new-experiment").hidden = true;
+  showWarnings([]);
   showOnly("login");
   byId("key").focus();
 }
+
+function open(name) {
+  wanted = name;
+  history.replaceState(null, "", `?${new URLSearchParams({ experiment: name })}`);
+  for (const result of document.querySelectorAll(".result")) result.replaceChildren();
+  resetArms();
+}
+
+// A form whose answer is shown under it.
+function answers(form, result, answer) {
+  byId(form).addEventListener("submit", async (event) => {
+    event.preventDefault();
+    byId(result).replaceChildren(element("p", "faint", "Working…"));
+    try {
+      byId(result).replaceChildren(...(await answer()));
+    } catch (error) {
+      if (error instanceof NeedsKey) return askForKey();
+      const hint = error instanceof SyntaxError ? 'That is not JSON. Write it like {"age": 31, "city": "Oslo"}.' : error.message;
+      byId(result).replaceChildren(element("p", "notice", hint));
+    }
+  });
+}
+
+answers("try", "explanation", async () => {
+  const arms = options.open_arms && byId("candidates").value.trim() && { arms: JSON.parse(byId("candidates").value) };
+  return explanationOf(await call(`${chosenPath()}/preview`, "POST", { covariates: JSON.parse(byId("covariates").value), ...arms }), format);
+});
+answers("compare", "comparison", async () => comparisonOf(await call(`${chosenPath()}/evaluation`, "GET", undefined, 180), format, options.lower_is_better));
+answers("look-up", "decision", async () => decisionOf(await call(`decisions/${segment(byId("decision-id").value.trim())}`)));
 
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
@@ -101,27 +138,15 @@ byId("login").addEventListener("submit", (event) => {
   byId("key").value = "";
   refresh();
 });
-
-byId("try").addEventListener("submit", async (event) => {
-  event.preventDefault();
-  try {
-    const covariates = JSON.parse(byId("covariates").value);
-    showExplanation(await call(`${chosenPath()}/preview`, JSON.stringify({ covariates })));
-  } catch (error) {
-    if (error instanceof NeedsKey) return askForKey();
-    const hint = error instanceof SyntaxError ? 'That is not JSON. Write it like {"age": 31, "city": "Oslo"}.' : error.message;
-    byId("explanation").replaceChildren(element("p", "notice", hint));
-  }
-});
-
 byId("experiment").addEventListener("change", () => {
-  history.replaceState(null, "", `?${new URLSearchParams({ experiment: byId("experiment").value })}`);
-  byId("explanation").replaceChildren();
-  byId("search").value = "";
-  armLimit = ARMS_PER_PAGE;
+  open(byId("experiment").value);
   refresh();
 });
 byId("period").addEventListener("change", refresh);
-byId("search").addEventListener("input", () => showArms(stats, armLimit));
-byId("more").addEventListener("click", () => showArms(stats, (armLimit += ARMS_PER_PAGE)));
+byId("new-experiment").addEventListener("click", () => newExperiment(open));
+byId("add-arm").addEventListener("click", addArm);
+byId("set-holdout").addEventListener("click", () => setHoldout(options));
+byId("roll-back").addEventListener("click", () => rollBack().catch((error) => showTrouble(error.message)));
+byId("unpin").addEventListener("click", undoRollback);
+document.addEventListener("changed", refresh);
 refresh();

@@ -1,36 +1,40 @@
-import { byId, count, duration, element, number, percent, showFigures } from "./dom.js";
+import { byId, count, duration, element, moment, number, percent, setText, showFigures, showList } from "./dom.js";
 
-const UNITS = { linear: "on the reward", logistic: "on the log-odds of a reward", poisson: "on the log of the count" };
 const STALE_SECONDS = 60;
-const EXPLAINED_ARMS = 6;
+const LISTED_ARMS = 8;
 
-export function showReward({ reward }) {
-  const [low, high] = reward.interval ?? [];
-  let verdict = ["", "Too early to say: the comparison with random play needs more random draws with a known reward. Raising min_exploration gives more."];
-  if (low > 0) {
-    const share = reward.random_reward > 0 ? `, about ${count(Math.round((100 * reward.lift) / reward.random_reward))}% more` : "";
-    verdict = ["good", `Yes. It earns more than picking arms at random${share}.`];
-  } else if (high < 0) {
-    verdict = ["bad", "No. It earns less than picking arms at random; check that rewards reach the right decisions."];
-  } else if (reward.interval) {
-    verdict = ["", "Not proven yet: the lift's interval includes zero. Raising min_exploration narrows it sooner."];
-  }
-  byId("verdict").className = verdict[0];
-  byId("verdict").textContent = verdict[1];
+export function showLift(lift, options, format) {
+  const other = lift.against === "holdout" ? "the old rule" : "picking arms at random";
+  const share = lift.baseline_reward > 0 ? `, by about ${count(Math.round((100 * Math.abs(lift.difference)) / lift.baseline_reward))}%` : "";
+  const shadow = options.holdout?.share === 1;
+  const [style, verdict] = {
+    better: ["good", `Yes. It does better than ${other}${share}.`],
+    worse: ["bad", `No. It does worse than ${other}${share}. A holdout of 100% puts everyone back on the old rule.`],
+    unproven: ["", lift.interval ? `Not proven yet: it may do better or worse than ${other}.` : `${shadow ? "It only watches" : "Too early to say"}: ${lift.reason}.`],
+  }[lift.verdict];
+  byId("verdict").className = style;
+  setText(byId("verdict"), verdict);
+  setText(byId("lift-title"), `Lift over ${other}, per decision${options.lower_is_better ? " (below zero is better)" : ""}`);
   showFigures("reward-figures", [
-    ["Average reward", number(reward.mean_reward), "per decision"],
-    ["Random play", number(reward.random_reward), `from ${count(reward.random_draws)} draws`],
-    ["Lift", number(reward.lift, true), reward.interval && `95%: ${number(low, true)} to ${number(high, true)}`],
+    ["The bandit", format(lift.interval && lift.baseline_reward + lift.difference), "per decision"],
+    [lift.against === "holdout" ? "The old rule" : "Random play", format(lift.baseline_reward), `from ${count(lift.baseline_decisions)} decisions`],
+    ["Lift", format(lift.difference, true), lift.interval && `95%: ${lift.interval.map((end) => format(end, true)).join(" to ")}`],
+    ...(lift.agreement == null ? [] : [["Agreement", percent(lift.agreement, 2), "with the old rule"]]),
   ]);
 }
 
-export function showTraffic(stats) {
+export function showTraffic(stats, format) {
   showFigures("traffic-figures", [
-    ["Decisions", count(stats.decisions)],
-    ["Exploration rate", percent(stats.exploration_rate), "picked at random now"],
-    ["All samples (W)", count(stats.samples), "with a known reward"],
-    ["Random ones (R)", count(stats.random_samples)],
+    ["Decisions", count(stats.decisions), "since the start"],
+    ["Learned from", count(stats.samples), "with a known reward"],
+    ["Average reward", format(stats.reward.mean_reward)],
+    ["Picked at random", percent(stats.exploration_rate, 2), "of the bandit's, now"],
   ]);
+}
+
+export function showWarnings(warnings) {
+  const sentence = (text) => `⚠ ${text[0].toUpperCase()}${text.slice(1)}.`;
+  showList(byId("warnings"), warnings.map(({ message, requests }) => sentence(message) + (requests ? ` Requests in the last day: ${count(requests)}.` : "")));
 }
 
 export function showHealth(stats, status) {
@@ -38,14 +42,14 @@ export function showHealth(stats, status) {
   const errors = Object.values(status.routes).flatMap((route) => Object.entries(route.statuses))
     .reduce((sum, [code, n]) => sum + (code >= 500 ? n : 0), 0);
   const failing = Object.values(stats.arms).filter((arm) => arm.error).length;
-  const pinned = stats.pinned_version != null;
   const within = (seconds) => (seconds == null ? "–" : `≤ ${duration(seconds)}`);
   showFigures("health", [
-    ["Model age", duration(stats.model_age_seconds), `version ${stats.model_version}${pinned ? ", pinned" : ""}`, pinned],
+    ["Model age", duration(stats.model_age_seconds)],
     ["Not yet fitted", count(stats.unfitted_samples), stats.unfitted_samples ? `samples, for ${duration(stats.model_lag_seconds)}` : "samples", stats.model_lag_seconds > STALE_SECONDS],
     ["Failed fits", count(stats.failed_fits), failing ? `${failing} arms failing now` : "", failing > 0],
-    ["Rewards missing", count(stats.awaiting_reward), `${count(stats.feedback.defaulted)} more took the default`],
+    ["Rewards awaited", count(stats.awaiting_reward), `${count(stats.feedback.defaulted)} more took the default`],
     ["Rewards late", count(stats.feedback.late + stats.feedback.overdue), `${count(stats.feedback.late)} of them refused`],
+    ["Absurd values", count(stats.altered.rewards + stats.altered.covariates), "learned as the nearest sane one"],
     ["Time to decide", within(decide?.p50_within_seconds), `median; 99% ${within(decide?.p99_within_seconds)}`],
     ["Server errors", count(errors), "in all"],
     ["Workers", count(status.workers), status.workers ? "" : "start gmcp worker", !status.workers],
@@ -53,44 +57,46 @@ export function showHealth(stats, status) {
   ]);
 }
 
-export function showArms(stats, limit) {
-  const search = byId("search").value.toLowerCase();
-  const all = Object.entries(stats.arms);
-  const arms = all.filter(([name]) => name.toLowerCase().includes(search));
-  if (arms.length > limit) arms.sort((a, b) => b[1].decisions - a[1].decisions);
-  byId("unit").textContent = UNITS[stats.family];
-  byId("search-label").hidden = all.length <= 6 && !search;
-  byId("arms").replaceChildren(...arms.slice(0, limit).map(([name, arm]) => armCard(name, arm, stats.decisions)));
-  if (!arms.length) byId("arms").append(element("p", "faint", "No arm has that name."));
-  byId("more").hidden = arms.length <= limit;
-  byId("more").textContent = `Show more (the busiest ${limit} of ${count(arms.length)} are shown)`;
+function table(headers, rows) {
+  const line = (tag, cells) => element("tr", "", ...cells.map((cell, k) => element(tag, k ? "number" : "", ...[cell].flat())));
+  return element("table", "", line("th", headers), ...rows.map((cells) => line("td", cells)));
 }
 
-function armCard(name, arm, decisions) {
-  const facts = [
-    arm.state !== "running" && arm.state,
-    `${percent(decisions ? arm.decisions / decisions : 0)} of traffic`,
-    `${count(arm.samples)} samples`,
-    arm.selected_features > arm.top_features.length && `top ${arm.top_features.length} of ${count(arm.selected_features)}`,
-  ];
-  const largest = Math.max(...arm.top_features.map((feature) => feature.importance));
-  const rows = arm.top_features.map((feature) => {
-    const bar = element("div", feature.coefficient < 0 ? "bar down" : "bar");
-    bar.style.width = `${(100 * feature.importance) / largest}%`;
-    return element("tr", "", element("td", "", feature.name), element("td", "gauge", bar), element("td", "number", number(feature.coefficient, true)));
-  });
-  return element("article", "", element("h3", "", name), element("p", "faint", facts.filter(Boolean).join(" · ")),
-    rows.length ? element("table", "", ...rows) : element("p", "", "No covariate stands out yet."));
-}
-
-export function showExplanation({ arm, explanation }) {
+export function explanationOf({ arm, explanation, warnings = [] }, format) {
   const arms = Object.entries(explanation.arms).sort((a, b) => b[1].probability - a[1].probability || b[1].whole - a[1].whole);
-  const terms = (features) => Object.entries(features).slice(0, 3).map(([name, term]) => `${name} ${number(term, true)}`).join(", ");
-  const head = element("tr", "", element("th", "", "Arm"), element("th", "number", "Chance"), element("th", "number", "Expected"), element("th", "number", "Bonus"));
-  const rows = arms.slice(0, EXPLAINED_ARMS).map(([name, entry]) => element("tr", "",
-    element("td", "", name, element("div", "faint", terms(entry.features))), element("td", "number", percent(entry.probability)),
-    element("td", "number", number(entry.whole)), element("td", "number", number(entry.optimism, true))));
-  byId("explanation").replaceChildren(
+  const terms = (features) => Object.entries(features).slice(0, 3).map(([name, term]) => `${name} ${term > 0 ? "▲" : "▼"}`).join(", ");
+  const rows = arms.slice(0, LISTED_ARMS).map(([name, entry]) =>
+    [[name, element("div", "faint", terms(entry.features))], percent(entry.probability), format(entry.whole), format(entry.optimism, true)]);
+  return [
+    ...warnings.map(({ message }) => element("p", "notice", message)),
     element("p", "", "It would most likely pick ", element("strong", "", arm), ". An arm that it is still unsure of gets a bonus on top of its expected reward."),
-    element("table", "", head, ...rows));
+    table(["Arm", "Chance", "Expected", "Bonus"], rows),
+  ];
+}
+
+export function comparisonOf({ samples, policies }, format, lowerIsBetter) {
+  if (!samples) return [element("p", "faint", "No decision has a reward yet.")];
+  const label = (name) => ({ logged: "What was done", uniform: "An arm at random" })[name] ?? `Always ${name.slice("always:".length)}`;
+  const [logged, uniform, ...fixed] = Object.entries(policies);
+  fixed.sort(([, a], [, b]) => !!a.warning - !!b.warning || (lowerIsBetter ? 1 : -1) * (a.snips - b.snips));
+  const rows = [logged, uniform, ...fixed.slice(0, LISTED_ARMS)].map(([name, { snips, interval, warning }]) =>
+    [[label(name), warning && element("div", "faint", `Not reliable: ${warning}.`)], format(snips), warning ? "–" : interval.map((end) => format(end)).join(" to ")]);
+  return [table(["Policy", "Reward", "95% interval"], rows)];
+}
+
+export function decisionOf(decision) {
+  const how = { random: "at random", holdout: "by the old rule", observed: "elsewhere" }[decision.mode] ?? "by the model";
+  const reward = decision.reward == null ? "None yet" : `${decision.reward}${decision.defaulted ? ", the default" : ""}`;
+  const facts = [
+    ["Experiment", decision.experiment],
+    ["Time", moment(decision.time)],
+    ["Arm", `${decision.arm}${decision.slot > 1 ? ` in slot ${decision.slot}` : ""}, chosen ${how}${decision.probability ? ` with a chance of ${percent(decision.probability)}` : ""}`],
+    ["The bandit's choice", decision.shadow_arm],
+    ["Given instead", decision.override_arm],
+    ["Reward", decision.deferred ? "It has not been shown" : reward + (decision.window_closes ? `; final at ${moment(decision.window_closes)}` : "")],
+    ["Corrected", decision.corrections.map(({ reward, corrected_to }) => `from ${number(reward, false, 9)} to ${corrected_to}`).join("; ")],
+    ["Candidates", decision.arms && count(decision.arms.length)],
+    ["Covariates", JSON.stringify(decision.covariates)?.slice(0, 2000)],
+  ];
+  return [element("table", "", ...facts.filter(([, text]) => text).map(([name, text]) => element("tr", "", element("th", "", name), element("td", "", text))))];
 }

@@ -51,7 +51,7 @@ def _clicks(rng: Rng, covariates: list[dict[str, Any]], logits: Floats, **rest: 
 
 
 def _banners(rng: Rng, steps: int, change: Callable[[Floats], Floats] = lambda own: own) -> Stream:
-    """Five banners near 10%. Some users click more on all, and each banner suits some; `change` alters that."""
+    """Five banners near 10%. Some users click more on all, and each banner suits some."""
     users = _Users.drawn(rng, steps)
     own = rng.normal(0, 0.3, 5) + users.effects(rng, 5, 3, 0.7)
     return _clicks(rng, users.covariates, logit(0.1) + users.effects(rng, 1, 6, 0.5) + change(own))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Gmcp:
         tuning: str | Mapping[str, float] = "auto",
     ) -> None:
         self._stream = stream
-        options = stream.options() | {"family": family or stream.family, "tuning": tuning}
+        options: dict[str, Any] = stream.options() | {"family": family or stream.family, "tuning": tuning}
         self._bandit = Bandit(**options, seed=rng, refit_growth=REFIT_GROWTH)
         self._open: dict[int, Decision] = {}
 

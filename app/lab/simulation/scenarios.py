@@ -107,3 +107,28 @@ def shuffled(rng: np.random.Generator, steps: int | None, table: Labelled) -> St
     arms = sorted(set(table.labels))
     right = (np.array(table.labels)[order, None] == np.array(arms)).astype(float)
     return Stream(arms, np.ones(len(arms)), "linear", [table.covariates[i] for i in order], right, right)
+
+
+# When the sale in `campaign` ends, and when its last arm is added, as shares of the stream.
+SALE_ENDS, NEW_ARM_COMES = 0.35, 0.6
+
+
+def campaign(rng: np.random.Generator, steps: int) -> Stream:
+    """The demo's ads: the first is the old rule's, the sale fades, and the last is best once it comes."""
+    visitor, device, age = rng.random(steps) < 0.4, rng.random(steps) < 0.6, rng.integers(18, 70, steps)
+    faded = np.clip((np.arange(steps) / steps - SALE_ENDS) * 30, 0, 1)
+    own = [np.zeros(steps), 1.1 - 2.2 * faded, np.where(device, 1.0, -0.5), 1.5 - 0.02 * (age - 40)]
+    means = 1 / (1 + np.exp(2.6 - 0.7 * visitor[:, None] - np.column_stack(own)))
+    users = [
+        {"returning": v, "device": "phone" if d else "desktop", "age": a}
+        for v, d, a in zip(visitor.tolist(), device.tolist(), age.tolist(), strict=True)
+    ]
+    clicks = (rng.random(means.shape) < means).astype(float)
+    return Stream(
+        ["house-ad", "spring-sale", "get-the-app", "new-arrivals"],
+        np.ones(4),
+        "logistic",
+        users,
+        means,
+        clicks,
+    )

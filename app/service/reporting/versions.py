@@ -4,9 +4,10 @@ from app.service import reports
 from app.service.catalog import Fitted, Served
 from app.service.context import Context, find
 from app.service.managing import unknown_version
-from app.service.reporting.totals import as_time
-from app.store import models
+from app.service.reporting.totals import as_time, summed
+from app.store import models, tallies
 from gmcp_bandit.policy.describe import ModelReport, describe
+from gmcp_bandit.policy.findings import Findings, findings
 from gmcp_bandit.policy.policy import Policy
 
 
@@ -22,6 +23,14 @@ def model(context: Context, served: Served, version: int | None = None) -> Model
     fitted = Fitted().with_bodies(version, bodies, experiment, served.arms)
     policy = Policy(experiment.spec, fitted.arms, kept.learned, served.arms.joined, shared=fitted.shared)
     return describe(policy, version, experiment.pinned_version)
+
+
+def found(context: Context, served: Served) -> Findings:
+    with context.database.read() as connection:
+        sums = summed(tallies.totals(connection, served.experiment.id))
+    n, experiment = max(sums["rewards"], 1), served.experiment
+    variance = max(sums["squares"] / n - (sums["reward"] / n) ** 2, 0) or 1.0
+    return findings(served.policy, max(experiment.features, experiment.vector_length or 0), variance)
 
 
 def versions(context: Context, name: str) -> reports.Versions:

@@ -145,6 +145,12 @@ class JointFit:
             float(self.dispersion),
             float(self.level_variance),
             self.explained(OWN),
+            {
+                side.names[j]: step
+                for side, used in ((terms.users, users), (terms.shown, shown))
+                for j in used.tolist()
+                if (step := float(side.steps[j])) != 1
+            },
         )
 
     def _linearise(self) -> None:

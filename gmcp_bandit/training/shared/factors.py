@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmcp_bandit.data.moments import COUNT, MEAN, SQUARES
+from gmcp_bandit.data.moments import COUNT, HIGH, MEAN, SQUARES
 from gmcp_bandit.data.rows import Frame
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.design import Compressed, Dense, Sparse
@@ -21,6 +21,7 @@ class Factors(NamedTuple):
     # The share of the rows in which each is not zero.
     shares: Floats
     matrix: Sparse
+    steps: Floats
 
     @classmethod
     def of(cls, frame: Frame, columns: Ints) -> "Factors":
@@ -32,7 +33,11 @@ class Factors(NamedTuple):
         centred = (shares > 0.5) & (table[:, SQUARES] > 0)
         centres = np.r_[0, centred * shares * table[:, MEAN]]
         scales = np.r_[1, np.where(is_key, 1, moments.scale(True)[columns])]
-        return cls(names, centres, scales, np.r_[1, shares], _matrix(frame, columns, centres, scales))
+        binary = (table[:, HIGH] == 1) & np.isclose(
+            table[:, SQUARES], table[:, COUNT] * table[:, MEAN] * (1 - table[:, MEAN])
+        )
+        steps = np.r_[1, np.where(binary, 1, scales[1:])]
+        return cls(names, centres, scales, np.r_[1, shares], _matrix(frame, columns, centres, scales), steps)
 
 
 def predict(effects: Effects, data: Data, own: bool) -> Floats:

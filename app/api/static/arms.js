@@ -1,0 +1,112 @@
+// The table of arms. Rows are updated in place, so that a refresh takes nobody's keyboard focus away.
+import { pause, reprice } from "./actions.js";
+import { byId, count, element, number, percent, setText, showList } from "./dom.js";
+
+const PAGE = 15;
+const STATES = { running: "Running", paused: "Paused", open: "From requests", other: "All the rest" };
+const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], ["trend", "Trend"], ["state", "State"]];
+const rows = new Map();
+let [view, sortedBy, direction, limit] = [null, "decisions", -1, PAGE];
+
+// Each arm's share of the period's last quarter, less its share of the quarter before.
+function trends(points) {
+  const [first, last] = [points[0], points.at(-1)];
+  const back = (part) => points.findLast((point) => point.decisions <= last.decisions - part * (last.decisions - first.decisions));
+  const marks = last && [back(0.5), back(0.25), last];
+  return (name) => {
+    if (!marks || !Object.hasOwn(last.arms, name)) return null;
+    const [before, lately] = [0, 1].map((k) => {
+      const [from, to] = [marks[k], marks[k + 1]];
+      const total = (point) => (Object.hasOwn(point.arms, name) ? point.arms[name] : 0);
+      return to.decisions - from.decisions < 50 ? NaN : Math.min(1, (total(to) - total(from)) / (to.decisions - from.decisions));
+    });
+    return Number.isNaN(lately - before) ? null : lately - before;
+  };
+}
+
+export function showArms({ arms, points, decisions, format, isAdmin }) {
+  const trend = trends(points);
+  const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, trend: trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
+  view = { all, decisions, format, isAdmin };
+  draw();
+}
+
+export function resetArms() {
+  byId("search").value = "";
+  limit = PAGE;
+}
+
+function draw() {
+  if (!view) return;
+  const search = byId("search").value.trim().toLowerCase();
+  const found = view.all.filter((arm) => arm.name.toLowerCase().includes(search));
+  const listed = found.filter((arm) => arm.state !== "removed").sort(order);
+  const shown = listed.slice(0, limit).map(row);
+  const body = byId("arms").tBodies[0];
+  if (shown.length !== body.rows.length || shown.some((each, k) => body.rows[k] !== each)) {
+    const focused = body.contains(document.activeElement) && document.activeElement;
+    body.replaceChildren(...shown);
+    if (focused) focused.focus({ preventScroll: true });
+  }
+  for (const [name, each] of rows) if (!each.isConnected) rows.delete(name);
+  COLUMNS.forEach(([key], k) => (byId("arms").rows[0].cells[k].ariaSort = key !== sortedBy ? "none" : direction > 0 ? "ascending" : "descending"));
+  byId("no-arms").hidden = listed.length > 0;
+  byId("no-arms").textContent = search ? "No arm has that name." : "No request has brought an arm yet.";
+  byId("more").hidden = listed.length <= limit;
+  byId("more").textContent = `Show more (${count(limit)} of ${count(listed.length)} are shown)`;
+  const removed = found.filter((arm) => arm.state === "removed");
+  byId("removed").hidden = !removed.length;
+  setText(byId("removed").firstChild, `Removed arms (${count(removed.length)})`);
+  showList(byId("removed").lastChild, removed.slice(0, 200).map((arm) => `${arm.name}: ${count(arm.decisions)} decisions, reward ${view.format(arm.rate)}`));
+}
+
+function order(a, b) {
+  const [x, y] = [a[sortedBy], b[sortedBy]];
+  if (x == null || y == null) return (x == null) - (y == null);
+  return direction * (typeof x === "string" ? x.localeCompare(y, "en", { numeric: true }) : x - y);
+}
+
+function row(arm) {
+  if (!rows.has(arm.name)) {
+    const cell = ([, label]) => {
+      const made = element("td", "", element("span"), element("small"));
+      made.dataset.label = label;
+      return made;
+    };
+    const buttons = [0, 1].map(() => Object.assign(element("button", "quiet"), { type: "button" }));
+    rows.set(arm.name, element("tr", "", ...COLUMNS.map(cell), element("td", "actions", ...buttons)));
+  }
+  const [each, points] = [rows.get(arm.name), Math.round(100 * Math.abs(arm.trend))];
+  const texts = [
+    [arm.name, arm.value != null && arm.value !== 1 ? `price ${number(arm.value)}` : ""],
+    [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions)],
+    [view.format(arm.rate), arm.reward_interval?.map((end) => view.format(end)).join(" to ") ?? ""],
+    arm.trend == null ? ["–", ""] : points < 3 ? ["Steady", ""] : [arm.trend > 0 ? "▲ Gaining" : "▼ Losing", `${points} points of traffic`],
+    [STATES[arm.state], ""],
+  ];
+  texts.forEach((parts, k) => parts.forEach((text, part) => setText(each.cells[k].children[part], text)));
+  const paused = arm.state === "paused";
+  const actions = [[paused ? "Resume" : "Pause", () => pause(arm.name, !paused)], ["Reprice", () => reprice(arm.name, arm.value)]];
+  actions.forEach(([verb, onclick], k) => {
+    const button = each.cells[COLUMNS.length].children[k];
+    setText(button, verb);
+    // The price of an arm that is not registered comes with each request.
+    Object.assign(button, { onclick, hidden: !view.isAdmin || arm.state === "other" || (k === 1 && arm.state === "open") });
+  });
+  return each;
+}
+
+for (const [key, label] of COLUMNS) {
+  const button = Object.assign(element("button", "sort", label), { type: "button" });
+  button.addEventListener("click", () => {
+    [sortedBy, direction] = [key, key === sortedBy ? -direction : ["name", "state"].includes(key) ? 1 : -1];
+    draw();
+  });
+  byId("arms").rows[0].append(Object.assign(element("th", "", button), { scope: "col" }));
+}
+byId("arms").rows[0].append(element("td"));
+byId("search").addEventListener("input", draw);
+byId("more").addEventListener("click", () => {
+  limit *= 3;
+  draw();
+});

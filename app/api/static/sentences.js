@@ -1,0 +1,59 @@
+// Findings and changes, in plain words.
+import { byId, element, moment, number, percent, showList } from "./dom.js";
+
+const MOST_SHOWN = 8;
+const MOST_FOR_ONE_ARM = 2;
+
+function condition(name, step) {
+  if (step != null) return `each ${number(step)} more of ${name}`;
+  const split = name.indexOf("=");
+  return split < 0 ? name : `${name.slice(0, split)} is ${name.slice(split + 1)}`;
+}
+
+function sentence(finding, family) {
+  const { covariate, step, arm, arm_feature: feature, arm_feature_step: featureStep, position, typical, change } = finding;
+  const size = family === "logistic" ? `${number(100 * Math.abs(change), false, 2)} points` : number(Math.abs(change), false, 2);
+  const effect = `about ${size} ${change > 0 ? "higher" : "lower"}`;
+  const level = ` (it is typically ${family === "logistic" ? percent(typical, 2) : number(typical)})`;
+  const what = family === "logistic" ? "the rate" : "the reward";
+  const who = covariate && (step != null ? `With ${condition(covariate, step)}, ` : covariate.includes("=") || covariate.endsWith(" is missing") ? `Where ${condition(covariate)}, ` : `With ${covariate}, `);
+  const where = arm ? ` on ${arm}` : position ? ` in slot ${position}` : !feature ? "" : featureStep != null ? ` for ${condition(feature, featureStep)} in the arm` : ` on arms ${feature.includes("=") ? "whose" : "with"} ${condition(feature)}`;
+  return `${who ? who + what : `T${what.slice(1)}`}${where} is ${effect}${arm || feature ? "" : level}.`;
+}
+
+export function showFindings(findings, family) {
+  const isOfArm = (finding) => finding.arm || finding.arm_feature;
+  const seen = new Map();
+  const ofArms = findings.filter(isOfArm).filter(({ arm }) => !arm || seen.set(arm, (seen.get(arm) ?? 0) + 1).get(arm) <= MOST_FOR_ONE_ARM);
+  const groups = [["Who responds anyway", findings.filter((finding) => !isOfArm(finding))], ["Who does better on which arm", ofArms]];
+  byId("findings").replaceChildren(...groups.flatMap(([title, own]) => [
+    element("h3", "", title),
+    own.length ? element("ul", "", ...own.slice(0, MOST_SHOWN).map((finding) => element("li", "", sentence(finding, family))))
+      : element("p", "faint", "Nothing stands out from noise yet."),
+  ]));
+}
+
+export function holdoutText(holdout) {
+  if (!holdout?.share) return "No traffic is held out.";
+  const rule = holdout.arm == null ? "the caller's own choice, or else an arm at random" : `the caller's own choice, or else ${holdout.arm}`;
+  return holdout.share === 1 ? `Shadow mode: every user gets the old rule (${rule}).` : `${percent(holdout.share)} of the traffic stays on the old rule (${rule}).`;
+}
+
+function edit({ option, arm, before, after }) {
+  if (option === "pinned_version") return after == null ? "Undid the rollback" : `Rolled back to version ${after}`;
+  if (option === "holdout") return after ? `Set the holdout to ${percent(after.share)}` : "Removed the holdout";
+  if (arm == null) return typeof after === "object" && after ? `Changed ${option}` : `Set ${option} to ${after ?? "none"}`;
+  if (!after) return `Removed ${arm}`;
+  if (after.paused !== (before?.paused ?? false)) return `${after.paused ? "Paused" : "Resumed"} ${arm}`;
+  return !before ? `Added ${arm}` : after.value !== before.value ? `Repriced ${arm} from ${number(before.value)} to ${number(after.value)}` : `Changed the features of ${arm}`;
+}
+
+export function changeText({ edits }) {
+  return edits.slice(0, 3).map(edit).join("; ") + (edits.length > 3 ? `; and ${edits.length - 3} more` : "");
+}
+
+export function showChanges(changes) {
+  const roles = { admin: "with an admin key", keyless: "without a key", import: "by an import" };
+  const lines = changes.slice(0, 100).map((change) => `${moment(change.time)}: ${changeText(change)}, ${roles[change.role] ?? change.role}`);
+  showList(byId("changes"), lines.length ? lines : ["None."]);
+}

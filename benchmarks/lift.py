@@ -1,0 +1,98 @@
+"""How often the lift gives a verdict, looking after every 1% of each run of `Bandit`."""
+
+import argparse
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.common import print_table
+from benchmarks.tasks import FIRST_SEED
+from gmcp_bandit import Bandit
+from gmcp_bandit.glm.families import FamilyName
+from gmcp_bandit.kernel import Floats
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
+
+Rng = np.random.Generator
+_ARMS = ("old", "new")
+
+
+class Case(NamedTuple):
+    family: FamilyName
+    steps: int
+    # The holdout's share in equal parts of the run.
+    shares: tuple[float, ...]
+    # From the time, between 0 and 1, both arms' rewards.
+    rewards: Callable[[Rng, Floats], Floats]
+    lower_is_better: bool = False
+
+
+def _clicks(rng: Rng, rate: Floats, gain: float = 0.0) -> Floats:
+    return np.asarray(rng.random((len(rate), 2)) < rate[:, None] + [0, gain], float)
+
+
+def _purchases(rng: Rng, time: Floats) -> Floats:
+    return _clicks(rng, 0 * time + 0.1) + 500 * _clicks(rng, 0 * time + 0.001)
+
+
+_RISING = Case("logistic", 5_000, (0.1,), lambda rng, time: _clicks(rng, 0.03 + 0.03 * time))
+CASES = {
+    "identical arms, steady": _RISING._replace(rewards=lambda rng, time: _clicks(rng, 0 * time + 0.05)),
+    "identical arms, rising from 3% to 6%": _RISING,
+    "identical arms, cyclic": _RISING._replace(
+        rewards=lambda rng, time: _clicks(rng, 0.05 + 0.03 * np.sin(8 * math.pi * time))
+    ),
+    "identical arms, rising, with a changing share": _RISING._replace(shares=(0.9, 0.5, 0.05, 0.3)),
+    "identical arms, rare purchases of 500": Case("linear", 5_000, (0.1,), _purchases),
+    "8% against 5%, a holdout of a tenth": Case(
+        "logistic", 30_000, (0.1,), lambda rng, time: _clicks(rng, 0 * time + 0.05, 0.03)
+    ),
+    "138 against 140, a holdout of a fifth": Case(
+        "linear", 3_000, (0.2,), lambda rng, time: rng.normal([140, 138], 5, (len(time), 2)), True
+    ),
+}
+
+
+def first_verdict(name: str, seed: int) -> str:
+    """Rewards come after every 1% of the run, as under a window."""
+    case, rng = CASES[name], np.random.default_rng(seed)
+    rewards = case.rewards(rng, np.linspace(0, 1, case.steps))
+    bandit = Bandit(_ARMS, case.family, seed=rng, lower_is_better=case.lower_is_better)
+    for look, block in enumerate(np.split(rewards, 100)):
+        # `Bandit` has no call to change an option, which the service has.
+        holdout = {"share": case.shares[look * len(case.shares) // 100], "arm": "old"}
+        bandit._spec = parse(Spec, bandit._spec.model_dump() | {"holdout": holdout})
+        bandit._renew_policy()
+        decisions = [bandit.decide({}) for _ in block]
+        for decision, row in zip(decisions, block.tolist(), strict=True):
+            bandit.feedback(decision, row[_ARMS.index(decision.arm)])
+        if (verdict := bandit.lift()["verdict"]) != "unproven":
+            return str(verdict)
+    return "unproven"
+
+
+def _rows(runs: int, runs_with_a_gain: int) -> Iterator[list[object]]:
+    with ProcessPoolExecutor() as pool:
+        for name, case in CASES.items():
+            count = runs if name.startswith("identical") else runs_with_a_gain
+            found = Counter(pool.map(partial(first_verdict, name), range(FIRST_SEED, FIRST_SEED + count)))
+            shares = (f"{found[verdict] / count:.1%}" for verdict in ("better", "worse"))
+            yield [name, f"{case.steps:,}", f"{count:,}", *shares]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1_000)
+    parser.add_argument("--runs-with-a-gain", type=int, default=100)
+    options = parser.parse_args()
+    headers = ["Case", "Decisions", "Runs", "Ever `better`", "Ever `worse`"]
+    print_table("Verdicts", headers, _rows(options.runs, options.runs_with_a_gain))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""The effects that stand out from noise, in the units of the reward."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gmcp_bandit.data.features import MISSING_SUFFIX
+from gmcp_bandit.glm.families import FAMILIES, Family, curvatures
+from gmcp_bandit.model import ARM_KEY, SLOT_KEY, SharedModel
+from gmcp_bandit.policy.policy import Policy
+from gmcp_bandit.report import Report
+
+_MOST_FINDINGS, _MOST_FOR_ONE_ARM, _FEWEST_SAMPLES = 200, 5, 30
+# The chance that pure noise gives any finding, about.
+_FALSE_ALARM = 0.005
+
+
+class Finding(Report):
+    """Without an arm, an arm's feature or a position, it holds whichever arm is given."""
+
+    covariate: str | None = None
+    step: float | None = None
+    """For a number, how much more of it `change` is for."""
+    arm: str | None = None
+    arm_feature: str | None = None
+    arm_feature_step: float | None = None
+    position: int | None = None
+    typical: float
+    change: float
+    """What it adds to the `typical` reward, before the arm's value."""
+    z: float
+    """Its size, in standard errors."""
+
+
+class Findings(Report):
+    findings: list[Finding]
+
+
+def findings(policy: Policy, features: int, variance: float) -> Findings:
+    """The clearest first. So many `features` were looked at, and a reward has about this `variance`."""
+    family = FAMILIES[policy.spec.family]
+    least = math.sqrt(2 * math.log(max(features, 2) * (len(policy.models) + 1) / _FALSE_ALARM))
+    found = list(_own(policy, family, variance, least))
+    if policy.shared and policy.shared.checkpoint.samples >= _FEWEST_SAMPLES:
+        found += _shared(policy, policy.shared, family, least)
+    return Findings(findings=sorted(found, key=lambda finding: -finding.z)[:_MOST_FINDINGS])
+
+
+def _shared(policy: Policy, shared: SharedModel, family: Family, least: float) -> Iterator[Finding]:
+    effects = shared.checkpoint.effects
+    level = effects.coefficients[0] + shared.levels.common.levels[-1]
+    for j, k, value, variance in zip(
+        effects.of_user, effects.of_shown, effects.coefficients, effects.variances, strict=True
+    ):
+        user, shown, z = effects.users[j], effects.shown[k], abs(value) / math.sqrt(variance)
+        arm = shown.removeprefix(ARM_KEY) if shown.startswith(ARM_KEY) else None
+        if z > least and (j or k) and arm not in policy.roster.positions:
+            step, other_step = (
+                _rounded(effects.steps[name]) if name in effects.steps else None for name in (user, shown)
+            )
+            typical, change = _in_units(family, level, value * (step or 1) * (other_step or 1))
+            yield Finding(
+                covariate=user or None,
+                step=step,
+                arm=arm,
+                arm_feature=shown if shown and shown[0] != "\0" else None,
+                arm_feature_step=other_step,
+                position=int(shown.removeprefix(SLOT_KEY)) if shown.startswith(SLOT_KEY) else None,
+                typical=typical,
+                change=change,
+                z=z,
+            )
+
+
+def _own(policy: Policy, family: Family, variance: float, least: float) -> Iterator[Finding]:
+    effects = policy.shared.checkpoint.effects if policy.shared else None
+    common, known = (effects.on_users()[1], set(effects.users)) if effects else ({}, set())
+    for arm, model in zip(policy.roster.names, policy.models, strict=True):
+        fit, chosen, found = model.whole, model.chosen, []
+        if fit.samples < _FEWEST_SAMPLES:
+            continue
+        mean = chosen.reward_mean if chosen else float(family.mean(np.array([fit.intercept]))[0])
+        level = family.link(family.smoothed_mean(np.full(min(fit.samples, 1_000), mean)))
+        curvature = float(curvatures(family, family.mean(np.array([level])))[0])
+        noise = curvature if family.name == "logistic" else chosen.noise**2 if chosen else variance
+        precision = math.sqrt(fit.samples) * curvature / math.sqrt(max(noise, 1e-12 * (variance or 1)))
+        for (name, value), size in zip(
+            fit.coefficients.items(), fit.importance[:_MOST_FINDINGS], strict=False
+        ):
+            own, spread = value - common.get(name, 0.0), size / abs(value) if value else 0.0
+            # A rare indicator's effect on a rare reward rests on a handful of them.
+            z = (
+                min(abs(own), 2 * math.sqrt(abs(own)) if family.name != "linear" else math.inf)
+                * spread
+                * precision
+            )
+            if z > least:
+                is_indicator = (
+                    name not in effects.steps
+                    if effects and name in known
+                    else "=" in name or name.endswith(MISSING_SUFFIX)
+                )
+                step = None if is_indicator else _rounded(spread)
+                typical, change = _in_units(family, level, own * (step or 1))
+                found.append(Finding(covariate=name, step=step, arm=arm, typical=typical, change=change, z=z))
+        yield from sorted(found, key=lambda finding: -finding.z)[:_MOST_FOR_ONE_ARM]
+
+
+def _in_units(family: Family, level: float, effect: float) -> tuple[float, float]:
+    typical, changed = family.mean(np.array([level, level + effect])).tolist()
+    return typical, changed - typical
+
+
+def _rounded(step: float) -> float:
+    return float(f"{step:.1g}")

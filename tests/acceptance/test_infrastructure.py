@@ -1,0 +1,189 @@
+"""Other people's Postgres, Redis, containers and proxies."""
+
+import os
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import psycopg
+import pytest
+from sqlalchemy import make_url
+
+from app.store import workers
+from app.store.database import Database
+from gmcp_bandit.errors import InvalidInputError
+from tests.acceptance.load import Load
+from tests.harness.backends import Postgres, Redis, eventually, free_port
+from tests.harness.commands import gmcp
+from tests.harness.processes import GMCP, Process, Server, worker
+from tests.support import Experiment, query, refused
+
+PGBOUNCER = shutil.which("pgbouncer", path=os.environ["PATH"] + ":/usr/sbin")
+
+
+def learns(env, stack):
+    server, _ = stack.enter_context(Server("--arms", "a,b", env=env)), stack.enter_context(worker(env))
+    with Load(server.url) as load:
+        load.progresses()
+    load.audit(server, env)
+    return server
+
+
+def test_a_failover_among_several_hosts(redis, stack):
+    first = stack.enter_context(closing(Postgres()))
+    name = first.new_database().rpartition("/")[2]
+    second = stack.enter_context(closing(Postgres(primary=first)))
+    url = f"postgresql://gmcp@127.0.0.1:{second.port},127.0.0.1:{first.port}/{name}"
+    env = {"GMCP_DATABASE_URL": url, "GMCP_REDIS_URL": redis.url}
+    server, _ = stack.enter_context(Server("--arms", "a,b", env=env)), stack.enter_context(worker(env))
+    with Load(server.url) as load:
+        load.progresses()
+        # The old primary keeps its connections, and refuses every write on them.
+        first.set("default_transaction_read_only", "on")
+        eventually(lambda: server.http.get("/readyz").status_code == 503)
+        refused(server.http.post("/decide", json={"covariates": {}}), 503, "database_unavailable")
+        second.sql("SELECT pg_promote()")
+        load.progresses()
+    assert server.http.get("/readyz").is_success
+    load.audit(server, env)
+
+
+def test_a_database_with_habits_and_another_application(production_env, stack):
+    url = production_env["GMCP_DATABASE_URL"]
+    with psycopg.connect(url) as connection:
+        connection.execute(f"ALTER DATABASE {url.rpartition('/')[2]} SET extra_float_digits = 0")
+        connection.execute("CREATE TABLE alembic_version AS SELECT 'theirs' AS version_num")
+    ads = Experiment(stack.enter_context(Server(env=production_env)))
+    decision = ads.decide()
+    assert [ads.reward(decision, 0.1 + 0.2).json()["status"] for _ in range(2)] == ["recorded", "duplicate"]
+    assert query(production_env, "SELECT * FROM alembic_version") == [("theirs",)]
+
+
+@pytest.mark.parametrize("encoding", ["LATIN1", "SQL_ASCII"])
+def test_an_encoding_that_cannot_hold_every_name_is_refused_at_the_start(encoding, postgres):
+    url = postgres.new_database(f"ENCODING '{encoding}' TEMPLATE template0")
+    done = gmcp("migrate", env={"GMCP_DATABASE_URL": url})
+    assert done.returncode and encoding in done.stderr and done.stderr.count("\n") == 1
+
+
+@pytest.mark.skipif(not PGBOUNCER, reason="needs PgBouncer: apt-get install pgbouncer")
+def test_pgbouncer_in_transaction_mode(production_env, postgres, stack):
+    port, folder = free_port(), postgres.folder
+    (folder / "users").write_text('"gmcp" ""')
+    (folder / "pooler.ini").write_text(
+        f"[databases]\n* = host=127.0.0.1 port={postgres.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
+        f"listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = {folder / 'users'}\n"
+        "pool_mode = transaction\ndefault_pool_size = 4\n"
+        # Whatever is left in a session is gone after each transaction.
+        "server_reset_query_always = 1\n"
+    )
+    user = ["--user", "nobody"] if os.geteuid() == 0 else []
+    stack.enter_context(Process([PGBOUNCER, *user, folder / "pooler.ini"])).await_line("process up")
+    url = production_env["GMCP_DATABASE_URL"].replace(f":{postgres.port}/", f":{port}/")
+    server = learns(production_env | {"GMCP_DATABASE_URL": url}, stack)
+    assert "database error" not in server.log
+
+
+def test_a_shared_redis_on_a_socket_and_anothers_celery(postgres, stack):
+    socket = postgres.folder / f"redis-{free_port()}"
+    redis = stack.enter_context(closing(Redis("--unixsocket", socket)))
+    redis.client.select(3)
+    redis.client.hset("unacked", "theirs", "{}")
+    redis.client.zadd("unacked_index", {"theirs": 0})
+    env = {
+        "GMCP_DATABASE_URL": postgres.new_database(),
+        "GMCP_REDIS_URL": f"unix://{socket}?db=3",
+        "CELERY_BROKER_URL": redis.url,
+    }
+    server = learns(env, stack)
+    eventually(lambda: "gmcp:celery:_kombu" in str(redis.client.keys()))
+    assert server.call("GET", "/experiments/default/evaluation")["estimates"]
+    assert {key for key in redis.client.scan_iter() if not key.startswith(b"gmcp:")} == {
+        b"unacked",
+        b"unacked_index",
+    }
+    assert redis.client.info("keyspace").keys() == {"db3"}
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+def test_celery_verifies_rediss_certificate(trusted, tmp_path, stack):
+    from kombu import Connection
+    from kombu.exceptions import OperationalError
+
+    from worker.broker import _for_celery
+
+    key, certificate, port = tmp_path / "key", tmp_path / "certificate", free_port()
+    making = (
+        "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
+    )
+    subprocess.run([*making.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    if not shutil.which("redis-server"):
+        pytest.skip("needs a redis-server with TLS on PATH")
+    files = ("--tls-cert-file", certificate, "--tls-key-file", key)
+    stack.enter_context(closing(Redis("--tls-port", port, *files, "--tls-auth-clients", "no")))
+    url, tls = _for_celery(f"rediss://127.0.0.1:{port}/0" + f"?ssl_ca_certs={certificate}" * trusted)
+    with Connection(url, ssl=tls) as connection:
+        if trusted:
+            assert connection.ensure_connection(max_retries=0).connected
+        else:
+            with pytest.raises(OperationalError, match="certificate verify failed"):
+                connection.ensure_connection(max_retries=0)
+
+
+def test_a_worker_whose_queue_fails_exits_with_an_error(postgres, stack):
+    redis = stack.enter_context(closing(Redis()))
+    refitter = stack.enter_context(
+        worker({"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url})
+    )
+    binding = eventually(lambda: redis.client.keys("gmcp:celery:_kombu.binding.*"))[0]
+    # A queue of the wrong type is an error that no reconnecting cures.
+    redis.client.set(binding.replace(b"_kombu.binding.", b""), "not a list")
+    assert refitter.popen.wait(120) == 1
+
+
+def test_a_worker_that_joins_takes_its_share_from_all_and_moves_nothing_else():
+    before, after = ([workers.owner(tuple(names), id) for id in range(4_000)] for names in ("abc", "abcd"))
+    moved = [new for old, new in zip(before, after, strict=True) if old != new]
+    assert set(moved) == {"d"} and len(moved) == pytest.approx(1_000, rel=0.1)
+
+
+def test_a_backup_under_load_is_restored(tmp_path, stack):
+    env = {"GMCP_DATA_DIR": str(tmp_path / "live")}
+    (restored := tmp_path / "restored").mkdir()
+    server = stack.enter_context(Server("--arms", "a,b", env=env))
+    with Load(server.url) as load:
+        load.progresses()
+        acknowledged = dict(load.arms), dict(load.rewards)
+        assert gmcp("backup", restored / "gmcp.sqlite3", env=env).returncode == 0
+        load.progresses()
+    load.arms, load.rewards = acknowledged
+    env = {"GMCP_DATA_DIR": str(restored)}
+    load.audit(stack.enter_context(Server(env=env)), env)
+
+
+def test_an_old_sqlite_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 34, 1))
+    with pytest.raises(InvalidInputError, match=r"needs 3\.35"):
+        Database(make_url(f"sqlite:///{tmp_path}/store"))
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "twice.py").write_text(
+        "from gmcp_bandit.kernel import kernel\n@kernel\ndef twice(x): return 2 * x"
+    )
+    # A file in the folder's place stops root too.
+    (blocked := tmp_path / "__pycache__").touch()
+    env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    program = [sys.executable, "-c", "from twice import twice; print(twice(2))"]
+    assert subprocess.run(program, cwd=tmp_path, env=env, capture_output=True, check=True).stdout == b"4\n"
+
+
+def test_kubernetes_own_port_variable_is_not_ours(tmp_path):
+    # The host is refused after the flags are read, and before anything listens.
+    with Process(
+        [*GMCP, "serve", "--host", "0.0.0.0"], {"GMCP_PORT": "tcp://10.0.0.1:80"}, tmp_path
+    ) as process:
+        process.popen.wait(60)
+        assert "beyond loopback" in process.log

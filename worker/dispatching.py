@@ -1,0 +1,84 @@
+"""An API process's side: it tells each worker of its arms' new samples, and offers evaluations to all."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+
+from app.service.context import Context
+from app.service.ids import new_id
+from app.store import workers
+from app.store.cache import TIMEOUT_SECONDS
+from app.store.codec import pack
+from gmcp_bandit.errors import UnavailableError
+from gmcp_bandit.evaluation.offpolicy import Comparison
+from worker.broker import EVALUATE, Broker
+
+# Requests within this time of the last message are coalesced into the next.
+_GAP_SECONDS = 0.1
+_ROSTER_SECONDS = 1.0
+# How long an evaluation waits for an idle worker, and then for that worker's answer.
+_TAKEN_WITHIN_SECONDS, _DONE_WITHIN_SECONDS = 1.0, 120.0
+
+
+class Dispatcher:
+    """It sends in its own thread, so a hung Redis delays no request."""
+
+    def __init__(self, context: Context, redis_url: str) -> None:
+        assert context.cache
+        self._context, self._cache = context, context.cache
+        self._broker = Broker(redis_url, context, TIMEOUT_SECONDS)
+        self._lock = threading.Lock()
+        self._arm_ids: set[int] = set()
+        self._wake, self._stopped = threading.Event(), threading.Event()
+        self._roster: tuple[float, tuple[str, ...]] = (0.0, ())
+
+    def request(self, arm_ids: Iterable[int]) -> None:
+        with self._lock:
+            self._arm_ids.update(arm_ids)
+            if self._arm_ids:
+                self._wake.set()
+
+    def evaluate(self, name: str, decisions: int) -> Comparison | None:
+        box, started, taker = new_id(), time.monotonic(), None
+        if not (self._alive() and self._broker.send(EVALUATE, [box, name, decisions], _TAKEN_WITHIN_SECONDS)):
+            return None
+        while time.monotonic() - started < (_DONE_WITHIN_SECONDS if taker else _TAKEN_WITHIN_SECONDS):
+            message = self._cache.collect(box)
+            if taker and message is not None:
+                return Comparison.model_validate_json(message) if message else None
+            taker = taker or (message and message.decode())
+            if taker and (taker not in self._alive() or not self._cache.is_up()):
+                break
+        return None
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="dispatcher", daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+        self._wake.set()
+
+    def _alive(self) -> tuple[str, ...]:
+        if time.monotonic() > self._roster[0]:
+            with self._context.database.read() as connection:
+                self._roster = (
+                    time.monotonic() + _ROSTER_SECONDS,
+                    workers.alive(connection, self._context.now()),
+                )
+        return self._roster[1]
+
+    def _run(self) -> None:
+        while self._wake.wait() and not self._stopped.is_set():
+            with self._lock:
+                arm_ids, self._arm_ids = self._arm_ids, set()
+                self._wake.clear()
+            # The workers' sweep finds whatever is not sent.
+            with suppress(UnavailableError):
+                shares, alive = defaultdict(list), self._alive()
+                for id in sorted(arm_ids) if alive else ():
+                    shares[workers.owner(alive, id)].append(id)
+                for name, share in shares.items():
+                    self._cache.post(str(name), pack(share))
+            self._stopped.wait(_GAP_SECONDS)
