@@ -37,7 +37,7 @@ lint: .venv/.has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.has-bench install
+bench: install
 	for name in refits serving scale candidates regret lift agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 install: .venv/.has-dev

@@ -15,8 +15,6 @@ from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.options import Spec
-from gmcp_bandit.parsing import parse
 
 Rng = np.random.Generator
 _ARMS = ("old", "new")
@@ -40,7 +38,7 @@ def _purchases(rng: Rng, time: Floats) -> Floats:
     return _clicks(rng, 0 * time + 0.1) + 500 * _clicks(rng, 0 * time + 0.001)
 
 
-_RISING = Case("logistic", 5_000, (0.1,), lambda rng, time: _clicks(rng, 0.03 + 0.03 * time))
+_RISING = Case("logistic", 4_000, (0.1,), lambda rng, time: _clicks(rng, 0.03 + 0.03 * time))
 CASES = {
     "identical arms, steady": _RISING._replace(rewards=lambda rng, time: _clicks(rng, 0 * time + 0.05)),
     "identical arms, rising from 3% to 6%": _RISING,
@@ -48,7 +46,7 @@ CASES = {
         rewards=lambda rng, time: _clicks(rng, 0.05 + 0.03 * np.sin(8 * math.pi * time))
     ),
     "identical arms, rising, with a changing share": _RISING._replace(shares=(0.9, 0.5, 0.05, 0.3)),
-    "identical arms, rare purchases of 500": Case("linear", 5_000, (0.1,), _purchases),
+    "identical arms, rare purchases of 500": Case("linear", 4_000, (0.1,), _purchases),
     "8% against 5%, a holdout of a tenth": Case(
         "logistic", 30_000, (0.1,), lambda rng, time: _clicks(rng, 0 * time + 0.05, 0.03)
     ),
@@ -62,12 +60,15 @@ def first_verdict(name: str, seed: int) -> str:
     """Rewards come after every 1% of the run, as under a window."""
     case, rng = CASES[name], np.random.default_rng(seed)
     rewards = case.rewards(rng, np.linspace(0, 1, case.steps))
-    bandit = Bandit(_ARMS, case.family, seed=rng, lower_is_better=case.lower_is_better)
+    # Thousands of runs can afford only a few refits each.
+    growth = 0.3 if name.startswith("identical") else None
+    bandit = Bandit(_ARMS, case.family, seed=rng, refit_growth=growth, lower_is_better=case.lower_is_better)
     for look, block in enumerate(np.split(rewards, 100)):
-        # `Bandit` has no call to change an option, which the service has.
-        holdout = {"share": case.shares[look * len(case.shares) // 100], "arm": "old"}
-        bandit._spec = parse(Spec, bandit._spec.model_dump() | {"holdout": holdout})
-        bandit._renew_policy()
+        if look * len(case.shares) % 100 == 0:
+            # Only the service has a public way to change an option.
+            holdout = {"share": case.shares[look * len(case.shares) // 100], "arm": "old"}
+            bandit._spec = bandit._spec.changed({"holdout": holdout})
+            bandit._renew_policy()
         decisions = [bandit.decide({}) for _ in block]
         for decision, row in zip(decisions, block.tolist(), strict=True):
             bandit.feedback(decision, row[_ARMS.index(decision.arm)])

@@ -8,7 +8,9 @@ rate, the share and the arms then were. Their mean gets an asymptotic confidence
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import WithJsonSchema
 
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.draw import Against, Contrast
@@ -20,6 +22,8 @@ _FEWEST_BASELINE_DECISIONS = 10
 _LARGE_REWARDS = 5.0
 # The names of the totals that count holdout decisions, and those in which the bandit agreed.
 SHADOWED, AGREED = "shadowed", "agreed"
+# Tools that read OpenAPI stumble over `prefixItems`.
+_PAIR = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
 
 
 class LiftReport(Report):
@@ -27,7 +31,7 @@ class LiftReport(Report):
     verdict: Literal["better", "worse", "unproven"] = "unproven"
     difference: float | None = None
     """The reward per decision of the bandit's choices, less that of the baseline."""
-    interval: tuple[float, float] | None = None
+    interval: Annotated[tuple[float, float], WithJsonSchema(_PAIR)] | None = None
     """Holds `difference` with 95%, however often one looks."""
     baseline_reward: float | None = None
     decisions: int

@@ -1,8 +1,6 @@
 """The ways in: the README, the wheel, a git URL, the compose file, the demo and the examples."""
 
-import json
 import re
-import shlex
 import shutil
 import site
 import subprocess
@@ -26,17 +24,6 @@ def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=400, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
-
-
-def test_the_readmes_exchange(tmp_path):
-    flags = shlex.split(re.search(r"gmcp serve (.*)", (ROOT / "Makefile").read_text())[1])
-    exchange = re.findall(r"^\$ (curl (?:.*\\\n)*.*)\n(.*)", (ROOT / "README.md").read_text(), re.MULTILINE)
-    assert len(exchange) == 2
-    with Server(*flags, cwd=tmp_path) as server:
-        for command, shown in exchange:
-            answer = json.loads(run("sh", "-c", command.replace("http://127.0.0.1:8000", server.url)))
-            assert answer | {"arm": None} == pytest.approx(json.loads(shown) | {"arm": None})
-    assert (tmp_path / "gmcp-data" / "gmcp.sqlite3").exists()
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

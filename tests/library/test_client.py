@@ -173,3 +173,18 @@ def test_routes(client, server):
         ("GET", "/decisions/a%2Fb%3Fc", None),
         ("GET", "/decisions/%2E%2E", None),
     ]
+
+
+def test_the_deadline_covers_name_resolution(monkeypatch):
+    released = threading.Event()
+
+    def resolve(*_, **__):
+        released.wait(60)
+        raise OSError("no such name")
+
+    monkeypatch.setattr("socket.getaddrinfo", resolve)
+    with Client("http://localhost:1", deadline=0.1, trust_env=False) as client:
+        (timer := threading.Timer(30, released.set)).start()
+        assert client.decide({}, fallback_arm="a").fallback and not released.is_set()
+    timer.cancel()
+    released.set()

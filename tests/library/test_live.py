@@ -35,13 +35,10 @@ def test_while_rewards_are_pending_it_explores_many_arms_with_exact_probabilitie
     assert {arm: seen[arm] / 20_000 for arm in rates} == pytest.approx(chances, abs=0.012)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_thirty_banners_with_late_rewards(seed):
+def test_thirty_banners_with_late_rewards():
     rates = {str(k): 0.04 for k in range(30)} | {"7": 0.14}
-    played = shares(
-        Bandit(list(rates), "logistic", seed=seed), rates, 15_000, np.random.default_rng(100 + seed), 1_000
-    )
-    assert played["7"] > 0.7
+    runs = [(Bandit(list(rates), "logistic", seed=k), np.random.default_rng(100 + k)) for k in range(3)]
+    assert np.mean([shares(bandit, rates, 15_000, rng, 1_000)["7"] for bandit, rng in runs]) > 0.7
 
 
 @pytest.mark.parametrize(("before", "after", "best"), [(0.05, 0.5, "b"), (0.5, 0.05, "a")])

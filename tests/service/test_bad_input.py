@@ -1,3 +1,4 @@
+import gzip
 import json
 import socket
 import subprocess
@@ -160,3 +161,11 @@ def test_schemathesis_finds_nothing(tmp_path):
         assert done.returncode == 0, done.stdout[-4000:]
         assert "passed" in done.stdout
         assert '"level": "error"' not in server.log
+
+
+def test_what_proxies_and_probes_send(embedded):
+    assert [embedded.http.head(path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
+    body, headers = gzip.compress(b'{"covariates": {}}'), {"Content-Type": "application/json"}
+    refused(embedded.http.post("/decide", content=body, headers=headers), 400, "invalid_json", "gzip")
+    response = embedded.http.post("/decide", content=body, headers=headers | {"Content-Encoding": "gzip"})
+    refused(response, 415, "unsupported_encoding", "uncompressed")

@@ -30,6 +30,7 @@ from gmcp_bandit.training.learner import Learner
 from tests.support import NEVER_RANDOM
 from worker.job import Job, Outcome
 from worker.memory import Memory
+from worker.runner import Runner
 from worker.upkeep import Upkeep
 
 
@@ -246,3 +247,31 @@ def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapsh
         assert start.time < end.time
     later = replace(context, now=lambda: context.now() + 1000)
     assert [point.decisions for point in history(later, "e", 900).points] == [900]
+
+
+def test_retention_keeps_the_versions_that_are_younger_than_it(context):
+    id, a, _ = create(context, retention_days=1)
+    job = Job(context, Memory(1 << 30), lambda stale: None)
+    for _ in range(3):
+        add(context, id, a, [1, 2])
+        job.run(a)
+    erasing.expire(context, managing.get(context, "e"))
+    job.run(a)
+    with context.database.read() as connection:
+        assert experiments.arm(connection, a).samples == 0
+        assert [kept.version for kept in models.kept_versions(connection, id)] == [4, 3, 2, 1]
+
+
+def test_one_experiments_failure_skips_no_other_and_idle_ones_are_left_alone(context, monkeypatch):
+    ids = [managing.ensure(context, name, parse(Spec, {"arms": ["a"]})).id for name in "xyz"]
+    visited = []
+
+    def expire(context, experiment):
+        visited.append(experiment.id)
+        assert experiment.id != ids[0]
+
+    monkeypatch.setattr("worker.upkeep.expire", expire)
+    runner = Runner(context, 1 << 20, 1)
+    runner._look_after()
+    assert visited == ids
+    assert len(list(runner._upkeep.due(lambda id: True))) == 1

@@ -74,11 +74,14 @@ def test_export_then_import_gives_the_same_samples_and_models(server, experiment
         experiment(["=a", {"name": "b", "value": 2}, "gone"], min_exploration=0.3),
     )
     for _ in range(3):
-        users = [{"x": rng.normal(), "city": "=1+1" if rng.random() < 0.5 else None} for _ in range(80)]
+        # Some have no city. Were it always one of two, only the sums of its effects would be determined.
+        users = [{"x": rng.normal()} | rng.choice([{"city": "=1+1"}, {"city": None}, {}]) for _ in range(80)]
         decisions = ads.decide_many(users)
         ads.reward(decisions[0], 1, arm="b", override=True)
         # In another order than they were decided, and one never.
-        ads.reward_many(decisions[:1:-1], [x["x"] + (x["city"] is None) + rng.normal() for x in users[:1:-1]])
+        ads.reward_many(
+            decisions[:1:-1], [x["x"] + (x.get("city") == "=1+1") + rng.normal() for x in users[:1:-1]]
+        )
         ads.refit()
     ads.observe([({"x": 1}, "b", 0)])
     ads.change(arms=["=a", {"name": "b", "value": 2}])
