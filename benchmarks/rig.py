@@ -18,9 +18,10 @@ import msgspec
 import numpy as np
 import psycopg
 
+from benchmarks.common import ROOT
 from gmcp_bandit.kernel import Floats
 from tests.harness.backends import Postgres, Redis, eventually
-from tests.harness.processes import Process, Server, worker
+from tests.harness.processes import GMCP, Process, Server
 
 CONNECTIONS = 64
 
@@ -29,6 +30,7 @@ CONNECTIONS = 64
 class Deployment:
     server: Server
     env: dict[str, str]
+    checkout: Path
     workers: list[Process] = field(default_factory=list)
 
     def stop_workers(self) -> None:
@@ -39,7 +41,7 @@ class Deployment:
     def set_workers(self, count: int) -> None:
         """Replace the workers by `count` new ones, whose caches are cold."""
         self.stop_workers()
-        self.workers = [worker(self.env) for _ in range(count)]
+        self.workers = [Process([*GMCP, "worker"], self.env, self.checkout) for _ in range(count)]
         eventually(lambda: self.server.call("GET", "/status")["workers"] == count, 180)
 
     def batches(self, path: str, requests: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -63,7 +65,7 @@ class Deployment:
 
 
 @contextmanager
-def deployed(embedded: bool = False, workers: int = 1) -> Iterator[Deployment]:
+def deployed(embedded: bool = False, workers: int = 1, checkout: Path = ROOT) -> Iterator[Deployment]:
     """One API process: on SQLite, or on Postgres with fsync on, Redis and workers."""
     with ExitStack() as stack:
         if embedded:
@@ -74,7 +76,9 @@ def deployed(embedded: bool = False, workers: int = 1) -> Iterator[Deployment]:
                 stack.enter_context(closing(Redis())),
             )
             env = {"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url}
-        deployment = Deployment(stack.enter_context(Server("--seed", 0, env=env)), env)
+        deployment = Deployment(
+            stack.enter_context(Server("--seed", 0, env=env, cwd=checkout)), env, checkout
+        )
         stack.callback(deployment.stop_workers)
         if not embedded:
             deployment.set_workers(workers)

@@ -3,9 +3,11 @@
 import argparse
 import csv
 import math
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,7 +21,7 @@ from app.lab import traffic
 from app.lab.simulation import scenarios
 from app.lab.simulation.trials import Outcome
 from app.service.catalog import Catalog
-from benchmarks.common import print_table
+from benchmarks.common import ROOT, print_table
 from benchmarks.rig import Deployment, deployed, peak_memory
 from gmcp_bandit.data.features import encode
 from tests.harness.processes import GMCP, Process
@@ -66,10 +68,10 @@ def _shoppers(rng: np.random.Generator, count: int) -> tuple[Any, list[dict[str,
     return ranks, [{"tag": list(map(str, row))} for row in ranks.tolist()]
 
 
-def _marketplace(samples: int) -> Iterator[list[object]]:
+def _marketplace(samples: int, checkout: Path) -> Iterator[list[object]]:
     rng = np.random.default_rng(0)
     liked = np.array([rng.choice(50, 5, replace=False) + 1 for _ in range(_ARMS)])
-    with deployed(workers=0) as deployment:
+    with deployed(workers=0, checkout=checkout) as deployment:
         options = {"arms": [str(arm) for arm in range(_ARMS)], "family": "logistic"}
         deployment.server.call("PUT", "/experiments/default", options)
         started = time.perf_counter()
@@ -88,18 +90,11 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
             list(deployment.batches("/feedback/batch", rewards))
         yield [f"Deciding and rewarding {samples:,} users", f"{time.perf_counter() - started:.0f} s"]
         yield ["Storage per rewarded decision", f"{deployment.sql(_LOG_BYTES) / samples:.0f} bytes"]
-        for workers in (2, 1):
-            if deployment.workers:
-                deployment.stop_workers()
-                deployment.server.call("PATCH", "/experiments/default", {"max_samples_per_arm": 400_000})
-            started = time.perf_counter()
-            deployment.set_workers(workers)
-            deployment.refit()
-            seconds = time.perf_counter() - started
-            yield [
-                f"Every arm from cold, {'two workers' if workers == 2 else 'one worker'}",
-                f"{seconds:.0f} s, {_ARMS / seconds:.1f} arms/s; peak {_memory(deployment)}",
-            ]
+        started = time.perf_counter()
+        deployment.set_workers(2)
+        deployment.refit()
+        yield ["Every arm from cold, two workers", f"{time.perf_counter() - started:.0f} s"]
+        yield ["Peak memory of the workers", _memory(deployment)]
         stats = deployment.stats()
         found = sum(
             f"tag={tag}" in [f["name"] for f in stats["arms"][str(arm)]["top_features"]]
@@ -111,6 +106,8 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
             f"{stats['features']:,}; {found / liked.size:.0%}",
         ]
         yield ["Peak memory of the API", f"{peak_memory(deployment.server):,.0f} MiB"]
+        if checkout != ROOT:
+            return
         deployment.stop_workers()
         with reading(Settings(deployment.env["GMCP_DATABASE_URL"])) as context:
             policy, times = Catalog(context).load("default").policy, []
@@ -124,37 +121,80 @@ def _marketplace(samples: int) -> Iterator[list[object]]:
         ]
 
 
-def _imports() -> Iterator[list[object]]:
+def _log(path: Path, rows: int) -> Path:
     rng = np.random.default_rng(0)
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerow(["arm", "reward", "age", "city", "spend"])
+        columns = [rng.integers(high, size=rows).tolist() for high in (3, 2, 90, 500, 9_999)]
+        csv.writer(file).writerows(
+            (f"arm-{a}", r, age, f"c{c}", s / 100) for a, r, age, c, s in zip(*columns, strict=True)
+        )
+    return path
+
+
+def _import(
+    rows: int, checkout: Path, env: dict[str, str] | None = None, meanwhile: Callable[[], None] = lambda: None
+) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            *GMCP,
+            "import",
+            _log(Path(folder) / "log.csv", rows),
+            "--arm",
+            "arm",
+            "--reward",
+            "reward",
+        ]
+        started, peak = time.perf_counter(), 0.0
+        with Process(command, env or {"GMCP_DATA_DIR": folder}, checkout) as process:
+            while process.popen.poll() is None:
+                with suppress(IndexError):  # A process that has just ended has no memory.
+                    peak = peak_memory(process)
+                meanwhile()
+                time.sleep(0.1)
+            assert f"Added {rows:,}" in process.log, process.log
+        return f"{time.perf_counter() - started:.0f} s, peak {peak:.0f} MiB"
+
+
+def _imports(checkout: Path) -> Iterator[list[object]]:
     for rows in (100_000, 1_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            with (path := Path(folder) / "log.csv").open("w", newline="") as file:
-                csv.writer(file).writerow(["arm", "reward", "age", "city", "spend"])
-                columns = [rng.integers(high, size=rows).tolist() for high in (3, 2, 90, 500, 9_999)]
-                csv.writer(file).writerows(
-                    (f"arm-{a}", r, age, f"c{c}", s / 100) for a, r, age, c, s in zip(*columns, strict=True)
-                )
-            started, peak = time.perf_counter(), 0.0
-            with Process(
-                [*GMCP, "import", path, "--arm", "arm", "--reward", "reward", "--data-dir", folder]
-            ) as process:
-                while process.popen.poll() is None:
-                    with suppress(IndexError):  # A process that has just ended has no memory.
-                        peak = peak_memory(process)
-                    time.sleep(0.1)
-                assert f"Added {rows:,}" in process.log, process.log
-            yield [f"{rows:,} rows", f"{time.perf_counter() - started:.0f} s, peak {peak:.0f} MiB"]
+        yield [f"{rows:,} rows into SQLite", _import(rows, checkout)]
+
+
+def _import_while_serving(embedded: bool) -> list[object]:
+    with deployed(embedded) as deployment:
+        server, waits = deployment.server, []
+        server.call("PUT", "/experiments/default", {"arms": ["arm-0", "arm-1", "arm-2"]})
+
+        def decide_and_reward() -> None:
+            decision = server.http.post("/decide", json={"covariates": {"age": 30}}).raise_for_status()
+            body = {"decision_id": decision.json()["decision_id"], "reward": 1}
+            reward = server.http.post("/feedback", json=body).raise_for_status()
+            waits.extend(answer.elapsed.total_seconds() for answer in (decision, reward))
+
+        result = _import(1_000_000, ROOT, deployment.env, decide_and_reward)
+    return ["embedded" if embedded else "Postgres", f"{result}; the longest wait was {max(waits):.2f} s"]
 
 
 def main() -> None:
-    parts = ["tencent", "marketplace", "import"]
+    parts = ["tencent", "marketplace", "import", "live-import"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--samples", type=int, default=1_000_000, help="for the marketplace")
+    parser.add_argument("--against", type=Path, help="a checkout of an earlier release, to measure as well")
     options = parser.parse_args()
-    for part, rows in zip(parts, (_tencent(), _marketplace(options.samples), _imports()), strict=True):
+    tables = [("tencent", ROOT, _tencent()), ("live-import", ROOT, map(_import_while_serving, (True, False)))]
+    for checkout in filter(None, (ROOT, options.against)):
+        subprocess.run([sys.executable, "-m", "app.bandit.warmup"], cwd=checkout, check=True)
+        tables += [
+            ("marketplace", checkout, _marketplace(options.samples, checkout)),
+            ("import", checkout, _imports(checkout)),
+        ]
+    for part, checkout, rows in tables:
         if part in options.parts:
-            print_table(part.capitalize(), ["Measure", "Result"], rows)
+            print_table(
+                part.capitalize() + " in the release" * (checkout != ROOT), ["Measure", "Result"], rows
+            )
 
 
 if __name__ == "__main__":

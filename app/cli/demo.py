@@ -82,11 +82,9 @@ def demo(
         traffic.call(http, "PUT", f"/experiments/{name}", options)
         typer.echo(f"Dashboard: {address}/?experiment={name}")
         typer.echo(
-            f"A holdout keeps {_HOLDOUT:.0%} of the users on the "
-            f"old rule, always {old_rule}. The lift over it"
-        )
-        typer.echo(
-            "is the service's own estimate; the true figure is known only because this is a simulation.\n"
+            f"A holdout keeps {_HOLDOUT:.0%} of the users on the old rule, always {old_rule}.\n"
+            "The lift over it, in percentage points, is the service's own estimate.\n"
+            "The true figure is known only because this is a simulation.\n"
         )
         events: dict[float, Callable[..., None]] = (
             {} if data else {scenarios.SALE_ENDS: _end_sale, scenarios.NEW_ARM_COMES: _add_arm}
@@ -130,23 +128,21 @@ def _play(
         served += len(chosen)
         lately.update(chosen)
         if time.monotonic() >= reported + _REPORT_SECONDS or served == len(stream):
-            lift, baseline = (
-                traffic.call(http, "GET", f"/experiments/{name}/lift"),
-                stream.means[:served, old_rule].sum(),
-            )
+            lift = traffic.call(http, "GET", f"/experiments/{name}/lift")
             estimate, interval = "-", "-"
-            if lift["interval"] and (unit := lift["baseline_reward"]) > 0:
-                estimate, interval = (
-                    f"{lift['difference'] / unit:+.0%}",
-                    " to ".join(f"{end / unit:+.0%}" for end in lift["interval"]),
-                )
-            true = f"{earned / baseline - 1:+.0%}" if baseline else "-"
+            if lift["interval"]:
+                estimate, interval = _points(lift["difference"]), " to ".join(map(_points, lift["interval"]))
+            true = _points(earned / served - stream.means[:served, old_rule].mean())
             shares = ", ".join(f"{stream.arms[k]} {n / lately.total():.0%}" for k, n in lately.most_common(2))
             typer.echo(f"{served:>7,} {estimate:>6} {interval:>16} {true:>6}  {lift['verdict']:<9} {shares}")
             reported, lately = time.monotonic(), Counter()
         for share in [share for share in events if share * len(stream) <= served < len(stream)]:
             events.pop(share)(http, name, stream)
         time.sleep(max(0, started + served / rate - time.monotonic()))
+
+
+def _points(difference: float) -> str:
+    return f"{100 * difference:+.1f}"
 
 
 @contextmanager

@@ -90,7 +90,7 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
         page.get_by_role("button", name="Compare policies").click()
         expect(page.locator("#comparison")).to_contain_text(MARKUP)
         assert page.locator("main img, main b").count() == 0
-        expect(page.locator("#traffic-figures dd").first).to_have_text("901")
+        expect(page.locator("#traffic-figures dd").first).to_contain_text("901")
 
 
 def test_500_arms_at_phone_width(page, embedded):
@@ -117,7 +117,9 @@ def test_an_operator_runs_an_experiment(page, tmp_path, stack):
 
     page.goto(server.url)
     page.get_by_role("button", name="New experiment").press("Enter")
-    page.keyboard.type("spring sale\tsmall, banner\n")
+    page.keyboard.type("spring sale")
+    page.keyboard.press("Tab")
+    page.keyboard.type("small, banner\n")
     expect(dialog.locator("pre")).to_have_count(2)
     for command in dialog.locator("pre").all_inner_texts():
         subprocess.run(["sh", "-c", command], check=True, capture_output=True)

@@ -99,7 +99,7 @@ def test_a_shared_redis_on_a_socket_and_anothers_celery(postgres, stack):
     }
     server = learns(env, stack)
     eventually(lambda: "gmcp:celery:_kombu" in str(redis.client.keys()))
-    assert server.call("GET", "/experiments/default/evaluation")["estimates"]
+    assert server.call("GET", "/experiments/default/evaluation")["policies"]["uniform"]
     assert {key for key in redis.client.scan_iter() if not key.startswith(b"gmcp:")} == {
         b"unacked",
         b"unacked_index",
@@ -138,9 +138,8 @@ def test_a_worker_whose_queue_fails_exits_with_an_error(postgres, stack):
         worker({"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url})
     )
     binding = eventually(lambda: redis.client.keys("gmcp:celery:_kombu.binding.*"))[0]
-    # A queue of the wrong type is an error that no reconnecting cures.
-    redis.client.set(binding.replace(b"_kombu.binding.", b""), "not a list")
-    assert refitter.popen.wait(120) == 1
+    redis.client.lpush(binding.replace(b"_kombu.binding.", b""), "not JSON, which Celery cannot get over")
+    assert refitter.popen.wait(60) == 1
 
 
 def test_a_worker_that_joins_takes_its_share_from_all_and_moves_nothing_else():

@@ -255,7 +255,7 @@ def test_no_file_ends_in_a_traceback(sample, tmp_path):
 @pytest.mark.parametrize(("flags", "text"), [("--cb_explore 2", PLAIN), ("--cb_explore_adf", BLOCKS)])
 def test_the_estimates_agree_with_vowpal_wabbits_own(flags, text, tmp_path):
     """With an ε of 1 it plays uniformly, and its progressive loss is the IPS estimate of that."""
-    (path := tmp_path / "log.vw").write_text(text.replace("| unlabelled\n", "").replace(" 1 'tag", "") + "\n")
+    (path := tmp_path / "log.vw").write_text(text.replace("| unlabelled\n", "").replace("1 'tag", "") + "\n")
     peer = vowpalwabbit.Workspace(f"{flags} --epsilon 1 --cb_type ips --quiet -d {path}")
     loss = peer.get_sum_loss() / peer.get_weighted_examples()
     assert evaluate_log(open_log(path, Roles())).policies["uniform"].ips == pytest.approx(-loss)

@@ -44,7 +44,7 @@ function draw(id, points, changes, traces, yaxis) {
     hoverlabel: { namelength: -1 },
     shapes: marks.map(({ x }) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: "#1b2430", width: 1, dash: "dot" } })),
     annotations: visible ? marks.map(({ x, text }) => ({ x, y: 1, yref: "paper", yanchor: "bottom", text: "▼", hovertext: plain(text, 60), showarrow: false })) : [{ text: "Nothing to show yet", showarrow: false, xref: "paper", yref: "paper" }],
-    xaxis: { type: "date", fixedrange: true, nticks: 5, ticklabelstandoff: 6, visible, ...timeSpan(points, changes) },
+    xaxis: { tickangle: 0, nticks: innerWidth < 600 ? 3 : 6, type: "date", fixedrange: true, ticklabelstandoff: 6, visible, ...timeSpan(points, changes) },
     yaxis: { fixedrange: true, visible, ...yaxis },
   };
   Plotly.react(id, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, { displayModeBar: false, responsive: true });

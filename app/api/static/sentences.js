@@ -10,7 +10,7 @@ function condition(name, step) {
   return split < 0 ? name : `${name.slice(0, split)} is ${name.slice(split + 1)}`;
 }
 
-function sentence(finding, family) {
+function sentence(finding, family, isFirst) {
   const { covariate, step, arm, arm_feature: feature, arm_feature_step: featureStep, position, typical, change } = finding;
   const size = family === "logistic" ? `${number(100 * Math.abs(change), false, 2)} points` : number(Math.abs(change), false, 2);
   const effect = `about ${size} ${change > 0 ? "higher" : "lower"}`;
@@ -18,7 +18,7 @@ function sentence(finding, family) {
   const what = family === "logistic" ? "the rate" : "the reward";
   const who = covariate && (step != null ? `With ${condition(covariate, step)}, ` : covariate.includes("=") || covariate.endsWith(" is missing") ? `Where ${condition(covariate)}, ` : `With ${covariate}, `);
   const where = arm ? ` on ${arm}` : position ? ` in slot ${position}` : !feature ? "" : featureStep != null ? ` for ${condition(feature, featureStep)} in the arm` : ` on arms ${feature.includes("=") ? "whose" : "with"} ${condition(feature)}`;
-  return `${who ? who + what : `T${what.slice(1)}`}${where} is ${effect}${arm || feature ? "" : level}.`;
+  return `${who ? who + what : `T${what.slice(1)}`}${where} is ${effect}${arm || feature || !isFirst ? "" : level}.`;
 }
 
 export function showFindings(findings, family) {
@@ -28,7 +28,7 @@ export function showFindings(findings, family) {
   const groups = [["Who responds anyway", findings.filter((finding) => !isOfArm(finding))], ["Who does better on which arm", ofArms]];
   byId("findings").replaceChildren(...groups.flatMap(([title, own]) => [
     element("h3", "", title),
-    own.length ? element("ul", "", ...own.slice(0, MOST_SHOWN).map((finding) => element("li", "", sentence(finding, family))))
+    own.length ? element("ul", "", ...own.slice(0, MOST_SHOWN).map((finding, k) => element("li", "", sentence(finding, family, k === 0))))
       : element("p", "faint", "Nothing stands out from noise yet."),
   ]));
 }
