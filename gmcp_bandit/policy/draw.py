@@ -65,6 +65,8 @@ def draw(
         pick = next((left.index(i) for i in baseline.picks if i in left), -1) if baseline.picks else -1
         chosen, at_random = _draw(forced, greedy, uniform())
         mode: Mode = "random" if at_random else "screened" if screened else "whole"
+        if slots == 1 and not (compared or baseline.share):
+            return [Draw(chosen, min(forced.item(chosen) + greedy.item(chosen), 1.0), mode, None, None)]
         shadow = None
         if held:
             mode, shadow, chosen = "holdout", left[chosen], pick if pick >= 0 else int(uniform() * len(left))
