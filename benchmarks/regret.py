@@ -81,13 +81,19 @@ def _against_peers(
         ours, random = regrets.of(name, ["gmcp", "random"], seeds).values()
         peers = regrets.of(name, _linear_peers(name), seeds)
         vw = regrets.of(name, list(LIVE_VW if name in LIVE else VW), vw_seeds)
-        best, best_vw = (min(some, key=lambda peer: (peers | vw)[peer].mean()) for some in (peers, vw))
+        _, best = min((each.mean(), peer) for peer, each in peers.items())
         # Each ratio is on the seeds that both have played.
-        to_vw = ours[:vw_seeds].mean() / vw[best_vw].mean()
+        to_vw = ours[:vw_seeds].mean() / min(each.mean() for each in vw.values()) if vw_seeds else 0.0
         ratios.append(max(ours.mean() / peers[best].mean(), to_vw))
         figures = f"{ours.mean():,.0f} ± {margin(ours):,.0f}", f"{random.mean():,.0f}"
         peer = f"{peers[best].mean():,.0f} ({best.removesuffix(', in units')})"
-        yield [name, *figures, peer, f"{ours.mean() / peers[best].mean():.2f}", f"{to_vw:.2f}"]
+        yield [
+            name,
+            *figures,
+            peer,
+            f"{ours.mean() / peers[best].mean():.2f}",
+            f"{to_vw:.2f}" * bool(vw_seeds),
+        ]
     yield ["Geometric mean, to the better of the two", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", ""]
 
 
@@ -107,7 +113,9 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="+", help="only these")
     parser.add_argument("--parts", nargs="+", choices=["peers", "worst"], default=["peers", "worst"])
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--vw-seeds", type=int, default=2, help="it is slow, and seldom near the best")
+    parser.add_argument(
+        "--vw-seeds", type=int, default=2, help="it is slow, and seldom near the best; 0 leaves it out"
+    )
     parser.add_argument("--worst-of", type=int, default=50)
     parser.add_argument("--resume", action="store_true", help="use the runs that the last call saved")
     options = parser.parse_args()

@@ -1,5 +1,6 @@
 """Takes a log into the store: directly, or through the server that holds an embedded one."""
 
+import gc
 import hashlib
 import tempfile
 import threading
@@ -58,6 +59,9 @@ class _Target(NamedTuple):
 
 def load(settings: Settings, request: Request, progress: Progress) -> tuple[Log, Imported, list[str]]:
     """With the warnings about earlier imports."""
+    # A batch of rows is no garbage, but would set off one search after another through all the libraries.
+    gc.freeze()
+    gc.set_threshold(200_000)
     with tempfile.TemporaryFile() as stream, tempfile.TemporaryDirectory() as scratch:
         if request.dry_run and not settings.database_url and not settings.data_dir.exists():
             settings = replace(settings, data_dir=Path(scratch))

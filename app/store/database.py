@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 import psycopg
 from psycopg.adapt import PyFormat
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy import URL, Boolean, Connection, Engine, Table, create_engine, event, exc, make_url
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
 from gmcp_bandit.errors import InvalidInputError, UnavailableError
@@ -160,7 +160,8 @@ def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, 
         return
     columns = ", ".join(table.columns.keys())
     if connection.dialect.name == "sqlite":
-        _execute_on_sqlite(connection, f"INSERT INTO {table.name} ({columns}) {{}}", rows)
+        names, rows = _quick_to_bind(table, rows)
+        _execute_on_sqlite(connection, f"INSERT INTO {table.name} ({', '.join(names)}) {{}}", rows)
         return
     statement = f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)"
     with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
@@ -183,6 +184,16 @@ def upsert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, 
     )
     values = tuple(map(list, zip(*rows, strict=True)))
     _driver(connection).execute(statement.format(f"SELECT * FROM unnest({arrays})"), values)
+
+
+def _quick_to_bind(table: Table, rows: Sequence[tuple[Any, ...]]) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """Without the empty columns, and with booleans as numbers: sqlite3 is slow at None, True and False."""
+    columns = {
+        column.name: map(int, values) if isinstance(column.type, Boolean) and None not in values else values
+        for column, values in zip(table.columns, zip(*rows, strict=True), strict=True)
+        if values[0] is not None or values.count(None) < len(values) or column.server_default is not None
+    }
+    return list(columns), list(zip(*columns.values(), strict=True))
 
 
 def _execute_on_sqlite(connection: Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:

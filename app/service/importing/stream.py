@@ -14,7 +14,7 @@ from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import MAX_ARMS
 
 MAX_LINE_BYTES = 16 << 20
-_ROWS_AT_ONCE, _BYTES_AT_ONCE = 4_000, 4 << 20
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 8_000, 4 << 20
 
 
 class Header(Struct, forbid_unknown_fields=True):
