@@ -163,7 +163,7 @@ def _imports(checkout: Path) -> Iterator[list[object]]:
 
 def _import_while_serving(embedded: bool) -> list[object]:
     with deployed(embedded) as deployment:
-        server, waits = deployment.server, []
+        server, waits = deployment.server, list[float]()
         server.call("PUT", "/experiments/default", {"arms": ["arm-0", "arm-1", "arm-2"]})
 
         def decide_and_reward() -> None:

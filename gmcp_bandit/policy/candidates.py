@@ -113,7 +113,11 @@ class Roster:
         keys: list[str] = []
         numbers: list[float] = []
         for i, arm in enumerate(offer):
-            name, features, value = _fields(i, arm)
+            # The usual form needs no closer look.
+            if type(arm) is dict and len(arm) == 2 and "features" in arm and type(arm.get("name")) is str:
+                name, features, value = arm["name"], arm["features"], None
+            else:
+                name, features, value = _fields(i, arm)
             if (position := self.positions.get(name, -1)) < 0 and not self.spec.open_arms:
                 raise unknown_arm("arms", name, self.names, ', or set "open_arms": true')
             if name in self.paused:
@@ -141,8 +145,8 @@ class Roster:
         _check(offer, names, keys)
         return Candidates(
             names,
-            np.array(positions, np.int64),
-            np.array(values, float),
+            np.fromiter(positions, np.int64, len(names)),
+            np.fromiter(values, float, len(names)),
             starts if keys else (),
             keys,
             numbers,

@@ -36,11 +36,11 @@ class EffectsIndex:
             users,
             values,
             self._arms.numbers(candidates.names),
-            np.array(candidates.starts, np.int64)
+            np.fromiter(candidates.starts, np.int64)
             if candidates.starts
             else np.zeros(len(candidates.names) + 1, np.int64),
             self._features.numbers(candidates.feature_names),
-            np.array(candidates.feature_values, np.float64),
+            np.fromiter(candidates.feature_values, np.float64, len(candidates.feature_values)),
             *self._terms,
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -143,7 +144,7 @@ class Policy:
         if not self.spec.open_arms:
             return candidates.positions
         places, first = self.shared.levels.places if self.shared else {}, len(self.roster.names)
-        others = np.array([places.get(name, len(places)) for name in candidates.names], np.int64)
+        others = np.fromiter(map(places.get, candidates.names, repeat(len(places))), np.int64)
         return np.where(candidates.positions < 0, first + others, candidates.positions)
 
     def _baseline(self, candidates: Candidates, given: str | Sequence[str] | None) -> Baseline:
