@@ -158,11 +158,11 @@ def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, 
     """Insert whole rows, given in the table's column order, by the driver's fastest way."""
     if not rows:
         return
-    columns = ", ".join(table.columns.keys())
     if connection.dialect.name == "sqlite":
         names, rows = _quick_to_bind(table, rows)
         _execute_on_sqlite(connection, f"INSERT INTO {table.name} ({', '.join(names)}) {{}}", rows)
         return
+    columns = ", ".join(table.columns.keys())
     statement = f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)"
     with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
         copy.set_types([_POSTGRES_TYPES[type(column.type).__name__] for column in table.columns])
