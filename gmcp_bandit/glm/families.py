@@ -101,24 +101,27 @@ class _Poisson:
 FAMILIES: dict[FamilyName, Family] = {"linear": _Linear(), "logistic": _Logistic(), "poisson": _Poisson()}
 
 
-def matching_intercept(family: Family, offset: Floats | None, mean: float) -> float:
+def matching_intercept(
+    family: Family, offset: Floats | None, mean: float, guess: float | None = None
+) -> float:
     """The b for which the means at `offset` + b average `mean`."""
     if offset is None or not len(offset):
         return family.link(mean)
-    intercept = family.link(mean) - float(offset.mean())
     if family.name == "linear":
-        return intercept
+        return mean - float(offset.sum()) / len(offset)
     # The answer lies between those for the largest and the smallest offset alone.
     low, high = family.link(mean) - float(offset.max()), family.link(mean) - float(offset.min())
-    for _ in range(100):
+    intercept = family.link(mean) - float(offset.sum()) / len(offset) if guess is None else guess
+    for _ in range(100 if low < high else 0):
         fitted = family.mean(offset + intercept)
-        excess = float(fitted.mean()) - mean
-        step = excess / float(curvatures(family, fitted).mean())
-        if abs(step) < 1e-9:
-            break
-        low, high = (low, intercept) if excess > 0 else (intercept, high)
+        excess = float(fitted.sum()) - mean * len(offset)
+        step = excess / float(curvatures(family, fitted).sum())
+        # What is left after a Newton step is about its square.
+        if abs(step) < 3e-5:
+            return intercept - step
+        low, high = (low, min(high, intercept)) if excess > 0 else (max(low, intercept), high)
         intercept = intercept - step if low < intercept - step < high else (low + high) / 2
-    return intercept
+    return intercept if low < high else low
 
 
 def curvatures(family: Family, mean: Floats) -> Floats:

@@ -14,22 +14,16 @@ from gmcp_bandit.kernel import Floats
 from gmcp_bandit.model import ArmModel, Checkpoint, Chosen, Fit, SharedModel
 from gmcp_bandit.options import Constants, Spec
 from gmcp_bandit.training.auto.cross_validation import Basis, CrossValidation, checkpoint, cross_validate
-from gmcp_bandit.training.auto.grid import eligibility, stiffness
+from gmcp_bandit.training.auto.grid import stiffness
+from gmcp_bandit.training.auto.prior import arm_prior
 from gmcp_bandit.training.auto.support import PenaltyWeights
 from gmcp_bandit.training.auto.uncertainty import uncertainty
+from gmcp_bandit.training.shared.average_user import with_average_user
 from gmcp_bandit.training.sharing import prepare, present_level, since_change
 
 _PAPER_TOLERANCE, _AUTO_TOLERANCE = 1e-6, 2e-5
 _ENTRIES_WORTH_BOUNDS = 1_000_000
 _HELD_OUT_ROWS = 500
-# A feature that surely matters to other arms is spared this share of its penalty. Where the arms
-# agree on what matters, every other feature pays up to the second share more.
-_RELIEF, _SURCHARGE = 0.85, 0.6
-# The prior variance of a feature that nobody selected, per root of the ridge.
-_UNSELECTED_VARIANCE = 0.003
-# The shared effects count as few while they are under one in so many features. The fewer they are, the
-# more of their penalty they are spared, up to this share.
-_FEW_SHARED, _SHARED_RELIEF = 3.0, 0.9
 
 
 class _Warm(NamedTuple):
@@ -90,32 +84,22 @@ class Learner:
         prepared = prepare(data, self._arm, self._family, checkpoint, levels)
         data = prepared.data
         base, common = shared.checkpoint.effects.on_users() if shared else (0.0, {})
-        d = int(np.count_nonzero(data.users.moments.counts))
-        columns = data.users.positions(weights.names)
-        known = columns >= 0
-        scale, belief = self._scale(data), np.zeros(data.users.design.shape[1])
-        belief[columns[known]] = weights.belief(d)[known]
-        if self._spec.standardize:
-            scale[columns[known]] = weights.scales[known]
-        # Where few features matter to all arms, those are where arms are likeliest to differ.
-        focus = max(0.0, 1 - _FEW_SHARED * len(common) / max(d, 1)) if common else 0.0
-        columns = data.users.positions(list(common))
-        columns = columns[columns >= 0]
-        belief[columns] = np.maximum(belief[columns], _SHARED_RELIEF * focus)
-        point, allowed = weights.point(focus**2), eligibility(data)
-        share = (1 - _RELIEF * belief + _SURCHARGE * weights.agreement(d) * (1 - belief)) * allowed
-        share[columns] *= 1 - _SHARED_RELIEF * focus
+        prior = arm_prior(data, weights, common, self._scale(data), self._spec.standardize)
+        point, scale, share, d = prior.point, prior.scale, prior.share, prior.features
         noise, stiff = weights.noise or float(data.rewards.std()), stiffness(self._family, data.rewards)
 
-        penalty = point.penalty(data, noise, stiff, d, scale, share)
-        whole = self._solve("whole", data, penalty)
+        fitted = data
+        if shared and point.is_light:
+            fitted = with_average_user(
+                data, self._family, shared, prior.allowed / (point.ridge * stiff * scale**2)
+            )
+        penalty = point.penalty(fitted, noise, stiff, d, scale, share)
+        whole = self._solve("whole", fitted, penalty)
         in_random = data.where(data.random)
         random_penalty = point.penalty(in_random, noise, stiff, d, scale, share)
         random = self._solve("random", in_random, random_penalty)
 
-        belief[whole.columns] = 1
-        prior = np.maximum(_UNSELECTED_VARIANCE * math.sqrt(point.ridge), belief / max(point.ridge, 1))
-        spread = uncertainty(data, self._family, whole, scale, prior * (allowed == 1))
+        spread = uncertainty(fitted, self._family, whole, scale, prior.variances(whole.columns))
         error = self._held_out_error(data, random) if len(in_random) else None
         mean, variance = float(data.rewards.mean()), float(data.rewards.var())
         anchor = None

@@ -12,6 +12,8 @@ from gmcp_bandit.glm.solver import Penalty
 from gmcp_bandit.kernel import Floats
 
 _A = 2.0
+# The factor on the penalty of a feature that may not be selected.
+BARRED = 1e30
 
 
 class GridPoint(NamedTuple):
@@ -24,6 +26,11 @@ class GridPoint(NamedTuple):
     c: float
     ridge: float
     handicap: float
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it stands for a reward that is nearly a function of many covariates."""
+        return self in GRID[LIGHT:]
 
     def penalty(
         self, data: Data, noise: float, stiffness: float, d: int, scale: Floats, share: Floats
@@ -41,11 +48,10 @@ GRID = (
     GridPoint(0.15, 8.0, 0.12),
     GridPoint(0.025, 20.0, 0.0),
     GridPoint(0.025, 70.0, 0.0),
-    # For a reward that is nearly a function of many covariates.
     GridPoint(0.025, 5.0, 0.0),
     GridPoint(0.01, 1.0, 0.0),
 )
-# Where that last stretch begins, and the point that it continues from.
+# Where the light points begin, and the point that they continue from.
 LIGHT, LIGHT_FROM = 6, 4
 
 
@@ -64,4 +70,4 @@ def stiffness(family: Family, rewards: Floats) -> float:
 
 def eligibility(data: Data) -> Floats:
     """A factor on each feature's penalty that bars those which may not be learned from."""
-    return np.where(eligible(data.users), 1.0, 1e30)
+    return np.where(eligible(data.users), 1.0, BARRED)

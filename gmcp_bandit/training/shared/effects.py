@@ -5,6 +5,7 @@ it suits would pass its merits off as theirs.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
@@ -40,7 +41,7 @@ class JointFit:
         self._variance = float(self._y.var()) or float(self._y[0] ** 2) or 1.0
         # Effects on a log scale have a natural size; linear ones have that of the rewards.
         self.unit = self._variance / 2 if family.name == "linear" else log_unit
-        self.priors = Priors(self.terms, self.unit)
+        self.priors = Priors(self.terms, self.unit, family.name != "linear")
         self.level_variance = _LEVEL_VARIANCE * self.unit
         self._base = family.link(family.smoothed_mean(self._y))
         self.beta, self.levels = np.zeros(len(self.terms.columns)), np.zeros(len(self.arm_columns))
@@ -123,15 +124,13 @@ class JointFit:
         if self.explained(USER) < _USERS_MATTER * self.flaw():
             kept &= terms.kinds != USER
         kept[0] = True
-        beta = np.zeros(len(kept))
-        beta[kept] = self._solve(np.flatnonzero(kept), with_variances=False)[0]
-        self._move(beta)
+        self._keep_only(kept)
         # A dropped term that tells arms apart is still a reason for optimism.
-        listed = np.flatnonzero((self.beta != 0) & kept | (terms.kinds > USER) | (terms.columns == 0))
+        listed = np.flatnonzero((self.beta != 0) | (terms.kinds > USER) | (terms.columns == 0))
         users, of_user = np.unique(terms.of_user[listed], return_inverse=True)
         shown, of_shown = np.unique(terms.of_shown[listed], return_inverse=True)
         scales = terms.users.scales[users][of_user] * terms.shown.scales[shown][of_shown]
-        coefficients = (self.beta * kept)[listed] / scales
+        coefficients = self.beta[listed] / scales
         coefficients[0] += self._base
         return Effects(
             [terms.users.names[j] for j in users.tolist()],
@@ -152,6 +151,21 @@ class JointFit:
                 if (step := float(side.steps[j])) != 1
             },
         )
+
+    def _keep_only(self, kept: NDArray[np.bool_]) -> None:
+        """Let these terms make up for the rest. Among sure things, one Newton step can land far off."""
+        before, beta = self._loss(), np.zeros(len(kept))
+        beta[kept] = self._solve(np.flatnonzero(kept), with_variances=False)[0]
+        self.beta, self.levels = beta.copy(), self._levels_for(beta)
+        if self._family.name == "linear" or self._loss() < before + np.count_nonzero(~kept):
+            return
+        for _ in range(_MOST_ROUNDS):
+            before, self._gram = self._loss(), None
+            self._linearise()
+            beta[kept] = self._solve(np.flatnonzero(kept), with_variances=False)[0]
+            self._move(beta)
+            if self._loss() > before - 1:
+                return
 
     def _linearise(self) -> None:
         """The quadratic model of the log-likelihood in the terms, with each level at its best.
@@ -198,21 +212,19 @@ class JointFit:
         inverse = lapack.dtrtri(factor, overwrite_c=True)[0]
         return means, np.einsum("ij,ij->i", inverse, inverse) * spread**2
 
+    def _levels_for(self, beta: Floats) -> Floats:
+        explained = self._by_arm.predict(beta) / self.dispersion
+        return (self._arm_scores - explained) / (self.information + 1 / self.level_variance)
+
     def _move(self, beta: Floats) -> None:
         """Go towards `beta` and the levels that suit it, as far as does good."""
-        explained = self._by_arm.predict(beta) / self.dispersion
-        levels = (self._arm_scores - explained) / (self.information + 1 / self.level_variance)
-        start, before = (self.beta, self.levels), self._loss()
+        levels, start, before = self._levels_for(beta), (self.beta, self.levels), self._loss()
         for step in 0.5 ** np.arange(12):
             self.beta, self.levels = (
                 start[0] + step * (beta - start[0]),
                 start[1] + step * (levels - start[1]),
             )
-            # Dropping terms costs a little.
-            if (
-                self._family.name == "linear"
-                or self._loss() < before + 2 * np.count_nonzero(beta == 0) + 1e-6
-            ):
+            if self._family.name == "linear" or self._loss() < before + 1e-6:
                 return
         self.beta, self.levels = start
 

@@ -16,6 +16,7 @@ from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import ARM_KEY, Checkpoint, Levels, Path, SharedModel
 from gmcp_bandit.options import Spec
 from gmcp_bandit.training.shared.amounts import fit_amounts, pooled
+from gmcp_bandit.training.shared.average_user import average_user
 from gmcp_bandit.training.shared.change_points import find_changes
 from gmcp_bandit.training.shared.effects import JointFit
 from gmcp_bandit.training.shared.factors import predict
@@ -96,9 +97,9 @@ class SharedLearner:
         if changes or found.of_all is not None:
             data = _since_changes(data, changes, found.of_all)
             fit, tracker = self._joint(data)
-        effects = fit.pruned()
+        effects, average = fit.pruned(), average_user(data, fit.terms.users, self._family)
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
-        checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all)
+        checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all, average)
         levels = dict(zip(_arm_names(data, fit.arm_columns), fit.levels.tolist(), strict=True))
         selection = fit.selection(data.times)
         on_samples = predict(effects, data, own=True) + selection

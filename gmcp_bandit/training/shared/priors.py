@@ -20,7 +20,7 @@ _IN_GROUP, _IN_KIND, _IN_EXPECTED = 2.0, 1.0, 0.5
 
 
 class Priors:
-    def __init__(self, terms: Terms, unit: float) -> None:
+    def __init__(self, terms: Terms, unit: float, log_scale: bool) -> None:
         self._kinds, self._groups = terms.kinds, _groups(terms)
         self._mean_squares, self._most = terms.mean_squares, _MOST * unit
         self._fixed = (terms.kinds == CONSTANT) | (terms.kinds == SLOT)
@@ -30,7 +30,11 @@ class Priors:
         self._kind_of_group = np.zeros(self._groups.max() + 1, np.int64)
         self._kind_of_group[self._groups] = terms.kinds
         self._of_group: Floats = self._expected[self._kind_of_group]
-        self.variances: Floats = np.maximum(self._expected[terms.kinds], terms.selected**2)
+        # On a log scale, a rare term whose samples all agree would likewise grow without end.
+        shares = terms.users.shares[terms.of_user] * terms.shown.shares[terms.of_shown]
+        self._ceilings = self._most * shares / (terms.mean_squares + 1e-300) if log_scale else np.inf
+        selected = np.minimum(terms.selected**2, self._ceilings)
+        self.variances: Floats = np.maximum(self._expected[terms.kinds], selected)
 
     def update(self, means: Floats, variances: Floats) -> None:
         """One of MacKay's fixed-point steps, from the terms' posterior."""
@@ -45,7 +49,7 @@ class Priors:
         learned = (means**2 + _IN_GROUP * self._of_group[groups]) / (known + _IN_GROUP)
         added = np.bincount(self._kinds, learned * self._mean_squares)[self._kinds]
         learned *= self._most / np.maximum(added, self._most)
-        self.variances = np.where(self._fixed, self.variances, learned)
+        self.variances = np.where(self._fixed, self.variances, np.minimum(learned, self._ceilings))
 
     def typical(self, kind: int) -> float:
         mine = self._kinds == kind
