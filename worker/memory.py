@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
@@ -14,6 +14,7 @@ from app.store.experiments import SHARED, ArmState, Experiment
 from app.store.rows import details_of
 from gmcp_bandit.data import sketch
 from gmcp_bandit.data.features import by_name, encode
+from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import Sample, SampleSet
 from gmcp_bandit.data.types import Types
 from gmcp_bandit.training.trainer import Trainer
@@ -41,7 +42,7 @@ class ArmMemory:
     rows_read: int = 0  # Since the last publication.
     sketch: bytes = b""
     stored_sketch: bytes | None = None
-    _sketched: tuple[Sequence[str], int] = ((), 0)
+    _sketched: tuple[Names | None, int] = (None, 0)
 
     @property
     def trainer(self) -> Trainer:
@@ -89,9 +90,8 @@ class ArmMemory:
 
     def _update_sketch(self) -> None:
         names, (known, count) = self.samples.feature_names, self._sketched
-        self.sketch = (
-            sketch.extended(self.sketch, names[count:]) if names is known else sketch.extended(b"", names)
-        )
+        last, first = (self.sketch, count) if names is known else (b"", 0)
+        self.sketch = sketch.extended(last, names.since(first))
         self._sketched = names, len(names)
 
 

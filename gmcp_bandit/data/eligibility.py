@@ -22,7 +22,7 @@ _EPOCHS = [(1e9 * unit, 4e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
 def eligible(frame: Frame) -> NDArray[np.bool_]:
     usable, large = _eligible(frame.moments.table, frame.moments.rows)
     if len(large):
-        usable[large] = [not _LABEL.search(frame.names[j]) for j in large.tolist()]
+        usable[large] = [not _LABEL.search(name) for name in frame.names.take(large)]
         table = frame.moments.table
         large = large[(table[large, LOW] >= 1_000) & usable[large]]
     if len(large) and frame.moments.rows >= _FEWEST_FOR_A_CLOCK:

@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -126,7 +127,9 @@ def _add_object(features: dict[str, float], prefix: str, members: Mapping[Any, A
         name = prefix + key
         if len(name) > MAX_FEATURE_NAME_LENGTH:
             raise _too_long(name)
-        if isinstance(value, str):
+        if type(value) is float and -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE and name not in features:
+            features[name] = value
+        elif isinstance(value, str):
             _put(features, f"{name}={value}", 1.0)
         elif isinstance(value, _NUMBERS):
             _put(features, name, _number(name, value))
@@ -142,10 +145,13 @@ def _add_object(features: dict[str, float], prefix: str, members: Mapping[Any, A
 
 def _add_array(features: dict[str, float], name: str, items: Any) -> None:
     _check_count(len(features) + len(items))
-    if all(isinstance(item, str) for item in items):
+    if all(map(isinstance, items, repeat(str))):
         # A set's order changes from one run to the next, and would reorder the columns.
-        for word in sorted(items) if isinstance(items, set | frozenset) else items:
-            _put(features, f"{name}={word}", 1.0)
+        words = sorted(items) if isinstance(items, set | frozenset) else items
+        new = dict.fromkeys(map((name + "=").__add__, words), 1.0)
+        for repeated in () if not features or new.keys().isdisjoint(features) else new:
+            _put(features, repeated, 1.0)
+        features.update(new)
         return
     for position, item in enumerate(items):
         element = f"{name}.{position}"

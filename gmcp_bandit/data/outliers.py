@@ -41,7 +41,7 @@ def tamed(frame: Frame) -> tuple[Frame, int]:
         positions, values = positions[starts[0] : starts[-1]], values[starts[0] : starts[-1]]
         clipped = np.clip(values, low[positions], high[positions])
         design = Sparse(Compressed(starts - starts[0], positions, clipped), design.width)
-    return Frame(design, frame.names, frame.index), int(np.count_nonzero(clipped != values))
+    return Frame(design, frame.names), int(np.count_nonzero(clipped != values))
 
 
 def tamed_rewards(rewards: Floats, vouched: tuple[float, float] | None = None) -> Floats:

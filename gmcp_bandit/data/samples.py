@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.features import Features
-from gmcp_bandit.data.rows import Buffer, Frame, RowStore, SavedRows, flushed
+from gmcp_bandit.data.names import Names
+from gmcp_bandit.data.rows import Frame, RowStore, SavedRows, flushed
 from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import ARM_KEY, SLOT_KEY
@@ -34,8 +37,12 @@ class Sample(NamedTuple):
 
     def shown(self) -> dict[str, float]:
         """What the user was shown, as features. The arm itself comes first."""
-        shown = {ARM_KEY + self.arm: 1.0, **(self.arm_features or {})}
-        return shown | {f"{SLOT_KEY}{self.slot + 1}": 1.0} if self.slot else shown
+        shown = {ARM_KEY + self.arm: 1.0}
+        if self.arm_features:
+            shown.update(self.arm_features)
+        if self.slot:
+            shown[f"{SLOT_KEY}{self.slot + 1}"] = 1.0
+        return shown
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,9 @@ class Data:
         """Each sample's arm, as its column of `shown`."""
         starts, positions, _ = self.shown.design.rows()
         return positions[starts[:-1]].astype(np.int64)
+
+    def arm_names(self, columns: Ints) -> list[str]:
+        return [name.removeprefix(ARM_KEY) for name in self.shown.names.take(columns)]
 
     def span(self, start: int, stop: int) -> "Data":
         if (start, stop) == (0, len(self)):
@@ -132,8 +142,8 @@ class SampleSet:
         return self._users.width
 
     @property
-    def feature_names(self) -> Sequence[str]:
-        """The same list, growing, until old rows are freed."""
+    def feature_names(self) -> Names:
+        """The same object, growing, until old rows are freed."""
         return self._users.names
 
     def skip(self, count: int) -> None:
@@ -143,10 +153,11 @@ class SampleSet:
     def extend(self, samples: Sequence[Sample]) -> None:
         if not samples:
             return
-        self._users.extend([sample.features for sample in samples])
-        self._shown.extend([sample.shown() for sample in samples])
-        self._rewards.extend(flushed(np.array([sample.reward for sample in samples], float)))
-        self._facts.extend(np.array([sample[2:6] for sample in samples], float))
+        features, rewards, *facts = islice(zip(*samples, strict=True), 6)
+        self._users.extend(features)
+        self._shown.extend(list(map(Sample.shown, samples)))
+        self._rewards.extend(flushed(np.array(rewards, float)))
+        self._facts.extend(np.array(facts, float).T)
         self.seen += len(samples)
         stored = len(self._rewards.view)
         oldest = (rows.first_within(self._entries) for rows in (self._users, self._shown))

@@ -73,6 +73,10 @@ class Dense:
         scaled = self.array if weights is None else self.array * np.sqrt(weights)[:, None]
         return scaled.T @ scaled
 
+    def squares(self, weights: Floats) -> Floats:
+        """The diagonal of XᵀWX."""
+        return _squares(self.array, weights)
+
     def centre(self) -> Floats:
         """Subtract a centre from each column, in place, and return it. Constant columns become zero."""
         return _centre_all_columns(self.array)
@@ -134,15 +138,17 @@ class Sparse:
         (starts, positions, values), at = self.data, np.flatnonzero(row).astype(np.uint32)
         own = slice(starts[0], starts[-1])
         starts = np.concatenate([starts, starts[-1] + len(at) * np.arange(1, count + 1)]) - starts[0]
-        positions, values = (
-            np.concatenate([positions[own], *[at] * count]),
-            np.concatenate([values[own], *[row[at]] * count]),
-        )
+        positions = np.concatenate([positions[own], *[at] * count])
+        values = np.concatenate([values[own], *[row[at]] * count])
         return Sparse(Compressed(starts, positions, values), self.width)
 
     def gram(self, weights: Floats | None) -> Floats:
         """XᵀWX."""
         return _gram(*self.data, np.ones(self.shape[0]) if weights is None else weights, self.width)
+
+    def squares(self, weights: Floats) -> Floats:
+        """The diagonal of XᵀWX."""
+        return Sparse(self.data._replace(values=self.data.values**2), self.width).correlate(weights)
 
     def centre(self) -> Floats:
         """Centre, in place, the columns that have no zero: only those can sit far from it."""
@@ -242,6 +248,15 @@ def _gram(starts: Ints, positions: Indices, values: Floats, weights: Floats, wid
     for a in range(width):
         for b in range(a + 1):
             out[a, b] = out[b, a] = out[a, b] + out[b, a]
+    return out
+
+
+@kernel
+def _squares(array: Floats, weights: Floats) -> Floats:
+    out = np.zeros(array.shape[1])
+    for i in range(len(array)):
+        for j in range(len(out)):
+            out[j] += weights[i] * array[i, j] ** 2
     return out
 
 

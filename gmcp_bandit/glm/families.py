@@ -104,7 +104,7 @@ FAMILIES: dict[FamilyName, Family] = {"linear": _Linear(), "logistic": _Logistic
 def matching_intercept(
     family: Family, offset: Floats | None, mean: float, guess: float | None = None
 ) -> float:
-    """The b for which the means at `offset` + b average `mean`."""
+    """The b for which the means at `offset` + b average `mean`. `guess` is where the search starts."""
     if offset is None or not len(offset):
         return family.link(mean)
     if family.name == "linear":
@@ -117,7 +117,7 @@ def matching_intercept(
         excess = float(fitted.sum()) - mean * len(offset)
         step = excess / float(curvatures(family, fitted).sum())
         # What is left after a Newton step is about its square.
-        if abs(step) < 3e-5:
+        if abs(step) < 1e-4:
             return intercept - step
         low, high = (low, min(high, intercept)) if excess > 0 else (max(low, intercept), high)
         intercept = intercept - step if low < intercept - step < high else (low + high) / 2

@@ -5,15 +5,18 @@ the weighted covariance of the columns. The intercept is eliminated, so sparse c
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gmcp_bandit.glm.design import Design
+from gmcp_bandit.glm.design import Compressed, Design
 from gmcp_bandit.kernel import Floats, Indices, Ints, kernel
 
 _MAX_EPOCHS = 1_000
-_ALWAYS_GRAM = 256
-_NEVER_GRAM = 2_048
+# In columns.
+_ALWAYS_GRAM, _GRAM_BEFORE_DESCENT, _NEVER_GRAM = 96, 256, 2_048
+_NEARLY = 0.9
 
 
 class Quadratic:
@@ -21,35 +24,64 @@ class Quadratic:
 
     def __init__(self, block: Design, curvature: Floats | None, fit_intercept: bool) -> None:
         n, width = block.shape
-        self._block, self._curvature = block, curvature
+        self._block, self._curvature, self._fit_intercept = block, curvature, fit_intercept
         self._weights = np.full(n, 1 / n) if curvature is None else curvature / n
         self.total = float(self._weights.sum())
         self.means = block.correlate(self._weights) / self.total if fit_intercept else np.zeros(width)
         self.gram: Floats | None = None
-        if width <= _ALWAYS_GRAM or (width <= _NEVER_GRAM and width * width <= 2 * block.entries):
+        self._part: tuple[NDArray[np.bool_], Quadratic] | None = None
+        if width <= _ALWAYS_GRAM:
             self.gram = self._form_gram()
             self.diagonal = self.gram.diagonal().copy()
         else:
-            self._columns = block.columns()
-            self.diagonal = _squares(*self._columns, self._weights) - self.total * self.means**2
+            self.diagonal = block.squares(self._weights) - self.total * self.means**2
         np.maximum(self.diagonal, 0, out=self.diagonal)
 
     def minimise(self, gradient: Floats, beta: Floats, l1: Floats, l2: Floats, tolerance: Floats) -> Floats:
-        """Return β + δ. `gradient` is g for the centred columns."""
-        target = beta.copy()
-        if self.gram is None:
-            must_finish = len(beta) > _NEVER_GRAM
-            model = (*self._columns, self._weights, self.means, self.diagonal)
+        """Return β + δ. `gradient` is g for the centred columns. Those that are at rest may be left there."""
+        target, width = beta.copy(), len(beta)
+        if self.gram is None and (part := self._moving_part(gradient, beta, l1)):
+            moving, model = part
+            target[moving] = model.minimise(*(each[moving] for each in (gradient, beta, l1, l2, tolerance)))
+            return target
+        if (
+            self.gram is None
+            and width > _GRAM_BEFORE_DESCENT
+            and (width > _NEVER_GRAM or width * width > 2 * self._block.entries)
+        ):
+            must_finish = width > _NEVER_GRAM
+            columns = (*self._columns, self._weights, self.means, self.diagonal)
             # Descent gets about as long as a direct solve would take.
-            patience = 30 + len(beta) ** 3 // (20 * self._block.entries + 1)
+            patience = 30 + width**3 // (20 * self._block.entries + 1)
             epochs = _MAX_EPOCHS if must_finish else min(patience, _MAX_EPOCHS)
-            if _descend_on_columns(*model, gradient, target, l1, l2, tolerance, epochs) or must_finish:
+            if _descend_on_columns(*columns, gradient, target, l1, l2, tolerance, epochs) or must_finish:
                 return target
-            # The columns are too correlated for descent alone; only the matrix allows direct solves.
+        # If descent has failed, the columns are too correlated; only the matrix allows direct solves.
+        if self.gram is None:
             self.gram = self._form_gram()
             gradient = gradient + self.gram @ (target - beta)
         _descend_on_gram(self.gram, self.diagonal, gradient.copy(), target, l1, l2, tolerance)
         return target
+
+    @cached_property
+    def _columns(self) -> Compressed:
+        return self._block.columns()
+
+    def _moving_part(
+        self, gradient: Floats, beta: Floats, l1: Floats
+    ) -> "tuple[NDArray[np.bool_], Quadratic] | None":
+        """The model of just the columns that can be expected to move, if they are few. It only grows."""
+        moving = (beta != 0) | (np.abs(gradient) > l1)
+        if self._part and not (moving & ~self._part[0]).any():
+            return self._part
+        moving |= np.abs(gradient) > _NEARLY * l1
+        if self._part:
+            moving |= self._part[0]
+        if 2 * moving.sum() > len(beta):
+            return None
+        block = self._block.select(np.flatnonzero(moving))
+        self._part = moving, Quadratic(block, self._curvature, self._fit_intercept)
+        return self._part
 
     def _form_gram(self) -> Floats:
         gram = self._block.gram(self._curvature)
@@ -154,15 +186,6 @@ def _detach(factor: Floats, gone: int) -> None:
             own, other = factor[b, a], factor[b, gone]
             factor[b, a], factor[b, gone] = cosine * own + sine * other, cosine * other - sine * own
         factor[a, gone] = 0
-
-
-@kernel
-def _squares(starts: Ints, rows: Indices, values: Floats, weights: Floats) -> Floats:
-    out = np.zeros(len(starts) - 1)
-    for j in range(len(out)):
-        for k in range(starts[j], starts[j + 1]):
-            out[j] += weights[rows[k]] * values[k] ** 2
-    return out
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The weighted Lasso on a fixed block of columns, by proximal Newton steps."""
 
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -30,24 +31,22 @@ class Restricted(Protocol):
     def residual(self) -> Floats:
         """mean − y at the last solution, times the samples' weights."""
 
+    def predictor(self) -> Floats:
+        """The linear predictor at the last solution."""
+
 
 def restrict(
     block: Design, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
 ) -> Restricted:
     """Takes `block` over, and changes it."""
-    level = 0.0
-    if linear := family.name == "linear":
-        if targets.offset is not None:
-            targets = Targets(targets.y - targets.offset, None, targets.weights)
-        if fit_intercept:
-            # Taken out before any sum, so that rewards far from zero lose no precision.
-            level = targets.mean()
-            targets = targets._replace(y=targets.y - level)
+    if family.name == "linear":
+        return _LeastSquares(block, targets, fit_intercept, tolerance)
+    return _Newton(block, targets, family, fit_intercept, tolerance)
+
+
+def _centred(block: Design, targets: Targets, fit_intercept: bool) -> tuple[Rows, Floats]:
     rows = merged(block, targets)
-    centre = rows.block.centre() if fit_intercept else np.zeros(block.shape[1])
-    if linear:
-        return _LeastSquares(rows, centre, targets, level, fit_intercept, tolerance)
-    return _Newton(rows, centre, targets, family, fit_intercept, tolerance)
+    return rows, rows.block.centre() if fit_intercept else np.zeros(block.shape[1])
 
 
 def _residual(fitted: Floats, targets: Targets) -> Floats:
@@ -57,16 +56,14 @@ def _residual(fitted: Floats, targets: Targets) -> Floats:
 class _LeastSquares:
     """The loss is its own quadratic model, so there is no line search, and with a Gram matrix no data."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        centre: Floats,
-        targets: Targets,
-        level: float,
-        fit_intercept: bool,
-        tolerance: float,
-    ) -> None:
-        self._rows, self._centre, self._targets, self._level = rows, centre, targets, level
+    def __init__(self, block: Design, targets: Targets, fit_intercept: bool, tolerance: float) -> None:
+        self._offset = 0.0 if targets.offset is None else targets.offset
+        targets = Targets(targets.y - self._offset, None, targets.weights)
+        # Taken out before any sum, so that rewards far from zero lose no precision.
+        self._level = targets.mean() if fit_intercept else 0.0
+        self._targets = targets._replace(y=targets.y - self._level)
+        rows, self._centre = _centred(block, self._targets, fit_intercept)
+        self._rows = rows
         even = rows.row_of is None and targets.weights is None
         self._model = Quadratic(rows.block, None if even else rows.weights, fit_intercept)
         self._at_zero = rows.block.correlate(rows.rewards) / -len(rows.rewards)
@@ -75,7 +72,7 @@ class _LeastSquares:
 
     def solve(self, beta: Floats, intercept: float, l1: Floats, l2: Floats) -> Result:
         model, l2, (block, weights, rewards, _, _) = self._model, l2 + self._floor, self._rows
-        for _ in range(_MAX_STEPS // 10):
+        for _ in range(_MAX_STEPS // 5):
             self._beta = beta
             if model.gram is not None:
                 gradient = model.gram @ beta + self._at_zero
@@ -88,6 +85,9 @@ class _LeastSquares:
 
     def residual(self) -> Floats:
         return _residual(self._rows.per_sample(self._fitted()), self._targets)
+
+    def predictor(self) -> Floats:
+        return self._rows.per_sample(self._fitted() + self._level) + self._offset
 
     def _fitted(self) -> Floats:
         fitted = self._rows.block.predict(self._beta)
@@ -105,16 +105,11 @@ class _Point(NamedTuple):
 
 class _Newton:
     def __init__(
-        self,
-        rows: Rows,
-        centre: Floats,
-        targets: Targets,
-        family: Family,
-        fit_intercept: bool,
-        tolerance: float,
+        self, block: Design, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
     ) -> None:
-        self._rows, self._centre, self._targets, self._family = rows, centre, targets, family
-        self._block, self._weights, self._rewards, self._offset, _ = rows
+        self._rows, self._centre = _centred(block, targets, fit_intercept)
+        self._targets, self._family = targets, family
+        self._block, self._weights, self._rewards, self._offset, _ = self._rows
         self._fit_intercept, self._tolerance = fit_intercept, tolerance
         self._model: Quadratic | None = None
 
@@ -145,11 +140,20 @@ class _Newton:
             if (better := self._search(point, target, shift, l1, l2)) is None:
                 break
             point = better
-        self._mean = point.mean
+        self._point = point
         return Result(point.beta, point.intercept - float(self._centre @ point.beta), worst <= 1)
 
     def residual(self) -> Floats:
-        return _residual(self._rows.per_sample(self._mean), self._targets)
+        return _residual(self._rows.per_sample(self._point.mean), self._targets)
+
+    def predictor(self) -> Floats:
+        return self._rows.per_sample(self._point.eta)
+
+    @cached_property
+    def _flat(self) -> _Point:
+        level = self._targets.flat_intercept(self._family) if self._fit_intercept else 0.0
+        eta = np.full(len(self._weights), level) + self._offset
+        return self._at(np.zeros(self._block.shape[1]), level, eta)
 
     def _at(self, beta: Floats, intercept: float, eta: Floats) -> _Point:
         b, mean = self._family.evaluate(eta)
@@ -158,13 +162,7 @@ class _Newton:
     def _start(self, beta: Floats, intercept: float) -> _Point:
         point = self._at(beta, intercept, self._block.predict(beta) + (intercept + self._offset))
         # New rows can make an old solution absurd, and Newton's method crawls back from there.
-        if np.abs(point.eta).max() > 10:
-            level = self._targets.flat_intercept(self._family) if self._fit_intercept else 0.0
-            if (
-                flat := self._at(beta * 0, level, np.full(len(point.eta), level) + self._offset)
-            ).loss < point.loss:
-                return flat
-        return point
+        return self._flat if np.abs(point.eta).max() > 10 and self._flat.loss < point.loss else point
 
     def _model_at(self, point: _Point) -> Quadratic:
         curvature = self._family.curvature(point.mean)

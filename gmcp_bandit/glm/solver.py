@@ -22,6 +22,8 @@ _ABSENT = np.zeros(0)
 # Columns whose gradient is this share of their penalty are watched. A bound needs more room.
 _NEAR, _NEAR_FOR_BOUNDS = 0.8, 0.7
 _FIRST_BATCH = 64
+# Picking a column out of dense rows costs about as much as reading this many.
+_FEW = 16
 
 
 class Solution(NamedTuple):
@@ -45,7 +47,10 @@ class Solution(NamedTuple):
 
     def predict(self, design: Design, offset: Floats | None = None) -> Floats:
         """The linear predictor."""
-        eta = design.predict(self.dense(design.shape[1])) + self.intercept
+        if isinstance(design, Dense) and _FEW * len(self.columns) < design.shape[1]:
+            eta = design.select(self.columns).predict(self.values) + self.intercept
+        else:
+            eta = design.predict(self.dense(design.shape[1])) + self.intercept
         return eta if offset is None else eta + offset
 
 
@@ -152,6 +157,11 @@ class Solver:
         """mean − y at the last solution."""
         assert self._restricted is not None
         return self._restricted.residual()
+
+    def predictor(self) -> Floats:
+        """The linear predictor at the last solution, offset included."""
+        assert self._restricted is not None
+        return self._restricted.predictor()
 
     def _flat(self) -> Solution:
         intercept = self._targets.flat_intercept(self._family) if self._fit_intercept else 0.0

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.features import Features, position_names
-from gmcp_bandit.data.rows import Buffer
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
 from gmcp_bandit.model import ArmModel
 

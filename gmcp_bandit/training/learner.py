@@ -1,12 +1,13 @@
 """Fits one arm's two estimators."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from gmcp_bandit.data.moments import MEAN, Moments
+from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
@@ -19,7 +20,7 @@ from gmcp_bandit.training.auto.prior import arm_prior
 from gmcp_bandit.training.auto.support import PenaltyWeights
 from gmcp_bandit.training.auto.uncertainty import uncertainty
 from gmcp_bandit.training.shared.average_user import with_average_user
-from gmcp_bandit.training.sharing import prepare, present_level, since_change
+from gmcp_bandit.training.sharing import EffectsOnSamples, prepare, present_level, since_change
 
 _PAPER_TOLERANCE, _AUTO_TOLERANCE = 1e-6, 2e-5
 _ENTRIES_WORTH_BOUNDS = 1_000_000
@@ -27,7 +28,7 @@ _HELD_OUT_ROWS = 500
 
 
 class _Warm(NamedTuple):
-    names: Sequence[str]
+    names: Names
     steps: TwoSteps
 
 
@@ -40,14 +41,19 @@ class Learner:
         self._tolerance = _PAPER_TOLERANCE if isinstance(spec.tuning, Constants) else _AUTO_TOLERANCE
         self.samples = SampleSet(spec.max_samples_per_arm)
         self._warm: dict[str, _Warm] = {}
+        self._effects = EffectsOnSamples()
 
     @property
     def nbytes(self) -> int:
         proofs = (step.proof for warm in self._warm.values() for step in (warm.steps.lasso, warm.steps.final))
-        return self.samples.nbytes + sum(part.nbytes for proof in proofs for part in proof or ())
+        return (
+            self.samples.nbytes
+            + self._effects.nbytes
+            + sum(part.nbytes for proof in proofs for part in proof or ())
+        )
 
     def forget_fits(self) -> None:
-        self._warm = {}
+        self._warm, self._effects = {}, EffectsOnSamples()
 
     def due_validation(self, shared: Checkpoint | None) -> tuple[Basis, Data]:
         """The cross-validation that the arm should have by now, and the samples for it."""
@@ -61,7 +67,7 @@ class Learner:
         return Basis(size, shared.change_point(self._arm), shared.amounts is not None, shared.size), data
 
     def cross_validate(self, basis: Basis, data: Data, shared: Checkpoint | None) -> CrossValidation:
-        return cross_validate(prepare(data, self._arm, self._family, shared, None).data, self._spec, basis)
+        return cross_validate(prepare(data, self._arm, self._family, shared).data, self._spec, basis)
 
     def fit_paper(self, constants: Constants, t: int, d: int) -> ArmModel:
         """Fit with the paper's schedules, after `t` samples in all with `d` features seen."""
@@ -72,7 +78,9 @@ class Learner:
         lambda2 = constants.lambda2 * math.sqrt((log_t + log_d) / (max(t, 1) + 1))
         scale = self._scale(whole)
         fits = (
-            _described(data, self._solve(which, data, Penalty(level, constants.a, scale)), level, self._spec)
+            _described(
+                data, self._solve(which, data, Penalty(level, constants.a, scale))[0], level, self._spec
+            )
             for which, data, level in (("random", random, lambda1), ("whole", whole, lambda2))
         )
         return ArmModel(next(fits), next(fits), screened=len(random) > 0 or self.samples.seen == len(whole))
@@ -81,12 +89,13 @@ class Learner:
         """Fit with what cross-validation chose. The result depends on the samples and the arguments alone."""
         checkpoint, levels = (shared.checkpoint, shared.levels) if shared else (None, None)
         data = since_change(self.samples.data(), self._arm, checkpoint)
-        prepared = prepare(data, self._arm, self._family, checkpoint, levels)
+        prepared = prepare(data, self._arm, self._family, checkpoint, levels, self._effects)
         data = prepared.data
         base, common = shared.checkpoint.effects.on_users() if shared else (0.0, {})
         prior = arm_prior(data, weights, common, self._scale(data), self._spec.standardize)
         point, scale, share, d = prior.point, prior.scale, prior.share, prior.features
-        noise, stiff = weights.noise or float(data.rewards.std()), stiffness(self._family, data.rewards)
+        mean, variance = float(data.rewards.mean()), float(data.rewards.var())
+        noise, stiff = weights.noise or math.sqrt(variance), stiffness(self._family, data.rewards)
 
         fitted = data
         if shared and point.is_light:
@@ -94,17 +103,18 @@ class Learner:
                 data, self._family, shared, prior.allowed / (point.ridge * stiff * scale**2)
             )
         penalty = point.penalty(fitted, noise, stiff, d, scale, share)
-        whole = self._solve("whole", fitted, penalty)
+        whole, eta = self._solve("whole", fitted, penalty)
         in_random = data.where(data.random)
         random_penalty = point.penalty(in_random, noise, stiff, d, scale, share)
-        random = self._solve("random", in_random, random_penalty)
+        random, _ = self._solve("random", in_random, random_penalty)
 
-        spread = uncertainty(fitted, self._family, whole, scale, prior.variances(whole.columns))
+        spread = uncertainty(fitted, self._family, eta, scale, prior.variances(whole.columns))
         error = self._held_out_error(data, random) if len(in_random) else None
-        mean, variance = float(data.rewards.mean()), float(data.rewards.var())
         anchor = None
         if shared:
-            intercept, anchor = present_level(prepared, whole, self._arm, self._family, shared)
+            intercept, anchor = present_level(
+                prepared, whole.intercept, eta[: len(data)], self._arm, self._family, shared
+            )
             base += shared.levels.common.levels[-1]
             whole = whole._replace(intercept=intercept + base)
             random = random._replace(intercept=random.intercept + base)
@@ -130,12 +140,14 @@ class Learner:
         scale[flat] = np.where(size > 0, size, 1)
         return scale
 
-    def _solve(self, which: str, data: Data, penalty: Penalty) -> Solution:
+    def _solve(self, which: str, data: Data, penalty: Penalty) -> tuple[Solution, Floats]:
+        """With its linear predictor on the samples."""
         y, fit_intercept, users = data.rewards, self._spec.fit_intercept, data.users
         if not len(y) or (fit_intercept and y.min() == y.max()):
             intercept = data.targets.flat_intercept(self._family) if fit_intercept else 0.0
-            return Solution(np.zeros(0, np.int64), np.zeros(0), intercept)
-        # Columns are renumbered when the sample set frees old rows, and get a new list of names.
+            flat = Solution(np.zeros(0, np.int64), np.zeros(0), intercept)
+            return flat, flat.predict(users.design, data.offset)
+        # Columns are renumbered when the sample set frees old rows, and get new names.
         warm = self._warm.pop(which, None)
         start = warm.steps if warm and warm.names is users.names else None
         bounded = data.only_grows and users.design.entries > _ENTRIES_WORTH_BOUNDS
@@ -145,7 +157,7 @@ class Learner:
         if not (np.isfinite(steps.final.values).all() and math.isfinite(steps.final.intercept)):
             raise FloatingPointError("the solver reached a value that is not finite")
         self._warm[which] = _Warm(users.names, steps)
-        return steps.final
+        return steps.final, solver.predictor()
 
     def _held_out_error(self, data: Data, solution: Solution) -> float | None:
         recent = data.span(max(0, len(data) - _HELD_OUT_ROWS), len(data))
@@ -159,13 +171,11 @@ def _described(
 ) -> Fit:
     """By name, with the `common` coefficients added in, and the most important first."""
     users = data.users
-    coefficients = dict(
-        zip([users.names[j] for j in solution.columns.tolist()], solution.values.tolist(), strict=True)
-    )
+    coefficients = dict(zip(users.names.take(solution.columns), solution.values.tolist(), strict=True))
     columns = solution.columns
     if common:
         coefficients |= {name: value + coefficients.get(name, 0.0) for name, value in common.items()}
-        columns = users.positions(list(coefficients))
+        columns = users.positions(coefficients)
     spread = np.zeros(len(columns))
     spread[columns >= 0] = Moments(len(data), users.moments.table[columns[columns >= 0]]).spread(
         spec.fit_intercept

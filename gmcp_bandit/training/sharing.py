@@ -1,17 +1,17 @@
 """How one arm's fit builds on the shared model: as an offset going in, and as coefficients coming out."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.outliers import tamed, tamed_rewards
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import Family, matching_intercept
-from gmcp_bandit.glm.solver import Solution
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.model import LEVEL, PULL, Anchor, Checkpoint, Levels, Path, SharedModel
+from gmcp_bandit.model import LEVEL, PULL, Anchor, Checkpoint, Effects, Levels, Path, SharedModel
 from gmcp_bandit.training.shared.amounts import pooled
 from gmcp_bandit.training.shared.factors import level_at, predict
 
@@ -24,6 +24,26 @@ class Prepared(NamedTuple):
     capped_covariates: int
 
 
+class EffectsOnSamples:
+    """The shared effects on an arm's samples. While the effects stand, only new samples are read."""
+
+    def __init__(self) -> None:
+        self._effects: Effects | None = None
+        self._values = Buffer(np.zeros(0))
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes
+
+    def __call__(self, effects: Effects, data: Data) -> Floats:
+        if not data.only_grows or effects != self._effects:
+            self._values = Buffer(np.zeros(0))
+        self._effects = effects if data.only_grows else None
+        if (known := len(self._values.view)) < len(data):
+            self._values.extend(predict(effects, data.span(known, len(data)), own=False))
+        return self._values.view
+
+
 def since_change(data: Data, arm: str, checkpoint: Checkpoint | None) -> Data:
     """Without any sample since the change, the old ones are still better than none."""
     change = checkpoint.change_point(arm) if checkpoint else None
@@ -31,7 +51,12 @@ def since_change(data: Data, arm: str, checkpoint: Checkpoint | None) -> Data:
 
 
 def prepare(
-    data: Data, arm: str, family: Family, checkpoint: Checkpoint | None, levels: Levels | None
+    data: Data,
+    arm: str,
+    family: Family,
+    checkpoint: Checkpoint | None,
+    levels: Levels | None = None,
+    effects: EffectsOnSamples | None = None,
 ) -> Prepared:
     """Tame the samples, and give them the shared effects and the levels of their time as an offset."""
     users, capped_covariates = tamed(data.users)
@@ -43,45 +68,40 @@ def prepare(
     if checkpoint is None:
         return Prepared(data, 0.0, capped, capped_covariates)
     common = levels.common if levels else checkpoint.common
-    offset = predict(checkpoint.effects, replace(data, shown=tamed(data.shown)[0]), own=False)
-    offset += level_at(common, data.times)
+    shown, capped_features = tamed(data.shown)
+    tame = replace(data, shown=shown, only_grows=data.only_grows and not capped_features)
+    offset = (effects or EffectsOnSamples())(checkpoint.effects, tame) + level_at(common, data.times)
     if levels and arm in levels.paths:
         offset += level_at(Path(common.edges, levels.paths[arm]), data.times)
     data = replace(data, rewards=pooled(data, checkpoint.amounts), offset=offset)
-    return Prepared(data, float(rewards.mean() - data.rewards.mean()), capped, capped_covariates)
+    pooled_away = 0.0 if data.rewards is rewards else float(rewards.mean() - data.rewards.mean())
+    return Prepared(data, pooled_away, capped, capped_covariates)
 
 
 def present_level(
-    prepared: Prepared, solution: Solution, arm: str, family: Family, shared: SharedModel
+    prepared: Prepared, intercept: float, eta: Floats, arm: str, family: Family, shared: SharedModel
 ) -> tuple[float, Anchor | None]:
-    """The arm's own intercept as it is now, and how the policy keeps that up to date."""
-    data, levels = prepared.data, shared.levels
-    eta = solution.predict(data.users.design, data.offset) - solution.intercept
+    """From a fit's intercept and predictor: the arm's own intercept now, and how the policy keeps that up."""
+    y, numbers, levels = prepared.data.rewards, prepared.data.numbers, shared.levels
+
+    def matching(rows: slice, residual: float) -> float:
+        """The intercept that leaves these rows' residuals with this sum."""
+        mean = float(y[rows].sum() - residual) / len(y[rows])
+        if family.name != "linear" and not 1e-9 < mean < (1 - 1e-9 if family.name == "logistic" else np.inf):
+            mean = family.smoothed_mean(y[rows])
+        return intercept + matching_intercept(family, eta[rows], mean, guess=0.0)
+
     # How levels moved before the shared model's oldest sample is not known.
-    known = data.numbers >= (levels.first if levels.moved else -np.inf)
-    intercept = solution.intercept
-    if known.any() and not known.all():
-        intercept = _intercept(family, eta, data.rewards, known, 0.0)
-    intercept += prepared.pooled_away
-    seen = known & (data.numbers <= levels.through)
-    if arm not in levels.places or not seen.any():
-        return intercept, None
+    first = bisect_left(numbers, levels.first) if levels.moved else 0
+    known, seen = slice(first, None), slice(first, bisect_right(numbers, levels.through))
+    present = (matching(known, 0.0) if 0 < first < len(y) else intercept) + prepared.pooled_away
+    if arm not in levels.places or seen.stop <= first:
+        return present, None
     row = levels.rows[levels.places[arm]]
-    shrunk = then = _intercept(family, eta, data.rewards, known, row[PULL])
-    if data.numbers[-1] > levels.through:
-        # The levels will move by what these newest samples say, and that must not count twice.
-        then = _intercept(family, eta, data.rewards, seen, row[PULL])
+    shrunk = matching(known, row[PULL])
+    # The levels will move by what the newest samples say, and that must not count twice.
+    then = matching(seen, row[PULL]) if seen.stop < len(y) else shrunk
     level = float(levels.common.levels[-1] + row[LEVEL] + shrunk - then)
-    return intercept, Anchor(
-        shared.checkpoint.size, levels.through, level, float(shrunk - intercept), levels.moved
+    return present, Anchor(
+        shared.checkpoint.size, levels.through, level, float(shrunk - present), levels.moved
     )
-
-
-def _intercept(family: Family, eta: Floats, y: Floats, rows: NDArray[np.bool_], residual: float) -> float:
-    """The one that leaves these rows' residuals with this sum."""
-    if not rows.all():
-        eta, y = eta[rows], y[rows]
-    mean = float(y.sum() - residual) / len(y)
-    if family.name != "linear" and not 1e-9 < mean < (1 - 1e-9 if family.name == "logistic" else np.inf):
-        mean = family.smoothed_mean(y)
-    return matching_intercept(family, eta, mean)

@@ -2,9 +2,12 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from gmcp_bandit.data import sketch
 from gmcp_bandit.data.features import encode
+from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import Sample, SampleSet
 from gmcp_bandit.errors import InvalidInputError
 
@@ -66,7 +69,7 @@ def test_bad_covariates_name_the_field_and_the_cause(covariates, words):
 def as_dicts(data):
     starts, positions, values = data.users.design.rows()
     rows = (zip(positions[a:b], values[a:b], strict=True) for a, b in pairwise(starts))
-    return [{data.users.names[j]: value for j, value in row} for row in rows]
+    return [{data.users.names.take([j])[0]: value for j, value in row} for row in rows]
 
 
 def test_a_sample_set_keeps_the_newest_rows_and_forgets_their_elders_names():
@@ -77,6 +80,21 @@ def test_a_sample_set_keeps_the_newest_rows_and_forgets_their_elders_names():
     assert as_dicts(data) == [{"x": i + 1, f"id={i}": 1} for i in range(1950, 2000)]
     assert data.rewards.tolist() == list(range(1950, 2000))
     assert len(data.users.names) < 80
+
+
+@given(st.lists(st.lists(st.text("ab\né😀", max_size=3) | st.just("\0arm \n"), max_size=60), max_size=5))
+def test_names_are_numbered_as_a_dict_would(batches):
+    names, known = Names(), {}
+    for batch in batches:
+        assert names.find(batch).tolist() == [known.get(name, -1) for name in batch]
+        assert names.add(batch).tolist() == [known.setdefault(name, len(known)) for name in batch]
+    assert names.since(0) == list(known)
+
+
+def test_names_stay_apart_where_their_hashes_meet():
+    many = [f"id={i}" for i in range(400_000)]
+    names = Names(many[:300_000])
+    assert np.array_equal(names.add(many), np.arange(400_000))
 
 
 def test_vectors_and_names_mix():

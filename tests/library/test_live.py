@@ -112,3 +112,28 @@ def test_round_off_ids_and_timestamps_are_not_learned_from():
         }
         bandit.observe(user, "ab"[t % 2], x * (t % 2) + rng.normal())
     assert {*whole(bandit, "a")["coefficients"], *whole(bandit, "b")["coefficients"]} == {"x"}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_label_that_rare_categories_decide_is_learned_for_good(seed):
+    rng, bandit, wrong = np.random.default_rng(seed), Bandit(["no", "yes"], "logistic", seed=seed), []
+    smells = rng.choice(8, 1_500, p=[0.45, 0.42, 0.04, 0.03, 0.02, 0.02, 0.01, 0.01])
+    for smell, looks in zip(smells.tolist(), rng.integers(3, size=(1_500, 4)).tolist(), strict=True):
+        decision = bandit.decide({"smell": str(smell)} | {f"look-{j}": str(v) for j, v in enumerate(looks)})
+        wrong.append(decision.arm != ("no", "yes")[smell % 2])
+        bandit.feedback(decision, not wrong[-1])
+    assert sum(wrong[500:]) <= 6
+    assert all(abs(arm["whole"]["intercept"]) < 10 for arm in bandit.model()["arms"].values())
+
+
+def test_success_among_its_own_users_does_not_let_an_arm_claim_all_others():
+    rng, bandit = np.random.default_rng(100), Bandit(list("abcd"), "logistic")
+    centres = rng.standard_normal((4, 24))
+    for t in range(160):
+        arm, kind = t % 4, t % 4 if t >= 16 else (t + t // 4) % 4
+        # After a few random users each, every arm meets only its own; and "a" has never failed.
+        kind = 0 if arm == 0 else kind
+        bandit.observe(centres[kind] + rng.normal(0, 0.7, 24), "abcd"[arm], arm == kind)
+    bandit.refit()
+    assert bandit.expected_rewards(centres[0])["a"] > 0.9
+    assert max(bandit.expected_rewards(centre)["a"] for centre in centres[1:]) < 0.5

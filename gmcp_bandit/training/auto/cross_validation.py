@@ -5,6 +5,7 @@ only O(log n) times, in any order and on any worker.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from msgspec import Struct
@@ -68,6 +69,7 @@ class CrossValidation(Struct, frozen=True):
     z_scores: list[float]
 
 
+@lru_cache(maxsize=1_024)
 def checkpoint(samples: int) -> int:
     """The largest size up to `samples` at which an arm is cross-validated."""
     size = 0
@@ -96,7 +98,7 @@ def cross_validate(data: Data, spec: Spec, basis: Basis) -> CrossValidation:
         z_scores = _z_scores(data, spec, fit, math.sqrt(min(errors)), scale)
     varied = np.flatnonzero(scale)
     listed = np.union1d(*(_largest(varied, by) for by in (z_scores, data.users.moments.counts)))
-    names = [data.users.names[j] for j in listed]
+    names = data.users.names.take(listed)
     return CrossValidation(
         basis,
         size,

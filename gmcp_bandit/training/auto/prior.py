@@ -41,7 +41,7 @@ class ArmPrior(NamedTuple):
         """In units of `scale`, over the noise of one sample."""
         ridge = self.point.ridge
         if self.point.is_light:
-            return self.doubted * min(1 / ridge, _LIGHT_VARIANCE)
+            return np.where(self.doubted, min(1 / ridge, _LIGHT_VARIANCE), 0.0)
         variances = np.maximum(self.belief / max(ridge, 1), _UNSELECTED_VARIANCE * math.sqrt(ridge))
         variances[selected] = 1 / max(ridge, 1)
         variances *= self.allowed
@@ -53,20 +53,20 @@ def arm_prior(
 ) -> ArmPrior:
     """`common` are the features with a shared effect. If `pooled`, the arms' scales go into `scale`."""
     counts, allowed = data.users.moments.counts, eligible(data.users)
-    d, columns = int(np.count_nonzero(counts)), data.users.positions(weights.names)
+    d, columns = int(np.count_nonzero(counts > 0)), data.users.positions(weights.names)
     known, belief = columns >= 0, np.zeros(len(scale))
     belief[columns[known]] = weights.belief(d)[known]
     if pooled:
         scale[columns[known]] = weights.scales[known]
     # Where few features matter to all arms, those are where arms are likeliest to differ.
     focus = max(0.0, 1 - _FEW_SHARED * len(common) / max(d, 1)) if common else 0.0
-    shared = data.users.positions(list(common))
+    shared = data.users.positions(common)
     shared = shared[shared >= 0]
     belief[shared] = np.maximum(belief[shared], _SHARED_RELIEF * focus)
     point, share = weights.point(focus**2), np.where(allowed, 1.0, BARRED)
     if point.is_light:
         return ArmPrior(point, d, scale, share, belief, allowed, allowed | (counts == 1))
-    surcharge, believed = _SURCHARGE * weights.agreement(d), np.flatnonzero(belief)
+    surcharge, believed = _SURCHARGE * weights.agreement(d), np.union1d(columns[known], shared)
     share *= 1 + surcharge
     share[believed] *= 1 - belief[believed] * (_RELIEF + surcharge) / (1 + surcharge)
     share[shared] *= 1 - _SHARED_RELIEF * focus

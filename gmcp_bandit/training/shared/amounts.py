@@ -9,7 +9,7 @@ import numpy as np
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import FAMILIES, Family
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.model import ARM_KEY, Amounts
+from gmcp_bandit.model import Amounts
 from gmcp_bandit.training.shared.effects import JointFit
 from gmcp_bandit.training.shared.factors import predict
 
@@ -32,7 +32,7 @@ def fit_amounts(data: Data, family: Family) -> Amounts | None:
     effects = fit.pruned()
     effects.coefficients[0] += float(np.log(small))
     variances = 1 / (fit.information + 1 / fit.level_variance)
-    names = (data.shown.names[j].removeprefix(ARM_KEY) for j in fit.arm_columns.tolist())
+    names = data.arm_names(fit.arm_columns)
     return Amounts(
         effects,
         dict(zip(names, zip(fit.levels.tolist(), variances.tolist(), strict=True), strict=True)),
@@ -46,7 +46,7 @@ def pooled(data: Data, amounts: Amounts | None) -> Floats:
         return data.rewards
     bought, rewards = data.take(rows), data.rewards.copy()
     columns, arms = np.unique(bought.arms, return_inverse=True)
-    names = (data.shown.names[j].removeprefix(ARM_KEY) for j in columns.tolist())
+    names = data.arm_names(columns)
     levels = np.array([amounts.levels.get(name, (0.0, 0.0))[0] for name in names])
     usual = amounts.effects.coefficients[0]
     rewards[rows] = np.exp(

@@ -37,7 +37,7 @@ def with_average_user(data: Data, family: Family, shared: SharedModel, variances
     average, effects, moments = shared.checkpoint.average_user, shared.checkpoint.effects, data.users.moments
     if average is None or data.offset is None or data.users.design.entries > _MOST_ENTRIES:
         return data
-    columns = data.users.positions(list(average.features))
+    columns = data.users.positions(average.features)
     values = np.fromiter(average.features.values(), float, len(columns))[columns >= 0]
     columns, own = columns[columns >= 0], moments.table[:, MEAN] * moments.counts / len(data)
     spread = max(effects.level_variance / effects.dispersion, _SPREAD)
@@ -50,7 +50,7 @@ def with_average_user(data: Data, family: Family, shared: SharedModel, variances
     count = int(np.clip(1 / spread / curvatures(family, np.array([average.reward]))[0], 1, _MOST_SAMPLES))
     rows = np.minimum(np.arange(len(data) + count), len(data) - 1)
     return Data(
-        Frame(data.users.design.with_rows(row, count), data.users.names, data.users.index, moments),
+        Frame(data.users.design.with_rows(row, count), data.users.names, moments),
         data.shown.take(rows),
         np.append(data.rewards, [average.reward] * count),
         data.facts[rows],

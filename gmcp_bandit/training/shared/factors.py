@@ -28,7 +28,7 @@ class Factors(NamedTuple):
         moments = frame.moments
         table, shares = moments.table[columns], moments.table[columns, COUNT] / moments.rows
         # Indicators stay sparse. A number that is mostly there can lie far from zero.
-        names = ["", *(frame.names[j] for j in columns.tolist())]
+        names = ["", *frame.names.take(columns)]
         is_key = np.array([name.startswith("\0") for name in names[1:]], bool)
         centred = (shares > 0.5) & (table[:, SQUARES] > 0)
         centres = np.r_[0, centred * shares * table[:, MEAN]]
@@ -52,7 +52,9 @@ def predict(effects: Effects, data: Data, own: bool) -> Floats:
     return Products(left, right).predict(of_user * right.width + of_shown, values[used])
 
 
-def level_at(path: Path, times: Floats) -> Floats:
+def level_at(path: Path, times: Floats) -> Floats | float:
+    if not path.edges:
+        return path.levels[0]
     return np.array(path.levels)[np.searchsorted(path.edges, times, "right")]
 
 

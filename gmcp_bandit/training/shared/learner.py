@@ -12,7 +12,7 @@ import numpy as np
 from gmcp_bandit.data.outliers import tamed, tamed_rewards
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
-from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.kernel import Floats
 from gmcp_bandit.model import ARM_KEY, Checkpoint, Levels, Path, SharedModel
 from gmcp_bandit.options import Spec
 from gmcp_bandit.training.shared.amounts import fit_amounts, pooled
@@ -91,7 +91,7 @@ class SharedLearner:
         amounts = fit_amounts(data, self._family)
         data = data.with_rewards(pooled(data, amounts))
         fit, tracker = self._joint(data)
-        names = _arm_names(data, fit.arm_columns)
+        names = data.arm_names(fit.arm_columns)
         found = find_changes(fit, data, self._family)
         changes = {names[k]: time for k, time in found.of_arms.items()}
         if changes or found.of_all is not None:
@@ -100,7 +100,7 @@ class SharedLearner:
         effects, average = fit.pruned(), average_user(data, fit.terms.users, self._family)
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
         checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all, average)
-        levels = dict(zip(_arm_names(data, fit.arm_columns), fit.levels.tolist(), strict=True))
+        levels = dict(zip(data.arm_names(fit.arm_columns), fit.levels.tolist(), strict=True))
         selection = fit.selection(data.times)
         on_samples = predict(effects, data, own=True) + selection
         return _Fitted(
@@ -143,7 +143,7 @@ class SharedLearner:
         new = predict(checkpoint.effects, data.span(len(old), len(data)), own=True) + fitted.selection
         effects = np.r_[old, np.clip(new, fitted.effects.min() - reach, fitted.effects.max() + reach)]
         columns, arms = np.unique(data.arms, return_inverse=True)
-        names = _arm_names(data, columns)
+        names = data.arm_names(columns)
         start = np.array([fitted.levels.get(name, 0.0) for name in names])
         y = pooled(data, checkpoint.amounts)
         tracker = LevelTracker(y, effects, arms, data.times, self._family, fitted.noise, start)
@@ -172,10 +172,6 @@ class SharedLearner:
 
 def _noise(fit: JointFit) -> Noise:
     return Noise(fit.dispersion, fit.level_variance, fit.noise_unit(), fit.flaw())
-
-
-def _arm_names(data: Data, columns: Ints) -> list[str]:
-    return [data.shown.names[j][len(ARM_KEY) :] for j in columns.tolist()]
 
 
 def _since_changes(data: Data, changes: dict[str, float], changed: float | None) -> Data:

@@ -1,0 +1,30 @@
+"""An array that grows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Buffer:
+    """An array that grows at its end without disturbing views of what it already holds."""
+
+    def __init__(self, first: NDArray[Any]) -> None:
+        self._array, self._size = first, len(first)
+
+    @property
+    def view(self) -> NDArray[Any]:
+        return self._array[: self._size]
+
+    @property
+    def nbytes(self) -> int:
+        return self._array.nbytes
+
+    def extend(self, items: NDArray[Any]) -> None:
+        size = self._size + len(items)
+        if size > len(self._array):
+            grown = np.empty((size + size // 4, *self._array.shape[1:]), self._array.dtype)
+            grown[: self._size] = self.view
+            self._array = grown
+        self._array[self._size : size] = items
+        self._size = size
