@@ -11,11 +11,13 @@ from vowpalwabbit import Workspace
 
 from app.lab.simulation import live
 from app.lab.simulation.scenarios import Stream
+from app.store.codec import pack, unpack_as
 from benchmarks.common import print_table
 from benchmarks.peers import action_line
 from benchmarks.rig import deployed
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
+from gmcp_bandit.model import ArmModel
 from tests.harness.processes import Server
 
 _SEEN = np.array([1.0, 0.6, 0.3])
@@ -62,20 +64,25 @@ def _catalogue(size: int, steps: int = 10_000) -> list[object]:
     ]
 
 
-def _eligible() -> Iterator[list[object]]:
+def _many_arms() -> Iterator[list[object]]:
     def decide(bandit: Bandit, t: int) -> object:
         return bandit.decide(users[t], ["0", "1"])
 
-    rng, calls = np.random.default_rng(FIRST_SEED), []
+    def publish(bandit: Bandit, t: int) -> None:
+        """What an API process does with a new model, once it has fetched it."""
+        bandit._schedule.models["0"] = unpack_as(ArmModel, pack(bandit._schedule.models["0"]))
+        bandit._renew_policy()
+
+    rng, bandits = np.random.default_rng(FIRST_SEED), []
     users: list[dict[str, Any]] = [{"x": rng.normal(), "city": f"c{rng.integers(5)}"} for _ in range(300)]
     for count in (10, 2_000):
-        bandit = Bandit([str(arm) for arm in range(count)], seed=0)
+        bandits.append(bandit := Bandit([str(arm) for arm in range(count)], seed=0))
         for t in range(10 * count + 300):
             bandit.observe(users[t % 300], str(t % count), users[t % 300]["x"] * (t % 2) + rng.normal())
         bandit.refit()
-        calls.append(partial(decide, bandit))
-    few, many = _medians(*calls)
-    yield [f"{few:.3f} ms", f"{many:.3f} ms", f"{many / few:.2f}"]
+    for label, work in (("Deciding between two", decide), ("Taking up one's new model", publish)):
+        few, many = _medians(*(partial(work, bandit) for bandit in bandits))
+        yield [label, f"{few:.3f} ms", f"{many:.3f} ms", f"{many / few:.2f}"]
 
 
 def _slots(seed: int) -> float:
@@ -131,7 +138,7 @@ def main() -> None:
     if "compute" in options.parts:
         headers = ["Catalogue", "gmcp", "VW's predict", "Ratio", "Samples held"]
         print_table("A decision among 100 candidates", headers, map(_catalogue, (10_000, 100_000)))
-        print_table("Two eligible arms", ["Of 10", "Of 2,000", "Ratio"], _eligible())
+        print_table("By the number of arms", ["Work", "Of 10", "Of 2,000", "Ratio"], _many_arms())
     if "regret" in options.parts:
         print_table("Regret, over random play's", ["Task", "Mean", "Worst"], _regrets(options.seeds))
 

@@ -65,15 +65,14 @@ class Job:
             shared = experiments.arm(connection, experiment.shared_id) if experiment else None
         if arm is None or experiment is None or shared is None:
             return Outcome.NOTHING_TO_DO
-        if not arm.is_shared and self._is_about_to_change(shared) and arm.exact <= arm.served:
-            return Outcome.CAN_WAIT
+        too_early = not arm.is_shared and self._is_about_to_change(shared) and arm.exact <= arm.served
         overdue = self._context.now() - (arm.stale_since or 0) > _LONGEST_WAIT_SECONDS
         if not (
             spare_time or overdue or arm.wanted > arm.served or arm.unfitted > _NOTABLE_GROWTH * arm.samples
         ):
             return Outcome.CAN_WAIT
         try:
-            return self._refit(experiment, arm, slow_lane)
+            return self._refit(experiment, arm, slow_lane, too_early)
         except SupersededError:
             return Outcome.NOTHING_TO_DO
         except UnavailableError:
@@ -92,7 +91,7 @@ class Job:
         large = shared.unfitted > max(_QUICK_ROWS, shared.samples / 2)
         return large and not shared.error and waited < 6 * _LONGEST_WAIT_SECONDS
 
-    def _refit(self, experiment: Experiment, arm: ArmState, slow_lane: bool) -> Outcome:
+    def _refit(self, experiment: Experiment, arm: ArmState, slow_lane: bool, only_read: bool) -> Outcome:
         started = time.perf_counter()
         if arm.is_shared and experiment.spec.tuning != "auto":
             publish(self._context, experiment, arm, Fitted(None), {})
@@ -103,10 +102,11 @@ class Job:
             self._memory.keep(arm.id, held)
             return Outcome.NEEDS_SLOW_LANE
         held.read_new_rows(self._context.database, arm, experiment.spec.covariate_types)
-        features, effort = (
-            self._count_features(experiment, arm, held),
-            math.inf if slow_lane else _QUICK_ENTRIES,
-        )
+        features = self._count_features(experiment, arm, held)
+        if only_read:
+            self._memory.keep(arm.id, held)
+            return Outcome.CAN_WAIT
+        effort = math.inf if slow_lane else _QUICK_ENTRIES
         fitted = (
             self._fit_shared(experiment, arm, held, effort)
             if arm.is_shared
@@ -152,7 +152,10 @@ class Job:
             with self._context.database.write() as connection:
                 current, _ = lock_arm(connection, experiment, arm)
                 if models.put_sketch(connection, arm.id, held.sketch):
-                    features = sketch.distinct(models.all_sketches(connection, experiment.id))
+                    sketches = models.all_sketches(connection, experiment.id, sketch.HEAD_BYTES)
+                    if not sketch.heads_suffice(sketches):
+                        sketches = models.all_sketches(connection, experiment.id)
+                    features = sketch.distinct(sketches)
                     if features != current.features:
                         experiments.change(connection, experiment.id, features=features)
             held.stored_sketch = held.sketch

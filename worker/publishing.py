@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 
 from app.service.context import Context
 from app.store import experiments, models, tallies
+from app.store.bulk import last_writes
 from app.store.codec import pack
 from app.store.experiments import ArmState, Experiment
 from app.store.models import Stamp
@@ -36,37 +37,38 @@ def publish(
         # A fit on older data never replaces a newer one.
         if (latest.fitted_numbered, latest.served) > (arm.numbered, arm.wanted):
             return []
-        exactly_on = fitted.exactly_on
-        if fitted.model or latest.fitted_shared:
-            stamp, learned = (
-                Stamp(arm.id, experiment.version + 1, now),
-                max(experiment.learned, seen.samples_seen),
-            )
-            models.publish(connection, experiment.id, stamp, learned, body)
-            experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
-            exactly_on = stamp.version if arm.is_shared and fitted.model else exactly_on
-        # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
-        served = arm.wanted if fitted.complete else latest.served
-        wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
-        experiments.change_arm(
-            connection,
-            arm.id,
-            wanted=wanted,
-            served=served,
-            fitted_numbered=arm.numbered,
-            fitted_validations=fitted.validations,
-            fitted_clock=seen.samples_seen,
-            fitted_shared=exactly_on,
-            fitted_at=now if stamp else latest.fitted_at,
-            stale_since=now if latest.numbered > arm.numbered or wanted > served else None,
-            erased=latest.erased and wanted > served,
-            error=None,
-        )
         following = _have_arms_follow(connection, arm, now) if fitted.new_effects else []
+        with last_writes(connection):
+            exactly_on = fitted.exactly_on
+            if fitted.model or latest.fitted_shared:
+                stamp, learned = (
+                    Stamp(arm.id, experiment.version + 1, now),
+                    max(experiment.learned, seen.samples_seen),
+                )
+                models.publish(connection, experiment.id, stamp, learned, body)
+                experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
+                exactly_on = stamp.version if arm.is_shared and fitted.model else exactly_on
+            # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
+            served = arm.wanted if fitted.complete else latest.served
+            wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
+            experiments.change_arm(
+                connection,
+                arm.id,
+                wanted=wanted,
+                served=served,
+                fitted_numbered=arm.numbered,
+                fitted_validations=fitted.validations,
+                fitted_clock=seen.samples_seen,
+                fitted_shared=exactly_on,
+                fitted_at=now if stamp else latest.fitted_at,
+                stale_since=now if latest.numbered > arm.numbered or wanted > served else None,
+                erased=latest.erased and wanted > served,
+                error=None,
+            )
+            tallies.add(connection, {(experiment.id, 0, name): amount for name, amount in work.items()})
         if arm.erased:
             # The earlier versions were fitted on what was erased.
             models.prune(connection, experiment.id, experiment.pinned_version, since=math.inf)
-        tallies.add(connection, {(experiment.id, 0, name): amount for name, amount in work.items()})
     if arm.erased:
         context.database.scrub()
     if context.cache and stamp:

@@ -100,6 +100,10 @@ class Runner:
 
     def _after_publishing(self, stale: Iterable[int]) -> None:
         self._published()
+        with self._changed:
+            # They may have been put off until just this.
+            for id in (stale := list(stale)):
+                self._waiting[False].pop(id, None)
         self.request(stale)
 
     def _owns(self, id: int) -> bool:

@@ -10,6 +10,7 @@ from typing import IO, Any
 import msgspec
 from starlette.requests import Request
 
+from app.api.protocol import ARRIVED
 from app.api.responses import HttpError
 
 MAX_BODY_BYTES = 16 << 20
@@ -22,8 +23,8 @@ async def read_json(request: Request) -> Any:
     _check_headers(request, "application/json", MAX_BODY_BYTES)
     parts: list[bytes] = []
     try:
-        async with asyncio.timeout(_BODY_SECONDS):
-            await _receive(request, MAX_BODY_BYTES, parts.append)
+        receiving = _receive(request, MAX_BODY_BYTES, parts.append)
+        await (receiving if ARRIVED in request.scope else asyncio.wait_for(receiving, _BODY_SECONDS))
     except TimeoutError:
         raise HttpError(
             408, "body_too_slow", f"body: did not arrive within {_BODY_SECONDS} s; send it at once"

@@ -2,8 +2,10 @@
 
 import logging
 import re
+import secrets
 import time
 from collections.abc import Awaitable, Mapping
+from itertools import count
 
 from fastapi import FastAPI, Request
 from starlette.types import Message, Receive, Scope, Send
@@ -13,7 +15,6 @@ from app.api.bodies import MAX_BODY_BYTES
 from app.api.responses import refusal
 from app.api.routing import Handler
 from app.service.groups import overloaded
-from app.service.ids import new_id
 from app.service.traffic import Traffic
 from gmcp_bandit.errors import GmcpError
 
@@ -31,6 +32,7 @@ class Gate:
         """POSTs to the `busy` paths skip FastAPI's layers, which cost more than a decision."""
         self._app, self._access, self._traffic, self._busy = app, access, traffic, busy
         self._requests = self._bytes = 0
+        self._run, self._serials = secrets.token_hex(6), count(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -41,7 +43,7 @@ class Gate:
         }
         request_id = headers.get("x-request-id")
         if request_id is None or not _PLAIN_ID.fullmatch(request_id):
-            request_id = new_id()
+            request_id = f"{self._run}-{next(self._serials)}"
         size = (
             MAX_BODY_BYTES // 16
             if "transfer-encoding" in headers

@@ -9,6 +9,7 @@ from starlette.responses import Response
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
 
 _STATUSES = {InvalidInputError: 422, NotFoundError: 404, ConflictError: 409, UnavailableError: 503}
+_JSON = (b"content-type", b"application/json")
 _encode = msgspec.json.Encoder(
     enc_hook=lambda report: msgspec.Raw(report.model_dump_json(by_alias=True))
 ).encode
@@ -25,8 +26,14 @@ class HttpError(GmcpError):
 class Json(Response):
     media_type = "application/json"
 
-    def render(self, content: Any) -> bytes:
-        return _encode(content)
+    def __init__(
+        self, content: Any, status_code: int = 200, headers: Mapping[str, str] | None = None
+    ) -> None:
+        self.body, self.status_code, self.background = _encode(content), status_code, None
+        if headers:
+            self.init_headers(headers)
+        else:
+            self.raw_headers = [(b"content-length", b"%d" % len(self.body)), _JSON]
 
 
 def status_of(error: GmcpError) -> int:

@@ -21,6 +21,7 @@ import uvicorn
 
 from app.api.access import Access, parse_keys
 from app.api.application import create_app
+from app.api.protocol import Protocol
 from app.cli import logs
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
@@ -99,6 +100,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
         access_log=False,
         proxy_headers=False,
         server_header=False,
+        http=Protocol,
         ws="none",
         lifespan="on",
         timeout_keep_alive=75,

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -18,6 +19,7 @@ from app.service.requests import DecideRequest, PreviewRequest
 from app.service.reviewing import Reviewer
 from app.store import contents, experiments, log
 from app.store.codec import canonical, pack, unpack
+from app.store.database import RacedError
 from app.store.rows import DecisionRow, Details, WindowRow, details_of
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.errors import ConflictError, GmcpError, quoted
@@ -78,6 +80,9 @@ class Decider:
             warnings=warnings,
         )
 
+    def is_busy(self) -> bool:
+        return self._group.is_busy()
+
     async def close(self) -> None:
         await self._group.close()
 
@@ -123,12 +128,21 @@ class Decider:
         return _Draft(request, served, features, new_length, candidates, listed.contents, slots)
 
     def _commit(self, drafts: Sequence[_Draft]) -> list[Decision | GmcpError]:
+        """Nearly always no experiment has changed, and on Postgres the write itself can make sure of that."""
+        if not self._context.database.file and all(draft.new_length is None for draft in drafts):
+            with suppress(RacedError):
+                return self._log(drafts, hopeful=True)
+        return self._log(drafts, hopeful=False)
+
+    def _log(self, drafts: Sequence[_Draft], hopeful: bool) -> list[Decision | GmcpError]:
         results: list[Decision | GmcpError] = []
         new, counts = list[_Draft](), Counts()
         self._reviewer.begin()
         with self._context.database.write() as connection:
-            shared = all(draft.new_length is None for draft in drafts)
-            locked = experiments.lock(connection, {draft.served.experiment.id for draft in drafts}, shared)
+            locked = {draft.served.experiment.id: draft.served.experiment for draft in drafts}
+            if not hopeful:
+                shared = all(draft.new_length is None for draft in drafts)
+                locked = experiments.lock(connection, set(locked), shared)
             logged = _logged(connection, [draft.request for draft in drafts])
             for draft in drafts:
                 seen = draft.served.experiment
@@ -153,7 +167,8 @@ class Decider:
                     )
                 ):
                     answer["warnings"] = warnings
-            self._write(connection, new, counts)
+            with experiments.last_writes(connection, locked.values() if hopeful else ()):
+                self._write(connection, new, counts)
         self._contents.committed()
         self._reviewer.committed()
         for draft, result in zip(drafts, results, strict=True):

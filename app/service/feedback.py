@@ -12,6 +12,7 @@ from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.service.reviewing import Reviewer
 from app.store import contents
+from app.store.bulk import last_writes
 from app.store.codec import pack
 from app.store.rows import DecisionRow
 from gmcp_bandit.errors import GmcpError
@@ -19,10 +20,16 @@ from gmcp_bandit.options import check_reward
 
 
 class Recorder:
-    def __init__(self, context: Context, catalog: Catalog, grew: Callable[[Iterable[int]], None]) -> None:
-        """`grew` hears, after each commit, which arms need a refit."""
+    def __init__(
+        self,
+        context: Context,
+        catalog: Catalog,
+        grew: Callable[[Iterable[int]], None],
+        deciding: Callable[[], bool],
+    ) -> None:
+        """`grew` hears, after each commit, which arms need a refit. While `deciding`, a user is waiting."""
         self._context, self._catalog, self._grew = context, catalog, grew
-        self._group: GroupCommit[Item, Receipt] = GroupCommit("feedback", self._commit)
+        self._group: GroupCommit[Item, Receipt] = GroupCommit("feedback", self._commit, deciding)
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def record(self, requests: Sequence[FeedbackRequest | GmcpError]) -> list[Receipt | GmcpError]:
@@ -74,7 +81,8 @@ class Recorder:
                     results.append(joiner.take(item))
                 except GmcpError as error:
                     results.append(error)
-            grown = joiner.write(self._contents)
+            with last_writes(connection):
+                grown = joiner.write(self._contents)
         self._contents.committed()
         self._reviewer.committed()
         self._grew(grown)

@@ -14,10 +14,11 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 MAX_QUEUED = 20_000
-_MAX_GROUP = 2_000
+_FULL_GROUP, _MAX_GROUP = 100, 2_000
 _DEADLINE_SECONDS = 10.0
 _ATTEMPTS = 8
 _GATHERING_TURNS = 8
+_GIVING_WAY_SECONDS, _GIVING_WAY_TURNS = 0.002, 20
 
 
 def overloaded() -> UnavailableError:
@@ -27,8 +28,14 @@ def overloaded() -> UnavailableError:
 class GroupCommit(Generic[_Item, _Result]):
     """`commit` runs in its own thread and gives each item a result or its own error."""
 
-    def __init__(self, name: str, commit: Callable[[Sequence[_Item]], Sequence[_Result | GmcpError]]) -> None:
-        self._commit = commit
+    def __init__(
+        self,
+        name: str,
+        commit: Callable[[Sequence[_Item]], Sequence[_Result | GmcpError]],
+        give_way: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """While `give_way` is true, a group waits and grows a little, to leave others the processor."""
+        self._commit, self._give_way = commit, give_way
         self._thread = ThreadPoolExecutor(1, name)
         self._waiting: list[tuple[Sequence[_Item], asyncio.Future[Sequence[_Result | GmcpError]]]] = []
         self._queued = 0
@@ -45,6 +52,9 @@ class GroupCommit(Generic[_Item, _Result]):
         if self._task is None:
             self._task = loop.create_task(self._drain())
         return future
+
+    def is_busy(self) -> bool:
+        return self._task is not None
 
     async def close(self) -> None:
         if self._task:
@@ -83,6 +93,10 @@ class GroupCommit(Generic[_Item, _Result]):
 
     async def _gather(self) -> None:
         """Let requests that are arriving this very moment join. An idle server waits for no timer."""
+        for _ in range(_GIVING_WAY_TURNS):
+            if not self._give_way() or self._queued > _FULL_GROUP:
+                break
+            await asyncio.sleep(_GIVING_WAY_SECONDS)
         for _ in range(_GATHERING_TURNS):
             waiting = len(self._waiting)
             # One turn of the loop reads a request, and the next runs it.

@@ -1,4 +1,4 @@
-"""Ids for decisions and requests."""
+"""Ids for decisions."""
 
 import hashlib
 import os

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select, update
 
+from app.store.bulk import upsert_rows
 from app.store.codec import pack, unpack
-from app.store.database import upsert_rows
 from app.store.sql import among
 from app.store.tables import contents
 

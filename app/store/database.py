@@ -1,19 +1,20 @@
 """Connections and transactions, the same on Postgres and on SQLite."""
 
 import logging
+import math
 import re
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from itertools import chain
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import psycopg
 from psycopg.adapt import PyFormat
-from sqlalchemy import URL, Boolean, Connection, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
 from gmcp_bandit.errors import InvalidInputError, UnavailableError
@@ -21,7 +22,7 @@ from gmcp_bandit.errors import InvalidInputError, UnavailableError
 _log = logging.getLogger(__name__)
 
 _LOCK_SECONDS = 8
-_SQLITE_ROWS = 256
+_TRUSTED_SECONDS = 2.0
 _CONNECT = {
     "connect_timeout": "2",
     "keepalives_idle": "10",
@@ -49,6 +50,10 @@ _READ_ONLY = "25006"
 
 class RacedError(UnavailableError):
     """Another transaction got there first. Running this one again will see its work."""
+
+
+def raced() -> RacedError:
+    return RacedError("database_busy", "another request wrote the same thing at once; retry")
 
 
 def parse_url(text: str, writable: bool = True) -> URL:
@@ -90,6 +95,7 @@ class Database:
             self._writer = _engine(url, 1, _prepare_sqlite, "BEGIN IMMEDIATE")
         else:
             self._writer = _engine(url, 16, _prepare_postgres)
+            event.listen(self._writer, "checkout", _check_alive)
             event.listen(self._writer, "begin", _begin_on_postgres)
             self._reader = self._writer.execution_options(isolation_level="REPEATABLE READ")
 
@@ -98,6 +104,8 @@ class Database:
         """One consistent view of the data."""
         with self._translated(), self._reader.connect() as connection:
             yield connection
+            # At a rollback, psycopg would drop the session's prepared statements.
+            connection.commit()
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
@@ -113,7 +121,7 @@ class Database:
         """Take deleted rows out of SQLite's write-ahead log, unless a reader still needs it."""
         if self.file:
             with self._my_turn(), self._translated(), self._writer.connect() as connection:
-                _driver(connection).execute("PRAGMA wal_checkpoint(TRUNCATE)")
+                driver_of(connection).execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def check_writable(self) -> None:
         with self.read() as connection:
@@ -125,7 +133,7 @@ class Database:
     def copy_to(self, path: Path) -> None:
         """The embedded store as of one moment. SQLite's own backup starts anew at every write."""
         with self._translated(), self._reader.connect() as connection:
-            _driver(connection).execute("VACUUM INTO ?", (str(path),))
+            driver_of(connection).execute("VACUUM INTO ?", (str(path),))
 
     def close(self) -> None:
         self._reader.dispose()
@@ -154,67 +162,7 @@ class Database:
             self._turn.release()
 
 
-def insert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
-    """Insert whole rows, given in the table's column order, by the driver's fastest way."""
-    if not rows:
-        return
-    if connection.dialect.name == "sqlite":
-        names, rows = _quick_to_bind(table, rows)
-        _execute_on_sqlite(connection, f"INSERT INTO {table.name} ({', '.join(names)}) {{}}", rows)
-        return
-    columns = ", ".join(table.columns.keys())
-    statement = f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)"
-    with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
-        copy.set_types([_POSTGRES_TYPES[type(column.type).__name__] for column in table.columns])
-        for row in rows:
-            copy.write_row(row)
-
-
-def upsert_rows(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]], changes: str) -> None:
-    """Insert whole rows in one statement, in their order; on those that exist, SET `changes` instead."""
-    if not rows:
-        return
-    columns, key = ", ".join(table.columns.keys()), ", ".join(table.primary_key.columns.keys())
-    statement = f"INSERT INTO {table.name} ({columns}) {{}} ON CONFLICT ({key}) DO UPDATE SET {changes}"
-    if connection.dialect.name == "sqlite":
-        _execute_on_sqlite(connection, statement, rows)
-        return
-    arrays = ", ".join(
-        f"CAST(%b AS {_POSTGRES_TYPES[type(column.type).__name__]}[])" for column in table.columns
-    )
-    values = tuple(map(list, zip(*rows, strict=True)))
-    _driver(connection).execute(statement.format(f"SELECT * FROM unnest({arrays})"), values)
-
-
-def _quick_to_bind(table: Table, rows: Sequence[tuple[Any, ...]]) -> tuple[list[str], list[tuple[Any, ...]]]:
-    """Without the empty columns, and with booleans as numbers: sqlite3 is slow at None, True and False."""
-    columns = {
-        column.name: map(int, values) if isinstance(column.type, Boolean) and None not in values else values
-        for column, values in zip(table.columns, zip(*rows, strict=True), strict=True)
-        if values[0] is not None or values.count(None) < len(values) or column.server_default is not None
-    }
-    return list(columns), list(zip(*columns.values(), strict=True))
-
-
-def _execute_on_sqlite(connection: Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
-    """Run `statement` with the rows as its {}. executemany would wait for the interpreter after each row."""
-    for start in range(0, len(rows), _SQLITE_ROWS):
-        chunk = rows[start : start + _SQLITE_ROWS]
-        marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * len(chunk))
-        connection.exec_driver_sql(statement.format(f"VALUES {marks}"), tuple(chain(*chunk)))
-
-
-_POSTGRES_TYPES = {
-    "Text": "text",
-    "Integer": "int4",
-    "BigInteger": "int8",
-    "Double": "float8",
-    "Boolean": "bool",
-    "LargeBinary": "bytea",
-}
-
-
-def _driver(connection: Connection) -> Any:
+def driver_of(connection: Connection) -> Any:
     return connection.connection.driver_connection
 
 
@@ -226,12 +174,11 @@ def _engine(url: URL, connections: int, prepare: Any, begin: str | None = None) 
         max_overflow=0,
         pool_timeout=_LOCK_SECONDS,
         pool_use_lifo=True,
-        pool_pre_ping=begin is None,
         hide_parameters=True,
     )
     event.listen(engine, "connect", prepare, insert=True)
     if begin:
-        event.listen(engine, "begin", lambda connection: _driver(connection).execute(begin))
+        event.listen(engine, "begin", lambda connection: driver_of(connection).execute(begin))
     return engine
 
 
@@ -267,16 +214,29 @@ def _prepare_postgres(connection: psycopg.Connection[Any], record: ConnectionPoo
     connection.commit()
 
 
+def _check_alive(connection: psycopg.Connection[Any], record: ConnectionPoolEntry, _: object) -> None:
+    """A server that ends a session says so, which costs no round trip to see. A firewall does not."""
+    used_at, record.info["used_at"] = record.info.get("used_at", math.inf), time.monotonic()
+    try:
+        if record.info["used_at"] - used_at > _TRUSTED_SECONDS:
+            connection.pgconn.exec_(b"")
+        # Once for its farewell, and once for the end of the stream.
+        connection.pgconn.consume_input()
+        connection.pgconn.consume_input()
+    except psycopg.Error as error:
+        raise exc.InvalidatePoolError from error
+
+
 def _begin_on_postgres(connection: Connection) -> None:
     if connection.info["pooled"]:
-        _driver(connection).execute(_SET.format(local="true"))
+        driver_of(connection).execute(_SET.format(local="true"))
 
 
 def _failure(state: str, message: str) -> UnavailableError:
     # Lines after the first can quote the data.
     reason = message.partition("\n")[0]
-    if state in ("23505", "40P01", "40001"):
-        return RacedError("database_busy", "another request wrote the same thing at once; retry")
+    if state in ("23503", "23505", "40P01", "40001"):
+        return raced()
     _log.warning("database error", extra={"fields": {"state": state, "reason": reason}})
     if state in ("53100", "SQLITE_FULL") or "No space left" in reason:
         return UnavailableError("storage_full", "the database's disk is full; free some space, then retry")

@@ -5,11 +5,13 @@ Whatever changes an experiment's samples, arms or models locks the experiment's 
 
 import uuid
 from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Double, bindparam, case, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, case, delete, func, insert, select, update
 
+from app.store import bulk
 from app.store.sql import among
 from app.store.tables import arms, decisions, deletions, experiments
 from gmcp_bandit.options import Spec
@@ -117,25 +119,24 @@ _LOCK_OWNERS = _ALL.where(
         _OWNERS.union(select(experiments.c.id).where(among(experiments.c.id, "ids")).correlate(None))
     )
 ).with_for_update(of=experiments, key_share=True)
-_CHANGE = update(experiments).where(experiments.c.id == bindparam("key"))
 _ALL_ARMS = select(arms).order_by(arms.c.id)
 _ARMS_OF = _ALL_ARMS.where(arms.c.experiment_id == bindparam("id"))
 _ARM = select(arms).where(arms.c.id == bindparam("id"))
 _ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
 _NAMES = select(arms.c.id, arms.c.name).where(among(arms.c.id, "ids"))
-_CHANGE_ARM = update(arms).where(arms.c.id == bindparam("key"))
+_UNCHANGED = (
+    "SELECT 1 FROM experiments JOIN ({}) AS seen(id, revision) USING (id, revision) "
+    "FOR KEY SHARE OF experiments"
+)
+# In the order of `Growth`.
+_GROWN = [
+    arms.c[name] for name in ("id", "samples", "random_samples", "numbered", "last_sample", "stale_since")
+]
 _GROW = (
-    update(arms)
-    .where(arms.c.id == bindparam("arm"))
-    .values(
-        samples=arms.c.samples + bindparam("added"),
-        numbered=arms.c.numbered + bindparam("to_fit"),
-        random_samples=arms.c.random_samples + bindparam("added_random"),
-        last_sample=case(
-            (arms.c.last_sample < bindparam("last"), bindparam("last")), else_=arms.c.last_sample
-        ),
-        stale_since=func.coalesce(arms.c.stale_since, bindparam("since", type_=Double)),
-    )
+    "samples = arms.samples + given.samples, numbered = arms.numbered + given.numbered, "
+    "random_samples = arms.random_samples + given.random_samples, "
+    "last_sample = CASE WHEN arms.last_sample < given.last_sample THEN given.last_sample "
+    "ELSE arms.last_sample END, stale_since = coalesce(arms.stale_since, given.stale_since)"
 )
 
 
@@ -159,6 +160,14 @@ def lock(connection: Connection, ids: Collection[int], shared: bool = False) -> 
     return {row[0]: Experiment(*row) for row in rows}
 
 
+def last_writes(connection: Connection, unchanged: Collection[Experiment]) -> AbstractContextManager[None]:
+    """As `bulk.last_writes`. It takes the shared lock of those that must be `unchanged` in their revision."""
+    seen = zip(*sorted((each.id, each.revision) for each in unchanged), strict=True)
+    return bulk.last_writes(
+        connection, _UNCHANGED, dict(zip((experiments.c.id, experiments.c.revision), seen, strict=False))
+    )
+
+
 def lock_owners(
     connection: Connection, decision_ids: Collection[str], ids: Collection[int] = ()
 ) -> dict[int, Experiment]:
@@ -176,7 +185,7 @@ def create(connection: Connection, name: str, spec: Spec, now: float) -> Experim
 
 
 def change(connection: Connection, id: int, **values: Any) -> None:
-    connection.execute(_CHANGE, {"key": id, **values})
+    bulk.update_row(connection, experiments.c.id, id, values)
 
 
 def begin_deletion(connection: Connection, id: int) -> None:
@@ -236,12 +245,11 @@ def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str
 
 
 def change_arm(connection: Connection, id: int, **values: Any) -> None:
-    connection.execute(_CHANGE_ARM, {"key": id, **values})
+    bulk.update_row(connection, arms.c.id, id, values)
 
 
 def grow_arms(connection: Connection, growth: Sequence[Growth]) -> None:
-    if growth:
-        connection.execute(_GROW, [entry._asdict() for entry in growth])
+    bulk.update_rows(connection, _GROWN, growth, _GROW)
 
 
 def resize_arm(connection: Connection, id: int, whole: int, random: int, last: int = 0) -> None:

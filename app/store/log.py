@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Executable, bindparam, delete, exists, null, select, update
 
-from app.store.database import insert_rows
+from app.store.bulk import insert_rows
 from app.store.loads import IS_SHOWN
 from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, WindowRow
 from app.store.sql import among

@@ -3,8 +3,9 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, func, insert, or_, select, update
 
+from app.store.bulk import insert_rows
 from app.store.sql import among
 from app.store.tables import arms, cross_validations, models, sketches, versions
 
@@ -47,7 +48,6 @@ _VERSIONS = select(versions.c.version, versions.c.learned, versions.c.created_at
 )
 _VERSION = _VERSIONS.where(versions.c.version == bindparam("at"))
 _REPLACE = update(models).where(models.c.arm_id == bindparam("arm"), models.c.replaced_by.is_(None))
-_ADD_MODEL, _ADD_VERSION = insert(models), insert(versions)
 _MARKS = (
     select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.epoch)
     .join(arms)
@@ -60,9 +60,10 @@ _VALIDATIONS = select(cross_validations.c.arm_id, cross_validations.c.body).wher
 
 def publish(connection: Connection, experiment_id: int, stamp: Stamp, learned: int, body: bytes) -> None:
     connection.execute(_REPLACE, {"arm": stamp.arm_id, "replaced_by": stamp.version})
-    shared = {"experiment_id": experiment_id, "version": stamp.version, "created_at": stamp.created_at}
-    connection.execute(_ADD_MODEL, {**shared, "arm_id": stamp.arm_id, "body": body})
-    connection.execute(_ADD_VERSION, {**shared, "learned": learned})
+    insert_rows(
+        connection, models, [(stamp.arm_id, stamp.version, experiment_id, None, stamp.created_at, body)]
+    )
+    insert_rows(connection, versions, [(experiment_id, stamp.version, learned, stamp.created_at)])
 
 
 def stamps(connection: Connection, experiment_id: int, at: int, since: int = 0) -> list[Stamp]:
@@ -149,7 +150,8 @@ def put_sketch(connection: Connection, arm_id: int, body: bytes) -> bool:
     return True
 
 
-def all_sketches(connection: Connection, experiment_id: int) -> list[bytes]:
-    return list(
-        connection.scalars(select(sketches.c.body).join(arms).where(arms.c.experiment_id == experiment_id))
-    )
+def all_sketches(connection: Connection, experiment_id: int, most_bytes: int | None = None) -> list[bytes]:
+    body = sketches.c.body if most_bytes is None else func.substr(sketches.c.body, 1, most_bytes)
+    query = select(body).join_from(sketches, arms).where(arms.c.experiment_id == experiment_id)
+    # SQLite makes nothing of an empty blob's part.
+    return [found or b"" for found in connection.scalars(query)]

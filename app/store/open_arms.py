@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, select
 
-from app.store.database import upsert_rows
+from app.store.bulk import upsert_rows
 from app.store.sql import among
 from app.store.tables import open_arms
 from app.store.tallies import SHARD

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sqlalchemy import Connection, delete, func, insert, or_, select
 
+from app.store.bulk import upsert_rows
 from app.store.codec import pack, unpack
-from app.store.database import upsert_rows
 from app.store.sql import among
 from app.store.tables import snapshots, tallies
 

@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable
 
 from sqlalchemy import Connection, delete, select
 
+from app.store.bulk import upsert_rows
 from app.store.codec import pack
 from app.store.contents import digest_of
-from app.store.database import upsert_rows
 from app.store.sql import among
 from app.store.tables import vocabulary
 

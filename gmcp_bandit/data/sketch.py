@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-SIZE = 1_024
+SIZE, HEAD_BYTES = 1_024, 256
 _HASH = np.dtype("<u4")
 
 
@@ -26,6 +26,14 @@ def extended(sketch: bytes, names: Sequence[str]) -> bytes:
 def distinct(sketches: Iterable[bytes]) -> int:
     smallest = _smallest(b"".join(sketches))
     return len(smallest) if len(smallest) < SIZE else max(SIZE, round((SIZE - 1) * 2**32 / int(smallest[-1])))
+
+
+def heads_suffice(heads: Sequence[bytes]) -> bool:
+    """Whether the first HEAD_BYTES of some sketches give the same count as the whole of them."""
+    if not (cut := [int.from_bytes(head[-4:], "little") for head in heads if len(head) == HEAD_BYTES]):
+        return True
+    smallest = _smallest(b"".join(heads))
+    return len(smallest) == SIZE and min(cut) >= int(smallest[-1])
 
 
 def _smallest(hashes: bytes) -> np.typing.NDArray[np.uint32]:

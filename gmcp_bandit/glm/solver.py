@@ -63,7 +63,7 @@ class TwoSteps(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """Σ wⱼ·sⱼ|βⱼ| + ridge·Σ (sⱼβⱼ)²/2, where s is `scale` and wⱼ = level·shareⱼ.
+    """Σ wⱼ·sⱼ|βⱼ| + Σ max(ridge·shareⱼ², least_ridge)·(sⱼβⱼ)²/2, where s is `scale` and wⱼ = level·shareⱼ.
 
     Given `lasso`, wⱼ = max(0, level·shareⱼ − sⱼ|lassoⱼ|/a): the slope of MCP, as step 2 needs.
     """
@@ -73,6 +73,7 @@ class Penalty(NamedTuple):
     scale: Floats | None = None
     share: Floats | None = None
     ridge: float = 0.0
+    least_ridge: float = 0.0
     lasso: Solution | None = None
 
     def factors(self) -> tuple[Floats, Floats]:
@@ -82,7 +83,7 @@ class Penalty(NamedTuple):
     def on(self, columns: Ints) -> tuple[Floats, Floats]:
         """The weights of |βⱼ| and of βⱼ²/2."""
         lasso = _ABSENT if self.lasso is None else self.lasso.on(columns)
-        return _weights(columns, self.level, self.a, self.ridge, *self.factors(), lasso)
+        return _weights(columns, self.level, self.a, self.ridge, self.least_ridge, *self.factors(), lasso)
 
 
 class Solver:
@@ -209,11 +210,18 @@ def _lay_out(own: Ints, values: Floats, columns: Ints) -> Floats:
 
 @kernel
 def _weights(
-    columns: Ints, level: float, a: float, ridge: float, scale: Floats, share: Floats, lasso: Floats
+    columns: Ints,
+    level: float,
+    a: float,
+    ridge: float,
+    least: float,
+    scale: Floats,
+    share: Floats,
+    lasso: Floats,
 ) -> tuple[Floats, Floats]:
     l1, l2 = np.empty(len(columns)), np.empty(len(columns))
     for i, j in enumerate(columns):
         unit, part = scale[j] if len(scale) else 1.0, share[j] if len(share) else 1.0
         l1[i] = max(0.0, level * part - (abs(lasso[i]) * unit / a if len(lasso) else 0.0)) * unit
-        l2[i] = ridge * (unit * part) ** 2
+        l2[i] = max(ridge * part**2, least) * unit**2
     return l1, l2

@@ -25,6 +25,8 @@ from gmcp_bandit.training.sharing import EffectsOnSamples, prepare, present_leve
 _PAPER_TOLERANCE, _AUTO_TOLERANCE = 1e-6, 2e-5
 _ENTRIES_WORTH_BOUNDS = 1_000_000
 _HELD_OUT_ROWS = 500
+# In samples. On a log scale, a spared feature whose few users never clicked would get a vast effect.
+_LEAST_RIDGE = 2.0
 
 
 class _Warm(NamedTuple):
@@ -102,10 +104,11 @@ class Learner:
             fitted = with_average_user(
                 data, self._family, shared, prior.allowed / (point.ridge * stiff * scale**2)
             )
-        penalty = point.penalty(fitted, noise, stiff, d, scale, share)
+        least = 0.0 if self._family.name == "linear" or point.is_light else _LEAST_RIDGE
+        penalty = point.penalty(fitted, noise, stiff, d, scale, share, least)
         whole, eta = self._solve("whole", fitted, penalty)
         in_random = data.where(data.random)
-        random_penalty = point.penalty(in_random, noise, stiff, d, scale, share)
+        random_penalty = point.penalty(in_random, noise, stiff, d, scale, share, least)
         random, _ = self._solve("random", in_random, random_penalty)
 
         spread = uncertainty(fitted, self._family, eta, scale, prior.variances(whole.columns))

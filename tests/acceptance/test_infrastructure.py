@@ -18,7 +18,7 @@ from tests.acceptance.load import Load
 from tests.harness.backends import Postgres, Redis, eventually, free_port
 from tests.harness.commands import gmcp
 from tests.harness.processes import GMCP, Process, Server, worker
-from tests.support import Experiment, query, refused
+from tests.support import NEVER_RANDOM, Experiment, query, refused
 
 PGBOUNCER = shutil.which("pgbouncer", path=os.environ["PATH"] + ":/usr/sbin")
 
@@ -146,6 +146,27 @@ def test_a_worker_that_joins_takes_its_share_from_all_and_moves_nothing_else():
     before, after = ([workers.owner(tuple(names), id) for id in range(4_000)] for names in ("abc", "abcd"))
     moved = [new for old, new in zip(before, after, strict=True) if old != new]
     assert set(moved) == {"d"} and len(moved) == pytest.approx(1_000, rel=0.1)
+
+
+def test_an_idle_worker_takes_the_cold_fits_of_a_busy_one(production_env, tmp_path, stack):
+    env, server = production_env, stack.enter_context(Server(env=production_env))
+    for _ in range(2):
+        stack.enter_context(worker(env)).await_line("worker started")
+    ads = Experiment(server, map(str, range(40)), tuning=NEVER_RANDOM)
+    busy, idle = names = tuple(sorted(name for (name,) in query(env, "SELECT name FROM workers")))
+    arms = query(env, "SELECT id, name FROM arms WHERE name != ''")
+    arms = dict([arm for arm in arms if workers.owner(names, arm[0]) == busy][:2])
+    (tmp_path / "log.csv").write_text(
+        "arm,reward,x\n" + "".join(f"{arm},{i % 3},{i % 3}\n" for arm in arms.values() for i in range(3_100))
+    )
+    with psycopg.connect(env["GMCP_DATABASE_URL"]) as blocker:
+        # Whoever starts a fit gets no further than this table.
+        blocker.execute("LOCK TABLE sketches")
+        flags = ("--experiment", ads.name, "--arm", "arm", "--reward", "reward")
+        assert gmcp("import", tmp_path / "log.csv", *flags, env=env).returncode == 0
+        eventually(lambda: dict(query(env, "SELECT name, arm_id FROM workers"))[idle] in arms)
+    models = ads.refit()["arms"]
+    assert [models[arm]["whole"]["coefficients"] for arm in arms.values()] == [{"x": pytest.approx(1)}] * 2
 
 
 def test_a_backup_under_load_is_restored(tmp_path, stack):

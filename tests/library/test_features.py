@@ -112,3 +112,12 @@ def test_sketches_count_distinct_names(count, error):
     names = [f"query={i}" for i in range(count)]
     parts = [sketch.extended(b"", names[: 2 * count // 3]), sketch.extended(b"", names[count // 3 :])]
     assert sketch.distinct(parts) == pytest.approx(count, rel=error)
+
+
+@pytest.mark.parametrize(("overlap", "enough"), [(0, True), (2_900, False)])
+def test_the_heads_of_many_sketches_are_used_only_where_they_give_the_same_count(overlap, enough):
+    parts = [
+        sketch.extended(b"", [f"{arm * (i >= overlap)}:{i}" for i in range(3_000)]) for arm in range(1, 41)
+    ]
+    heads = [part[: sketch.HEAD_BYTES] for part in parts]
+    assert sketch.heads_suffice(heads) == (sketch.distinct(heads) == sketch.distinct(parts)) == enough

@@ -137,3 +137,12 @@ def test_success_among_its_own_users_does_not_let_an_arm_claim_all_others():
     bandit.refit()
     assert bandit.expected_rewards(centres[0])["a"] > 0.9
     assert max(bandit.expected_rewards(centre)["a"] for centre in centres[1:]) < 0.5
+
+
+def test_a_shared_feature_whose_few_users_never_clicked_on_an_arm_gets_no_vast_effect():
+    rng, bandit = np.random.default_rng(100), Bandit(list("abcdef"), "logistic")
+    for t in range(6_000):
+        arm, member = "abcdef"[t % 6], rng.random() < (0.02 if t % 6 == 0 else 0.3)
+        user = {"member": member, "words": list(map(str, rng.integers(60, size=3)))}
+        bandit.observe(user, arm, rng.random() < (0.05 if not member else 0 if arm == "a" else 0.2))
+    assert whole(bandit)["coefficients"]["member"] > -2.5

@@ -33,10 +33,18 @@ class GridPoint(NamedTuple):
         return self in GRID[LIGHT:]
 
     def penalty(
-        self, data: Data, noise: float, stiffness: float, d: int, scale: Floats, share: Floats
+        self,
+        data: Data,
+        noise: float,
+        stiffness: float,
+        d: int,
+        scale: Floats,
+        share: Floats,
+        least_ridge: float = 0.0,
     ) -> Penalty:
         level = self.c * noise * math.sqrt(2 * math.log(max(d, 2)) / max(len(data), 1))
-        return Penalty(level, _A / stiffness, scale, share, self.ridge * stiffness / max(len(data), 1))
+        sample = stiffness / max(len(data), 1)
+        return Penalty(level, _A / stiffness, scale, share, self.ridge * sample, least_ridge * sample)
 
 
 # c stays above 0, so that models stay sparse. Stored cross-validations hold an error per point, so
