@@ -42,7 +42,9 @@ class ArmOptions(Strict):
     value: float = Field(1.0, ge=0, le=MAX_MAGNITUDE)
     paused: bool = False
     features: Annotated[
-        Any, AfterValidator(_arm_features), WithJsonSchema({"type": ["object", "array", "null"]})
+        Any,
+        AfterValidator(_arm_features),
+        WithJsonSchema({"anyOf": [{"type": kind} for kind in ("object", "array", "null")]}),
     ] = Field(None, exclude_if=lambda features: features is None, description="In the form of covariates.")
 
 

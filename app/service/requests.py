@@ -20,7 +20,7 @@ _OFFERED = {
     "type": "object",
     "properties": {
         "name": {"type": "string"},
-        "features": {"type": ["object", "array"]},
+        "features": {"anyOf": [{"type": "object"}, {"type": "array"}]},
         "value": {"type": "number"},
     },
     "required": ["name"],

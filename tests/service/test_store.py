@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 
 import pytest
@@ -20,8 +20,9 @@ from app.service.ids import new_id
 from app.service.reporting.history import history
 from app.service.reporting.stats import stats
 from app.service.sample_writer import SampleWriter
-from app.store import experiments, models, schema, tables, tallies
+from app.store import experiments, log, models, schema, tables, tallies
 from app.store.codec import pack
+from app.store.database import RacedError
 from app.store.rows import DecisionRow, Entry
 from gmcp_bandit.errors import ConflictError, GmcpError
 from gmcp_bandit.options import Spec
@@ -233,6 +234,58 @@ def test_one_bad_item_does_not_fail_its_group():
 
     one, bad, five = asyncio.run(run())
     assert (one, type(bad), five) == (10, GmcpError, 2)
+
+
+def test_a_group_that_gives_way_grows_meanwhile_and_is_not_held_for_good():
+    async def run():
+        group = GroupCommit("test", lambda items: [len(items)] * len(items), give_way=lambda: True)
+        first = group.submit(["first"])
+        for _ in range(30):
+            await asyncio.sleep(0)
+        results = await asyncio.gather(first, group.submit(["later"]))
+        await group.close()
+        return results
+
+    assert asyncio.run(run()) == [[2], [2]]
+
+
+@pytest.mark.parametrize("context", ["postgres"], indirect=True)
+@pytest.mark.parametrize("fault", [None, "changed", "deleted", "taken"])
+def test_writes_that_leave_as_one_statement_are_stored_whole_or_not_at_all(context, fault):
+    id, a, _ = create(context)
+    [old] = add(context, id, a, [1])
+    with context.database.write() as connection:
+        seen = experiments.get(connection, id)
+        if fault == "changed":
+            experiments.change(connection, id, revision=seen.revision + 1)
+        if fault == "deleted":
+            experiments.begin_deletion(connection, id)
+    rows = [
+        old._replace(id="'); --{}é", probability=0.1 + 0.2, covariates=bytes(range(256)), arm=""),
+        old._replace(id=old.id if fault == "taken" else "b", model_version=2**62, deferred=False),
+    ]
+    with (
+        pytest.raises(RacedError) if fault else nullcontext(),
+        context.database.write() as connection,
+        experiments.last_writes(connection, [seen]),
+    ):
+        tallies.add(connection, {(id, 0, "count"): 2})
+        log.add(connection, rows)
+    with context.database.read() as connection:
+        stored = log.entries(connection, [rows[0].id, "b"])
+        assert sorted(entry.decision for entry in stored.values()) == ([] if fault else rows)
+        assert tallies.totals(connection, id)[0, "count"] == (0 if fault else 2)
+
+
+@pytest.mark.parametrize("context", ["postgres"], indirect=True)
+def test_a_session_that_the_server_ended_costs_no_request(context, postgres):
+    id, a, _ = create(context)
+    with context.database.read() as connection:
+        process = connection.scalar(text("SELECT pg_backend_pid()"))
+    postgres.sql(f"SELECT pg_terminate_backend({process}, 5000)")
+    add(context, id, a, [1])
+    with context.database.read() as connection:
+        assert experiments.arm(connection, a).samples == 1
 
 
 def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapshot(context):
