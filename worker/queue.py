@@ -24,8 +24,11 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
     cache = context.cache
     assert cache
 
+    def offer(arm_id: int) -> bool:
+        return broker.send(FIT, [arm_id], _OFFER_SECONDS)
+
     def fit(arm_id: int) -> None:
-        runner.help_with(int(arm_id), asked_to_stop)
+        runner.help_with(int(arm_id), asked_to_stop, hand_back=lambda: offer(arm_id))
 
     def evaluate(box: str, name: str, decisions: int) -> None:
         cache.post(box, runner.name.encode())
@@ -43,7 +46,7 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
     broker.app.task(name=FIT)(fit)
     broker.app.task(name=EVALUATE)(evaluate)
     worker_shutting_down.connect(lambda **_: asked_to_stop.set(), weak=False)
-    runner.start(offer=lambda arm_id: broker.send(FIT, [arm_id], _OFFER_SECONDS))
+    runner.start(offer)
     threading.Thread(target=listen, name="requests", daemon=True).start()
     try:
         # After the first heartbeat, so that a /refit knows that there is a worker to wait for.

@@ -62,16 +62,18 @@ class Runner:
     def evaluate(self, name: str, decisions: int) -> None:
         """Inside a server, there is no other process to do it."""
 
-    def help_with(self, arm_id: int, cancelled: threading.Event) -> None:
-        """Do another worker's heavy job, once there is none of our own."""
-        for is_ours in (False, True):
-            with self._changed:
-                while (self._heavy is not None or self._has_heavy_work()) and not cancelled.is_set():
-                    self._changed.wait(0.2)
-                if not is_ours:
-                    self._guests.add(arm_id)
-                    self._waiting[True][arm_id] = 0.0
-                    self._changed.notify_all()
+    def help_with(self, arm_id: int, cancelled: threading.Event, hand_back: Callable[[], object]) -> None:
+        """Do another worker's heavy job, unless there is one of our own. Returns once there is none."""
+        with self._changed:
+            if idle := not self._has_heavy_work():
+                self._guests.add(arm_id)
+                self._waiting[True][arm_id] = 0.0
+                self._changed.notify_all()
+        if not idle:
+            hand_back()
+        with self._changed:
+            while self._has_heavy_work() and not cancelled.is_set():
+                self._changed.wait(0.2)
 
     def start(self, offer: Callable[[int], bool] = lambda arm_id: False) -> None:
         """`offer` asks any idle worker to do an arm's heavy job."""
@@ -128,8 +130,7 @@ class Runner:
         self.request(arm.id for arm in stale if arm.id not in self._waiting[True] or arm.unfitted)
 
     def _has_heavy_work(self) -> bool:
-        now = time.monotonic()
-        return any(start <= now for start in self._waiting[True].values())
+        return self._heavy is not None or bool(self._waiting[True])
 
     def _offer(self, offer: Callable[[int], bool]) -> None:
         """The slow lane takes the waiting jobs from the front, so they are offered from the back."""

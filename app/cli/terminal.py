@@ -17,7 +17,8 @@ def show(table: RenderableType) -> None:
 def progress() -> Progress:
     """On stderr, and only for a terminal."""
     console = Console(stderr=True)
-    return Progress(console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False)
+    console.quiet = not console.is_terminal
+    return Progress(console=console, transient=True, disable=console.quiet, redirect_stdout=False)
 
 
 def remarks(notes: Iterable[str], warnings: Iterable[str] = (), to_stderr: bool = False) -> None:

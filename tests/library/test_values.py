@@ -82,7 +82,7 @@ ROW = {"age": 61, "city": "Oslo", "height": None}
         (pd.Series([1.0, 2.0]), [1, 2]),
         (np.array([[1.0, 2.0]]), [1, 2]),
         (sparse.csr_matrix([[0, 2.0, np.nan]]), {"1": 2, "2": None}),
-        (sparse.csr_array([[0, 2.0], [1, 1]])[0], {"1": 2}),
+        (sparse.coo_array(np.array([0, 2.0])), {"1": 2}),
     ],
     ids=range(8),
 )
