@@ -71,9 +71,12 @@ def _rates(embedded: bool, seconds: int) -> Iterator[list[object]]:
             rates["`/decide`"] = saturate(url, "/decide", _DECIDES, seconds)
             rates["`/decide`, no models yet"] = saturate(url, "/decide", without_models, seconds)
             rates["`/decide/batch`"] = _BATCH * saturate(url, "/decide/batch", _batched(_DECIDES), seconds)
-            rates["bare `/feedback`"] = bare_rate = saturate(peer_url, "/feedback", a_reward, seconds)
-            rates["`/feedback`"] = feedback("/feedback", 1, 1.2 * bare_rate)
-            rates["`/feedback/batch`"] = feedback("/feedback/batch", _BATCH, 6 * bare_rate)
+            rates["bare `/feedback`"] = saturate(peer_url, "/feedback", a_reward, seconds)
+            bare_rate = max(
+                rate for turn in (*turns, rates) for route, rate in turn.items() if "bare" in route
+            )
+            rates["`/feedback`"] = feedback("/feedback", 1, 1.5 * bare_rate)
+            rates["`/feedback/batch`"] = feedback("/feedback/batch", _BATCH, 8 * bare_rate)
             turns.append(rates)
     for route in turns[0]:
         against = "bare `/decide`" if "decide" in route else "bare `/feedback`"

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
@@ -18,7 +19,7 @@ _FULL_GROUP, _MAX_GROUP = 100, 2_000
 _DEADLINE_SECONDS = 10.0
 _ATTEMPTS = 8
 _GATHERING_TURNS = 8
-_GIVING_WAY_SECONDS, _GIVING_WAY_TURNS = 0.002, 20
+_GIVING_WAY_SECONDS = 0.016
 
 
 def overloaded() -> UnavailableError:
@@ -93,10 +94,9 @@ class GroupCommit(Generic[_Item, _Result]):
 
     async def _gather(self) -> None:
         """Let requests that are arriving this very moment join. An idle server waits for no timer."""
-        for _ in range(_GIVING_WAY_TURNS):
-            if not self._give_way() or self._queued > _FULL_GROUP:
-                break
-            await asyncio.sleep(_GIVING_WAY_SECONDS)
+        deadline = time.monotonic() + _GIVING_WAY_SECONDS
+        while self._give_way() and self._queued < _FULL_GROUP and time.monotonic() < deadline:
+            await asyncio.sleep(_GIVING_WAY_SECONDS / 4)
         for _ in range(_GATHERING_TURNS):
             waiting = len(self._waiting)
             # One turn of the loop reads a request, and the next runs it.

@@ -60,11 +60,7 @@ def last_writes(
 
 def insert_rows(connection: Connection, table: Table, rows: Rows) -> None:
     """Whole rows, in the table's column order."""
-    if (
-        len(rows) > _MOST_UNCOPIED
-        and connection.dialect.name == "postgresql"
-        and _HELD_BACK not in connection.info
-    ):
+    if len(rows) > _MOST_UNCOPIED and connection.dialect.name == "postgresql":
         _copy(connection, table, rows)
     elif rows:
         _run(connection, _insertion(table, rows, ""))
