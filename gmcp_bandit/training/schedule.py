@@ -11,6 +11,7 @@ from gmcp_bandit.data.samples import Sample, SampleSet, SavedSamples
 from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.options import Spec
 from gmcp_bandit.training.auto.cross_validation import CrossValidation
+from gmcp_bandit.training.one_core import one_core
 from gmcp_bandit.training.trainer import LocalValidations, Progress, Trainer
 
 _log = logging.getLogger(__name__)
@@ -80,10 +81,12 @@ class Schedule:
         )
         if not (self._due or levels_due or self.clock > self.fitted_clock * (1 + self.growth)):
             return False
-        everything = not (self._auto or self.growth) or (levels_due and self._refit_shared())
-        self._refit(self._arms if everything else self._due)
+        with one_core():
+            everything = not (self._auto or self.growth) or (levels_due and self._refit_shared())
+            self._refit(self._arms if everything else self._due)
         return True
 
+    @one_core()
     def refit(self) -> None:
         """Fit everything on every sample so far."""
         if self._amended:
