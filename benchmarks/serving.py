@@ -65,7 +65,7 @@ def _rates(embedded: bool, seconds: int) -> Iterator[list[object]]:
         without_models = [body | {"experiment": "new"} for body in _DECIDES]
         a_reward = list(_rewards(deployment, 1))
         # In turns, so that a noisy neighbour slows all alike.
-        turns = []
+        turns: list[dict[str, float]] = []
         for _ in range(3):
             rates = {"bare `/decide`": saturate(peer_url, "/decide", _DECIDES, seconds)}
             rates["`/decide`"] = saturate(url, "/decide", _DECIDES, seconds)
