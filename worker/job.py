@@ -57,6 +57,7 @@ class Job:
     def __init__(self, context: Context, memory: Memory, published: Callable[[Iterable[int]], None]) -> None:
         """`published` hears of each new model, with the arms that it leaves stale."""
         self._context, self._memory, self._published = context, memory, published
+        self._started_at = context.now()
 
     def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Outcome:
         with self._context.database.read() as connection:
@@ -87,7 +88,7 @@ class Job:
 
     def _is_about_to_change(self, shared: ArmState) -> bool:
         """After a large load, an arm that is fitted before the shared model would be fitted twice."""
-        waited = self._context.now() - (shared.stale_since or 0)
+        waited = self._context.now() - max(shared.stale_since or 0, self._started_at)
         large = shared.unfitted > max(_QUICK_ROWS, shared.samples / 2)
         return large and not shared.error and waited < 6 * _LONGEST_WAIT_SECONDS
 
@@ -152,10 +153,9 @@ class Job:
             with self._context.database.write() as connection:
                 current, _ = lock_arm(connection, experiment, arm)
                 if models.put_sketch(connection, arm.id, held.sketch):
-                    sketches = models.all_sketches(connection, experiment.id, sketch.HEAD_BYTES)
-                    if not sketch.heads_suffice(sketches):
-                        sketches = models.all_sketches(connection, experiment.id)
-                    features = sketch.distinct(sketches)
+                    heads = models.sketch_heads(connection, experiment.id, sketch.HEAD_BYTES)
+                    whole = models.whole_sketches(connection, sketch.cut_too_soon(heads))
+                    features = sketch.distinct([*heads.values(), *whole])
                     if features != current.features:
                         experiments.change(connection, experiment.id, features=features)
             held.stored_sketch = held.sketch

@@ -216,8 +216,7 @@ class Runner:
                 self._changed.notify_all()
 
     def _run_heavy(self, arm_id: int) -> Outcome:
-        if len(self._alive) == 1:
-            return self._job.run(arm_id)
+        """Even a lone worker claims it, as another may join meanwhile."""
         try:
             return self._job.run(arm_id) if self._claim(arm_id) else Outcome.CAN_WAIT
         finally:

@@ -203,8 +203,10 @@ def end_deletion(connection: Connection, id: int) -> None:
 
 
 def stale_arms(connection: Connection) -> list[ArmState]:
+    """The shared rows first, as the arms build on them."""
     stale = (arms.c.numbered > arms.c.fitted_numbered) | (arms.c.wanted > arms.c.served)
-    return [ArmState(*row) for row in connection.execute(_ALL_ARMS.where(stale))]
+    query = select(arms).where(stale).order_by(arms.c.name != SHARED, arms.c.id)
+    return [ArmState(*row) for row in connection.execute(query)]
 
 
 def epochs(connection: Connection, arm_ids: Collection[int]) -> dict[int, int]:

@@ -150,8 +150,14 @@ def put_sketch(connection: Connection, arm_id: int, body: bytes) -> bool:
     return True
 
 
-def all_sketches(connection: Connection, experiment_id: int, most_bytes: int | None = None) -> list[bytes]:
-    body = sketches.c.body if most_bytes is None else func.substr(sketches.c.body, 1, most_bytes)
-    query = select(body).join_from(sketches, arms).where(arms.c.experiment_id == experiment_id)
+def sketch_heads(connection: Connection, experiment_id: int, size: int) -> dict[int, bytes]:
+    """By arm, the first bytes of each."""
+    heads = select(sketches.c.arm_id, func.substr(sketches.c.body, 1, size)).join(arms)
+    found = connection.execute(heads.where(arms.c.experiment_id == experiment_id))
     # SQLite makes nothing of an empty blob's part.
-    return [found or b"" for found in connection.scalars(query)]
+    return {arm_id: head or b"" for arm_id, head in found.all()}
+
+
+def whole_sketches(connection: Connection, arm_ids: Collection[int]) -> list[bytes]:
+    query = select(sketches.c.body).where(among(sketches.c.arm_id, "ids"))
+    return list(connection.scalars(query, {"ids": arm_ids})) if arm_ids else []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, select
 
-from app.store.loads import IS_SHOWN
+from app.store.loads import IS_SHOWN, unfinished
 from app.store.sql import among
 from app.store.tables import arms, decisions, samples
 
@@ -59,13 +59,11 @@ def after(
 
 def number_before_newest(connection: Connection, arm_ids: Collection[int], last: int, count: int) -> int:
     """The number after which these arms have just `count` samples up to `last`."""
-    query = (
-        _LEARNED.with_only_columns(samples.c.number)
-        .where(*_OF_ARMS)
-        .order_by(samples.c.number.desc())
-        .offset(count)
-        .limit(1)
+    # Only an unfinished load hides samples, and the join would take most of the time.
+    shown = (
+        _LEARNED.with_only_columns(samples.c.number) if unfinished(connection) else select(samples.c.number)
     )
+    query = shown.where(*_OF_ARMS).order_by(samples.c.number.desc()).offset(count).limit(1)
     reach = 2 * count
     while True:
         found = connection.scalar(query, {"arms": arm_ids, "after": max(0, last - reach), "last": last})

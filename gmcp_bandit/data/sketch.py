@@ -5,7 +5,7 @@ about 3% beyond, which moves log d by 0.03.
 """
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -28,12 +28,15 @@ def distinct(sketches: Iterable[bytes]) -> int:
     return len(smallest) if len(smallest) < SIZE else max(SIZE, round((SIZE - 1) * 2**32 / int(smallest[-1])))
 
 
-def heads_suffice(heads: Sequence[bytes]) -> bool:
-    """Whether the first HEAD_BYTES of some sketches give the same count as the whole of them."""
-    if not (cut := [int.from_bytes(head[-4:], "little") for head in heads if len(head) == HEAD_BYTES]):
-        return True
-    smallest = _smallest(b"".join(heads))
-    return len(smallest) == SIZE and min(cut) >= int(smallest[-1])
+def cut_too_soon(heads: Mapping[int, bytes]) -> list[int]:
+    """Given the first HEAD_BYTES of some sketches, those whose rest could change the count."""
+    smallest = _smallest(b"".join(heads.values()))
+    needed = int(smallest[-1]) if len(smallest) == SIZE else 2**32
+    return [
+        key
+        for key, head in heads.items()
+        if len(head) == HEAD_BYTES and int.from_bytes(head[-4:], "little") < needed
+    ]
 
 
 def _smallest(hashes: bytes) -> np.typing.NDArray[np.uint32]:

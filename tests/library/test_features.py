@@ -114,10 +114,11 @@ def test_sketches_count_distinct_names(count, error):
     assert sketch.distinct(parts) == pytest.approx(count, rel=error)
 
 
-@pytest.mark.parametrize(("overlap", "enough"), [(0, True), (2_900, False)])
-def test_the_heads_of_many_sketches_are_used_only_where_they_give_the_same_count(overlap, enough):
-    parts = [
-        sketch.extended(b"", [f"{arm * (i >= overlap)}:{i}" for i in range(3_000)]) for arm in range(1, 41)
-    ]
-    heads = [part[: sketch.HEAD_BYTES] for part in parts]
-    assert sketch.heads_suffice(heads) == (sketch.distinct(heads) == sketch.distinct(parts)) == enough
+@pytest.mark.parametrize(("overlap", "cut"), [(0, 1), (2_900, 41)])
+def test_of_many_sketches_only_those_that_could_change_the_count_are_read_whole(overlap, cut):
+    names = [[f"{arm * (i >= overlap)}:{i}" for i in range(3_000)] for arm in range(1, 41)]
+    parts = [sketch.extended(b"", each) for each in (*names, [name for each in names[:20] for name in each])]
+    heads = {arm: part[: sketch.HEAD_BYTES] for arm, part in enumerate(parts)}
+    whole = [parts[arm] for arm in sketch.cut_too_soon(heads)]
+    assert len(whole) == cut
+    assert sketch.distinct([*heads.values(), *whole]) == sketch.distinct(parts)

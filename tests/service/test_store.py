@@ -302,6 +302,19 @@ def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapsh
     assert [point.decisions for point in history(later, "e", 900).points] == [900]
 
 
+def test_a_worker_that_starts_on_an_old_backlog_fits_the_shared_model_first_and_each_arm_once(context):
+    id, a, b = create(context, tuning="auto")
+    for arm in (a, b):
+        add(context, id, arm, [i % 7 for i in range(2_000)])
+    late = job(replace(context, now=lambda: context.now() + 3_600))
+    with context.database.read() as connection:
+        shared, *arms = (arm.id for arm in experiments.stale_arms(connection))
+    assert arms == [a, b]
+    outcomes = [late.run(each) for each in (a, shared, a, b)]
+    assert outcomes == [Outcome.CAN_WAIT] + [Outcome.FITTED] * 3
+    assert managing.get(context, "e").validations == 2
+
+
 def test_retention_keeps_the_versions_that_are_younger_than_it(context):
     id, a, _ = create(context, retention_days=1)
     job = Job(context, Memory(1 << 30), lambda stale: None)
