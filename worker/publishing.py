@@ -49,7 +49,7 @@ def publish(
                 experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
                 exactly_on = stamp.version if arm.is_shared and fitted.model else exactly_on
             # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
-            served = arm.wanted if fitted.complete else latest.served
+            served = _served_by(arm, latest) if fitted.complete else latest.served
             wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
             experiments.change_arm(
                 connection,
@@ -74,6 +74,12 @@ def publish(
     if context.cache and stamp:
         context.cache.put(experiment.uid, {stamp: body}, announce=True)
     return following
+
+
+def _served_by(arm: ArmState, latest: ArmState) -> int:
+    """A shared fit is always exact, so it also answers a /refit that came meanwhile and found nothing new."""
+    only_asked_again = latest.exact == latest.wanted == arm.wanted + 1 and latest.numbered == arm.numbered
+    return latest.wanted if arm.is_shared and only_asked_again else arm.wanted
 
 
 def _have_arms_follow(connection: Connection, shared: ArmState, now: float) -> list[int]:

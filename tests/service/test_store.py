@@ -28,6 +28,7 @@ from gmcp_bandit.errors import ConflictError, GmcpError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.training.learner import Learner
+from gmcp_bandit.training.shared.learner import SharedLearner
 from tests.support import NEVER_RANDOM
 from worker.job import Job, Outcome
 from worker.memory import Memory
@@ -313,6 +314,28 @@ def test_a_worker_that_starts_on_an_old_backlog_fits_the_shared_model_first_and_
     outcomes = [late.run(each) for each in (a, shared, a, b)]
     assert outcomes == [Outcome.CAN_WAIT] + [Outcome.FITTED] * 3
     assert managing.get(context, "e").validations == 2
+
+
+@pytest.mark.parametrize(("asks", "grows", "stale"), [("R", 0, False), ("R", 1, True), ("ER", 0, True)])
+def test_a_refit_that_finds_the_shared_fit_under_way_needs_no_second(
+    context, monkeypatch, asks, grows, stale
+):
+    id, a, _ = create(context, tuning="auto")
+    add(context, id, a, [1, 2, 3])
+    shared, refit = managing.get(context, "e").shared_id, SharedLearner.refit
+
+    def interrupted(*arguments):
+        add(context, id, a, [4] * grows)
+        with context.database.write() as connection:
+            for ask in asks:
+                experiments.want_refits(connection, [shared], 0, from_scratch=ask == "E", exactly=ask == "R")
+        return refit(*arguments)
+
+    monkeypatch.setattr(SharedLearner, "refit", interrupted)
+    assert job(context).run(shared) is Outcome.FITTED
+    with context.database.read() as connection:
+        row = experiments.arm(connection, shared)
+    assert (row.wanted > row.served) == stale
 
 
 def test_retention_keeps_the_versions_that_are_younger_than_it(context):
