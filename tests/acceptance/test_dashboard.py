@@ -93,6 +93,25 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
         expect(page.locator("#traffic-figures dd").first).to_contain_text("901")
 
 
+def test_an_arm_that_lost_its_traffic_long_ago_is_not_called_steady(page, embedded):
+    with Experiment(embedded, ["faded", "new", "same"]) as ads:
+        for done, arm in enumerate(["faded", "new", "new", "new"], 1):
+            requests = [
+                {"experiment": ads.name, "covariates": {}, "eligible_arms": [a]} for a in (arm, "same")
+            ]
+            embedded.call("POST", "/decide/batch", {"requests": requests * 100})
+            eventually(
+                lambda n=200 * done: n in [point["decisions"] for point in ads.get("history")["points"]]
+            )
+        page.goto(f"{embedded.url}/?experiment={ads.name}")
+        for arm, trend in (
+            ("faded", "▼ Losinglately 0%"),
+            ("new", "▲ Gaininglately 50%"),
+            ("same", "Steady"),
+        ):
+            expect(page.locator("#arms tbody tr", has_text=arm)).to_contain_text(trend)
+
+
 def test_500_arms_at_phone_width(page, embedded):
     with Experiment(embedded, [f"product-{i}-{'x' * 60}" for i in range(500)]) as shop:
         page.set_viewport_size({"width": 360, "height": 740})

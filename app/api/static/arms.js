@@ -8,25 +8,25 @@ const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], 
 const rows = new Map();
 let [view, sortedBy, direction, limit] = [null, "decisions", -1, PAGE];
 
-// Each arm's share of the period's last quarter, less its share of the quarter before.
+// Each arm's share of the period's last quarter, and how far that is from its share before: 0 if within noise.
 function trends(points) {
   const [first, last] = [points[0], points.at(-1)];
-  const back = (part) => points.findLast((point) => point.decisions <= last.decisions - part * (last.decisions - first.decisions));
-  const marks = last && [back(0.5), back(0.25), last];
+  const middle = points.findLast((point) => point.decisions <= (first.decisions + 3 * last.decisions) / 4);
   return (name) => {
-    if (!marks || !Object.hasOwn(last.arms, name)) return null;
-    const [before, lately] = [0, 1].map((k) => {
-      const [from, to] = [marks[k], marks[k + 1]];
-      const total = (point) => (Object.hasOwn(point.arms, name) ? point.arms[name] : 0);
-      return to.decisions - from.decisions < 50 ? NaN : Math.min(1, (total(to) - total(from)) / (to.decisions - from.decisions));
-    });
-    return Number.isNaN(lately - before) ? null : lately - before;
+    if (!middle || !Object.hasOwn(last.arms, name)) return {};
+    const total = (point) => (Object.hasOwn(point.arms, name) ? point.arms[name] : 0);
+    const sizes = [middle.decisions - first.decisions, last.decisions - middle.decisions];
+    if (Math.min(...sizes) < 50) return {};
+    const [before, lately] = [total(middle) - total(first), total(last) - total(middle)].map((gained, k) => Math.min(1, Math.max(0, gained / sizes[k])));
+    const usual = (before * sizes[0] + lately * sizes[1]) / (sizes[0] + sizes[1]);
+    const noise = Math.sqrt(usual * (1 - usual) * (1 / sizes[0] + 1 / sizes[1]));
+    return { lately, trend: Math.abs(lately - before) > Math.max(4 * noise, usual / 10) ? lately - before : 0 };
   };
 }
 
 export function showArms({ arms, points, decisions, format, isAdmin }) {
   const trend = trends(points);
-  const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, trend: trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
+  const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, ...trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
   view = { all, decisions, format, isAdmin };
   draw();
 }
@@ -76,12 +76,12 @@ function row(arm) {
     const buttons = [0, 1].map(() => Object.assign(element("button", "quiet"), { type: "button" }));
     rows.set(arm.name, element("tr", "", ...COLUMNS.map(cell), element("td", "actions", ...buttons)));
   }
-  const [each, points] = [rows.get(arm.name), Math.round(100 * Math.abs(arm.trend))];
+  const each = rows.get(arm.name);
   const texts = [
     [arm.name, arm.value != null && arm.value !== 1 ? `price ${number(arm.value)}` : ""],
     [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions)],
     [view.format(arm.rate), arm.reward_interval?.map((end) => view.format(end)).join(" to ") ?? ""],
-    arm.trend == null ? ["–", ""] : points < 3 ? ["Steady", ""] : [arm.trend > 0 ? "▲ Gaining" : "▼ Losing", `${points} points of traffic`],
+    arm.trend == null ? ["–", ""] : [!arm.trend ? "Steady" : arm.trend > 0 ? "▲ Gaining" : "▼ Losing", `lately ${percent(arm.lately, 2)}`],
     [STATES[arm.state], ""],
   ];
   texts.forEach((parts, k) => parts.forEach((text, part) => setText(each.cells[k].children[part], text)));
