@@ -37,6 +37,17 @@ def test_a_rising_base_rate_proves_nothing(options):
     assert lift["interval"][1] - lift["interval"][0] < 0.15
 
 
+def test_overriding_the_hard_cases_on_one_arm_proves_nothing():
+    rng, bandit = (
+        np.random.default_rng(100),
+        Bandit(["old", "new"], seed=0, holdout={"share": 0.5, "arm": "old"}),
+    )
+    for _ in range(600):
+        decision, is_hard = bandit.decide({}), rng.random() < 0.3
+        bandit.feedback(decision, rng.normal(-5 * is_hard), override_arm="old" if is_hard else None)
+    assert (bandit.lift()["verdict"], bandit.lift()["decisions"]) == ("unproven", 600)
+
+
 def test_where_the_log_cannot_tell_it_names_the_setting():
     lift = played(Bandit(["a", "b"], seed=0), 500, lambda t, arm: arm == "a")
     assert (lift["interval"], lift["verdict"]) == (None, "unproven") and "holdout" in lift["reason"]
