@@ -108,6 +108,8 @@ def _latencies(seconds: int) -> Iterator[list[object]]:
                 ]
             port = server.http.base_url.port or 0
             lone = np.median(uvloop.run(paced(port, [("/decide", body) for body in _DECIDES[:200]], 100)))
+            decisions = [("/decide", _DECIDES[i % len(_DECIDES)]) for i in range(int(rate * seconds))]
+            unrewarded = np.quantile(uvloop.run(paced(port, decisions, rate)), [0.5, 0.99]) / lone
             refits = deployment.stats()["refits"]["count"]
             latencies = uvloop.run(paced(port, requests, rate)).reshape(number, 10)[:, 1:]
             yield [
@@ -116,6 +118,7 @@ def _latencies(seconds: int) -> Iterator[list[object]]:
                 deployment.stats()["refits"]["count"] - refits,
                 f"{lone * 1e3:.1f} ms",
                 *(f"{value / lone:.1f}×" for value in np.quantile(latencies, [0.5, 0.99])),
+                ", ".join(f"{value:.1f}×" for value in unrewarded),
                 f"{statistics.median(delays) * 1e3:.0f} ms",
             ]
 
@@ -168,6 +171,7 @@ def main() -> None:
             "A lone `/decide`",
             "p50",
             "p99",
+            "Both, without rewards",
             "Feedback to new model, idle",
         ]
         print_table(
