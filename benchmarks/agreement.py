@@ -41,7 +41,8 @@ def _rows(tasks: list[str], seeds: int) -> Iterator[list[object]]:
                     play(stream, Gmcp(stream, for_policy)).regret.sum(),
                 )
             columns = (*regrets.T, regrets[:, 0] - regrets[:, 1])
-            yield [name, *(f"{column.mean():,.0f} ± {margin(column):,.0f}" for column in columns)]
+            means = (f"{column.mean():,.0f} ± {margin(column):,.0f}" for column in columns)
+            yield [name, *means, ", ".join(f"{worst:,.0f}" for worst in regrets.max(0))]
 
 
 def main() -> None:
@@ -51,7 +52,7 @@ def main() -> None:
     options = parser.parse_args()
     print_table(
         f"Mean regret with 95% intervals, {options.seeds} seeds",
-        ["Task", "Service", "`Bandit`", "Difference"],
+        ["Task", "Service", "`Bandit`", "Difference", "Worst of each"],
         _rows(options.tasks, options.seeds),
     )
 
