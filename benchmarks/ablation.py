@@ -57,7 +57,6 @@ MECHANISMS = {
     "shared support": Mechanism(_off("support", relief=0, surcharge=0), _has_fits),
     "relief for shared effects": Mechanism(_off("support", few_shared=1e9), _has_fits),
     "pooled scales": Mechanism(_off("support", pooled_scales=False), _has_fits),
-    "average user": Mechanism(_off("average_user"), _has_fits),
     "pruning of terms": Mechanism(_off("effects", kept=0, kept_for_users=0)),
     "misspecification variance": Mechanism(_off("misspecification", factor=0)),
     "selection": Mechanism(_off("misspecification", selection=False)),

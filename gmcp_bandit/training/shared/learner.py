@@ -19,7 +19,6 @@ from gmcp_bandit.options import Spec
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.terms import arm_key
 from gmcp_bandit.training.shared.amounts import fit_amounts, pooled
-from gmcp_bandit.training.shared.average_user import average_user
 from gmcp_bandit.training.shared.change_points import find_changes
 from gmcp_bandit.training.shared.effects import JointFit
 from gmcp_bandit.training.shared.factors import predict
@@ -100,14 +99,11 @@ class SharedLearner:
         if changes or found.of_all is not None:
             data = _since_changes(data, changes, found.of_all)
             fit, tracker = self._joint(data)
-        effects, prior = fit.pruned(), self._recipe.average_user
-        average = average_user(data, fit.terms.users, self._family, prior) if prior else None
+        effects = fit.pruned()
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
         unused = left_out(data.users, data.dated)
         unused |= {f"arm.{name}": why for name, why in left_out(data.shown, data.dated).items()}
-        checkpoint = Checkpoint(
-            size, len(data), effects, common, amounts, changes, found.of_all, average, unused
-        )
+        checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all, unused)
         levels = dict(zip(data.arm_names(fit.arm_columns), fit.levels.tolist(), strict=True))
         selection = fit.selection(data.times)
         on_samples = predict(effects, data, own=True) + selection
