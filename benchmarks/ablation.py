@@ -59,7 +59,6 @@ MECHANISMS = {
     "pooled scales": Mechanism(_off("support", pooled_scales=False), _has_fits),
     "pruning of terms": Mechanism(_off("effects", kept=0, kept_for_users=0)),
     "misspecification variance": Mechanism(_off("misspecification", factor=0)),
-    "selection": Mechanism(_off("misspecification", selection=False)),
     "wandering levels": Mechanism(_off("movement", wanderings=(0,))),
     "jumps": Mechanism(_off("movement", jump_variance=1e-12)),
     "rare steps": Mechanism(_off("movement", rare_steps=False)),

@@ -104,8 +104,6 @@ class Misspecification:
     negligible_rise: float = 3.0
     # Effects on users that add less than this share of it only stand in for own terms that are missing.
     users_matter: float = 0.5
-    # Whether the rise in rewards as the arms find their users is allowed for.
-    selection: bool = True
 
 
 @dataclass(frozen=True)

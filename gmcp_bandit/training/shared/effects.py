@@ -17,7 +17,6 @@ from gmcp_bandit.glm.families import Family, curvatures
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import Effects
 from gmcp_bandit.recipe import Recipe
-from gmcp_bandit.training.shared.levels import period_edges
 from gmcp_bandit.training.shared.priors import Priors
 from gmcp_bandit.training.shared.selection import FEATURE, OWN, USER, Terms, select_terms
 
@@ -68,32 +67,16 @@ class JointFit:
             float(effects.var()), float(self.beta**2 @ (self.terms.mean_squares * (self.terms.kinds == kind)))
         )
 
-    def own_share(self) -> float:
-        """The arms' own effects, as a share of themselves and the noise."""
-        own = self.explained(OWN)
-        return own / (own + (self.dispersion if self._family.name == "linear" else _LOGISTIC_VARIANCE))
+    def share_of(self, variance: float) -> float:
+        """A variance of the linear predictor, as a share of itself and the noise."""
+        return variance / (
+            variance + (self.dispersion if self._family.name == "linear" else _LOGISTIC_VARIANCE)
+        )
 
     def misspecification_variance(self) -> float:
         """The variance that the terms may well miss. Only where the noise is small does that show."""
-        return self.recipe.misspecification.factor * self.own_share() * self.explained(OWN)
-
-    def selection(self, times: Floats) -> Floats:
-        """By sample, the rise in rewards that the terms miss, as the arms find the users whom they suit.
-
-        It is no movement of any level. It is taken to go with the rise that the own terms do explain, by a
-        slope that is fitted over the periods, with the own share as its prior spread and its bound.
-        """
-        if not self.recipe.misspecification.selection:
-            return np.zeros(len(times))
-        periods = np.searchsorted(period_edges(times), times, "right")
-        mean = self._family.mean(self.predictor() - self.offset)
-        weights = np.bincount(periods, curvatures(self._family, mean))
-        explained = np.bincount(periods, self.own_effects()) / np.bincount(periods)
-        explained -= weights @ explained / weights.sum()
-        score = explained @ np.bincount(periods, self._y - mean)
-        most = self.own_share() + 1e-9
-        slope = score / (weights @ explained**2 + self.dispersion / most**2)
-        return explained[periods] * float(np.clip(slope, -most, most))
+        own = self.explained(OWN)
+        return self.recipe.misspecification.factor * self.share_of(own) * own
 
     def predictor(self) -> Floats:
         return self.effects_on_samples() + self.levels[self.arms] + self.offset

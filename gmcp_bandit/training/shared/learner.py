@@ -37,7 +37,6 @@ class _CheckpointFit(NamedTuple):
     # The samples that it was fitted on, by number, and the effects on each.
     numbers: Floats
     effects: Floats
-    selection: float
 
 
 class SharedLearner:
@@ -105,18 +104,14 @@ class SharedLearner:
         unused |= {f"arm.{name}": why for name, why in left_out(data.shown, data.dated).items()}
         checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all, unused)
         levels = dict(zip(data.arm_names(fit.arm_columns), fit.levels.tolist(), strict=True))
-        selection = fit.selection(data.times)
-        on_samples = predict(effects, data, own=True) + selection
-        return _CheckpointFit(
-            checkpoint, _noise(fit), tracker.drift, levels, data.numbers.copy(), on_samples, selection[-1]
-        )
+        on_samples = predict(effects, data, own=True)
+        return _CheckpointFit(checkpoint, _noise(fit), tracker.drift, levels, data.numbers.copy(), on_samples)
 
     def _joint(self, data: Data) -> tuple[JointFit, LevelTracker]:
         """The effects as if nothing moved; then, if levels did, again with that allowed for."""
         fit = JointFit(data, self._family, self._recipe)
         for _ in range(2):
-            effects = fit.effects_on_samples() + fit.selection(data.times)
-            seen = Observed(data.rewards, effects, fit.arms, data.times)
+            seen = Observed(data.rewards, fit.effects_on_samples(), fit.arms, data.times)
             tracker = LevelTracker(seen, self._family, _noise(fit), fit.levels, self._recipe)
             tracker.learn_drift()
             if not tracker.moved:
@@ -138,7 +133,7 @@ class SharedLearner:
         old = fitted.effects[np.searchsorted(fitted.numbers, data.numbers[0]) :]
         # A wild covariate is winsorized only at the next checkpoint.
         reach = np.ptp(fitted.effects) + np.sqrt(fitted.noise.unit)
-        new = predict(checkpoint.effects, data.span(len(old), len(data)), own=True) + fitted.selection
+        new = predict(checkpoint.effects, data.span(len(old), len(data)), own=True)
         effects = np.r_[old, np.clip(new, fitted.effects.min() - reach, fitted.effects.max() + reach)]
         columns, arms = np.unique(data.arms, return_inverse=True)
         names = data.arm_names(columns)
