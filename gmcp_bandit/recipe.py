@@ -11,14 +11,11 @@ from typing import NamedTuple
 class GridPoint(NamedTuple):
     """λ = c·σ·√(2 log d / n), and a ridge worth `ridge` samples.
 
-    `handicap` is the held-out log-likelihood, per feature, by which this point must win. An arm's samples
-    come from where it is played, so they understate the effects that matter at its borders. A light point
-    stands for a reward that is nearly a function of many covariates.
+    A light point stands for a reward that is nearly a function of many covariates.
     """
 
     c: float
     ridge: float
-    handicap: float = 0.0
     is_light: bool = False
 
 
@@ -29,16 +26,18 @@ class Penalties:
     # c stays above 0, so that models stay sparse. Stored cross-validations hold an error per point, so
     # a change here needs a migration that deletes them.
     grid: tuple[GridPoint, ...] = (
-        GridPoint(1.1, 0.1, 0.25),
-        GridPoint(0.7, 0.3, 0.23),
-        GridPoint(0.4, 2.0, 0.2),
-        GridPoint(0.15, 8.0, 0.12),
+        GridPoint(1.1, 0.1),
+        GridPoint(0.7, 0.3),
+        GridPoint(0.4, 2.0),
+        GridPoint(0.15, 8.0),
         GridPoint(0.025, 20.0),
         GridPoint(0.025, 70.0),
         GridPoint(0.025, 5.0, is_light=True),
         GridPoint(0.01, 1.0, is_light=True),
     )
-    # The handicap is charged for at most so many features.
+    # The held-out log-likelihood, for each of at most so many features, by which a sparse point must win.
+    # An arm's samples come from where it is played, so they understate the effects at its borders.
+    handicap: float = 0.2
     most_handicapped: int = 100
     # In the choice, all other arms together count for at most this many.
     votes_of_others: float = 4
@@ -59,12 +58,11 @@ class Support:
     prevalence: float = 0.7
     # A feature that surely matters is spared this share of its penalty. Where the arms agree on what
     # matters, every other feature pays up to the second share more.
-    relief: float = 0.85
+    relief: float = 0.9
     surcharge: float = 0.6
     # The shared effects count as few while they are under one in so many features. The fewer they are,
-    # the more of their penalty they are spared, up to this share.
+    # the more of the relief they get.
     few_shared: float = 3.0
-    shared_relief: float = 0.9
     # Whether a feature has the same unit in every arm.
     pooled_scales: bool = True
 
@@ -73,18 +71,15 @@ class Support:
 class SharedEffects:
     """The priors of the shared model's terms, and which terms are kept."""
 
-    # The variance that all terms of a kind are first expected to add, in units: those on the user, on the
-    # arm's features, on products of the two, an arm's own, and a slot's.
-    expected: tuple[float, ...] = (1.0, 0.3, 0.3, 0.5, 1.0)
+    # The variance that all terms of a kind are first expected to add, in units: those on the user or a
+    # slot; and those that tell arms apart, as do the arms' levels.
+    expected: float = 1.0
+    expected_of_arms: float = 0.4
     # The most that they may come to add. Where the reward is a function of them, there would be no end.
     most: float = 12.0
-    # How many terms' worth of trust a term has in its group, a group in its kind, and a kind in the above.
-    trust_in_group: float = 2.0
-    trust_in_kind: float = 1.0
-    trust_in_expected: float = 0.5
-    # The variance of the arms' levels that is first expected, in units, and how many arms that is worth.
-    level_variance: float = 0.4
-    level_trust: float = 2.0
+    # How many terms' worth of trust a term has in its group, and a level in the above. A group has
+    # half of that in its kind, and a kind in the above.
+    trust: float = 2.0
     # Among the terms that 2sWL passed over, one on a single feature is worth so many products.
     main_effect_worth: float = 16
     # A term is kept if it is so many standard errors from zero. Those on users alone show in every arm.
@@ -99,20 +94,19 @@ class Misspecification:
     # Of the variance of the arms' own effects, times their share of it and the noise.
     factor: float = 1.5
     # A movement with less than this share of it changes few choices, and is more likely a sign of it. A
-    # rise needs far more, as an arm that finds its users shows one too.
+    # rise needs far more, as an arm that finds its users shows one too. Effects on users that add less
+    # only stand in for own terms that are missing.
     negligible: float = 0.5
     negligible_rise: float = 3.0
-    # Effects on users that add less than this share of it only stand in for own terms that are missing.
-    users_matter: float = 0.5
 
 
 @dataclass(frozen=True)
 class Movement:
     """How the levels wander and jump."""
 
-    # The variances, in units, that a level may gain over all the samples.
-    wanderings: tuple[float, ...] = (0, 0.015, 0.05, 0.15, 0.5, 1.5, 5, 20)
-    # The log odds against each that is not zero. Beyond the second figure per sample, they grow.
+    # The most variance, in units, that a level may gain over all the samples.
+    fastest: float = 20.0
+    # The log odds against any wandering. Beyond the second figure per sample, they grow.
     against_wandering: float = 2.5
     fast: float = 1e-4
     # The chance that a level jumped at all; the variance of a jump, in units; the least chance that counts.
@@ -141,8 +135,6 @@ class Purchases:
     least_variation: float = 0.3
     # Amounts are expected to differ less than chances do: this is their unit, on the log scale.
     unit: float = 0.05
-    # Whether the uncertainty of an arm's usual amount earns optimism.
-    explored: bool = True
 
 
 @dataclass(frozen=True)
@@ -152,13 +144,12 @@ class Optimism:
     level: float = 2.0
     # On the log odds of a rare click, a normal law already reaches further than the likelihood does.
     level_of_clicks: float = 1.5
-    # Of an arm without a fit of its own: there are many more where it came from.
-    level_of_open_arms: float = 1.6
+    # Of what may soon be gone: an arm's drift, and the level of an arm without a fit of its own.
+    passing: float = 1.5
     # The limit of a level's weight among very many rivals. The probes make up for it in the long run.
     level_among_rivals: float = 2.6
     # Whether the doubt is divided among the arms where the same one is best for everyone.
     rivals: bool = True
-    drift: float = 1.5
     shared_terms: float = 0.4
     slopes: float = 2.6
     # That of the slopes is divided by their number, but at least by this. Much more would lock an arm out
@@ -172,8 +163,6 @@ class Optimism:
     heavy_tails: bool = True
     # An arm's noise starts from the variance of all rewards, which is worth this many samples.
     noise_prior: float = 3
-    # Whether the level of an arm with features, or among open arms, is shrunk towards the others'.
-    shrinkage: bool = True
     # A pending decision counts for so many samples, as most arms that are tried will disappoint.
     pending: float = 3.0
 

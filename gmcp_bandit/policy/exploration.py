@@ -84,7 +84,7 @@ def _by_optimism(
         table[FITTED, fitted], table[MARGIN, fitted] = 1, recipe.draws.screen_width * own.random_error
         table[SHIFT, fitted] = _moved_since_fit(own, places, anchored, shared) if shared else 0
         table[SHRINKAGE:, fitted] = optimism.with_fit(arms, spec.family, shared, clock, recipe.optimism)
-    if shared and (amounts := shared.checkpoint.amounts) and recipe.purchases and recipe.purchases.explored:
+    if shared and (amounts := shared.checkpoint.amounts):
         variances = [
             amounts.levels.get(name, (0, amounts.effects.level_variance))[1] for name in roster.names
         ]

@@ -42,13 +42,13 @@ def without_fit(
 
     With v the variance if nothing moved, ι the precision of one sample and K arms in all:
 
-        base = weight·(1 + log(1 + t·ι·v/K))·v + the drift's weight·(variance − v)
+        base = weight·((1 + log(1 + t·ι·v/K))·v + variance − v)
     """
     levels, none = shared.levels, np.zeros(len(information))
     per_sample = information.sum() / (levels.through - levels.first + 1)
     static = 1 / (information + 1 / shared.checkpoint.effects.level_variance)
-    weight = recipe.level_of_open_arms * (1 + np.log1p(clock * per_sample * static / len(levels.arms)))
-    base = weight * static + recipe.drift * np.maximum(variances - static, 0)
+    growth = 1 + np.log1p(clock * per_sample * static / len(levels.arms))
+    base = recipe.passing * (growth * static + np.maximum(variances - static, 0))
     return Bonus(none, base, none, recipe.pending * levels.pending * per_sample * variances)
 
 
@@ -69,7 +69,7 @@ def with_fit(
     if shared:
         prior, own = shared.checkpoint.effects.level_variance, shared.checkpoint.effects.own_variance
         # The others' means are on the users who were given them, so own effects add to their spread.
-        spread = np.where(arms.exchangeable & recipe.shrinkage, prior + own, math.inf)
+        spread = np.where(arms.exchangeable, prior + own, math.inf)
         shrinkage = np.nan_to_num(fits.shrinkage) * (alone + prior) / (alone + spread)
         variance, drift = 1 / (1 / alone + 1 / spread), _drift(arms.places, shared)
         crowding = recipe.pending * shared.levels.pending * (variance + drift) / (fits.samples * alone)
@@ -78,7 +78,7 @@ def with_fit(
     weight = _level_weight(family, fits.samples, clock * variance / (fits.samples * alone), rivals, recipe)
     slopes = np.maximum(fits.uncertain_features, recipe.fewest_slopes)
     reach = recipe.slopes * math.log(clock + 1) * dispersion / slopes
-    return Bonus(shrinkage, weight * variance + recipe.drift * drift, reach, crowding)
+    return Bonus(shrinkage, weight * variance + recipe.passing * drift, reach, crowding)
 
 
 def _level_weight(family: FamilyName, n: Floats, t_over_n: Floats, rivals: float, recipe: Optimism) -> Floats:

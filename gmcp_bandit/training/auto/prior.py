@@ -61,12 +61,12 @@ def arm_prior(
     focus = max(0.0, 1 - support.few_shared * len(common) / max(d, 1)) if common else 0.0
     shared = data.users.positions(common)
     shared = shared[shared >= 0]
-    belief[shared] = np.maximum(belief[shared], support.shared_relief * focus)
+    belief[shared] = np.maximum(belief[shared], support.relief * focus)
     point, factor = weights.point(focus**2), np.where(allowed, 1.0, BARRED)
     if point.is_light:
         return ArmPrior(point, d, scale, factor, belief, allowed, allowed | (counts == 1))
     surcharge, believed = support.surcharge * weights.agreement(d), np.union1d(columns[known], shared)
     factor *= 1 + surcharge
     factor[believed] *= 1 - belief[believed] * (support.relief + surcharge) / (1 + surcharge)
-    factor[shared] *= 1 - support.shared_relief * focus
+    factor[shared] *= 1 - support.relief * focus
     return ArmPrior(point, d, scale, factor, belief, allowed, allowed)

@@ -40,7 +40,7 @@ class JointFit:
         # Effects on a log scale have a natural size; linear ones have that of the rewards.
         self.unit = self._variance / 2 if family.name == "linear" else log_unit
         self.priors = Priors(self.terms, self.unit, family.name != "linear", recipe.effects)
-        self.level_variance = recipe.effects.level_variance * self.unit
+        self.level_variance = recipe.effects.expected_of_arms * self.unit
         self._base = family.link(family.smoothed_mean(self._y))
         self.beta, self.levels = np.zeros(len(self.terms.columns)), np.zeros(len(self.arm_columns))
         self.offset: Floats = np.zeros(len(data))
@@ -108,10 +108,7 @@ class JointFit:
             terms.kinds == USER, recipe.kept_for_users, recipe.kept
         )
         # Where the arms differ far more than the users do, these only stand in for missing own terms.
-        if (
-            self.explained(USER)
-            < self.recipe.misspecification.users_matter * self.misspecification_variance()
-        ):
+        if self.explained(USER) < self.recipe.misspecification.negligible * self.misspecification_variance():
             kept &= terms.kinds != USER
         kept[0] = True
         self._keep_only(kept)
@@ -232,8 +229,8 @@ class JointFit:
         scores = self.levels * (self.information + 1 / self.level_variance)
         # The constant and the arms' features have already taken their share of the levels' spread.
         taken = 1 + self._known[self.terms.kinds == FEATURE].sum()
-        trust = self.recipe.effects.level_trust
-        expected = trust * self.recipe.effects.level_variance * self.unit
+        trust = self.recipe.effects.trust
+        expected = trust * self.recipe.effects.expected_of_arms * self.unit
         for _ in range(10):
             shrink = 1 / (self.information + 1 / self.level_variance)
             known = float(self.information @ shrink)

@@ -20,6 +20,8 @@ from gmcp_bandit.training.shared.jumps import Places, RareSteps, suspect
 # So many equal periods, of which the last is halved again and again, down to the least size.
 _PERIODS, _LEAST_PERIOD = 40, 12
 _RECENT = 2_000
+# The rates of drift that are tried, as shares of the fastest.
+_RATES = np.r_[0, np.geomspace(1e-3, 1, 7)]
 _MOST_JUMPS, _MOST_STEPS = 8, 8
 
 
@@ -200,7 +202,7 @@ class LevelTracker:
     def _likeliest_drift(self) -> Drift:
         """None, if that is likeliest. Else the mean, so that a doubt about who moved leads to exploring."""
         recipe, unit = self._recipe.movement, self._noise.unit
-        rates = np.array(recipe.wanderings) * unit / len(self._y)
+        rates = recipe.fastest * _RATES * unit / len(self._y)
         prior = -(recipe.against_wandering + np.log1p(rates / (recipe.fast * unit))) * (rates > 0)
         # The log posterior, by the arms' rate and the common one. The search ends past its peak.
         odds = np.full((len(rates), len(rates)), -np.inf)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.recipe import SharedEffects
 from gmcp_bandit.terms import Factor, Role
-from gmcp_bandit.training.shared.selection import CONSTANT, SLOT, Terms
+from gmcp_bandit.training.shared.selection import CONSTANT, SLOT, USER, Terms
 
 _KINDS = SLOT + 1
 # The prior variance of the constant, in units.
@@ -25,7 +25,9 @@ class Priors:
         self._fixed = (terms.kinds == CONSTANT) | (terms.kinds == SLOT)
         reach = np.bincount(terms.kinds, terms.mean_squares, _KINDS)
         reach[SLOT] = 1
-        self._expected = unit * np.array([_FLAT, *recipe.expected]) / np.maximum(reach, 1)
+        expected = np.full(_KINDS, recipe.expected_of_arms)
+        expected[[CONSTANT, USER, SLOT]] = _FLAT, recipe.expected, recipe.expected
+        self._expected = unit * expected / np.maximum(reach, 1)
         self._kind_of_group = np.zeros(self._groups.max() + 1, np.int64)
         self._kind_of_group[self._groups] = terms.kinds
         self._of_group: Floats = self._expected[self._kind_of_group]
@@ -49,10 +51,10 @@ class Priors:
             np.bincount(kind_of, self._of_group * sizes / (1 + evidence), _KINDS),
             np.bincount(kind_of, evidence / (1 + evidence), _KINDS),
             self._expected,
-            recipe.trust_in_expected,
+            recipe.trust / 2,
         )
-        self._of_group = _leaning(self._of_group * sizes, evidence, of_kind[kind_of], recipe.trust_in_kind)
-        learned = _leaning(means**2, known, self._of_group[groups], recipe.trust_in_group)
+        self._of_group = _leaning(self._of_group * sizes, evidence, of_kind[kind_of], recipe.trust / 2)
+        learned = _leaning(means**2, known, self._of_group[groups], recipe.trust)
         added = np.bincount(self._kinds, learned * self._mean_squares)[self._kinds]
         learned *= self._most / np.maximum(added, self._most)
         self.variances = np.where(self._fixed, self.variances, np.minimum(learned, self._ceilings))
