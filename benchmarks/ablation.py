@@ -61,7 +61,6 @@ MECHANISMS = {
     "misspecification variance": Mechanism(_off("misspecification", factor=0)),
     "wandering levels": Mechanism(_off("movement", fastest=0)),
     "jumps": Mechanism(_off("movement", jump_variance=1e-12)),
-    "rare steps": Mechanism(_off("movement", rare_steps=False)),
     "change points": Mechanism(_off("change_points")),
     "purchases": Mechanism(_off("purchases"), _in("linear")),
     "optimism on slopes": Mechanism(_off("optimism", slopes=0), _has_fits),

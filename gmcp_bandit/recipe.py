@@ -113,8 +113,6 @@ class Movement:
     jump_chance: float = 0.02
     jump_variance: float = 2.0
     suspicion: float = 0.1
-    # Whether the evidence for a jump allows for rewards that come in rare steps, as clicks do.
-    rare_steps: bool = True
 
 
 @dataclass(frozen=True)

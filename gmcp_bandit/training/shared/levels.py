@@ -15,7 +15,7 @@ from gmcp_bandit.glm.families import Family, curvatures
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.training.shared.chains import Chains, Eliminated, Smoothed, eliminate, smooth
-from gmcp_bandit.training.shared.jumps import Places, RareSteps, suspect
+from gmcp_bandit.training.shared.jumps import Places, suspect
 
 # So many equal periods, of which the last is halved again and again, down to the least size.
 _PERIODS, _LEAST_PERIOD = 40, 12
@@ -146,9 +146,6 @@ class LevelTracker:
         weights = np.bincount(self._cell_of, curvatures(self._family, mean))
         self._z = levels + np.bincount(self._cell_of, self._y - mean) / weights
         self._h = weights / self._noise.dispersion
-        self._steps = RareSteps()
-        if self._recipe.movement.rare_steps:
-            self._steps = RareSteps.of((self._y - mean) / self._noise.dispersion)
 
     def _chains(self, rate: float) -> Chains:
         steps = rate * np.diff(self._middles[self._periods], prepend=0) + self._jumps
@@ -228,9 +225,7 @@ class LevelTracker:
         information = np.r_[self._smoothed.information, self._fit.information]
         gaps = np.diff(np.r_[self._periods, np.arange(self._count)], prepend=0).clip(1) / self._count
         places = Places(np.r_[self._starts, len(scores)], scores, information, gaps)
-        added, chance = suspect(
-            places, self._steps, self._noise.unit, self._noise.misspecification, self._recipe
-        )
+        added, chance = suspect(places, self._noise.unit, self._noise.misspecification, self._recipe)
         self._jumps += added[: -self._count]
         self._common_jumps += added[-self._count :]
         return chance
