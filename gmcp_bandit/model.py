@@ -8,7 +8,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from gmcp_bandit.terms import ONE, Factor, Linear, Term
+from gmcp_bandit.rules import value_of
+from gmcp_bandit.terms import ONE, Factor, Linear, Term, arm_key
 
 # The service stores these by field name: add fields with defaults, and never rename one.
 
@@ -121,14 +122,22 @@ class Effects(Struct, frozen=True):
                     plain[Term(user, shown)] += value * left * right
         return {term: value for term, value in plain.items() if value}
 
+    def on_arm(self, arm: str) -> Linear:
+        """One arm's own terms."""
+        own = np.array([key == arm_key(arm) for key in self.shown])[self.of_shown]
+        return self._summed(np.array(self.coefficients) * own)
+
     def on_users(self, shown: Mapping[str, float] | None = None) -> Linear:
         """The terms on users alone; or all the others, where what is `shown` has these values by key."""
         factors = [
-            0.0 if shown is None else shown.get(n, 0) - c
+            0.0 if shown is None else value_of(n, shown) - c
             for n, c in zip(self.shown, self.shown_centres, strict=True)
         ]
         factors[0] = float(shown is None)
-        sums = np.bincount(self.of_user, np.array(self.coefficients) * np.array(factors)[self.of_shown])
+        return self._summed(np.array(self.coefficients) * np.array(factors)[self.of_shown])
+
+    def _summed(self, by_term: NDArray[np.float64]) -> Linear:
+        sums = np.bincount(self.of_user, by_term)
         named = {self.users[j]: float(sums[j]) for j in np.flatnonzero(sums).tolist() if j}
         return Linear(float(sums[0] - sums @ self.user_centres), named)
 
@@ -161,6 +170,9 @@ class Checkpoint(Struct, frozen=True):
     changed: float | None = None
     # As an arm's, with the arms' features too.
     left_out: dict[str, str] = {}
+    # The keys of the rules that every arm may use; and by arm, the places of those that were found for it.
+    rules: list[str] = []
+    own_rules: dict[str, list[int]] = {}
 
     def change_point(self, arm: str) -> float | None:
         return self.changes.get(arm, self.changed)

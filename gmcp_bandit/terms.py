@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
+from gmcp_bandit.rules import MISSING_SUFFIX, Rule, is_rule, rules_among, value_of
+
 # Samples and stored models name a factor by its key, in which an arm and a slot begin so. No caller's
 # name holds a NUL.
 _ARM, _SLOT = "\0arm ", "\0slot "
@@ -13,6 +15,8 @@ class Role(Enum):
     CONSTANT = auto()
     # Of the user, or of the arm that was shown.
     FEATURE = auto()
+    # Built from such features, and named by its key.
+    RULE = auto()
     # These two are 1 where that arm was shown, or in that slot.
     ARM = auto()
     SLOT = auto()
@@ -27,7 +31,17 @@ class Factor(NamedTuple):
         for role, start in ((Role.ARM, _ARM), (Role.SLOT, _SLOT)):
             if key.startswith(start):
                 return cls(role, key.removeprefix(start))
-        return cls(Role.FEATURE if key else Role.CONSTANT, key)
+        return cls(Role.RULE if is_rule(key) else Role.FEATURE if key else Role.CONSTANT, key)
+
+    @property
+    def is_covariate(self) -> bool:
+        return self.role in (Role.FEATURE, Role.RULE)
+
+    def label(self, prefix: str = "") -> str:
+        """For a reader, with `prefix` before each feature."""
+        if self.role is Role.RULE:
+            return Rule.of(self.name).name(prefix)
+        return prefix + self.name if self.role is Role.FEATURE else ""
 
     @property
     def category(self) -> str | None:
@@ -37,6 +51,15 @@ class Factor(NamedTuple):
 
 
 ONE = Factor(Role.CONSTANT)
+
+
+def covariate_of(feature: str) -> str:
+    return Factor(Role.FEATURE, feature).category or feature.removesuffix(MISSING_SUFFIX)
+
+
+def label_of(key: str) -> str:
+    """A feature's name, or a rule's."""
+    return Rule.of(key).name() if is_rule(key) else key
 
 
 def arm_key(arm: str) -> str:
@@ -56,12 +79,11 @@ class Term(NamedTuple):
         """For a reader. An arm's own term is named by the user's factor alone."""
         if self.shown.role is Role.SLOT:
             return f"position={self.shown.name}"
-        of_arm = f"arm.{self.shown.name}" if self.shown.role is Role.FEATURE else ""
-        return " × ".join(filter(None, (self.user.name, of_arm)))
+        return " × ".join(filter(None, (self.user.label(), self.shown.label("arm."))))
 
 
 class Linear(NamedTuple):
-    """η(x) = intercept + Σ coefficients[name]·x[name], in the caller's units."""
+    """η(x) = intercept + Σ coefficients[key]·x[key], in the caller's units. A key is a feature or a rule."""
 
     intercept: float = 0.0
     coefficients: Mapping[str, float] = {}
@@ -71,7 +93,6 @@ class Linear(NamedTuple):
         return Linear(self.intercept + other.intercept, {**self.coefficients, **added})
 
     def parts(self, x: Mapping[str, float]) -> dict[str, float]:
-        """What each feature adds."""
-        return {
-            name: self.coefficients[name] * x[name] for name in sorted(self.coefficients.keys() & x.keys())
-        }
+        """By key, what each feature and each rule adds."""
+        keys = [*sorted(self.coefficients.keys() & x.keys()), *rules_among(self.coefficients)]
+        return {key: self.coefficients[key] * value_of(key, x) for key in keys}

@@ -23,12 +23,12 @@ from gmcp_bandit.limits import (
     text_problem,
 )
 from gmcp_bandit.native import native
+from gmcp_bandit.rules import MISSING_SUFFIX
 
 Covariates: TypeAlias = Mapping[str, Any] | Sequence[float] | NDArray[Any]
 # In a vector, position j is the feature named str(j).
 Features: TypeAlias = dict[str, float] | NDArray[np.float64]
 
-MISSING_SUFFIX = " is missing"
 _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 _ARRAYS = (list, tuple, set, frozenset, np.ndarray)
 

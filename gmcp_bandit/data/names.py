@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,16 @@ _END = "\0\n"
 # So that nobody can choose names that collide. The numbers do not depend on it.
 _SALT = np.uint64(secrets.randbits(64))
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+
+
+class Naming(Protocol):
+    """The names of a design's columns."""
+
+    def find(self, names: Iterable[str]) -> Ints: ...
+
+    def take(self, numbers: Ints | Indices | Sequence[int]) -> list[str]: ...
+
+    def since(self, first: int) -> list[str]: ...
 
 
 class Names:

@@ -12,7 +12,7 @@ from msgspec import Struct
 from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.features import Features, by_name, position_names
 from gmcp_bandit.data.moments import Moments, accumulate
-from gmcp_bandit.data.names import Names
+from gmcp_bandit.data.names import Names, Naming
 from gmcp_bandit.glm.design import Compressed, Dense, Design, Sparse
 from gmcp_bandit.kernel import Floats, Ints
 
@@ -22,7 +22,7 @@ class Frame:
     """A design with its columns' names. Its rows never change, so another thread may read them."""
 
     design: Design
-    names: Names
+    names: Naming
     known_moments: Moments | None = None
 
     @cached_property
@@ -34,6 +34,13 @@ class Frame:
 
     def take(self, rows: Ints) -> "Frame":
         return Frame(self.design.take(rows), self.names)
+
+    def row(self, i: int) -> Features:
+        if isinstance(self.design, Dense):
+            return np.array(self.design.array[i])
+        starts, positions, values = self.design.data
+        own = slice(starts[i], starts[i + 1])
+        return dict(zip(self.names.take(positions[own]), values[own].tolist(), strict=True))
 
     def positions(self, names: Iterable[str]) -> Ints:
         """Each name's column, or −1."""

@@ -9,7 +9,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from gmcp_bandit.data.buffer import Buffer
-from gmcp_bandit.data.features import Features
+from gmcp_bandit.data.features import Features, by_name
 from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.rows import Frame, RowStore, SavedRows, flushed
 from gmcp_bandit.glm.merging import Targets
@@ -99,6 +99,17 @@ class Data:
 
     def arm_names(self, columns: Ints) -> list[str]:
         return [Factor.of(key).name for key in self.shown.names.take(columns)]
+
+    def newest(self, count: int, entries: int) -> list[Sample]:
+        """Their users, arms and numbers: of so many samples, or fewer if those hold over so many values."""
+        count = min(count, len(self), max(1, entries * len(self) // max(self.users.design.entries, 1)))
+        found = []
+        for i in range(len(self) - count, len(self)):
+            shown = {Factor.of(key): value for key, value in by_name(self.shown.row(i)).items()}
+            features = {factor.name: value for factor, value in shown.items() if factor.is_covariate}
+            sample = Sample(self.users.row(i), float(self.rewards[i]), False, int(self.numbers[i]))
+            found.append(sample._replace(arm=next(iter(shown)).name, arm_features=features))
+        return found
 
     def span(self, start: int, stop: int) -> "Data":
         if (start, stop) == (0, len(self)):
