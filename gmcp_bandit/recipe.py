@@ -88,6 +88,22 @@ class SharedEffects:
 
 
 @dataclass(frozen=True)
+class Rules:
+    """The search for curves, thresholds and covariates that act together."""
+
+    # The variance of a rule's coefficient that is first expected, in units.
+    size: float = 2.0
+    # With k rules found, a search among m counts as one among m/(1 + k) to a power: the first figure, plus
+    # the second times the share that the rules explain.
+    discount: float = 1.3
+    growth: float = 2.0
+    # A sharp condition has more ways to fit noise than a gradual one, and must gain so much more in z².
+    sharp: float = 3.0
+    # The chance that a rule matters to an arm for which it was not found. Else it is `Support.prevalence`.
+    elsewhere: float = 0.3
+
+
+@dataclass(frozen=True)
 class Misspecification:
     """What the terms miss, and must not be taken for a movement or a change."""
 
@@ -140,8 +156,6 @@ class Optimism:
     """The weights of the variances whose root is added to the linear predictor."""
 
     level: float = 2.0
-    # On the log odds of a rare click, a normal law already reaches further than the likelihood does.
-    level_of_clicks: float = 1.5
     # Of what may soon be gone: an arm's drift, and the level of an arm without a fit of its own.
     passing: float = 1.5
     # The limit of a level's weight among very many rivals. The probes make up for it in the long run.
@@ -182,6 +196,7 @@ class Recipe:
     penalties: Penalties = Penalties()
     support: Support = Support()
     effects: SharedEffects = SharedEffects()
+    rules: Rules | None = Rules()
     misspecification: Misspecification = Misspecification()
     movement: Movement = Movement()
     change_points: ChangePoints | None = ChangePoints()

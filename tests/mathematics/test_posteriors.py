@@ -68,7 +68,9 @@ def test_priors_shrink_a_group_without_effect_and_believe_a_lone_large_one():
 def test_an_arms_uncertainty_is_the_laplace_approximation(family):
     rng = np.random.default_rng(0)
     x, scale, prior = rng.normal(2, [1, 3, 9], (80, 3)), np.array([1.0, 3.0, 9.0]), np.array([0.5, 0.01, 2.0])
-    found = uncertainty(data_of(x, [0] * 80, np.ones(80)), FAMILIES[family], np.zeros(80), scale, prior, 0.0)
+    found = uncertainty(
+        data_of(x, [0] * 80, np.ones(80)), FAMILIES[family], np.zeros(80), scale, prior, np.ones(3), 0.0
+    )
     design, user = np.hstack([np.ones((80, 1)), x]), np.array([1, 4.0, -2.0, 7.0])
     covariance = np.linalg.inv(design.T @ design + np.diag(np.r_[0, scale**2 / prior]))
     z = (user[1:] - found.centre) / found.scale

@@ -1,0 +1,87 @@
+"""From the shared model's linear terms to the rules that it lacks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gmcp_bandit.data.rows import Frame
+from gmcp_bandit.data.rule_columns import values_of
+from gmcp_bandit.data.samples import Data
+from gmcp_bandit.glm.families import Family
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.recipe import Rules
+from gmcp_bandit.rules import MISSING_SUFFIX, Condition, Rule
+from gmcp_bandit.terms import Role
+from gmcp_bandit.training.rules.growth import Growth
+from gmcp_bandit.training.rules.splits import OF_ARM, Splitter
+from gmcp_bandit.training.rules.stepwise import Stepwise
+from gmcp_bandit.training.shared.effects import JointFit
+from gmcp_bandit.training.shared.factors import Factors
+from gmcp_bandit.training.shared.selection import Grown
+
+FEWEST_SAMPLES, MOST_SAMPLES = 24, 40_000
+_MOST_OF_USERS, _MOST_OF_ARMS, _MOST_ARMS, _MOST_LINEAR = 128, 32, 32, 96
+
+
+def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> list[Grown]:
+    """`fit` is the shared model of these samples, without rules."""
+    terms, shown = fit.terms, fit.terms.shown
+    sizes = fit.beta**2 * terms.mean_squares / fit.unit
+    of_users = _features(terms.users, terms.of_user, sizes)[:_MOST_OF_USERS]
+    of_arms = _features(shown, terms.of_shown, sizes)[:_MOST_OF_ARMS]
+    if not (of_users or of_arms) or data.rewards.min() == data.rewards.max():
+        return []
+    # A lone arm's own rules would be the shared ones again.
+    busy = (shown.shares * len(data) >= FEWEST_SAMPLES) & (shown.shares < 1)
+    busy &= [factor.role is Role.ARM for factor in shown.factors]
+    arms = np.sort(np.argsort(-shown.shares * busy, kind="stable")[: min(_MOST_ARMS, np.count_nonzero(busy))])
+    keys, arm_of = [shown.names[k] for k in arms.tolist()], data.arms
+    splitter = Splitter(
+        np.vstack([_values(data.users, of_users), _values(data.shown, of_arms)]),
+        [*of_users, *(OF_ARM + name for name in of_arms)],
+        [np.arange(len(data)), *(np.flatnonzero(arm_of == column) for column in data.shown.positions(keys))],
+    )
+    grown = []
+    for node, size in Growth(
+        splitter, _linear_fit(fit, data, family, arms), fit.unit, fit.share_of, recipe
+    ).grown():
+        of_user, of_arm = node.sides()
+        grown.append(Grown(_key(of_user), keys[node.scope - 1] if node.scope else _key(of_arm), size))
+    return grown
+
+
+def _features(side: Factors, of_term: Ints, sizes: Floats) -> list[str]:
+    """Those with the largest linear effects first, and then the commonest."""
+    order = np.argsort(
+        -np.bincount(of_term, sizes, len(side.names)) - 1e-9 * side.shares, kind="stable"
+    ).tolist()
+    return [side.names[j] for j in order if side.factors[j].role is Role.FEATURE]
+
+
+def _values(frame: Frame, names: Sequence[str]) -> Floats:
+    """By name and sample, with NaN for null."""
+    values = values_of(frame, names)
+    if (frame.positions(missing := [name + MISSING_SUFFIX for name in names]) >= 0).any():
+        values[values_of(frame, missing) != 0] = np.nan
+    return values.T
+
+
+def _key(conditions: tuple[Condition, ...]) -> str:
+    if len(conditions) == 1 and conditions[0].is_flag and conditions[0].above:
+        return conditions[0].feature
+    return Rule(conditions).key if conditions else ""
+
+
+def _linear_fit(fit: JointFit, data: Data, family: Family, arms: Ints) -> Stepwise:
+    """The best known of the linear terms, and the levels of these arms, stay free to make room for a rule."""
+    count = min(_MOST_LINEAR, 1 + np.count_nonzero(fit.known > 0.2))
+    free = np.sort(np.argsort(-fit.known, kind="stable")[:count])
+    columns = fit.terms.products.sparse(np.r_[fit.terms.columns[free], arms]).dense()
+    return Stepwise(
+        family,
+        data.rewards,
+        fit.predictor(),
+        np.ascontiguousarray(columns.T, np.float32),
+        np.r_[fit.beta[free], np.zeros(len(arms))],
+        np.r_[fit.priors.variances[free], np.full(len(arms), 25 * fit.unit)],
+    )
