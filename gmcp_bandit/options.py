@@ -112,6 +112,7 @@ class Spec(Strict):
     tuning: Annotated[Literal["auto"] | Constants, BeforeValidator(tuning_of(Constants))] = "auto"
     fit_intercept: bool = True
     standardize: bool = True
+    terms: Literal["auto", "linear"] = Field("auto", description="Whether it may build curves and rules.")
     min_exploration: float = Field(0.0, ge=0, le=1)
     reward_window_seconds: float | None = Field(None, gt=0, le=1e9)
     default_reward: Number | None = None
@@ -140,6 +141,7 @@ class Spec(Strict):
             self.tuning,
             self.fit_intercept,
             self.standardize,
+            self.terms,
             self.max_samples_per_arm,
             self.covariate_types,
         )

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gmcp_bandit.data.moments import MEAN, Moments
-from gmcp_bandit.data.names import Names
+from gmcp_bandit.data.names import Naming
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
@@ -19,7 +19,7 @@ _ENTRIES_WORTH_BOUNDS = 1_000_000
 
 
 class _Warm(NamedTuple):
-    names: Names
+    names: Naming
     steps: TwoSteps
 
 

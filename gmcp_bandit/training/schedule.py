@@ -21,6 +21,7 @@ _log = logging.getLogger(__name__)
 REFIT_GROWTH = 0.04
 # Levels can move at any time, so however many samples there are, only about this many wait for them.
 _LEVELS_EVERY = 100
+_NEWEST_VALUES = 2_000_000
 _ALL = ""
 
 
@@ -97,6 +98,11 @@ class Schedule:
         if self._auto:
             self._refit_shared()
         self._refit(self._arms, exactly=True)
+
+    def newest(self, count: int) -> list[Sample]:
+        sets = [self._samples(name).data() for name in ([_ALL] if self._auto else self._arms)]
+        samples = [sample for data in sets for sample in data.newest(count, _NEWEST_VALUES // len(sets))]
+        return sorted(samples, key=lambda sample: sample.number)[-count:]
 
     def saved(self) -> SavedSchedule:
         samples = {name: self._samples(name).saved() for name in (_ALL, *self._arms)}

@@ -28,6 +28,8 @@ _MAX_ENTRIES = 20_000_000
 _LISTED = 128
 # A penalty that is this far behind in log-likelihood ends the search: denser ones would be no better.
 HOPELESS = 30.0
+# Where the features leave more of the variance than this, a light penalty could only win by luck.
+_USEFUL = 0.98
 
 
 class Basis(Struct, frozen=True):
@@ -162,7 +164,7 @@ def _search(
     λ needs the noise, which only a fit reveals: so start from all the `variance` and work down, as the
     scaled lasso does (Sun and Zhang, 2012).
     """
-    heavy, floor = sum(not point.is_light for point in grid), 1e-8 * variance
+    heavy, floor, useful = sum(not point.is_light for point in grid), 1e-8 * variance, _USEFUL * variance
     errors: list[float] = []
     for point in grid[:heavy]:
         while (found := max(folds.error(point, variance), floor)) < 0.5 * variance:
@@ -174,7 +176,7 @@ def _search(
     errors += errors[-1:] * (heavy - len(errors))
     # The last two differ in their ridge alone. The light points go on from there, while less is better.
     dense = heavy - 2
-    for point in grid[heavy:] if errors[dense] < errors[dense + 1] else ():
+    for point in grid[heavy:] if errors[dense] < min(errors[dense + 1], useful) else ():
         errors.append(max(folds.error(point, variance), floor))
         if errors[-1] > min(errors[dense:]):
             break

@@ -3,6 +3,7 @@
 import math
 
 from gmcp_bandit.data.eligibility import left_out
+from gmcp_bandit.data.names import Naming
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.solver import Solution
@@ -12,7 +13,7 @@ from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.terms import Linear
 from gmcp_bandit.training.auto.cross_validation import Basis, checkpoint, cross_validate
 from gmcp_bandit.training.auto.offsets import EffectsOnSamples, prepare, present_level, since_change
-from gmcp_bandit.training.auto.prior import arm_prior
+from gmcp_bandit.training.auto.prior import arm_prior, belief_in_rules
 from gmcp_bandit.training.auto.support import LatestSupport, PenaltyWeights
 from gmcp_bandit.training.auto.uncertainty import uncertainty
 from gmcp_bandit.training.estimator import Estimator
@@ -28,6 +29,7 @@ class AutoLearner:
         self._family = FAMILIES[spec.family]
         self.samples = SampleSet(spec.max_samples_per_arm)
         self._estimator, self._effects = Estimator(spec, tolerance=2e-5), EffectsOnSamples()
+        self._names: Naming | None = None
 
     @property
     def nbytes(self) -> int:
@@ -76,11 +78,13 @@ class AutoLearner:
         family, recipe, estimator = self._family, self._recipe, self._estimator
         checkpoint, levels = (shared.checkpoint, shared.levels) if shared else (None, None)
         data = since_change(self.samples.data(), self._arm, checkpoint)
-        prepared = prepare(data, self._arm, family, checkpoint, levels, self._effects)
+        prepared = prepare(data, self._arm, family, checkpoint, levels, self._effects, self._names)
+        self._names = prepared.data.users.names
         data, in_random = prepared.data, prepared.data.where(prepared.data.random)
         base, common = checkpoint.effects.on_users() if checkpoint else Linear()
 
-        prior = arm_prior(data, weights, common, estimator.scale(data), self._spec.standardize, recipe)
+        rules = belief_in_rules(checkpoint, self._arm, recipe)
+        prior = arm_prior(data, weights, common, rules, estimator.scale(data), self._spec.standardize, recipe)
         point, mean, variance = prior.point, float(data.rewards.mean()), float(data.rewards.var())
         noise, curvature = weights.noise or math.sqrt(variance), sample_curvature(family, data.rewards)
         least_ridge = 0.0 if family.name == "linear" or point.is_light else recipe.penalties.least_ridge
@@ -89,7 +93,7 @@ class AutoLearner:
         whole, eta = estimator.solve("whole", data, penalty)
         random, _ = estimator.solve("random", in_random, random_penalty)
         variances = prior.variances(whole.columns, recipe.optimism)
-        spread = uncertainty(data, family, eta, prior.scale, variances, recipe.curvature_floor)
+        spread = uncertainty(data, family, eta, prior.scale, variances, prior.counts, recipe.curvature_floor)
         error, anchor = self._held_out_error(data, random) if len(in_random) else None, None
         if shared:
             intercept, anchor = present_level(prepared, whole.intercept, eta, self._arm, family, shared)

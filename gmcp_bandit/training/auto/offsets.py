@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gmcp_bandit.data.buffer import Buffer
+from gmcp_bandit.data.names import Naming
 from gmcp_bandit.data.outliers import winsorized, winsorized_rewards
+from gmcp_bandit.data.rule_columns import with_rules
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import Family, matching_intercept
 from gmcp_bandit.kernel import Floats
@@ -57,6 +59,7 @@ def prepare(
     checkpoint: Checkpoint | None,
     levels: Levels | None = None,
     effects: EffectsOnSamples | None = None,
+    names: Naming | None = None,
 ) -> Prepared:
     """Winsorize the samples, and give them the shared effects and the levels of their time as an offset."""
     users, capped_covariates = winsorized(data.users)
@@ -73,7 +76,8 @@ def prepare(
     offset = (effects or EffectsOnSamples())(checkpoint.effects, capped_data) + level_at(common, data.times)
     if levels and arm in levels.paths:
         offset += level_at(Path(common.edges, levels.paths[arm]), data.times)
-    data = replace(data, rewards=pooled(data, checkpoint.amounts), offset=offset)
+    users = with_rules(users, checkpoint.rules, names)
+    data = replace(data, users=users, rewards=pooled(data, checkpoint.amounts), offset=offset)
     pooled_away = 0.0 if data.rewards is rewards else float(rewards.mean() - data.rewards.mean())
     return Prepared(data, pooled_away, capped, capped_covariates)
 

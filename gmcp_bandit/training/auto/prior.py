@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.model import Checkpoint
 from gmcp_bandit.recipe import GridPoint, Optimism, Recipe
 from gmcp_bandit.training.auto.support import PenaltyWeights
 from gmcp_bandit.training.penalties import BARRED
@@ -22,10 +23,10 @@ class ArmPrior(NamedTuple):
     features: int
     scale: Floats
     penalty_factor: Floats
-    # The chance of mattering; whether it may be selected; whether it soon could be.
+    # The chance of mattering; whether it earns optimism; and in how many samples it matters that it does.
     belief: Floats
-    allowed: NDArray[np.bool_]
     doubted: NDArray[np.bool_]
+    counts: Floats
 
     def variances(self, selected: Ints, recipe: Optimism) -> Floats:
         """Of the slopes, in units of `scale`, over one sample's noise: the chance of mattering / ridge."""
@@ -34,20 +35,31 @@ class ArmPrior(NamedTuple):
             return np.where(self.doubted, min(1 / ridge, recipe.light_variance), 0.0)
         variances = np.maximum(self.belief / max(ridge, 1), recipe.unselected_variance * math.sqrt(ridge))
         variances[selected] = 1 / max(ridge, 1)
-        variances *= self.allowed
+        variances *= self.doubted
         return variances
+
+
+def belief_in_rules(checkpoint: Checkpoint | None, arm: str, recipe: Recipe) -> Floats:
+    """The chance that each matters to this arm."""
+    if not (checkpoint and recipe.rules):
+        return np.zeros(0)
+    belief = np.full(len(checkpoint.rules), recipe.rules.elsewhere)
+    belief[checkpoint.own_rules.get(arm, [])] = recipe.support.prevalence
+    return belief
 
 
 def arm_prior(
     data: Data,
     weights: PenaltyWeights,
     common: Collection[str],
+    rules: Floats,
     scale: Floats,
     standardize: bool,
     recipe: Recipe,
 ) -> ArmPrior:
-    """`common` are the features with a shared effect. The arms' pooled scales go into `scale`.
+    """`common` are the features with a shared effect, and `rules` is the belief in the first columns.
 
+    The arms' pooled scales go into `scale`.
     A feature's penalty factor falls from 1 + surcharge to 1 − relief as the belief in it rises from 0 to 1.
     """
     support = recipe.support
@@ -62,11 +74,15 @@ def arm_prior(
     shared = data.users.positions(common)
     shared = shared[shared >= 0]
     belief[shared] = np.maximum(belief[shared], support.relief * focus)
+    belief[: len(rules)] = rules
     point, factor = weights.point(focus**2), np.where(allowed, 1.0, BARRED)
+    # A rule holds for many users, even if this arm has met none of them.
+    doubted, reach = allowed | (point.is_light & (counts == 1)), counts + (counts > 0)
+    doubted[: len(rules)], reach[: len(rules)] = True, reach[: len(rules)].clip(len(data) / 2)
     if point.is_light:
-        return ArmPrior(point, d, scale, factor, belief, allowed, allowed | (counts == 1))
-    surcharge, believed = support.surcharge * weights.agreement(d), np.union1d(columns[known], shared)
+        return ArmPrior(point, d, scale, factor, belief, doubted, reach)
+    surcharge, believed = support.surcharge * weights.agreement(d), np.flatnonzero(belief)
     factor *= 1 + surcharge
     factor[believed] *= 1 - belief[believed] * (support.relief + surcharge) / (1 + surcharge)
     factor[shared] *= 1 - support.relief * focus
-    return ArmPrior(point, d, scale, factor, belief, allowed, allowed)
+    return ArmPrior(point, d, scale, factor, belief, doubted, reach)

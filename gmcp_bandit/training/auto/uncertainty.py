@@ -15,19 +15,25 @@ _MAX_ROWS = 4_000
 
 
 def uncertainty(
-    data: Data, family: Family, eta: Floats, scale: Floats, prior: Floats, curvature_floor: float
+    data: Data,
+    family: Family,
+    eta: Floats,
+    scale: Floats,
+    prior: Floats,
+    counts: Floats,
+    curvature_floor: float,
 ) -> Uncertainty:
     """The Laplace approximation, on the features that add most variance to a typical prediction.
 
         var η(x) = φ·(1/Σw + zᵀAz)        A = (ZᵀWZ + diag(1/prior))⁻¹
 
     W holds the samples' curvatures at `eta`, the fit's linear predictor. z is x less its mean under W, in
-    units of `scale`. `prior` is each slope's prior variance in those units, over the noise of one sample.
+    units of `scale`. `prior` is each slope's prior variance in those units, over the noise of one sample,
+    and `counts` say how common each feature is.
     """
     n = len(data)
     typical = typical_curvature(family, data.rewards)
-    counts = data.users.moments.counts
-    columns = np.sort(_largest(prior * (counts + (counts > 0)), _MAX_FEATURES))
+    columns = np.sort(_largest(prior * counts, _MAX_FEATURES))
     if not len(columns):
         return Uncertainty(1 / (n * typical))
     # Evenly spaced rows stand for all of them.

@@ -6,6 +6,8 @@ Each arm's own effects are among the terms. Without them, an arm that is played 
 it suits would pass its merits off as theirs.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -18,7 +20,7 @@ from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import Effects
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.training.shared.priors import Priors
-from gmcp_bandit.training.shared.selection import FEATURE, OWN, USER, Terms, select_terms
+from gmcp_bandit.training.shared.selection import FEATURE, OWN, USER, Grown, Terms, select_terms
 
 _ROUNDS, _MOST_ROUNDS, _UPDATES_PER_ROUND = 4, 10, 2
 # Distances between two linear predictors, as standard deviations.
@@ -30,9 +32,11 @@ _LOGISTIC_VARIANCE = 3.29
 class JointFit:
     """A Laplace approximation, by Newton steps from which the arms' levels are eliminated."""
 
-    def __init__(self, data: Data, family: Family, recipe: Recipe, log_unit: float = 1.0) -> None:
+    def __init__(
+        self, data: Data, family: Family, recipe: Recipe, log_unit: float = 1.0, grown: Sequence[Grown] = ()
+    ) -> None:
         self._family, self._y, self.recipe = family, data.rewards, recipe
-        self.terms: Terms = select_terms(data, family, recipe.effects)
+        self.terms: Terms = select_terms(data, family, recipe.effects, grown)
         self.arm_columns, self.arms = np.unique(data.arms, return_inverse=True)
         self._rows = self.terms.products.sparse(self.terms.columns)
         self._design: Design = self._rows.packed()
@@ -46,7 +50,7 @@ class JointFit:
         self.offset: Floats = np.zeros(len(data))
         self._gram: Floats | None = None
         self._curved_at = self.offset
-        self._known = np.zeros(len(self.beta))
+        self.known = np.zeros(len(self.beta))
         self.dispersion = self._measure_dispersion()
         self.improve(_ROUNDS)
 
@@ -89,7 +93,7 @@ class JointFit:
             for _ in range(_UPDATES_PER_ROUND):
                 beta, variances = self._solve(np.arange(len(self.beta)))
                 self.priors.update(beta, variances)
-            self._known = np.clip(1 - variances / self.priors.variances, 0, 1)
+            self.known = np.clip(1 - variances / self.priors.variances, 0, 1)
             self._move(beta)
             self._measure_levels()
             self.dispersion = self._measure_dispersion()
@@ -141,18 +145,17 @@ class JointFit:
 
     def _keep_only(self, kept: NDArray[np.bool_]) -> None:
         """Let these terms make up for the rest. Among sure things, one Newton step can land far off."""
-        before, beta = self._loss(), np.zeros(len(kept))
-        beta[kept] = self._solve(np.flatnonzero(kept), with_variances=False)[0]
-        self.beta, self.levels = beta.copy(), self._levels_for(beta)
-        if self._family.name == "linear" or self._loss() < before + np.count_nonzero(~kept):
-            return
-        for _ in range(_MOST_ROUNDS):
-            before, self._gram = self._loss(), None
-            self._linearise()
+        whole, beta, self.beta = self._loss(), np.zeros(len(kept)), self.beta * kept
+        for round in range(_MOST_ROUNDS):
+            before = self._loss()
             beta[kept] = self._solve(np.flatnonzero(kept), with_variances=False)[0]
             self._move(beta)
-            if self._loss() > before - 1:
+            if self._family.name == "linear" or self._loss() < whole + np.count_nonzero(~kept):
                 return
+            if round and self._loss() > before - 1:
+                return
+            self._gram = None
+            self._linearise()
 
     def _linearise(self) -> None:
         """The quadratic model of the log-likelihood in the terms, with each level at its best.
@@ -228,14 +231,16 @@ class JointFit:
     def _measure_levels(self) -> None:
         scores = self.levels * (self.information + 1 / self.level_variance)
         # The constant and the arms' features have already taken their share of the levels' spread.
-        taken = 1 + self._known[self.terms.kinds == FEATURE].sum()
+        taken = 1 + self.known[self.terms.kinds == FEATURE].sum()
         trust = self.recipe.effects.trust
         expected = trust * self.recipe.effects.expected_of_arms * self.unit
+        # On a log scale, the levels of arms that never fail would move apart without end.
+        most = np.inf if self._family.name == "linear" else self.recipe.effects.most * self.unit
         for _ in range(10):
             shrink = 1 / (self.information + 1 / self.level_variance)
             known = float(self.information @ shrink)
             squares = float(np.square(scores * shrink).sum())
-            self.level_variance = (squares + expected) / (max(known - taken, known / 2) + trust)
+            self.level_variance = min((squares + expected) / (max(known - taken, known / 2) + trust), most)
 
     def _measure_dispersion(self) -> float:
         if self._family.name == "logistic":
@@ -245,7 +250,7 @@ class JointFit:
             float(np.square(self._y - mean).sum()),
             float(curvatures(self._family, mean).mean()),
         )
-        known = self._known.sum() + min(len(self.levels), len(mean) / 4)
+        known = self.known.sum() + min(len(self.levels), len(mean) / 4)
         # The rewards' whole variance counts as one sample, and a little for good, so no fit is exact.
         noise = (squares + self._variance) / (max(len(mean) - known, 0) + 1) + 1e-8 * self._variance
         return noise if self._family.name == "linear" else max(1.0, noise / typical)

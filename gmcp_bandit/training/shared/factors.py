@@ -7,11 +7,13 @@ import numpy as np
 
 from gmcp_bandit.data.moments import COUNT, HIGH, MEAN, SQUARES
 from gmcp_bandit.data.rows import Frame
+from gmcp_bandit.data.rule_columns import with_rules
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.design import Compressed, Dense, Sparse
 from gmcp_bandit.glm.products import Products
 from gmcp_bandit.kernel import Floats, Indices, Ints, kernel
 from gmcp_bandit.model import Effects, Path
+from gmcp_bandit.rules import rules_among
 from gmcp_bandit.terms import Factor, Role
 
 
@@ -66,7 +68,9 @@ def level_at(path: Path, times: Floats) -> Floats | float:
 def _used(frame: Frame, names: Sequence[str], centres: Sequence[float], factors: Ints) -> tuple[Sparse, Ints]:
     """The matrix of just these factors, and their places in it."""
     used = np.union1d([0], factors)
-    columns = frame.positions([names[j] for j in used[1:].tolist()])
+    keys = [names[j] for j in used[1:].tolist()]
+    frame = with_rules(frame, rules_among(keys))
+    columns = frame.positions(keys)
     return _matrix(frame, columns, np.array(centres)[used], np.ones(len(used))), np.searchsorted(
         used, factors
     )

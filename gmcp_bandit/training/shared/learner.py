@@ -14,18 +14,21 @@ from gmcp_bandit.data.outliers import winsorized, winsorized_rewards
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.model import Checkpoint, Levels, Path, SharedModel
+from gmcp_bandit.model import Amounts, Checkpoint, Levels, Path, SharedModel
 from gmcp_bandit.options import Spec
 from gmcp_bandit.recipe import Recipe
-from gmcp_bandit.terms import arm_key
+from gmcp_bandit.rules import rules_among
+from gmcp_bandit.terms import Factor, Role, arm_key
+from gmcp_bandit.training.rules.proposal import FEWEST_SAMPLES, MOST_SAMPLES, propose_rules
 from gmcp_bandit.training.shared.amounts import fit_amounts, pooled
 from gmcp_bandit.training.shared.change_points import find_changes
+from gmcp_bandit.training.shared.checkpoints import SEARCH_EVERY, checkpoint_sizes, rows_up_to
 from gmcp_bandit.training.shared.effects import JointFit
 from gmcp_bandit.training.shared.factors import predict
 from gmcp_bandit.training.shared.levels import Drift, LevelTracker, Noise, Observed
+from gmcp_bandit.training.shared.selection import Grown
 
 MAX_SAMPLES, _MAX_ENTRIES = 200_000, 10_000_000
-_GROWTH = 0.12
 _WAITS_LOOKED_AT = 20_000
 
 
@@ -44,17 +47,20 @@ class SharedLearner:
         self._family, self._recipe = FAMILIES[spec.family], recipe
         self.samples = SampleSet(min(MAX_SAMPLES, spec.max_samples_per_arm), _MAX_ENTRIES)
         self._fitted: _CheckpointFit | None = None
+        self._rules = recipe.rules if spec.terms == "auto" and spec.fit_intercept else None
+        # The rules, and how many samples had been seen when they were grown.
+        self._grown: tuple[list[Grown], int] = [], 0
 
     @property
     def nbytes(self) -> int:
         return self.samples.nbytes + 16 * len(self.samples)
 
     def forget_fits(self) -> None:
-        self._fitted = None
+        self._fitted, self._grown = None, ([], 0)
 
     def checkpoint_effort(self) -> int:
         """The number of values in the checkpoint that is due; 0 if none is."""
-        if self._fitted and self._fitted.checkpoint.size >= self._checkpoint_size():
+        if self._fitted and self._fitted.checkpoint.size >= checkpoint_sizes(self.samples)[0]:
             return 0
         data = self.samples.data()
         return data.users.design.entries + data.shown.design.entries
@@ -65,51 +71,52 @@ class SharedLearner:
         if not len(data):
             return None
         if checkpoint and self.checkpoint_effort():
-            size, room = self._checkpoint_size(), self.samples.capacity
-            stop = max(1, len(data) - (self.samples.seen - size))
-            # As many as are sure to be kept until the next checkpoint.
-            start = max(0, stop - max(1, int(room * (1 - _GROWTH))))
-            self._fitted = self._fit(data.span(start, stop), size)
+            self._fitted = self._fit(data, *checkpoint_sizes(self.samples))
         return self._fitted and SharedModel(
             self._fitted.checkpoint, self._track(data, self._fitted, registered)
         )
 
-    def _checkpoint_size(self) -> int:
-        seen, size = self.samples.seen, 0
-        # Once the set is full, checkpoints come at a steady pace.
-        longest = max(1, int(_GROWTH * self.samples.capacity))
-        if len(self.samples) < min(seen, self.samples.capacity):
-            longest = 1 << max(0, int(_GROWTH * len(self.samples)).bit_length() - 1)
-        while (step := max(1, int(size * _GROWTH))) < longest:
-            if size + step > seen:
-                return size
-            size += step
-        return seen - (seen - size) % longest
-
-    def _fit(self, data: Data, size: int) -> _CheckpointFit:
+    def _prepared(self, data: Data) -> tuple[Data, Amounts | None]:
         data = replace(data, users=winsorized(data.users)[0], shown=winsorized(data.shown)[0])
         data = data.with_rewards(self._winsorized(data.rewards))
         amounts = fit_amounts(data, self._family, self._recipe)
-        data = data.with_rewards(pooled(data, amounts))
-        fit, tracker = self._joint(data)
+        return data.with_rewards(pooled(data, amounts)), amounts
+
+    def _fit(self, kept: Data, size: int, searched: int) -> _CheckpointFit:
+        rows = rows_up_to(self.samples, size, MAX_SAMPLES, 1)
+        (data, amounts), linear = self._prepared(kept.span(*rows)), None
+        if self._rules and searched != self._grown[1] and searched >= FEWEST_SAMPLES:
+            recent_rows = rows_up_to(self.samples, searched, MOST_SAMPLES, SEARCH_EVERY)
+            recent = data if recent_rows == rows else self._prepared(kept.span(*recent_rows))[0]
+            linear = self._joint(recent, [])
+            self._grown = propose_rules(linear[0], recent, self._family, self._rules), searched
+            linear = linear if recent is data else None
+        grown = self._grown[0]
+        fit, tracker = linear if linear and not grown else self._joint(data, grown)
         names = data.arm_names(fit.arm_columns)
         found = find_changes(fit, data, self._family)
         changes = {names[k]: time for k, time in found.of_arms.items()}
         if changes or found.of_all is not None:
             data = _since_changes(data, changes, found.of_all)
-            fit, tracker = self._joint(data)
+            fit, tracker = self._joint(data, grown)
         effects = fit.pruned()
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
         unused = left_out(data.users, data.dated)
         unused |= {f"arm.{name}": why for name, why in left_out(data.shown, data.dated).items()}
-        checkpoint = Checkpoint(size, len(data), effects, common, amounts, changes, found.of_all, unused)
+        rules, own = rules_among(term.user for term in grown), dict[str, list[int]]()
+        for term in grown:
+            if (factor := Factor.of(term.shown)).role is Role.ARM:
+                own.setdefault(factor.name, []).append(rules.index(term.user))
+        checkpoint = Checkpoint(
+            size, len(data), effects, common, amounts, changes, found.of_all, unused, rules, own
+        )
         levels = dict(zip(data.arm_names(fit.arm_columns), fit.levels.tolist(), strict=True))
         on_samples = predict(effects, data, own=True)
         return _CheckpointFit(checkpoint, _noise(fit), tracker.drift, levels, data.numbers.copy(), on_samples)
 
-    def _joint(self, data: Data) -> tuple[JointFit, LevelTracker]:
+    def _joint(self, data: Data, grown: list[Grown]) -> tuple[JointFit, LevelTracker]:
         """The effects as if nothing moved; then, if levels did, again with that allowed for."""
-        fit = JointFit(data, self._family, self._recipe)
+        fit = JointFit(data, self._family, self._recipe, grown=grown)
         for _ in range(2):
             seen = Observed(data.rewards, fit.effects_on_samples(), fit.arms, data.times)
             tracker = LevelTracker(seen, self._family, _noise(fit), fit.levels, self._recipe)

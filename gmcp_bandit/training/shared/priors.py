@@ -82,4 +82,4 @@ def _field(factor: Factor) -> str:
     """The values of one category are alike, and so are all plain numbers, and all arms."""
     if factor.category is not None:
         return factor.category + "="
-    return {Role.CONSTANT: "", Role.ARM: "arm"}.get(factor.role, "number")
+    return {Role.CONSTANT: "", Role.ARM: "arm", Role.RULE: "rule"}.get(factor.role, "number")

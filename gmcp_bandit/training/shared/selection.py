@@ -1,12 +1,14 @@
 """Chooses the shared model's terms, among the products of a user's feature and one of what was shown."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.rows import Frame
+from gmcp_bandit.data.rule_columns import with_rules
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.design import Columns
 from gmcp_bandit.glm.families import Family
@@ -15,6 +17,7 @@ from gmcp_bandit.glm.products import Products
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.recipe import SharedEffects
+from gmcp_bandit.rules import is_rule, rules_among
 from gmcp_bandit.terms import Role
 from gmcp_bandit.training.penalties import BARRED, MCP_A, sample_curvature
 from gmcp_bandit.training.shared.factors import Factors
@@ -27,6 +30,14 @@ _COMMON_PER_ROW = 100
 _TERMS_PER_ROW = 128
 # The kinds of term. Each has its own typical size.
 CONSTANT, USER, FEATURE, PRODUCT, OWN, SLOT = range(6)
+
+
+class Grown(NamedTuple):
+    """A term with a rule: the keys of its two factors, and a first guess at its coefficient."""
+
+    user: str
+    shown: str
+    size: float
 
 
 class Terms(NamedTuple):
@@ -52,10 +63,11 @@ class Terms(NamedTuple):
         return self.columns % len(self.shown.names)
 
 
-def select_terms(data: Data, family: Family, recipe: SharedEffects) -> Terms:
-    """Those that 2sWL selects; then the commonest, where a weak effect would be worth most."""
-    users = Factors.of(data.users, _user_columns(data, family))
-    shown = Factors.of(data.shown, _shown_columns(data, np.unique(data.arms)))
+def select_terms(data: Data, family: Family, recipe: SharedEffects, grown: Sequence[Grown] = ()) -> Terms:
+    """Those that were `grown` or that 2sWL selects; then the commonest, where a weak effect is worth most."""
+    users = _with_rules(data.users, _user_columns(data, family), rules_among(term.user for term in grown))
+    of_shown = _shown_columns(data, np.unique(data.arms))
+    shown = _with_rules(data.shown, of_shown, rules_among(term.shown for term in grown))
     products, n = Products(users.matrix, shown.matrix), len(data)
     kinds = _kinds(users, shown).reshape(-1)
     shares = np.outer(users.shares, shown.shares).reshape(-1)
@@ -64,18 +76,28 @@ def select_terms(data: Data, family: Family, recipe: SharedEffects) -> Terms:
     # The arms' levels are no terms, but without them here their products would stand in for them.
     selectable = allowed & (shares * n >= 3)
     selectable[1 : len(shown.names)] = True
-    selectable &= mean_squares > 0
+    # A rule's products are those that it was grown for. Each arm then tries all the rules itself.
+    built = np.logical_or.outer(list(map(is_rule, users.names)), list(map(is_rule, shown.names))).reshape(-1)
+    selectable &= (mean_squares > 0) & ~built
     fit = _select(products, data.rewards, family, np.sqrt(mean_squares), selectable)
     selected = fit.dense(len(kinds)) * allowed
     chosen = np.argsort(-np.abs(fit.values) * np.sqrt(mean_squares[fit.columns]), kind="stable")
     chosen = fit.columns[chosen][allowed[fit.columns[chosen]]][: _MOST_TERMS // 2]
+    left, right = ({key: j for j, key in enumerate(side.names)} for side in (users, shown))
+    for user, factor, size in grown:
+        if user in left and factor in right and mean_squares[at := left[user] * len(right) + right[factor]]:
+            chosen, selected[at] = np.append(chosen, at), size
     main = recipe.main_effect_worth
     worth = shares * np.choose(kinds.clip(0), [0, main, main, 1, 1, 1e9]) * (selected == 0)
-    rest = np.flatnonzero(worth * n >= 1)
-    rest = rest[np.argsort(-worth[rest], kind="stable")][: min(_MOST_TERMS, 64 + 2 * n) - len(chosen)]
+    rest = np.flatnonzero((worth * n >= 1) & ~built)
+    rest = rest[np.argsort(-worth[rest], kind="stable")][: max(0, min(_MOST_TERMS, 64 + 2 * n) - len(chosen))]
     rest = rest[np.cumsum(shares[rest]) <= _TERMS_PER_ROW]
-    columns = np.sort(np.r_[0, chosen, rest])
+    columns = np.unique(np.r_[0, chosen, rest])
     return Terms(users, shown, columns, kinds[columns], mean_squares[columns], selected[columns])
+
+
+def _with_rules(frame: Frame, columns: Ints, rules: list[str]) -> Factors:
+    return Factors.of(with_rules(frame, rules), np.r_[np.arange(len(rules)), len(rules) + columns])
 
 
 def _kinds(users: Factors, shown: Factors) -> Ints:
