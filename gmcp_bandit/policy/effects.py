@@ -3,10 +3,21 @@
 import numpy as np
 
 from gmcp_bandit.data.features import Features
+from gmcp_bandit.data.rule_columns import (
+    FEATURE,
+    FULLY_AT,
+    MISSING,
+    OF_RULE,
+    SIGN,
+    THRESHOLD,
+    condition_table,
+    holds,
+)
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
 from gmcp_bandit.model import Effects
 from gmcp_bandit.policy.candidates import Candidates
 from gmcp_bandit.policy.index import Lookup
+from gmcp_bandit.rules import rules_among
 from gmcp_bandit.terms import Factor, Role
 
 # The rows of `EffectsIndex.parts`: the terms on a candidate's features, those that only an arm without
@@ -17,15 +28,16 @@ OF_FEATURES, OF_REST, FEATURES_VARIANCE, REST_VARIANCE = range(4)
 class EffectsIndex:
     def __init__(self, effects: Effects) -> None:
         self.effects = effects
-        self._users = Lookup({name: j for j, name in enumerate(effects.users) if j})
-        features, arms = (
-            {factor.name: k for k, factor in enumerate(map(Factor.of, effects.shown)) if factor.role is role}
-            for role in (Role.FEATURE, Role.ARM)
-        )
-        self._features, self._arms, self.has_features = Lookup(features), Lookup(arms), bool(features)
-        self._terms: tuple[Floats, Floats, Ints, Ints, Floats, Floats] = (
-            np.array(effects.user_centres),
-            np.array(effects.shown_centres),
+        self._users, *users = _side(effects.users, effects.user_centres)
+        self._features, *shown = _side(effects.shown, effects.shown_centres)
+        factors = list(map(Factor.of, effects.shown))
+        self._arms = Lookup({factor.name: k for k, factor in enumerate(factors) if factor.role is Role.ARM})
+        self.has_features = any(factor.is_covariate for factor in factors)
+        self._terms: tuple[Floats, Floats, Floats, Floats, Ints, Ints, Floats, Floats] = (
+            users[0],
+            users[1],
+            shown[0],
+            shown[1],
             np.array(effects.of_user, np.int64),
             np.array(effects.of_shown, np.int64),
             np.array(effects.coefficients),
@@ -47,6 +59,25 @@ class EffectsIndex:
         )
 
 
+def _side(keys: list[str], centres: list[float]) -> tuple[Lookup, Floats, Floats]:
+    """With its rules' conditions and its centres. The features that only rules need follow the factors."""
+    places, rules = {key: j for j, key in enumerate(keys)}, rules_among(keys)
+    conditions = condition_table(rules, lambda name: places.setdefault(name, len(places)))
+    conditions[:, OF_RULE] = [places[rules[int(k)]] for k in conditions[:, OF_RULE]]
+    lookup = Lookup({name: j for name, j in places.items() if j})
+    return lookup, conditions, np.pad(centres, (0, len(places) - len(keys)))
+
+
+@brief_kernel
+def _fill_in_rules(x: Floats, conditions: Floats) -> None:
+    for c in range(len(conditions)):
+        x[int(conditions[c, OF_RULE])] = 1
+    for c in range(len(conditions)):
+        value = np.nan if x[int(conditions[c, MISSING])] else x[int(conditions[c, FEATURE])]
+        form = conditions[c, SIGN], conditions[c, THRESHOLD], conditions[c, FULLY_AT]
+        x[int(conditions[c, OF_RULE])] *= holds(value, *form)
+
+
 @brief_kernel
 def _parts(
     users: Ints,
@@ -55,7 +86,9 @@ def _parts(
     starts: Ints,
     features: Ints,
     values: Floats,
+    user_conditions: Floats,
     user_centres: Floats,
+    conditions: Floats,
     centres: Floats,
     of_user: Ints,
     of_shown: Ints,
@@ -63,11 +96,13 @@ def _parts(
     variances: Floats,
 ) -> Floats:
     """For each candidate, Σ βₜ·uₜ·sₜ and Σ var(βₜ)·(uₜ·sₜ)² over the terms, with u and s centred."""
-    x = -user_centres
-    x[0] = 1
+    x = np.zeros(len(user_centres))
     for i in range(len(users)):
         if users[i] >= 0:
-            x[users[i]] += user_values[i]
+            x[users[i]] = user_values[i]
+    _fill_in_rules(x, user_conditions)
+    x -= user_centres
+    x[0] = 1
     # For this user, each factor of what is shown has one slope.
     slopes, variance_of = np.zeros(len(centres)), np.zeros(len(centres))
     for t in range(len(coefficients)):
@@ -77,14 +112,23 @@ def _parts(
     for k in range(len(centres)):
         at_zero -= slopes[k] * centres[k]
         variance_at_zero += variance_of[k] * centres[k] ** 2
-    out = np.zeros((4, len(arms)))
+    out, shown, rules = (
+        np.zeros((4, len(arms))),
+        np.zeros(len(centres)),
+        conditions[:, OF_RULE].astype(np.int64),
+    )
     for c in range(len(arms)):
-        effect, variance = at_zero, variance_at_zero
-        for i in range(starts[c], starts[c + 1]):
-            k = features[i]
-            if k >= 0:
-                effect += slopes[k] * values[i]
-                variance += variance_of[k] * values[i] * (values[i] - 2 * centres[k])
+        effect, variance, own = at_zero, variance_at_zero, features[starts[c] : starts[c + 1]]
+        for i in range(len(own)):
+            if own[i] >= 0:
+                shown[own[i]] = values[starts[c] + i]
+        _fill_in_rules(shown, conditions)
+        for factors in (own, rules):
+            for k in factors:
+                if k >= 0:
+                    effect += slopes[k] * shown[k]
+                    variance += variance_of[k] * shown[k] * (shown[k] - 2 * centres[k])
+                    shown[k] = 0
         out[OF_FEATURES, c], out[OF_REST, c] = effect, slopes[0]
         out[FEATURES_VARIANCE, c] = max(variance, 0.0)
         if arms[c] >= 0:

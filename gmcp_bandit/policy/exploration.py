@@ -42,6 +42,8 @@ class Exploration(NamedTuple):
     probes: float = 0.0
     # The weight, in the bonus, of the variance of the shared terms.
     term_weight: float = 0.0
+    # NaN if rewards have no bound.
+    best_reward: float = math.nan
 
 
 def explore(
@@ -90,7 +92,9 @@ def _by_optimism(
         ]
         table[BASE] += np.nan_to_num(fits.reward_mean) ** 2 * variances
     table = np.hstack([table, unfitted]) if spec.open_arms else table
-    return Exploration(t0, table, True, probes=recipe.draws.probes, term_weight=recipe.optimism.shared_terms)
+    is_bounded = spec.family == "logistic" or (shared and shared.levels.rewards == (0, 1))
+    best = float(not spec.lower_is_better) if is_bounded else math.nan
+    return Exploration(t0, table, True, math.inf, recipe.draws.probes, recipe.optimism.shared_terms, best)
 
 
 def _without_fit(shared: SharedModel | None, clock: int, least_rate: float, recipe: Recipe) -> Floats:

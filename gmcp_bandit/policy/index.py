@@ -11,11 +11,24 @@ from numpy.typing import NDArray
 
 from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.features import Features, position_names
+from gmcp_bandit.data.rule_columns import (
+    FEATURE,
+    FULLY_AT,
+    MISSING,
+    OF_RULE,
+    SIGN,
+    THRESHOLD,
+    condition_table,
+    holds,
+)
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
 from gmcp_bandit.model import ArmModel
+from gmcp_bandit.rules import rules_among
 
-# By arm: where its entries, its centres and its matrix lie.
-_FIRST, _LAST, _CENTRES, _SIZE, _MATRIX = range(5)
+# By arm: where its features' entries lie, which its rules' follow; its centres; its matrix; its conditions.
+_FIRST, _LAST, _CENTRES, _SIZE, _MATRIX, _FIRST_CONDITION, _LAST_CONDITION = _PLACES = range(7)
+# Rules are numbered from here, so that they sort after all features.
+_FIRST_RULE = 1 << 62
 # By entry, an arm's use of one feature: in β-random, in β-whole, and as which z, on what scale.
 _RANDOM, _WHOLE, _Z, _INVERSE_SCALE = range(4)
 
@@ -65,11 +78,14 @@ class _Arena:
         self.numbers: dict[str, int] = defaultdict(count().__next__)
         self.features, self.entries = Buffer(np.zeros(0, np.int64)), Buffer(np.zeros((0, 4)))
         self.centres, self.matrices = Buffer(np.zeros(0)), Buffer(np.zeros(0, np.float32))
+        self.conditions = Buffer(np.zeros((0, 6)))
 
     def add(self, model: ArmModel) -> list[int]:
         random, whole, spread = model.random.coefficients, model.whole.coefficients, model.uncertainty
         names, centre, scale = (spread.names, spread.centre, spread.scale) if spread else ([], [], [])
-        numbers = np.array([self.numbers[name] for name in (*random, *whole, *names)], np.int64)
+        keys = (*random, *whole, *names)
+        rules = dict(zip(rules_among(keys), count(_FIRST_RULE)))
+        numbers = np.array([rules.get(key) or self.numbers[key] for key in keys], np.int64)
         features, places = np.unique(numbers, return_inverse=True)
         entries, uncertain = np.zeros((len(features), 4)), places[len(random) + len(whole) :]
         entries[places[: len(random)], _RANDOM] = list(random.values())
@@ -79,12 +95,14 @@ class _Arena:
             1 / np.array(scale),
         )
         first = len(self.features.view)
-        place = [first, first + len(features), len(self.centres.view), len(names), len(self.matrices.view)]
+        place = [first, first + len(features) - len(rules), len(self.centres.view), len(names)]
+        place += [len(self.matrices.view), len(self.conditions.view)]
+        self.conditions.extend(condition_table(list(rules), self.numbers.__getitem__))
         self.features.extend(features)
         self.entries.extend(entries)
         self.centres.extend(np.array(centre) / scale)
         self.matrices.extend(np.frombuffer(spread.matrix if spread else b"", "<f4"))
-        return place
+        return [*place, len(self.conditions.view)]
 
 
 class ModelIndex:
@@ -93,7 +111,7 @@ class ModelIndex:
         self._models = models
         if previous is None or len(previous._models) != len(models) or previous._is_wasteful():
             self._arena: _Arena = _Arena()
-            self._places: Ints = np.zeros((len(models), 5), np.int64)
+            self._places: Ints = np.zeros((len(models), len(_PLACES)), np.int64)
             self._figures: Floats = np.zeros((len(Summary._fields), len(models)))
             changed = list(range(len(models)))
         else:
@@ -105,7 +123,10 @@ class ModelIndex:
             self._places[k], self._figures[:, k] = arena.add(models[k]), _figures(models[k])
         self.summary = Summary(*self._figures)
         self._lookup = Lookup(arena.numbers)
-        views = (part.view for part in (arena.features, arena.entries, arena.centres, arena.matrices))
+        views = (
+            part.view
+            for part in (arena.features, arena.entries, arena.centres, arena.matrices, arena.conditions)
+        )
         self._layout = (self._places, self._figures, *views)
 
     def uses(self, name: str) -> bool:
@@ -118,7 +139,8 @@ class ModelIndex:
 
     def _is_wasteful(self) -> bool:
         places, arena = self._places, self._arena
-        live = 10 * (places[:, _LAST] - places[:, _FIRST]).sum() + np.square(places[:, _SIZE]).sum()
+        entries = places[:, [_LAST, _LAST_CONDITION]] - places[:, [_FIRST, _FIRST_CONDITION]]
+        live = 10 * entries.sum() + np.square(places[:, _SIZE]).sum()
         return bool(10 * len(arena.features.view) + len(arena.matrices.view) > 3 * live + 200_000)
 
 
@@ -150,6 +172,7 @@ def _predictors(
     entries: Floats,
     centres: Floats,
     matrices: NDArray[np.float32],
+    conditions: Floats,
 ) -> Floats:
     """η = b + βᵀx for both fits, and zᵀAz with z = (x − centre)/scale. x is `numbers` and `values`."""
     given, table = _hashed(numbers, values)
@@ -173,6 +196,19 @@ def _predictors(
                 random += entries[entry, _RANDOM] * values[i]
                 whole += entries[entry, _WHOLE] * values[i]
                 z[int(entries[entry, _Z])] += entries[entry, _INVERSE_SCALE] * values[i]
+        value, end = 1.0, places[arm, _LAST_CONDITION]
+        for k in range(places[arm, _FIRST_CONDITION], end):
+            if value:
+                i = table[_slot_of(int(conditions[k, FEATURE]), numbers, table)]
+                missing = table[_slot_of(int(conditions[k, MISSING]), numbers, table)] >= 0
+                x = np.nan if missing else values[i] if i >= 0 else 0.0
+                value *= holds(x, conditions[k, SIGN], conditions[k, THRESHOLD], conditions[k, FULLY_AT])
+            if k + 1 == end or conditions[k + 1, OF_RULE] != conditions[k, OF_RULE]:
+                entry = last + int(conditions[k, OF_RULE])
+                random += entries[entry, _RANDOM] * value
+                whole += entries[entry, _WHOLE] * value
+                z[int(entries[entry, _Z])] += entries[entry, _INVERSE_SCALE] * value
+                value = 1.0
         out[0, c], out[1, c] = random, whole
         out[2, c] = _quadratic_form(matrices[places[arm, _MATRIX] :], z[:width])
     return out

@@ -87,7 +87,7 @@ def _level_weight(family: FamilyName, n: Floats, t_over_n: Floats, rivals: float
     Where the same arm is best for everyone, t is divided among the `rivals`, as in MOSS (Audibert and
     Bubeck, 2009). Student's tails, with ν degrees of freedom, turn a weight w into ν·(exp(w/ν) − 1).
     """
-    weight = (recipe.level_of_clicks if family == "logistic" else recipe.level) * np.log1p(t_over_n / rivals)
+    weight = recipe.level * np.log1p(t_over_n / rivals)
     weight = np.minimum(weight, recipe.level_among_rivals * (1 + 6 / rivals**2))
     if family == "logistic" or not recipe.heavy_tails:
         return weight

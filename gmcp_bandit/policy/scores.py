@@ -57,8 +57,8 @@ def score(
     spec: Spec, own: Floats, shared: Floats, values: Floats, exploration: by_arm.Exploration, columns: Ints
 ) -> Scores:
     """`own` are the index's rows and `shared` the effects', or empty. `columns` are of `exploration`."""
-    link = _LINKS[spec.family]
-    table = _score(
+    link, sign = _LINKS[spec.family], -1.0 if spec.lower_is_better else 1.0
+    table, odds = _score(
         own,
         shared,
         values,
@@ -67,8 +67,10 @@ def score(
         link,
         exploration.term_weight,
         exploration.valued_margins,
+        sign,
+        exploration.best_reward,
     )
-    return Scores(table, link, -1.0 if spec.lower_is_better else 1.0, exploration.probes)
+    return Scores(table, link, sign, exploration.probes * odds)
 
 
 @brief_kernel
@@ -76,6 +78,19 @@ def mean(link: int, eta: float) -> float:
     if link == IDENTITY:
         return eta
     return 1 / (1 + math.exp(-eta)) if link == LOGIT else math.exp(min(eta, MAX_LOG_MEAN))
+
+
+@brief_kernel
+def likelihood_bound(normal: float, skew: float) -> float:
+    """How far η may rise, where a `normal` law says so far, but the curvature grows by e^(skew·δ) on the way.
+
+    Twenty failures rule out far more than their curvature at the fit suggests. This is the root δ of
+    e^(skew·δ) − 1 − skew·δ = (skew·normal)²/2, to 3%. For counts, that is the bound of KL-UCB.
+    """
+    b = normal * skew
+    if b < 1e-3:
+        return normal
+    return math.log1p(b * b / 2 + math.log1p(b + b * b / 3)) / skew
 
 
 @brief_kernel
@@ -98,7 +113,11 @@ def _score(
     link: int,
     optimism: float,
     valued_margins: bool,
-) -> Floats:
+    sign: float,
+    best_reward: float,
+) -> tuple[Floats, float]:
+    """With the most that a probe could gain, over the most that it risks, up to 1."""
+    best, worst, ceiling = -np.inf, np.inf, -np.inf
     out = np.empty((9, len(columns)))
     for i, k in enumerate(columns):
         fitted, value = exploration[by_arm.FITTED, k], values[i]
@@ -113,9 +132,13 @@ def _score(
                 variance += optimism * shared[REST_VARIANCE, i]
         out[RANDOM, i], out[WHOLE, i] = value * mean(link, random + shift), value * mean(link, whole + shift)
         out[PREDICTOR, i] = np.nan if math.isnan(fitted) else whole + shift + exploration[by_arm.SHRINKAGE, k]
-        out[BONUS, i], out[VALUE, i] = math.sqrt(variance), value
+        skew = 0.0 if link == IDENTITY else sign * (1 if link == LOG else 1 - 2 * mean(link, whole + shift))
+        out[BONUS, i], out[VALUE, i] = likelihood_bound(math.sqrt(variance), skew), value
         out[FORCED, i], out[STARVED, i] = exploration[by_arm.FORCED, k], exploration[by_arm.STARVED, k]
         margin = exploration[by_arm.MARGIN, k]
         out[MARGIN, i] = margin * value if valued_margins and margin < np.inf else margin
         out[CROWDING, i] = exploration[by_arm.CROWDING, k]
-    return out
+        best, worst = max(best, sign * out[WHOLE, i]), min(worst, sign * out[WHOLE, i])
+        ceiling = max(ceiling, sign * value * best_reward)
+    gain = np.inf if math.isnan(best_reward) else max(ceiling - best, 0.0)
+    return out, gain / (best - worst) if gain < best - worst else 1.0
