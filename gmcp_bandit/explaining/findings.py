@@ -5,22 +5,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gmcp_bandit.data.features import MISSING_SUFFIX
 from gmcp_bandit.glm.families import FAMILIES, Family, curvatures
 from gmcp_bandit.model import SharedModel
 from gmcp_bandit.policy.policy import Policy
 from gmcp_bandit.report import Report
-from gmcp_bandit.terms import ONE, Factor, Role, Term
+from gmcp_bandit.rules import MISSING_SUFFIX, Rule, is_rule
+from gmcp_bandit.terms import ONE, Factor, Role, Term, label_of
 
 _MOST_FINDINGS, _MOST_FOR_ONE_ARM, _FEWEST_SAMPLES = 200, 5, 30
 # The chance that pure noise gives any finding, about.
 _FALSE_ALARM = 0.005
+# About how many were tried.
+_RULES_PER_FEATURE = 1_000
 
 
 class Finding(Report):
     """Without an arm, an arm's feature or a position, it holds whichever arm is given."""
 
     covariate: str | None = None
+    built: bool = False
+    """Whether the covariate or the arm's feature is a term that the model built, such as "age > 55"."""
     step: float | None = None
     """For a number, how much more of it `change` is for."""
     arm: str | None = None
@@ -45,37 +49,58 @@ def findings(policy: Policy, features: int, variance: float) -> Findings:
     found = list(_own(policy, family, variance, least))
     if policy.shared and policy.shared.checkpoint.samples >= _FEWEST_SAMPLES:
         found += _shared(policy, policy.shared, family, least)
-    return Findings(findings=sorted(found, key=lambda finding: -finding.z)[:_MOST_FINDINGS])
+    return Findings(findings=sorted(_readable_alone(found), key=lambda finding: -finding.z)[:_MOST_FINDINGS])
 
 
-def _shared(policy: Policy, shared: SharedModel, family: Family, least: float) -> Iterator[Finding]:
+def _readable_alone(found: list[tuple[Term, Finding]]) -> list[Finding]:
+    """A slope and the gradual terms that bend it may cancel, so only their sum, a curve, says anything."""
+    terms, pieces = {term for term, _ in found}, set[Term]()
+    for term in terms:
+        for side, factor in enumerate(term):
+            if (
+                factor.role is Role.RULE
+                and (rule := Rule.of(factor.name)).is_gradual
+                and len(rule.features) == 1
+            ):
+                slope = Term(*(Factor.of(rule.features[0]) if k == side else term[k] for k in range(2)))
+                pieces |= {term, slope} if slope in terms else set()
+    return [finding for term, finding in found if term not in pieces]
+
+
+def _shared(
+    policy: Policy, shared: SharedModel, family: Family, least: float
+) -> Iterator[tuple[Term, Finding]]:
     effects = shared.checkpoint.effects
     level = effects.coefficients[0] + shared.levels.common.levels[-1]
     for term, value, variance in zip(effects.terms(), effects.coefficients, effects.variances, strict=True):
         (user, shown), z = term, abs(value) / math.sqrt(variance)
-        arm, feature, slot = (
-            shown.name if shown.role is role else None for role in (Role.ARM, Role.FEATURE, Role.SLOT)
-        )
-        if z > least and term != Term(ONE, ONE) and arm not in policy.roster.positions:
+        arm, slot = (shown.name if shown.role is role else None for role in (Role.ARM, Role.SLOT))
+        feature = shown.label() or None
+        built = Role.RULE in (user.role, shown.role)
+        if z > _raised(least, built) and term != Term(ONE, ONE) and arm not in policy.roster.positions:
             step, other_step = (
                 _rounded(effects.steps[name]) if name in effects.steps else None
-                for name in (user.name, feature or "")
+                for name in (user.name, shown.name * shown.is_covariate)
             )
             typical, change = _in_units(family, level, value * (step or 1) * (other_step or 1))
-            yield Finding(
-                covariate=user.name or None,
-                step=step,
-                arm=arm,
-                arm_feature=feature,
-                arm_feature_step=other_step,
-                position=int(slot) if slot else None,
-                typical=typical,
-                change=change,
-                z=z,
+            yield (
+                term,
+                Finding(
+                    covariate=user.label() or None,
+                    built=built,
+                    step=step,
+                    arm=arm,
+                    arm_feature=feature,
+                    arm_feature_step=other_step,
+                    position=int(slot) if slot else None,
+                    typical=typical,
+                    change=change,
+                    z=z,
+                ),
             )
 
 
-def _own(policy: Policy, family: Family, variance: float, least: float) -> Iterator[Finding]:
+def _own(policy: Policy, family: Family, variance: float, least: float) -> Iterator[tuple[Term, Finding]]:
     effects = policy.shared.checkpoint.effects if policy.shared else None
     common, known = (effects.on_users().coefficients, set(effects.users)) if effects else ({}, set())
     for arm, model in zip(policy.roster.names, policy.models, strict=True):
@@ -97,16 +122,33 @@ def _own(policy: Policy, family: Family, variance: float, least: float) -> Itera
                 * spread
                 * precision
             )
-            if z > least:
+            if z > _raised(least, is_rule(name)):
                 is_indicator = (
                     name not in effects.steps
                     if effects and name in known
                     else Factor.of(name).category is not None or name.endswith(MISSING_SUFFIX)
                 )
-                step = None if is_indicator else _rounded(spread)
+                step = None if is_indicator or is_rule(name) else _rounded(spread)
                 typical, change = _in_units(family, level, own * (step or 1))
-                found.append(Finding(covariate=name, step=step, arm=arm, typical=typical, change=change, z=z))
-        yield from sorted(found, key=lambda finding: -finding.z)[:_MOST_FOR_ONE_ARM]
+                found.append(
+                    (
+                        Term(Factor.of(name), Factor(Role.ARM, arm)),
+                        Finding(
+                            covariate=label_of(name),
+                            built=is_rule(name),
+                            step=step,
+                            arm=arm,
+                            typical=typical,
+                            change=change,
+                            z=z,
+                        ),
+                    )
+                )
+        yield from sorted(found, key=lambda each: -each[1].z)[:_MOST_FOR_ONE_ARM]
+
+
+def _raised(least: float, is_built: bool) -> float:
+    return math.sqrt(least**2 + 2 * math.log(_RULES_PER_FEATURE)) if is_built else least
 
 
 def _in_units(family: Family, level: float, effect: float) -> tuple[float, float]:

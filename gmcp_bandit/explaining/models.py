@@ -1,18 +1,19 @@
 """The models, as `/model` gives them."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from gmcp_bandit.data.eligibility import REASONS
+from gmcp_bandit.explaining.terms import Glossary, TermDefinition
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.model import LEVEL, RECENT, Fit, SharedModel
 from gmcp_bandit.policy.policy import NO_MODEL, Level, Policy
 from gmcp_bandit.report import Report
-from gmcp_bandit.terms import ONE, Factor, Linear, Role, Term, arm_key
+from gmcp_bandit.terms import ONE, Factor, Linear, Role, Term
 
 _BUSIEST_ARMS = 50
 
@@ -84,6 +85,8 @@ class ModelReport(Report):
     tuning: Tuning
     shared: SharedReport | None
     arms: dict[str, ArmReport]
+    terms: dict[str, TermDefinition]
+    """Those among the coefficients that were built from the covariates."""
     left_out: list[LeftOut]
     """The covariates that `auto` does not learn from."""
 
@@ -91,13 +94,18 @@ class ModelReport(Report):
 def describe(policy: Policy, version: int, pinned_version: int | None = None) -> ModelReport:
     names = policy.roster.names
     levels = policy.levels(policy.roster.registered(range(len(names))))
+    features = {
+        key for model in policy.models for fit in (model.random, model.whole) for key in fit.coefficients
+    }
+    glossary = Glossary(features.union(policy.shared.checkpoint.effects.users if policy.shared else ()))
     return ModelReport(
         version=version,
         pinned_version=pinned_version,
         family=policy.spec.family,
         tuning=Tuning(mode="auto" if policy.spec.is_auto else "constants", t0=policy.t0, h=policy.h),
-        shared=policy.shared and _shared(policy.shared, policy.roster.positions),
-        arms={name: _arm(policy, k, levels[k]) for k, name in enumerate(names)},
+        shared=policy.shared and _shared(policy.shared, policy.roster.positions, glossary),
+        arms={name: _arm(policy, k, levels[k], glossary) for k, name in enumerate(names)},
+        terms=glossary.definitions,
         left_out=left_out(policy),
     )
 
@@ -109,16 +117,22 @@ def left_out(policy: Policy) -> list[LeftOut]:
     return [LeftOut(covariate=name, reason=REASONS[why]) for name, why in sorted(found.items())]
 
 
-def _shared(shared: SharedModel, registered: Container[str]) -> SharedReport:
+def _shared(shared: SharedModel, registered: Container[str], glossary: Glossary) -> SharedReport:
     levels, terms, busiest = shared.levels, shared.checkpoint.effects.expanded(), {}
     for k in np.argsort(-levels.rows[:, RECENT], kind="stable")[:_BUSIEST_ARMS].tolist():
         if (arm := levels.arms[k]) not in registered:
-            own = {term.name: value for term, value in terms.items() if term.shown == Factor(Role.ARM, arm)}
+            own = {
+                glossary.name(term): value
+                for term, value in terms.items()
+                if term.shown == Factor(Role.ARM, arm)
+            }
             busiest[arm] = OpenArm(level=levels.rows[k, LEVEL] + own.pop("", 0.0), coefficients=own)
     return SharedReport(
         samples=shared.checkpoint.samples,
         intercept=terms.pop(Term(ONE, ONE), 0.0) + levels.common.levels[-1],
-        coefficients={term.name: value for term, value in terms.items() if term.shown.role is not Role.ARM},
+        coefficients={
+            glossary.name(term): value for term, value in terms.items() if term.shown.role is not Role.ARM
+        },
         common_drift=math.sqrt(1_000 * levels.common_drift),
         arm_drift=math.sqrt(1_000 * levels.arm_drift),
         arms=busiest,
@@ -130,28 +144,35 @@ def present_predictor(policy: Policy, arm: str, fit: Fit, level: Level) -> Linea
     if not (level.is_without_fit and policy.shared):
         return Linear(fit.intercept + level.shift, fit.coefficients)
     effects = policy.shared.checkpoint.effects
-    centres = dict(zip(effects.shown, effects.shown_centres, strict=True))
-    return Linear(level.shift).plus(effects.on_users()).plus(effects.on_users(centres | {arm_key(arm): 1.0}))
+    return Linear(level.shift).plus(effects.on_users()).plus(effects.on_arm(arm))
 
 
-def _arm(policy: Policy, k: int, level: Level) -> ArmReport:
+def whole_predictor(
+    policy: Policy, arm: str, fit: Fit, level: Level, features: Mapping[str, float]
+) -> Linear:
+    """With what the arm's `features` add."""
+    predictor = present_predictor(policy, arm, fit, level)
+    if policy.shared and policy.uses_features:
+        return predictor.plus(policy.shared.checkpoint.effects.on_users(features))
+    return predictor
+
+
+def _arm(policy: Policy, k: int, level: Level, glossary: Glossary) -> ArmReport:
     model, tuning = policy.models[k], None
     if chosen := model.chosen:
         tuning = ArmTuning(
             c=chosen.c, ridge=chosen.ridge, a=chosen.a, sigma=chosen.noise, random_error=chosen.random_error
         )
-    random, whole = (_fit(policy, k, fit, level) for fit in (model.random, model.whole))
+    random, whole = (_fit(policy, k, fit, level, glossary) for fit in (model.random, model.whole))
     return ArmReport(random=random, whole=whole, tuning=tuning)
 
 
-def _fit(policy: Policy, k: int, fit: Fit, level: Level) -> FitReport:
-    predictor = present_predictor(policy, policy.roster.names[k], fit, level)
-    if policy.shared and policy.uses_features:
-        predictor = predictor.plus(policy.shared.checkpoint.effects.on_users(policy.roster.features[k]))
+def _fit(policy: Policy, k: int, fit: Fit, level: Level, glossary: Glossary) -> FitReport:
+    predictor = whole_predictor(policy, policy.roster.names[k], fit, level, policy.roster.features[k])
     return FitReport(
         samples=fit.samples,
         intercept=predictor.intercept,
-        coefficients=dict(predictor.coefficients),
+        coefficients=glossary.named(predictor.coefficients),
         lambda_=fit.lambda_,
         converged=fit.converged,
     )

@@ -10,6 +10,7 @@ from app.store import workers
 from app.store.experiments import ArmState
 from gmcp_bandit.explaining.models import left_out
 from gmcp_bandit.policy.policy import NO_MODEL
+from gmcp_bandit.terms import label_of
 
 MAX_LISTED_ARMS = 10_000
 _TOP_FEATURES = 8
@@ -116,7 +117,8 @@ def _arm_stats(
         unfitted_samples=arm.unfitted,
         selected_features=len(fit.coefficients),
         top_features=[
-            reports.TopFeature(name=name, coefficient=value, importance=size) for (name, value), size in top
+            reports.TopFeature(name=label_of(key), coefficient=value, importance=size)
+            for (key, value), size in top
         ],
         model_age_seconds=None if arm.fitted_at is None else max(0.0, now - arm.fitted_at),
         model_lag_seconds=_lag(arm, now),
