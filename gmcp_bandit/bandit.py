@@ -18,6 +18,7 @@ from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
+from gmcp_bandit.explaining.curves import RECENT_USERS, curves
 from gmcp_bandit.explaining.models import describe
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import number_problem
@@ -219,6 +220,10 @@ class Bandit:
         """The models in use, in the form of the service's `/model`."""
         report = describe(self._current(), self._schedule.fitted_clock)
         return report.model_dump(by_alias=True, exclude={"pinned_version"})
+
+    def curves(self, covariate: str | None = None) -> dict[str, Any]:
+        """Each arm's expected reward along a covariate, in the form of the service's `/curves`."""
+        return curves(self._current(), self._schedule.newest(RECENT_USERS), covariate).model_dump()
 
     def lift(self) -> dict[str, Any]:
         """The gain over the holdout or over uniform play, in the form of the service's `/lift`."""

@@ -17,6 +17,7 @@ from gmcp_bandit.policy.policy import Policy, Request
 def compile_kernels() -> None:
     _decide()
     _fit()
+    _find_rules()
 
 
 def _decide() -> None:
@@ -47,6 +48,14 @@ def _fit() -> None:
     sparse.refit()
     Bandit(["a"]).probabilities({})
     forced_chances(np.ones(1), np.ones(1), 0.0)
+
+
+def _find_rules() -> None:
+    bandit = Bandit(["a"])
+    for i in range(60):
+        bandit.observe({"x": i % 20, "words": [str(i * 15 + k) for k in range(15)]}, "a", 5 < i % 20 < 15)
+    bandit.decide({"x": 1})
+    bandit.curves("x")
 
 
 if __name__ == "__main__":

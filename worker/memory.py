@@ -3,28 +3,22 @@
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 from weakref import WeakValueDictionary
 
-from app.store import contents, experiments, log, samples
-from app.store.codec import pack, unpack
+from app.service.learned import SampleReader
+from app.store import experiments, samples
 from app.store.database import Database
 from app.store.experiments import SHARED, ArmState, Experiment
-from app.store.rows import Details, details_of, is_dated
-from app.store.samples import Learned
 from gmcp_bandit.data import sketch
-from gmcp_bandit.data.features import by_name
-from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.names import Names
-from gmcp_bandit.data.samples import Sample, SampleSet
+from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.data.types import Types
 from gmcp_bandit.training.trainer import Trainer
 from worker.exchange import Known
 
-_ROWS_AT_ONCE, _BYTES_AT_ONCE = 5_000, 8 << 20
-_ELSEWHERE = pack(None)
+_ROWS_AT_ONCE = 5_000
 
 
 @dataclass(eq=False)
@@ -72,7 +66,7 @@ class ArmMemory:
             self.trainer.forget(self.name)
 
     def read_new_rows(self, database: Database, arm: ArmState, types: Types) -> None:
-        held, names, reader = self.samples, {arm.id: arm.name}, contents.Reader(arm.experiment_id)
+        held, names = self.samples, {arm.id: arm.name}
         if arm.is_shared or (not held.seen and arm.samples > held.capacity):
             with database.read() as connection:
                 names = experiments.arm_names(connection, arm.experiment_id) if arm.is_shared else names
@@ -81,78 +75,24 @@ class ArmMemory:
                         connection, names, arm.last_sample, held.capacity
                     )
                     held.skip(arm.samples - held.capacity)
+        reader = SampleReader(database, arm.experiment_id, names, types)
         while self.cursor < arm.last_sample:
             with database.read() as connection:
                 rows, self.cursor = samples.after(
                     connection, names, self.cursor, arm.last_sample, _ROWS_AT_ONCE
                 )
             # What is erased between two pieces calls for a new reading anyway.
-            for piece in _pieces(rows):
-                with database.read() as connection:
-                    large = log.large_covariates(
-                        connection, [r.decision_id for r in piece if not r.covariates]
-                    )
-                    details = [details_of(row.details) for row in piece]
-                    stored = reader.values(
-                        connection, [*(r.features for r in piece), *(d.covariates for d in details)]
-                    )
-                self._add(piece, details, names, large, stored, types)
+            for piece in reader.pieces(rows):
+                held.extend(piece)
             self.rows_read += len(rows)
-        self.numbered = arm.numbered
+        self.numbered, self.unreadable = arm.numbered, self.unreadable + reader.unreadable
         self._update_sketch()
-
-    def _add(
-        self,
-        rows: Sequence[Learned],
-        details: Sequence[Details],
-        names: Mapping[int, str],
-        large: Mapping[str, bytes],
-        stored: Mapping[str, Any],
-        types: Types,
-    ) -> None:
-        new = []
-        for row, own in zip(rows, details, strict=True):
-            body = row.covariates or large.get(row.decision_id)
-            sent = stored.get(own.covariates) if own.covariates else body and unpack(body)
-            # The types may have changed since it was logged.
-            features, unreadable = read_logged(sent, types)
-            shown = stored.get(row.features or "")
-            self.unreadable += unreadable
-            new.append(
-                Sample(
-                    features,
-                    row.reward,
-                    row.random,
-                    row.number,
-                    # To the microsecond, as an export has it.
-                    round(row.created_at, 6),
-                    0.0
-                    if row.probability is None or row.imported or not row.learned_at
-                    else row.learned_at - row.created_at,
-                    row.arm or names[row.arm_id],
-                    None if shown is None else by_name(read_logged(shown).features),
-                    len(own.above),
-                    not is_dated(row.probability, own.dated),
-                )
-            )
-        self.samples.extend(new)
 
     def _update_sketch(self) -> None:
         names, (known, count) = self.samples.feature_names, self._sketched
         last, first = (self.sketch, count) if names is known else (b"", 0)
         self.sketch = sketch.extended(last, names.since(first))
         self._sketched = names, len(names)
-
-
-def _pieces(rows: Sequence[Learned]) -> Iterator[Sequence[Learned]]:
-    """Each with about as many bytes of covariates as are worth holding at once."""
-    start = size = 0
-    for stop, row in enumerate(rows, 1):
-        # Those that the slots of a request share are of any size.
-        size += _BYTES_AT_ONCE // 4 if row.covariates == _ELSEWHERE else row.size
-        if size >= _BYTES_AT_ONCE or stop == len(rows):
-            yield rows[start:stop]
-            start, size = stop, 0
 
 
 class Memory:

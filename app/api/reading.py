@@ -21,6 +21,7 @@ from app.service.reporting import versions as kept
 from app.service.requests import PreviewRequest
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.offpolicy import Comparison
+from gmcp_bandit.explaining.curves import MOST_ARMS, Curves
 from gmcp_bandit.explaining.findings import Findings
 from gmcp_bandit.explaining.models import ModelReport
 
@@ -59,6 +60,18 @@ def findings(request: Request, name: ExperimentName) -> Response:
     """The effects in the models that stand out from noise, in the units of the reward."""
     service = service_of(request)
     return Json(kept.found(service.context, service.catalog.load(name)))
+
+
+@router.get("/experiments/{name}/curves", **described("read", Curves))
+def curves(
+    request: Request,
+    name: ExperimentName,
+    covariate: str | None = None,
+    arms: Annotated[int, Query(ge=1, le=MOST_ARMS)] = MOST_ARMS,
+) -> Response:
+    """The busiest `arms`' expected rewards along a `covariate`; by default, the one that matters most."""
+    service = service_of(request)
+    return Json(kept.along(service.context, service.catalog.load(name), covariate, arms))
 
 
 @router.get("/experiments/{name}/versions", **described("read", reports.Versions))

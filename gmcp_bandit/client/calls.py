@@ -253,6 +253,11 @@ def model(experiment: str = "default") -> Call[Json]:
     return Call("GET", f"/experiments/{_segment(experiment)}/model", dict)
 
 
+def curves(covariate: str, *, experiment: str = "default") -> Call[Json]:
+    """Each arm's expected reward along one covariate."""
+    return Call("GET", f"/experiments/{_segment(experiment)}/curves?covariate={_segment(covariate)}", dict)
+
+
 def stats(experiment: str = "default") -> Call[Json]:
     """Counts of decisions and samples, in all and by arm."""
     return Call("GET", f"/experiments/{_segment(experiment)}/stats", dict)

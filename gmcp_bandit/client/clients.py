@@ -110,6 +110,7 @@ class Client(_Base[httpx.Client]):
     lift = _blocking(calls.lift)
     refit = _blocking(calls.refit)
     model = _blocking(calls.model)
+    curves = _blocking(calls.curves)
     stats = _blocking(calls.stats)
     decision = _blocking(calls.decision)
 
@@ -145,6 +146,7 @@ class AsyncClient(_Base[httpx.AsyncClient]):
     lift = _awaitable(calls.lift)
     refit = _awaitable(calls.refit)
     model = _awaitable(calls.model)
+    curves = _awaitable(calls.curves)
     stats = _awaitable(calls.stats)
     decision = _awaitable(calls.decision)
 

@@ -1,14 +1,20 @@
 """The models in use, and the versions that are kept."""
 
+from itertools import islice
+
 from app.service import reports
 from app.service.catalog import Models, Served
 from app.service.context import Context, find
+from app.service.learned import SampleReader
 from app.service.managing import unknown_version
 from app.service.reporting.totals import Totals, as_time
-from app.store import models
+from app.store import experiments, models, samples
+from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
 from gmcp_bandit.explaining.findings import Findings, findings
 from gmcp_bandit.explaining.models import ModelReport, describe
 from gmcp_bandit.policy.policy import Policy
+
+_MOST_PIECES = 2
 
 
 def model(context: Context, served: Served, version: int | None = None) -> ModelReport:
@@ -30,6 +36,22 @@ def found(context: Context, served: Served) -> Findings:
         overall = Totals.read(connection, served.experiment).overall
     experiment, variance = served.experiment, overall.deviations / max(overall.rewards, 1) or 1.0
     return findings(served.policy, max(experiment.features, experiment.vector_length or 0), variance)
+
+
+def along(context: Context, served: Served, covariate: str | None, arms: int) -> Curves:
+    experiment = served.experiment
+    with context.database.read() as connection:
+        names, shared = (
+            experiments.arm_names(connection, experiment.id),
+            experiments.arm(connection, experiment.shared_id),
+        )
+        last = shared.last_sample if shared else 0
+        rows, _ = samples.after(connection, names, max(0, last - RECENT_USERS), last, RECENT_USERS)
+    pieces = SampleReader(context.database, experiment.id, names, experiment.spec.covariate_types).pieces(
+        rows[::-1]
+    )
+    recent = [sample for piece in islice(pieces, _MOST_PIECES) for sample in piece]
+    return curves(served.policy, recent[::-1], covariate, arms)
 
 
 def versions(context: Context, name: str) -> reports.Versions:

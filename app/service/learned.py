@@ -1,0 +1,68 @@
+"""Logged samples, as the learner takes them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from app.store import contents, log
+from app.store.codec import pack, unpack
+from app.store.database import Database
+from app.store.rows import details_of, is_dated
+from app.store.samples import Learned
+from gmcp_bandit.data.features import by_name
+from gmcp_bandit.data.logged import read_logged
+from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.data.types import Types
+
+_BYTES_AT_ONCE = 8 << 20
+_ELSEWHERE = pack(None)
+
+
+class SampleReader:
+    """`names` are the arms', by id."""
+
+    def __init__(
+        self, database: Database, experiment_id: int, names: Mapping[int, str], types: Types
+    ) -> None:
+        self._database, self._contents = database, contents.Reader(experiment_id)
+        self._names, self._types = names, types
+        # How many values could not be read.
+        self.unreadable = 0
+
+    def pieces(self, rows: Sequence[Learned]) -> Iterator[list[Sample]]:
+        """Each with about as many bytes of covariates as are worth holding at once."""
+        start = size = 0
+        for stop, row in enumerate(rows, 1):
+            # Those that the slots of a request share are of any size.
+            size += _BYTES_AT_ONCE // 4 if row.covariates == _ELSEWHERE else row.size
+            if size >= _BYTES_AT_ONCE or stop == len(rows):
+                yield list(self._samples(rows[start:stop]))
+                start, size = stop, 0
+
+    def _samples(self, rows: Sequence[Learned]) -> Iterator[Sample]:
+        details = [details_of(row.details) for row in rows]
+        with self._database.read() as connection:
+            large = log.large_covariates(connection, [row.decision_id for row in rows if not row.covariates])
+            stored = self._contents.values(
+                connection, [*(row.features for row in rows), *(own.covariates for own in details)]
+            )
+        for row, own in zip(rows, details, strict=True):
+            body = row.covariates or large.get(row.decision_id)
+            sent = stored.get(own.covariates) if own.covariates else body and unpack(body)
+            # The types may have changed since it was logged.
+            features, unreadable = read_logged(sent, self._types)
+            shown = stored.get(row.features or "")
+            self.unreadable += unreadable
+            yield Sample(
+                features,
+                row.reward,
+                row.random,
+                row.number,
+                # To the microsecond, as an export has it.
+                round(row.created_at, 6),
+                0.0
+                if row.probability is None or row.imported or not row.learned_at
+                else row.learned_at - row.created_at,
+                row.arm or self._names[row.arm_id],
+                None if shown is None else by_name(read_logged(shown).features),
+                len(own.above),
+                not is_dated(row.probability, own.dated),
+            )

@@ -1,0 +1,143 @@
+"""Each arm's expected reward along one covariate, averaged over recent users: its partial dependence."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gmcp_bandit.data.knots import FEWEST_BETWEEN, Knots
+from gmcp_bandit.data.rows import Frame, RowStore
+from gmcp_bandit.data.rule_columns import values_of, with_rules
+from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.explaining.models import whole_predictor
+from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.kernel import Floats
+from gmcp_bandit.model import Fit
+from gmcp_bandit.policy.candidates import Candidates
+from gmcp_bandit.policy.policy import Policy
+from gmcp_bandit.report import Report
+from gmcp_bandit.rules import MISSING_SUFFIX, Rule, is_rule, rules_among, value_of
+from gmcp_bandit.terms import Linear, covariate_of
+
+RECENT_USERS, MOST_ARMS = 1_000, 200
+_MOST_CATEGORIES, _MOST_COVARIATES = 30, 12
+
+
+class Curves(Report):
+    covariate: str | None
+    values: list[float] | list[str]
+    """Round values where the recent users lie, or a category's commonest."""
+    arms: dict[str, list[float]]
+    """For each value, the expected reward if all recent users had it, times the arm's value."""
+    shares: list[float]
+    """For each value, the share of the recent users who have it, or lie nearest to it."""
+    covariates: list[str]
+    """Those that move the expected rewards most."""
+
+
+def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms: int = MOST_ARMS) -> Curves:
+    """For so many of the busiest `arms`. Without a `covariate`, along the one that matters most."""
+    store, predictors = RowStore(), _predictors(policy, recent, arms)
+    store.extend([sample.features for sample in recent] or [{}])
+    users = store.frame(0)
+    rules = rules_among(key for linear, _ in predictors.values() for key in linear.coefficients)
+    columns = with_rules(users, rules)
+    ranked = _ranked(columns, [linear for linear, _ in predictors.values()])
+    if covariate is None and not ranked:
+        return Curves(covariate=None, values=[], arms={}, shares=[], covariates=[])
+    covariate = ranked[0] if covariate is None else covariate
+    own = [name for name in users.names.since(0) if covariate in (name, covariate_of(name))]
+    if not own:
+        known = f"; try {', '.join(map(quoted, ranked[:5]))}" if ranked else ""
+        raise InvalidInputError(
+            "unknown_covariate", f"covariate: no recent sample has {quoted(covariate)}{known}"
+        )
+    values, shares = (
+        _numbers(users, covariate, rules) if covariate in own else _categories(users, covariate, own)
+    )
+    points = [{f"{covariate}={v}": 1.0} if isinstance(v, str) else {covariate: v} for v in values]
+    # A rule is the product of its conditions on this covariate and of the rest.
+    along, rests = {name: name for name in own}, dict[str, str]()
+    for key in rules:
+        conditions = Rule.of(key).conditions
+        if here := tuple(
+            each for each in conditions if covariate in (each.feature, covariate_of(each.feature))
+        ):
+            along[key], rests[key] = Rule(here).key, Rule(tuple(c for c in conditions if c not in here)).key
+    of_rests = values_of(with_rules(users, list(dict.fromkeys(rests.values()))), list(rests.values()))
+    rest_of, family, found = dict(zip(rests, of_rests.T, strict=True)), FAMILIES[policy.spec.family], {}
+    for arm, (linear, price) in predictors.items():
+        others = {key: value for key, value in linear.coefficients.items() if key not in along}
+        eta = np.tile(_predicted(columns, others) + linear.intercept, (len(points), 1))
+        for key in linear.coefficients.keys() & along.keys():
+            shape = np.array([value_of(along[key], point) for point in points])
+            eta += linear.coefficients[key] * np.outer(shape, rest_of.get(key, 1.0))
+        found[arm] = (price * family.mean(eta).mean(1)).tolist()
+    return Curves(covariate=covariate, values=values, arms=found, shares=shares, covariates=ranked)
+
+
+def _predictors(policy: Policy, recent: Sequence[Sample], most: int) -> dict[str, tuple[Linear, float]]:
+    """With each arm's value. An open arm has the features that it was last shown with."""
+    roster, counts = policy.roster, Counter(sample.arm for sample in recent)
+    features: dict[str, Mapping[str, float]] = {sample.arm: sample.arm_features or {} for sample in recent}
+    features |= {name: own for name, own in zip(roster.names, roster.features, strict=True) if own}
+    listed = list(dict.fromkeys([*roster.names, *(counts if policy.spec.open_arms else ())]))
+    busiest = set(sorted(listed, key=lambda name: -counts[name])[:most])
+    names = [name for name in listed if name in busiest]
+    positions = [roster.positions.get(name, -1) for name in names]
+    levels = policy.levels(Candidates(names, np.array(positions, np.int64), np.ones(len(names))))
+    return {
+        name: (
+            whole_predictor(
+                policy, name, policy.models[k].whole if k >= 0 else Fit(), level, features.get(name, {})
+            ),
+            float(roster.values[k]) if k >= 0 else 1.0,
+        )
+        for name, k, level in zip(names, positions, levels, strict=True)
+    }
+
+
+def _predicted(columns: Frame, coefficients: Mapping[str, float]) -> Floats:
+    # What these users lack goes to the last place.
+    dense = np.zeros(columns.design.shape[1] + 1)
+    dense[columns.positions(coefficients)] = list(coefficients.values())
+    return columns.design.predict(dense[:-1])
+
+
+def _ranked(columns: Frame, predictors: Sequence[Linear]) -> list[str]:
+    """By the variance that the terms on each add, taken one by one."""
+    spreads, sizes = np.r_[columns.moments.spread(True), 0], Counter[str]()
+    for linear in predictors:
+        added = np.square(
+            spreads[columns.positions(linear.coefficients)] * list(linear.coefficients.values())
+        )
+        for key, size in zip(linear.coefficients, added.tolist(), strict=True):
+            features = Rule.of(key).features if is_rule(key) else [key]
+            sizes.update(dict.fromkeys(map(covariate_of, features), size))
+    return [name for name, size in sizes.most_common(_MOST_COVARIATES) if size]
+
+
+def _numbers(users: Frame, name: str, rules: Sequence[str]) -> tuple[list[float], list[float]]:
+    """No value is that of one user alone."""
+    x, missing = values_of(users, [name, name + MISSING_SUFFIX]).T
+    x = np.sort(x[missing == 0])
+    distinct, counts = np.unique(x, return_counts=True)
+    if (counts >= FEWEST_BETWEEN).all():
+        return distinct.tolist(), (counts / len(missing)).tolist()
+    ends = [end for key in rules for c in Rule.of(key).conditions if c.feature == name for end in c[2:4]]
+    common = distinct[[0, -1]][counts[[0, -1]] >= FEWEST_BETWEEN]
+    values = np.unique(np.r_[Knots.of(x).above, common, [end for end in ends if x[0] <= end <= x[-1]]])
+    nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+    return values.tolist(), (
+        np.bincount(nearest, minlength=len(values))[: len(values)] / len(missing)
+    ).tolist()
+
+
+def _categories(users: Frame, covariate: str, names: Sequence[str]) -> tuple[list[str], list[float]]:
+    names = [name for name in names if name.startswith(covariate + "=")]
+    counts = Counter(
+        dict(zip(names, users.moments.counts[users.positions(names)].astype(int).tolist(), strict=True))
+    )
+    common = [(name, n) for name, n in counts.most_common(_MOST_CATEGORIES) if n >= FEWEST_BETWEEN]
+    return [name[len(covariate) + 1 :] for name, _ in common], [n / users.design.shape[0] for _, n in common]
