@@ -95,3 +95,30 @@ def stored_anywhere(env, text):
         cell for table in metadata.tables for row in query(env, f"SELECT * FROM {table}") for cell in row
     )
     return any(text.encode() in (cell if isinstance(cell, bytes) else str(cell).encode()) for cell in cells)
+
+
+def from_model(model, fit, user, shown=None):
+    """A fit's linear predictor, as a reader of /model would work it out."""
+    total, sides = fit["intercept"], {"user": user, "arm": shown or {}}
+    for name, part in fit["coefficients"].items():
+        plain = [
+            {"feature": each.removeprefix("arm."), "of": "arm" if each.startswith("arm.") else "user"}
+            for each in name.split(" × ")
+        ]
+        for factor in model["terms"].get(name, {"factors": plain})["factors"]:
+            features = sides[factor["of"]]
+            x, start, end = (
+                features.get(factor["feature"], 0),
+                factor.get("threshold"),
+                factor.get("fully_at"),
+            )
+            if not factor.get("operator"):
+                part *= x
+            elif features.get(f"{factor['feature']} is missing"):
+                part = 0
+            elif end is None:
+                part *= x > start if factor["operator"] == ">" else x < start
+            else:
+                part *= min(max((x - start) / (end - start), 0), 1)
+        total += part
+    return total

@@ -1,0 +1,271 @@
+"""Curves, thresholds and rules."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from app.lab.simulation import curved, live
+from app.lab.simulation.players import Gmcp
+from app.lab.simulation.trials import play
+from gmcp_bandit import Bandit
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.explaining.choices import explain
+from gmcp_bandit.explaining.findings import findings
+from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.policy.policy import Request
+from tests.support import NEVER_RANDOM, from_model
+
+DRAWS = {
+    "linear": lambda rng, mean: rng.normal(mean),
+    "logistic": lambda rng, mean: rng.random() < mean,
+    "poisson": lambda rng, mean: rng.poisson(mean),
+}
+
+
+def user(rng):
+    return {
+        "kidney": round(rng.normal(75, 22)),
+        "age": int(rng.integers(25, 90)),
+        "smoker": bool(rng.random() < 0.4),
+        "spent": float(rng.lognormal(3, 2)),
+        "hour": int(rng.integers(24)),
+        "segment": f"s{rng.integers(4)}",
+        "device": ("phone", "desktop")[rng.integers(2)],
+    }
+
+
+def trial(effect, family="linear", count=3_000, seed=0, make=user, **options):
+    """`effect` gives η for a user on the arm "a", which has none on "b"."""
+    bandit, rng = Bandit(["a", "b"], family, seed=0, **options), np.random.default_rng(seed)
+    for t in range(count):
+        x, arm = make(rng), "ab"[t % 2]
+        mean = FAMILIES[family].mean(np.array([effect(x) * (arm == "a")], float))[0]
+        bandit.observe(x, arm, DRAWS[family](rng, mean), randomised=True)
+    bandit.refit()
+    return bandit
+
+
+def error(bandit, effect, family="linear", make=user):
+    """The share of the variance in the arm's mean that the model misses."""
+    rng = np.random.default_rng(99)
+    users = [make(rng) for _ in range(500)]
+    truth = FAMILIES[family].mean(np.array([effect(x) for x in users], float))
+    return np.mean((truth - [bandit.expected_rewards(x)["a"] for x in users]) ** 2) / truth.var()
+
+
+SHAPES = {
+    "threshold": lambda x: -2 * (x["kidney"] < 58),
+    "band": lambda x: 2 * (45 < x["age"] < 65) - 1,
+    "skewed": lambda x: np.log(x["spent"]).clip(-1, 7) / 2 - 1.5,
+    "cyclic": lambda x: 1.5 * np.cos(x["hour"] * np.pi / 12),
+    "two categories": lambda x: 2 * ((x["segment"] in ("s0", "s3")) == (x["device"] == "phone")) - 1,
+    "category and number": lambda x: 2 * (x["smoker"] and x["age"] > 55) - 1,
+    "two numbers": lambda x: 2 * ((x["age"] > 57) == (x["kidney"] > 75)) - 1,
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_it_finds_each_shape_in_each_family(shape, family):
+    bandit = trial(SHAPES[shape], family, 6_000 if family == "logistic" else 3_000)
+    assert error(bandit, SHAPES[shape], family) < 0.1
+    assert 0 < len(bandit.model()["terms"]) <= 15
+
+
+def test_a_threshold_is_named_in_the_callers_units_and_can_be_forbidden():
+    effect = lambda x: -6 * (x["kidney"] < 58)  # noqa: E731
+    model = trial(effect).model()
+    assert next(iter(model["arms"]["a"]["whole"]["coefficients"].items())) == (
+        "kidney < 58",
+        pytest.approx(-6, abs=0.3),
+    )
+    factor = {"feature": "kidney", "of": "user", "operator": "<", "threshold": 58, "fully_at": None}
+    assert model["terms"] == {"kidney < 58": {"factors": [factor]}}
+    assert trial(effect, terms="linear").model()["terms"] == {}
+
+
+def test_null_is_below_no_threshold_and_wild_values_move_none():
+    def messy(rng):
+        kidney = rng.choice([None, 1e6, round(rng.normal(75, 22))], p=[0.3, 0.005, 0.695])
+        return user(rng) | {"kidney": kidney}
+
+    def effect(x):
+        return -3 * (x["kidney"] is not None and x["kidney"] < 58)
+
+    assert error(trial(effect, make=messy), effect, make=messy) < 0.05
+
+
+def test_a_curve_that_all_arms_share_makes_no_difference_between_them():
+    bandit, rng = Bandit(["young", "old"]), np.random.default_rng(0)
+    for _ in range(4_000):
+        x = user(rng)
+        arm = "old" if rng.random() < (0.9 if x["age"] > 57 else 0.1) else "young"
+        bandit.observe(x, arm, rng.normal(-((x["age"] - 57) ** 2) / 200))
+    bandit.refit()
+    along = bandit.curves("age")["arms"]
+    assert np.ptp(along["old"]) > 4 and np.abs(np.subtract(along["old"], along["young"])).max() < 0.4
+    assert any(
+        "age" in name for name in bandit.model()["shared"]["coefficients"].keys() & bandit.model()["terms"]
+    )
+
+
+def test_the_pieces_of_a_curve_are_no_findings():
+    bandit = trial(lambda x: 0.1 * min(x["age"], 45) - 0.2 * max(x["age"] - 45, 0), count=6_000)
+    coefficients = bandit.model()["arms"]["a"]["whole"]["coefficients"]
+    assert "age" in coefficients and any("fully" in name for name in coefficients)
+    assert not [each for each in findings(bandit._policy, 12, 1.0).findings if each.covariate == "age"]
+
+
+def test_it_finds_bends_in_the_arms_features_also_together_with_the_user():
+    bandit, rng = Bandit([], open_arms=True), np.random.default_rng(0)
+
+    def mean(age, price, topic):
+        return 2 * (20 < price < 50) + 2 * (age < 40 and topic == "games") - 2 * (age > 70 and price > 70)
+
+    def drawn():
+        return int(rng.integers(20, 90)), int(rng.integers(100)), str(rng.choice(["games", "news", "sport"]))
+
+    for t in range(4_000):
+        age, price, topic = drawn()
+        bandit.observe(
+            {"age": age},
+            f"item-{t}",
+            rng.normal(mean(age, price, topic)),
+            features={"price": price, "topic": topic},
+        )
+    bandit.refit()
+    model, errors = bandit.model(), []
+    for age, price, topic in (drawn() for _ in range(300)):
+        offer = [{"name": "new", "features": {"price": price, "topic": topic}}]
+        expected = bandit.expected_rewards({"age": age}, arms=offer)["new"]
+        shown = {"price": price, f"topic={topic}": 1}
+        assert from_model(model, model["shared"], {"age": age}, shown) == pytest.approx(expected)
+        request = Request({"age": float(age)}, bandit._policy.roster.candidates(None, offer))
+        explained = explain(bandit._policy, request).arms["new"]
+        assert explained.intercept + sum(explained.features.values()) == pytest.approx(expected)
+        errors.append(expected - mean(age, price, topic))
+    assert np.mean(np.square(errors)) < 0.1
+    assert "arm.price > 20 and arm.price < 50" in model["terms"]
+    assert any(re.fullmatch(r"age < \d+.* × arm.topic=games", name) for name in model["terms"])
+
+
+@pytest.fixture(scope="module")
+def ward():
+    stream = curved.ward(np.random.default_rng(5), 2_000)
+    player = Gmcp(stream, np.random.default_rng(0))
+    return stream, player._bandit, play(stream, player).regret
+
+
+def test_on_the_ward_it_soon_harms_few(ward):
+    stream, _, regret = ward
+    assert regret[1_000:].mean() < 0.1 * (stream.means.max(1) - stream.means.mean(1)).mean()
+
+
+def test_the_model_alone_gives_the_expected_rewards_and_so_does_a_saved_bandit(ward, tmp_path):
+    stream, bandit, _ = ward
+    model = json.loads(json.dumps(bandit.model()))
+    bandit.save(tmp_path / "ward")
+    loaded = Bandit.load(tmp_path / "ward")
+    for x in [*stream.covariates[:30], {}, {"kidney": None, "weight": None, "smoker": None}]:
+        features = {f"{k} is missing" if v is None else k: 1 if v is None else v for k, v in x.items()}
+        written = {arm: from_model(model, fits["whole"], features) for arm, fits in model["arms"].items()}
+        assert bandit.expected_rewards(x) == pytest.approx(written) == loaded.expected_rewards(x)
+
+
+def test_curves_are_the_mean_prediction_over_recent_users(ward):
+    stream, bandit, _ = ward
+    assert set(bandit.curves()["covariates"][:4]) == {"kidney", "age", "weight", "smoker"}
+    for covariate in ("kidney", "age", "smoker"):
+        curves = bandit.curves(covariate)
+        for k in (0, len(curves["values"]) // 2):
+            each = [
+                bandit.expected_rewards(x | {covariate: curves["values"][k]})
+                for x in stream.covariates[-1_000:]
+            ]
+            for arm, along in curves["arms"].items():
+                assert along[k] == pytest.approx(np.mean([rewards[arm] for rewards in each]))
+        assert sum(curves["shares"]) == pytest.approx(1)
+    along = bandit.curves("kidney")
+    weak, sound = np.interp([45, 70], along["values"], along["arms"]["treatment-a"])
+    assert sound - weak > 6
+    with pytest.raises(InvalidInputError, match="no recent sample has 'kidny'"):
+        bandit.curves("kidny")
+
+
+@pytest.mark.parametrize("options", [{}, {"tuning": NEVER_RANDOM}])
+def test_curves_of_a_category_and_of_nothing(options):
+    assert Bandit(["a"], **options).curves()["values"] == []
+    curves = trial(lambda x: 2 * (x["segment"] == "s1"), count=1_000, **options).curves("segment")
+    expected = {"s0": 0, "s1": 2, "s2": 0, "s3": 0}
+    assert dict(zip(curves["values"], curves["arms"]["a"], strict=True)) == pytest.approx(expected, abs=0.3)
+
+
+def test_neither_a_model_nor_a_curve_holds_one_persons_value():
+    bandit = trial(SHAPES["skewed"], count=600)
+    thresholds = [f["threshold"] for term in bandit.model()["terms"].values() for f in term["factors"]]
+    assert thresholds
+    assert all(float(f"{value:.4g}") == value for value in thresholds + bandit.curves("spent")["values"])
+
+
+def test_an_explanation_has_one_line_for_a_covariate():
+    bandit = trial(SHAPES["cyclic"])
+    assert sum("hour" in name for name in bandit.model()["arms"]["a"]["whole"]["coefficients"]) > 1
+    for hour in range(0, 24, 3):
+        explained = explain(
+            bandit._policy, Request({"hour": float(hour)}, bandit._policy.roster.running)
+        ).arms["a"]
+        assert sum("hour" in name for name in explained.features) <= 1
+        assert explained.intercept + sum(explained.features.values()) == pytest.approx(explained.whole)
+
+
+def test_a_covariate_that_is_spelt_like_a_rule_stays_apart_from_it():
+    def make(rng):
+        return user(rng) | {"kidney < 58": float(rng.normal())}
+
+    model = trial(lambda x: x["kidney < 58"] - 6 * (x["kidney"] < 58), make=make).model()
+    coefficients = model["arms"]["a"]["whole"]["coefficients"]
+    assert (coefficients["kidney < 58"], coefficients["(kidney < 58)"]) == pytest.approx((1, -6), abs=0.3)
+    assert list(model["terms"]) == ["(kidney < 58)"]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("slope", [0, 0.04])
+def test_noise_and_straight_lines_get_next_to_no_rules(family, slope):
+    level = {"linear": 0, "logistic": -3, "poisson": 0}[family]
+    runs = [
+        trial(lambda x: level + slope * (x["age"] - 57), family, 300 * 2 ** (seed % 4), seed)
+        for seed in range(12)
+    ]
+    assert sum(bool(bandit.model()["terms"]) for bandit in runs) <= 1
+    assert not any(each.built for bandit in runs for each in findings(bandit._policy, 12, 1.0).findings)
+
+
+def test_rare_purchases_get_no_rules_from_a_few_large_baskets():
+    for seed in range(4):
+        stream, bandit = live.revenue(np.random.default_rng(seed), 2_000), Bandit(["0", "1"])
+        for t, x in enumerate(stream.covariates):
+            bandit.observe(x, str(t % 2), stream.rewards[t, t % 2])
+        assert not bandit.model()["terms"]
+
+
+def test_hopeless_arms_are_left_alone_however_many_rules_the_others_have():
+    rng, bandit, wasted = np.random.default_rng(0), Bandit(list("abcdef"), "logistic", seed=0), 0
+    for t, (x, y) in enumerate(rng.uniform(-1, 1, (3_000, 2)).tolist()):
+        decision = bandit.decide({"x": x, "y": y})
+        bandit.feedback(decision, decision.arm == "ab"[x * x + y * y < 0.6])
+        wasted += t >= 500 and decision.arm not in "ab"
+    assert len(bandit.model()["terms"]) >= 4 and wasted <= 20
+    assert all(re.fullmatch(r"[-xy<>\d. andfulyt()]+", name) for name in bandit.model()["terms"])
+
+
+def test_an_arm_is_tried_where_it_has_hardly_been():
+    bandit, rng = Bandit(["a", "b"], seed=0), np.random.default_rng(0)
+    for age in rng.integers(20, 90, 2_000).tolist():
+        inside = 50 < age < 60
+        bandit.observe({"age": age}, "a", rng.normal(1 - inside))
+        if not inside:
+            bandit.observe({"age": age}, "b", rng.normal(-0.2))
+    bandit.refit()
+    assert bandit.probabilities({"age": 55})["b"] > 0.9 > 0.1 > bandit.probabilities({"age": 40})["b"]
