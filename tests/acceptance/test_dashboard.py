@@ -192,3 +192,20 @@ def test_the_dashboard_and_the_docs_under_a_path_prefix(page, embedded):
         page.get_by_role("link", name="API").click()
         expect(page.locator('[data-path="/decide"]')).to_be_visible()
     page.unroute_all(behavior="ignoreErrors")
+
+
+def test_it_draws_each_arms_curve_and_names_a_threshold(page, embedded):
+    rng = np.random.default_rng(0)
+    with Experiment(embedded, [MARKUP, "b"]) as ward:
+        samples = zip(
+            rng.integers(30, 100, 800).tolist(), cycle([MARKUP, "b"]), rng.normal(size=800).tolist()
+        )
+        ward.observe(({MARKUP: x}, arm, noise - 6 * (arm == MARKUP and x < 58)) for x, arm, noise in samples)
+        ward.refit()
+        page.goto(f"{embedded.url}/?experiment={ward.name}")
+        expect(page.locator("#curves h3")).to_have_text([MARKUP])
+        expect(page.locator("#curves-legend li")).to_have_text([MARKUP, "b"])
+        expect(page.locator("#findings")).to_contain_text(f"Where {MARKUP.replace('=', ' is ')} < 58")
+        x, y = page.locator("#curves .chart").evaluate("chart => [chart.data[1].x, chart.data[1].y]")
+        assert x[np.argmax(np.diff(y))] == 57
+        expect(page.locator("#curves-card img")).to_have_count(0)

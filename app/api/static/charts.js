@@ -1,13 +1,14 @@
 import { byId, element } from "./dom.js";
 import { changeText } from "./sentences.js";
 
-const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
+export const FONT = { family: "system-ui, sans-serif", size: 12 };
+export const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
 const GREY = "#77828f";
 const BAND = "rgba(0,114,178,0.16)";
 const MOST_MARKS = 30;
 
 // Plotly reads a few HTML tags and its own %{...} templates in labels.
-function plain(name, most = 24) {
+export function plain(name, most = 24) {
   const short = [...name].length > most ? `${[...name].slice(0, most - 1).join("")}…` : name;
   return short.replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
 }
@@ -25,19 +26,21 @@ function timeSpan(points, changes) {
   return { range: [local(start), local(Math.max(end, changed + 1000, start + 5000))] };
 }
 
+export function legendItem(colour, label) {
+  const swatch = element("i");
+  swatch.style.background = colour;
+  return element("li", "", swatch, label);
+}
+
 // The legend is our own, since it must wrap on a phone; `swatch` puts a trace in it.
 function draw(id, points, changes, traces, yaxis) {
   const visible = traces.some((trace) => trace.x.length);
   const marks = visible ? changes.slice(0, MOST_MARKS).map((change) => ({ x: local(change.time), text: changeText(change) })) : [];
-  byId(`${id}-legend`).replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => {
-    const swatch = element("i");
-    swatch.style.background = trace.swatch;
-    return element("li", "", swatch, trace.label ?? trace.name);
-  }));
+  byId(`${id}-legend`).replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => legendItem(trace.swatch, trace.label ?? trace.name)));
   if (marks.length) byId(`${id}-legend`).append(element("li", "", "▼ A change"));
   const layout = {
     margin: { l: 48, r: 20, t: 18, b: 36 },
-    font: { family: "system-ui, sans-serif", size: 12 },
+    font: FONT,
     showlegend: false,
     hovermode: "x unified",
     hoverdistance: -1,

@@ -2,6 +2,7 @@ import { addArm, newExperiment, rollBack, setHoldout, undoRollback } from "./act
 import { call, chosenPath, curl, firstDecision, NeedsKey, segment } from "./api.js";
 import { resetArms, showArms } from "./arms.js";
 import { drawLift, drawShares } from "./charts.js";
+import { showCurves } from "./curves.js";
 import { byId, element, number, percent, setText } from "./dom.js";
 import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTraffic, showWarnings } from "./panels.js";
 import { holdoutText, showChanges, showFindings } from "./sentences.js";
@@ -62,9 +63,10 @@ async function load(mine) {
   showSettings(stats, status.is_admin);
   showChanges(changes);
   showHealth(stats, status);
-  if (!hasTraffic) return;
+  if (!hasTraffic) return void (byId("curves-card").hidden = true);
   drawLift(points, changes, isRate());
   drawShares(points, changes);
+  await showCurves(stats, isRate());
 }
 
 function showSettings({ model_version: version, pinned_version: pinned }, isAdmin) {
@@ -143,6 +145,7 @@ byId("experiment").addEventListener("change", () => {
   refresh();
 });
 byId("period").addEventListener("change", refresh);
+byId("along").addEventListener("change", refresh);
 byId("new-experiment").addEventListener("click", () => newExperiment(open));
 byId("add-arm").addEventListener("click", addArm);
 byId("set-holdout").addEventListener("click", () => setHoldout(options));

@@ -11,13 +11,13 @@ function condition(name, step) {
 }
 
 function sentence(finding, family, isFirst) {
-  const { covariate, step, arm, arm_feature: feature, arm_feature_step: featureStep, position, typical, change } = finding;
+  const { covariate, built, step, arm, arm_feature: feature, arm_feature_step: featureStep, position, typical, change } = finding;
   const size = family === "logistic" ? `${number(100 * Math.abs(change), false, 2)} points` : number(Math.abs(change), false, 2);
   const effect = `about ${size} ${change > 0 ? "higher" : "lower"}`;
   const level = ` (it is typically ${family === "logistic" ? percent(typical, 2) : number(typical)})`;
   const what = family === "logistic" ? "the rate" : "the reward";
-  const who = covariate && (step != null ? `With ${condition(covariate, step)}, ` : covariate.includes("=") || covariate.endsWith(" is missing") ? `Where ${condition(covariate)}, ` : `With ${covariate}, `);
-  const where = arm ? ` on ${arm}` : position ? ` in slot ${position}` : !feature ? "" : featureStep != null ? ` for ${condition(feature, featureStep)} in the arm` : ` on arms ${feature.includes("=") ? "whose" : "with"} ${condition(feature)}`;
+  const who = covariate && (step != null ? `With ${condition(covariate, step)}, ` : built ? `Where ${covariate.replaceAll("=", " is ")}, ` : covariate.includes("=") || covariate.endsWith(" is missing") ? `Where ${condition(covariate)}, ` : `With ${covariate}, `);
+  const where = arm ? ` on ${arm}` : position ? ` in slot ${position}` : !feature ? "" : featureStep != null ? ` for ${condition(feature, featureStep)} in the arm` : built ? ` on arms where ${feature.replaceAll("=", " is ")}` : ` on arms ${feature.includes("=") ? "whose" : "with"} ${condition(feature)}`;
   return `${who ? who + what : `T${what.slice(1)}`}${where} is ${effect}${arm || feature || !isFirst ? "" : level}.`;
 }
 

@@ -1,0 +1,72 @@
+// Each arm's expected reward along the covariates that matter most.
+import { call, chosenPath } from "./api.js";
+import { COLOURS, FONT, legendItem, plain } from "./charts.js";
+import { byId, element, setText } from "./dom.js";
+
+const SHOWN = 4;
+const REFRESH_MS = 10000;
+const BINS = 24;
+const USERS = "rgba(119,130,143,0.22)";
+let last = {};
+
+// They cost a reading of the recent users, so they are not asked for at every refresh.
+export async function showCurves(stats, isRate) {
+  const [path, chosen] = [chosenPath(), byId("along").value];
+  const isSame = last.path === path && last.chosen === chosen;
+  if (isSame && (last.version === stats.model_version || (last.drawn && Date.now() - last.time < REFRESH_MS))) return;
+  const along = (covariate) => call(`${path}/curves?${new URLSearchParams({ arms: COLOURS.length, ...(covariate != null && { covariate }) })}`);
+  const first = await along();
+  const further = first.covariates.slice(SHOWN);
+  const names = [...first.covariates.slice(1, SHOWN), ...further.filter((name) => name === chosen)];
+  const all = [first, ...(await Promise.all(names.map((name) => along(name).catch(() => ({ values: [] })))))].filter(({ values }) => values.length > 1);
+  if (path !== chosenPath()) return;
+  last = { path, chosen, version: stats.model_version, time: Date.now(), drawn: all.length > 0 };
+  byId("curves-card").hidden = !all.length;
+  byId("along").parentNode.hidden = !further.length;
+  if (document.activeElement !== byId("along")) byId("along").replaceChildren(new Option("–", ""), ...further.map((name) => new Option(name, name, false, name === chosen)));
+  byId("curves-legend").replaceChildren(...Object.keys(first.arms).map((arm, k) => legendItem(COLOURS[k], arm)));
+  const holder = byId("curves");
+  while (holder.children.length > all.length) {
+    Plotly.purge(holder.lastChild.lastChild);
+    holder.lastChild.remove();
+  }
+  while (holder.children.length < all.length) holder.append(element("div", "", element("h3"), Object.assign(element("div", "chart"), { role: "img" })));
+  // One scale for all, so that a small effect looks small.
+  const rewards = all.flatMap(({ arms }) => Object.values(arms).flat());
+  const [low, high] = [Math.min(...rewards), Math.max(...rewards)];
+  const yaxis = { range: [low - (high - low) / 5, high + (high - low) / 20], fixedrange: true, zeroline: false, ...(isRate ? { tickformat: ".1~%" } : { hoverformat: ".4~r" }) };
+  all.forEach((curves, k) => draw(holder.children[k], curves, Object.keys(first.arms), yaxis));
+}
+
+// The values lie closer where the users do, so their shares are gathered into even bins.
+function density(values, shares) {
+  if (values.length <= BINS) return { x: values, y: shares };
+  const [start, span] = [values[0], values.at(-1) - values[0]];
+  const width = values.every(Number.isInteger) ? Math.ceil(span / BINS) : span / BINS;
+  const y = Array(Math.floor(span / width) + 1).fill(0);
+  values.forEach((value, k) => (y[Math.floor((value - start) / width)] += shares[k]));
+  return { x: y.map((_, bin) => Math.min(start + (bin + 0.5) * width, start + span)), y };
+}
+
+function draw({ firstChild: title, lastChild: chart }, { covariate, values, arms, shares }, order, yaxis) {
+  setText(title, covariate);
+  chart.ariaLabel = `Each arm's expected reward along ${covariate}`;
+  const isFlag = values.length === 2 && values[0] === 0 && values[1] === 1;
+  const labels = isFlag ? ["no", "yes"] : typeof values[0] === "string" && values.map((value) => plain(value, 14));
+  const x = labels ? labels.map((_, k) => k) : values;
+  const users = labels ? { x, y: shares, type: "bar", marker: { color: USERS } } : { ...density(values, shares), fill: "tozeroy", fillcolor: USERS, mode: "none" };
+  const lines = Object.entries(arms).map(([arm, y]) => {
+    const color = COLOURS[order.indexOf(arm)];
+    return { name: plain(arm), x, y, mode: labels ? "markers" : "lines", line: { color, width: 2.5 }, marker: { color, size: 10 } };
+  });
+  Plotly.react(chart, [{ ...users, yaxis: "y2", hoverinfo: "skip" }, ...lines], {
+    margin: { l: 48, r: 8, t: 6, b: 36 },
+    font: FONT,
+    showlegend: false,
+    hovermode: "x unified",
+    xaxis: { fixedrange: true, showgrid: false, zeroline: false, automargin: true, ...(labels && { tickvals: x, ticktext: labels }) },
+    yaxis,
+    yaxis2: { overlaying: "y", visible: false, fixedrange: true, range: [0, 7 * Math.max(...users.y)] },
+  }, { displayModeBar: false, responsive: true });
+  Plotly.Plots.resize(chart).catch(() => {});
+}
