@@ -34,8 +34,10 @@ ScenarioName = Literal[
     "interactions",
     "news",
     "catalogue",
+    "shop",
+    "ward",
 ]
-_POLICIES = "gmcp, gmcp-linear, paper, lasso-bandit, ols-bandit, oful, always-medium, random, oracle"
+_POLICIES = "gmcp, gmcp-linear, paper, lasso-bandit, ols-bandit, oful, trees, always-medium, random, oracle"
 
 
 def simulate(
@@ -91,7 +93,7 @@ def simulate(
     """Compare this bandit with the paper's baselines.
 
     It plays the paper's experiments, simulated live traffic, or your own labelled table.
-    Each baseline plays the best of 6 to 8 settings on pilot streams; gmcp keeps its defaults.
+    Each baseline plays the best of 4 to 8 settings on pilot streams; gmcp keeps its defaults.
 
     Example: gmcp simulate study-1 -d 10 -d 100 -d 1000 --plot regret.png
     """

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from app.lab.reading import Table
-from app.lab.simulation import live, scenarios, tables
+from app.lab.simulation import curved, scenarios, tables
 from app.lab.simulation.study import Case
 from gmcp_bandit.errors import InvalidInputError
 
@@ -24,10 +24,10 @@ class Scenario:
 
 
 def synthetic(name: str, steps: int | None, dimensions: Sequence[int], arms: Sequence[int]) -> Scenario:
-    if name in live.LIVE:
-        case = Case({}, partial(live.played, name, steps))
+    if name in curved.STREAMS:
+        case = Case({}, partial(curved.played, name, steps))
         return Scenario(
-            f"{live.LIVE[name].title} (simulated)",
+            f"{curved.STREAMS[name].title} (simulated)",
             [case],
             ("gmcp", "random", "oracle") if name in OPEN else _USUAL,
             "Average reward",

@@ -43,18 +43,18 @@ class _Users(NamedTuple):
         return result
 
 
-def _clicks(rng: Rng, covariates: list[dict[str, Any]], logits: Floats, **rest: Any) -> Stream:
+def clicks(rng: Rng, covariates: list[dict[str, Any]], logits: Floats, **rest: Any) -> Stream:
     """One draw for each user, so that whoever clicks a poor arm would have clicked a better one."""
     means, arms = expit(logits), [f"arm-{k + 1}" for k in range(logits.shape[1])]
-    clicks = (rng.random((len(means), 1)) < means).astype(float)
-    return Stream(arms, np.ones(len(arms)), "logistic", covariates, means, clicks, **rest)
+    clicked = (rng.random((len(means), 1)) < means).astype(float)
+    return Stream(arms, np.ones(len(arms)), "logistic", covariates, means, clicked, **rest)
 
 
 def _banners(rng: Rng, steps: int, change: Callable[[Floats], Floats] = lambda own: own) -> Stream:
     """Five banners near 10%. Some users click more on all, and each banner suits some."""
     users = _Users.drawn(rng, steps)
     own = rng.normal(0, 0.3, 5) + users.effects(rng, 5, 3, 0.7)
-    return _clicks(rng, users.covariates, logit(0.1) + users.effects(rng, 1, 6, 0.5) + change(own))
+    return clicks(rng, users.covariates, logit(0.1) + users.effects(rng, 1, 6, 0.5) + change(own))
 
 
 def switch(rng: Rng, steps: int) -> Stream:
@@ -80,7 +80,7 @@ def nightly(rng: Rng, steps: int) -> Stream:
 
 def crowd(rng: Rng, steps: int, arms: int = 20, best: float = 0.15, others: float = 0.05) -> Stream:
     rates = np.where(np.arange(arms) == rng.integers(arms), best, others)
-    return _clicks(rng, [{}] * steps, np.tile(logit(rates), (steps, 1)), batch=1_000)
+    return clicks(rng, [{}] * steps, np.tile(logit(rates), (steps, 1)), batch=1_000)
 
 
 def small_effects(rng: Rng, steps: int) -> Stream:
@@ -102,7 +102,7 @@ def interactions(rng: Rng, steps: int) -> Stream:
     users = _Users.drawn(rng, steps)
     by_pair = rng.normal(0, 0.7, (6, 3, 4))[users.codes["segment"], users.codes["device"]]
     in_band = np.abs(users.matrix[:, _INDICATORS : _INDICATORS + 4]) < 0.6
-    return _clicks(rng, users.covariates, logit(0.1) + by_pair + 0.8 * in_band)
+    return clicks(rng, users.covariates, logit(0.1) + by_pair + 0.8 * in_band)
 
 
 def _items(rng: Rng, offered: Ints, own_spread: float) -> Stream:
@@ -122,7 +122,7 @@ def _items(rng: Rng, offered: Ints, own_spread: float) -> Stream:
     features = [
         {"topic": f"t{topic}", "format": f"f{form}", "length": length} for topic, form, length in described
     ]
-    return _clicks(rng, users.covariates, logits, offered=offered, features=features)
+    return clicks(rng, users.covariates, logits, offered=offered, features=features)
 
 
 def news(rng: Rng, steps: int) -> Stream:
@@ -152,7 +152,3 @@ LIVE = {
     "news": Live("Twenty stories at a time, and a new one every 150 users", news),
     "catalogue": Live("Twenty candidates out of 1,500 products", catalogue),
 }
-
-
-def played(name: str, steps: int | None, rng: Rng) -> Stream:
-    return LIVE[name].make(rng, steps or LIVE[name].steps)

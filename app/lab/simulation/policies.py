@@ -8,6 +8,7 @@ import numpy as np
 
 from app.lab.simulation.players import Gmcp, Oful, Player, Rng, Scripted, lasso_bandit, ols_bandit
 from app.lab.simulation.scenarios import Stream
+from app.lab.simulation.trees import SETTINGS, BoostedTrees
 from gmcp_bandit.errors import InvalidInputError
 
 Setting = Mapping[str, Any]
@@ -59,6 +60,7 @@ CONTENDERS = {
     "oful": Contender(
         "OFUL", Oful, lambda s, v, _: [{"alpha": c * s} for c in (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)]
     ),
+    "trees": Contender("Boosted trees", BoostedTrees, lambda *_: list(SETTINGS)),
     "always-medium": Contender("Always medium", _always_medium),
     "random": Contender(
         "Random", lambda stream, rng: Scripted(rng.integers(len(stream.arms), size=len(stream)))

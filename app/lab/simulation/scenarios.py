@@ -114,14 +114,16 @@ SALE_ENDS, NEW_ARM_COMES = 0.35, 0.6
 
 
 def campaign(rng: np.random.Generator, steps: int) -> Stream:
-    """The demo's ads: the first is the old rule's, the sale fades, and the last is best once it comes."""
+    """The demo's ads: the old rule's, an evening sale that fades, an app, and one that comes late."""
     visitor, device, age = rng.random(steps) < 0.4, rng.random(steps) < 0.6, rng.integers(18, 70, steps)
     faded = np.clip((np.arange(steps) / steps - SALE_ENDS) * 30, 0, 1)
-    own = [np.zeros(steps), 1.1 - 2.2 * faded, np.where(device, 1.0, -0.5), 1.5 - 0.02 * (age - 40)]
+    hour = rng.integers(24, size=steps)
+    sale, daytime = 0.8 + 0.9 * (hour > 17) - 2.2 * faded, 0.7 * np.cos(2 * np.pi * (hour - 12) / 24)
+    own = [np.zeros(steps), sale, np.where(device, 1.0, -0.5) - daytime, 1.4 - 0.02 * (age - 40) + daytime]
     means = 1 / (1 + np.exp(2.6 - 0.7 * visitor[:, None] - np.column_stack(own)))
     users = [
-        {"returning": v, "device": "phone" if d else "desktop", "age": a}
-        for v, d, a in zip(visitor.tolist(), device.tolist(), age.tolist(), strict=True)
+        {"returning": v, "device": "phone" if d else "desktop", "age": a, "hour": h}
+        for v, d, a, h in zip(visitor.tolist(), device.tolist(), age.tolist(), hour.tolist(), strict=True)
     ]
     clicks = (rng.random(means.shape) < means).astype(float)
     return Stream(
