@@ -15,12 +15,17 @@ from app.lab.simulation.players import Gmcp, Rng
 from app.lab.simulation.scenarios import Stream
 from app.lab.simulation.trials import generators, margin, play, processes
 from benchmarks.common import OUT, print_table
-from benchmarks.tasks import FIRST_SEED, LABORATORY, TABLES, task
+from benchmarks.tasks import CURVES, FIRST_SEED, LABORATORY, TABLES, task
 from gmcp_bandit import Bandit
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.recipe import RECIPE, Recipe
 
-_FAMILIES: dict[str, Sequence[str]] = {"Laboratory": LABORATORY, "Live": list(LIVE), "Tables": TABLES}
+_FAMILIES: dict[str, Sequence[str]] = {
+    "Laboratory": LABORATORY,
+    "Live": [name for name in LIVE if name not in CURVES],
+    "Tables": TABLES,
+    "Curves": CURVES,
+}
 _SHORTEST = 700
 
 
@@ -49,6 +54,9 @@ def _has_fits(stream: Stream) -> bool:
 
 _HEAVY = tuple(point for point in RECIPE.penalties.grid if not point.is_light)
 MECHANISMS = {
+    "rules": Mechanism(_off("rules")),
+    "falling price of rules": Mechanism(_off("rules", discount=0, growth=0)),
+    "gradual conditions": Mechanism(_off("rules", sharp=-1e9)),
     "light penalties": Mechanism(_off("penalties", grid=_HEAVY), _has_fits),
     "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), _has_fits),
     "votes of other arms": Mechanism(_off("penalties", votes_of_others=0), _has_fits),

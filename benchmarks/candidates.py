@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from vowpalwabbit import Workspace
 
-from app.lab.simulation import live
+from app.lab.simulation import curved, live
 from app.lab.simulation.scenarios import Stream
 from app.store.codec import pack, unpack_as
 from benchmarks.common import print_table
@@ -86,7 +86,7 @@ def _many_arms() -> Iterator[list[object]]:
 
 
 def _slots(seed: int) -> float:
-    stream = live.played("news", None, rng := np.random.default_rng(seed))
+    stream = curved.played("news", None, rng := np.random.default_rng(seed))
     bandit, earned = Bandit(**stream.options(), seed=rng), 0.0
     for t in range(len(stream)):
         names = [arm["name"] for arm in stream.candidates(t) or ()]

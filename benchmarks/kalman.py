@@ -54,12 +54,14 @@ def choices(stream: Stream, setting: Setting, rng: np.random.Generator) -> Ints:
 
 
 def _matrix(rows: list[dict[str, float]]) -> Floats:
-    """After a column of ones."""
+    """After a column of ones, and with the numbers standardised."""
     columns = {name: j + 1 for j, name in enumerate(dict.fromkeys(name for row in rows for name in row))}
     matrix = np.zeros((len(rows), len(columns) + 1))
     matrix[:, 0] = 1
     for i, row in enumerate(rows):
         matrix[i, [columns[name] for name in row]] = list(row.values())
+    numbers = ~np.isin(matrix, (0, 1)).all(0) & (matrix.std(0) > 0)
+    matrix[:, numbers] = (matrix[:, numbers] - matrix[:, numbers].mean(0)) / matrix[:, numbers].std(0)
     return matrix
 
 

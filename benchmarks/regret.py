@@ -1,24 +1,29 @@
-"""Regret beside the best of Vowpal Wabbit, LinUCB and Thompson sampling in hindsight; and the worst seed."""
+"""Regret beside the best peer in hindsight; and that of the worst seed."""
 
 import argparse
 import json
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from app.lab.simulation.live import LIVE
+from app.lab.simulation.players import Player
 from app.lab.simulation.policies import CONTENDERS
 from app.lab.simulation.scenarios import Stream
+from app.lab.simulation.trees import SETTINGS, BoostedTrees
 from app.lab.simulation.trials import Mapper, Outcome, generators, margin, play, processes
 from benchmarks import kalman
 from benchmarks.common import OUT, print_table
 from benchmarks.peers import LINUCB, LIVE_VW, VW
-from benchmarks.tasks import FIRST_SEED, LABORATORY, TABLES, task
+from benchmarks.tasks import CURVES, FIRST_SEED, LABORATORY, TABLES, task
 from gmcp_bandit.kernel import Floats
 
-_SETS = {"live": tuple(LIVE), "laboratory": LABORATORY, "tables": TABLES}
+_SETS = {"live": tuple(LIVE), "laboratory": LABORATORY, "tables": TABLES, "curves": CURVES}
+_TREES = {
+    f"trees, {s['leaves']} leaves, optimism {s['optimism']}": partial(BoostedTrees, **s) for s in SETTINGS
+}
 _KALMAN = {f"{setting}, in units": setting for setting in kalman.SETTINGS}
 
 
@@ -41,7 +46,8 @@ def regret(run: _Run) -> float:
         return float(
             Outcome.of(stream, kalman.choices(stream, _KALMAN[run.policy], rng).tolist()).regret.sum()
         )
-    make = (VW | LIVE_VW | LINUCB).get(run.policy) or CONTENDERS[run.policy].make
+    peers: dict[str, Callable[..., Player]] = {**VW, **LIVE_VW, **LINUCB, **_TREES}
+    make = peers.get(run.policy) or CONTENDERS[run.policy].make
     return float(play(stream, make(stream, rng)).regret.sum())
 
 
@@ -65,7 +71,9 @@ class _Regrets:
         return dict(zip(policies, results.T, strict=True))
 
 
-def _linear_peers(name: str) -> list[str]:
+def _peers(name: str, with_trees: bool) -> list[str]:
+    if with_trees:
+        return [*_TREES, *(label for label, setting in _KALMAN.items() if not setting.drifting)]
     if name not in LIVE:
         return list(LINUCB)
     # Arms that come and go can only be learned through what they share.
@@ -74,12 +82,12 @@ def _linear_peers(name: str) -> list[str]:
 
 
 def _against_peers(
-    regrets: _Regrets, tasks: Sequence[str], seeds: int, vw_seeds: int
+    regrets: _Regrets, tasks: Sequence[str], seeds: int, vw_seeds: int, with_trees: bool
 ) -> Iterator[list[object]]:
     ratios = []
     for name in tasks:
         ours, random = regrets.of(name, ["gmcp", "random"], seeds).values()
-        peers = regrets.of(name, _linear_peers(name), seeds)
+        peers = regrets.of(name, _peers(name, with_trees), seeds)
         vw = regrets.of(name, list(LIVE_VW if name in LIVE else VW), vw_seeds)
         _, best = min((each.mean(), peer) for peer, each in peers.items())
         # Each ratio is on the seeds that both have played.
@@ -124,8 +132,8 @@ def main() -> None:
         for title in options.sets:
             tasks = [name for name in _SETS[title] if name in (options.tasks or [name]) and task(name)]
             if tasks and "peers" in options.parts:
-                headers = ["Task", "gmcp", "Random play", "Best linear peer", "Ratio", "To VW at its best"]
-                rows = _against_peers(regrets, tasks, options.seeds, options.vw_seeds)
+                headers = ["Task", "gmcp", "Random play", "Best peer", "Ratio", "To VW at its best"]
+                rows = _against_peers(regrets, tasks, options.seeds, options.vw_seeds, title == "curves")
                 print_table(f"{title.capitalize()}: mean regret, {options.seeds} seeds", headers, rows)
             if tasks and "worst" in options.parts:
                 headers = ["Task", "Mean", "Median", "Worst", "Worst share of random play's"]

@@ -9,7 +9,7 @@ from pathlib import Path
 from sklearn.datasets import load_digits
 
 from app.lab.reading import ReadOptions, open_table
-from app.lab.simulation import live, scenarios, tables
+from app.lab.simulation import curved, scenarios, tables
 from app.lab.simulation.players import Rng
 from app.lab.simulation.scenarios import Labelled, Stream
 from benchmarks.common import public_file
@@ -28,13 +28,18 @@ LABORATORY = (
 )
 # Of the KEEL repository. The recipe was developed on other tables of it.
 TABLES = ("banana", "magic", "marketing", "optdigits", "pima", "ring", "tic-tac-toe", "titanic")
+_LARGE_TABLES = ("adult", "magic", "mushroom", "shuttle", "phoneme", "satimage", "banana", "ring")
+# The truth is not linear. These tables give up to 10,000 rows.
+CURVES = (*(f"{name}-10k" for name in _LARGE_TABLES), "interactions", "shop", "ward")
 
 
 @cache
 def task(name: str) -> Callable[[Rng], Stream] | None:
     """None if its file is not there."""
-    if name in live.LIVE:
-        return partial(live.played, name, None)
+    if name in curved.STREAMS:
+        return partial(curved.played, name, None)
+    if name in CURVES:
+        return _large(name.removesuffix("-10k"))
     if name in TABLES:
         return _keel(name)
     if name.startswith("two-arms"):
@@ -57,6 +62,13 @@ def task(name: str) -> Callable[[Rng], Stream] | None:
             else tables.labelled(open_table(path), "Class")
         )
     return partial(scenarios.shuffled, steps=None, table=table)
+
+
+def _large(name: str) -> Callable[[Rng], Stream] | None:
+    if (path := public_file(f"tables/{name}.csv")) is None:
+        return None
+    labelled = tables.labelled(open_table(path), "label")
+    return lambda rng: replace(scenarios.shuffled(rng, 10_000, labelled), family="logistic")
 
 
 def _keel(name: str) -> Callable[[Rng], Stream] | None:
