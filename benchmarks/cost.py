@@ -12,11 +12,14 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from app.lab.simulation.trials import generators
 from benchmarks.common import OUT, ROOT, print_table
 from benchmarks.tasks import CURVES, FIRST_SEED, task
 
 _PLAYER = Path(__file__).with_name("timed_play.py")
+_TURNS = 40
 
 
 def checkout(commit: str) -> Path:
@@ -37,24 +40,28 @@ def _rows(tasks: Sequence[str], other: Path) -> Iterator[list[object]]:
         with tempfile.NamedTemporaryFile() as file:
             pickle.dump((stream.options(), list(stream.covariates), offers, stream.rewards), file)
             file.flush()
-            # Both at once, so that they meet the same machine.
-            runs = [
-                subprocess.Popen(
-                    [sys.executable, "-P", _PLAYER, file.name],
-                    env=os.environ | {"PYTHONPATH": str(folder)},
-                    stdout=subprocess.PIPE,
-                )
-                for folder in (ROOT, other)
-            ]
-            ours, theirs = (json.loads(run.communicate()[0]) for run in runs)
-        yield [
-            name,
-            ours["terms"],
-            f"{ours['task']:.1f} s",
-            f"{ours['task'] / theirs['task']:.2f}",
-            f"{ours['decision'] * 1e6:.0f} µs",
-            f"{ours['decision'] / theirs['decision']:.2f}",
-        ]
+            with _player(ROOT, file.name) as first, _player(other, file.name) as second:
+                # In turns, so that they meet the same machine.
+                turns = np.array([[_turn(first), _turn(second)] for _ in range(_TURNS)])
+        # The last decisions have the largest models.
+        (ours, theirs), late = turns[:, :, 0].sum(0), turns[_TURNS // 2 :, :, 1]
+        decision = f"{np.median(late[:, 0]) * 1e6:.0f} µs", f"{np.median(late[:, 0] / late[:, 1]):.2f}"
+        yield [name, int(turns[-1, 0, 2]), f"{ours:.0f} s", f"{ours / theirs:.2f}", *decision]
+
+
+def _player(folder: Path, path: str) -> "subprocess.Popen[str]":
+    command, env = (
+        [sys.executable, "-P", str(_PLAYER), path, str(_TURNS)],
+        os.environ | {"PYTHONPATH": str(folder)},
+    )
+    return subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _turn(player: "subprocess.Popen[str]") -> list[float]:
+    """Its seconds, those of a decision, and the number of built terms."""
+    assert player.stdin and player.stdout
+    print(file=player.stdin, flush=True)
+    return list(json.loads(player.stdout.readline()))
 
 
 def main() -> None:
