@@ -14,12 +14,12 @@ from gmcp_bandit.glm.design import Columns
 from gmcp_bandit.glm.families import Family
 from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.glm.products import Products
-from gmcp_bandit.glm.solver import Penalty, Solution, Solver
+from gmcp_bandit.glm.solver import Solution, Solver
 from gmcp_bandit.kernel import Floats, Ints
-from gmcp_bandit.recipe import SharedEffects
+from gmcp_bandit.recipe import GridPoint, SharedEffects
 from gmcp_bandit.rules import is_rule, rules_among
 from gmcp_bandit.terms import Role
-from gmcp_bandit.training.penalties import BARRED, MCP_A, sample_curvature
+from gmcp_bandit.training.penalties import BARRED, Problem, sample_curvature
 from gmcp_bandit.training.shared.factors import Factors
 
 # These bound a fit's cost and a decision's, whatever d and the number of arms are.
@@ -154,8 +154,8 @@ def _select(
     unit, factor = np.where(usable, scale, 1), np.where(usable, 1, BARRED)
     curvature = sample_curvature(family, y)
     for _ in range(5):
-        lambda_ = noise * math.sqrt(2 * math.log(usable.sum() + 1) / len(y))
-        steps = solver.two_steps(Penalty(lambda_, MCP_A / curvature, unit, factor, curvature / len(y)), steps)
+        problem = Problem(noise, curvature, int(usable.sum()) + 1, unit, factor)
+        steps = solver.two_steps(problem.penalty(GridPoint(c=1, ridge=1), len(y)), steps)
         # λ needs the noise, which only a fit reveals.
         residual, freedom = solver.residual(), max(1, len(y) - 3 * len(steps.final.columns))
         if (found := math.sqrt(residual @ residual / freedom)) > 0.75 * noise:
