@@ -86,6 +86,13 @@ def test_a_threshold_is_named_in_the_callers_units_and_can_be_forbidden():
     assert trial(effect, terms="linear").model()["terms"] == {}
 
 
+@pytest.mark.parametrize("size", [0, 2])
+def test_a_band_in_one_of_hundreds_of_numbers_is_found_and_none_is_made_up(size):
+    bandit = trial(lambda x: size * (abs(x[123]) < 0.7), count=1_500, make=lambda rng: rng.normal(size=400))
+    features = {factor["feature"] for term in bandit.model()["terms"].values() for factor in term["factors"]}
+    assert features == ({"123"} if size else set())
+
+
 def test_null_is_below_no_threshold_and_wild_values_move_none():
     def messy(rng):
         kidney = rng.choice([None, 1e6, round(rng.normal(75, 22))], p=[0.3, 0.005, 0.695])

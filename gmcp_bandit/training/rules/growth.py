@@ -32,23 +32,19 @@ class _Split(NamedTuple):
 
 
 class Growth:
-    """`fit` starts with linear terms alone. `share_of` is the shared fit's."""
+    """The splitter's are the best of so many `features`. `fit` starts with linear terms alone."""
 
     def __init__(
         self,
         splitter: Splitter,
+        features: int,
         fit: Stepwise,
         unit: float,
         share_of: Callable[[float], float],
         recipe: Rules,
     ) -> None:
-        self._splitter, self._fit, self._unit, self._share_of, self._recipe = (
-            splitter,
-            fit,
-            unit,
-            share_of,
-            recipe,
-        )
+        self._splitter, self._features, self._fit = splitter, features, fit
+        self._unit, self._share_of, self._recipe = unit, share_of, recipe
         self._linear, self._start = len(fit.beta), fit.predictor
         # The columns after the linear ones, each with the search that found it.
         self._nodes: dict[Node, float] = {}
@@ -109,8 +105,10 @@ class Growth:
             halves = [half for j in paired.tolist() for half in splitter.halves(j)]
             groups.append([Node((half,), root.scope) for root in roots for half in halves])
             gains.append(splitter.gains(groups[-1], scores))
-        tries = np.where(splitter.is_flag, 1, _TRIES_PER_NUMBER) * len(splitter.is_flag)
+        tries = np.where(splitter.is_flag, 1, _TRIES_PER_NUMBER) * self._features
         searches = 2 * np.log(np.outer([len(group) for group in groups for _ in group], tries))
+        if with_pairs:
+            searches[-len(groups[-1]) :] += 2 * math.log(self._features / len(tries))
         parents, gain = [node for group in groups for node in group], np.vstack(gains)
         places = np.flatnonzero(gain > 2)
         places = places[np.argsort((searches - gain).flat[places], kind="stable")[: 20 * _OFFERED]]

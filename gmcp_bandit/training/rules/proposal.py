@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.rows import Frame
 from gmcp_bandit.data.rule_columns import values_of
 from gmcp_bandit.data.samples import Data
@@ -21,6 +22,7 @@ from gmcp_bandit.training.shared.selection import Grown
 
 FEWEST_SAMPLES, MOST_SAMPLES = 24, 40_000
 _MOST_OF_USERS, _MOST_OF_ARMS, _MOST_ARMS, _MOST_LINEAR = 128, 32, 32, 96
+_MOST_SCREENED, _MOST_SCREENED_VALUES = 24, 2_000_000
 
 
 def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> list[Grown]:
@@ -29,22 +31,23 @@ def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> l
     sizes = fit.beta**2 * terms.mean_squares / fit.unit
     of_users = _features(terms.users, terms.of_user, sizes)[:_MOST_OF_USERS]
     of_arms = _features(shown, terms.of_shown, sizes)[:_MOST_OF_ARMS]
-    if not (of_users or of_arms) or data.rewards.min() == data.rewards.max():
-        return []
     # A lone arm's own rules would be the shared ones again.
     busy = (shown.shares * len(data) >= FEWEST_SAMPLES) & (shown.shares < 1)
     busy &= [factor.role is Role.ARM for factor in shown.factors]
     arms = np.sort(np.argsort(-shown.shares * busy, kind="stable")[: min(_MOST_ARMS, np.count_nonzero(busy))])
     keys, arm_of = [shown.names[k] for k in arms.tolist()], data.arms
+    scopes = [np.arange(len(data)), *(np.flatnonzero(arm_of == j) for j in data.shown.positions(keys))]
+    screened, looked_at = _screened(data, data.rewards - family.mean(fit.predictor()), scopes, of_users)
+    features, of_users = len(of_users) + len(of_arms) + looked_at, of_users + screened
+    if not features or data.rewards.min() == data.rewards.max():
+        return []
     splitter = Splitter(
         np.vstack([_values(data.users, of_users), _values(data.shown, of_arms)]),
         [*of_users, *(OF_ARM + name for name in of_arms)],
-        [np.arange(len(data)), *(np.flatnonzero(arm_of == column) for column in data.shown.positions(keys))],
+        scopes,
     )
-    grown = []
-    for node, size in Growth(
-        splitter, _linear_fit(fit, data, family, arms), fit.unit, fit.share_of, recipe
-    ).grown():
+    linear, grown = _linear_fit(fit, data, family, arms), []
+    for node, size in Growth(splitter, features, linear, fit.unit, fit.share_of, recipe).grown():
         of_user, of_arm = node.sides()
         grown.append(Grown(_key(of_user), keys[node.scope - 1] if node.scope else _key(of_arm), size))
     return grown
@@ -52,10 +55,27 @@ def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> l
 
 def _features(side: Factors, of_term: Ints, sizes: Floats) -> list[str]:
     """Those with the largest linear effects first, and then the commonest."""
-    order = np.argsort(
-        -np.bincount(of_term, sizes, len(side.names)) - 1e-9 * side.shares, kind="stable"
-    ).tolist()
+    worth = np.bincount(of_term, sizes, len(side.names)) + 1e-9 * side.shares
+    order = np.argsort(-worth, kind="stable").tolist()
     return [side.names[j] for j in order if side.factors[j].role is Role.FEATURE]
+
+
+def _screened(data: Data, residuals: Floats, scopes: list[Ints], taken: list[str]) -> tuple[list[str], int]:
+    """Of wide rows, the numbers whose value or size goes most with some scope's residuals; and of how many."""
+    users = data.users
+    usable = (2 * users.moments.counts > len(data)) & eligible(users, data.dated)
+    usable[users.positions(taken)] = False
+    if not len(columns := np.flatnonzero(usable)):
+        return [], 0
+    best = np.zeros(len(columns))
+    for scope in scopes:
+        rows = scope[-max(FEWEST_SAMPLES, _MOST_SCREENED_VALUES // len(columns)) :]
+        x, r = users.design.take(rows).select(columns).dense(), residuals[rows] - residuals[rows].mean()
+        for _ in range(2):
+            x -= x.mean(0)
+            best = np.maximum(best, (r @ x) ** 2 / (r**2 @ x**2 + 1e-300))
+            x = np.abs(x)
+    return users.names.take(columns[np.argsort(-best, kind="stable")[:_MOST_SCREENED]]), len(columns)
 
 
 def _values(frame: Frame, names: Sequence[str]) -> Floats:
