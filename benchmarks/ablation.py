@@ -2,7 +2,7 @@
 
 import argparse
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +31,8 @@ _SHORTEST = 700
 
 class Mechanism(NamedTuple):
     without: Recipe
+    # A task of the kind that it is there for.
+    meant_for: str
     # A stream on which it cannot change a choice is not played again.
     acts_on: Callable[[Stream], bool] = lambda stream: True
 
@@ -53,32 +55,38 @@ def _has_fits(stream: Stream) -> bool:
 
 
 _HEAVY = tuple(point for point in RECIPE.penalties.grid if not point.is_light)
+_LOG_SCALE = _in("logistic", "poisson")
 MECHANISMS = {
-    "rules": Mechanism(_off("rules")),
-    "falling price of rules": Mechanism(_off("rules", discount=0, growth=0)),
-    "gradual conditions": Mechanism(_off("rules", sharp=-1e9)),
-    "light penalties": Mechanism(_off("penalties", grid=_HEAVY), _has_fits),
-    "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), _has_fits),
-    "votes of other arms": Mechanism(_off("penalties", votes_of_others=0), _has_fits),
-    "weight by failures": Mechanism(_off("penalties", samples_per_failure=1e9), _in("logistic")),
-    "least ridge": Mechanism(_off("penalties", least_ridge=0), _in("logistic", "poisson")),
-    "shared support": Mechanism(_off("support", relief=0, surcharge=0), _has_fits),
-    "relief for shared effects": Mechanism(_off("support", few_shared=1e9), _has_fits),
-    "pooled scales": Mechanism(_off("support", pooled_scales=False), _has_fits),
-    "pruning of terms": Mechanism(_off("effects", kept=0, kept_for_users=0)),
-    "misspecification variance": Mechanism(_off("misspecification", factor=0)),
-    "wandering levels": Mechanism(_off("movement", fastest=0)),
-    "jumps": Mechanism(_off("movement", jump_variance=1e-12)),
-    "change points": Mechanism(_off("change_points")),
-    "purchases": Mechanism(_off("purchases"), _in("linear")),
-    "optimism on slopes": Mechanism(_off("optimism", slopes=0), _has_fits),
-    "optimism on drift and open arms": Mechanism(_off("optimism", passing=0)),
-    "optimism on shared terms": Mechanism(_off("optimism", shared_terms=0), _is_open),
-    "rivals": Mechanism(_off("optimism", rivals=False), _has_fits),
-    "heavy tails": Mechanism(_off("optimism", heavy_tails=False), _in("linear", "poisson")),
-    "pending decisions": Mechanism(_off("optimism", pending=0), lambda stream: stream.batch > 1),
-    "probes": Mechanism(_off("draws", probes=0), lambda stream: len(stream) > RECIPE.draws.probes_from),
-    "curvature floor": Mechanism(replace(RECIPE, curvature_floor=0), _in("logistic", "poisson")),
+    "rules": Mechanism(_off("rules"), "ward"),
+    "falling price of rules": Mechanism(_off("rules", discount=0, growth=0), "banana"),
+    "gradual conditions": Mechanism(_off("rules", sharp=-1e9), "ring"),
+    "light penalties": Mechanism(_off("penalties", grid=_HEAVY), "tic-tac-toe", _has_fits),
+    "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), "digits", _has_fits),
+    "votes of other arms": Mechanism(_off("penalties", votes_of_others=0), "digits", _has_fits),
+    "weight by failures": Mechanism(
+        _off("penalties", samples_per_failure=1e9), "shuttle-10k", _in("logistic")
+    ),
+    "least ridge": Mechanism(_off("penalties", least_ridge=0), "search-ads", _LOG_SCALE),
+    "shared support": Mechanism(_off("support", relief=0, surcharge=0), "ten-arms", _has_fits),
+    "relief for shared effects": Mechanism(_off("support", few_shared=1e9), "two-arms-d100", _has_fits),
+    "pooled scales": Mechanism(_off("support", pooled_scales=False), "digits", _has_fits),
+    "pruning of terms": Mechanism(_off("effects", kept=0, kept_for_users=0), "two-arms-d100"),
+    "misspecification variance": Mechanism(_off("misspecification", factor=0), "digits"),
+    "wandering levels": Mechanism(_off("movement", fastest=0), "drift"),
+    "jumps": Mechanism(_off("movement", jump_variance=1e-12), "switch"),
+    "change points": Mechanism(_off("change_points"), "switch"),
+    "purchases": Mechanism(_off("purchases"), "revenue", _in("linear")),
+    "optimism on slopes": Mechanism(_off("optimism", slopes=0), "search-ads", _has_fits),
+    "optimism on drift and open arms": Mechanism(_off("optimism", passing=0), "news"),
+    "optimism on shared terms": Mechanism(_off("optimism", shared_terms=0), "news", _is_open),
+    "bound by the likelihood": Mechanism(_off("optimism", skewed=False), "shuttle-10k", _LOG_SCALE),
+    "rivals": Mechanism(_off("optimism", rivals=False), "crowd", _has_fits),
+    "heavy tails": Mechanism(_off("optimism", heavy_tails=False), "two-arms-d100", _in("linear", "poisson")),
+    "pending decisions": Mechanism(_off("optimism", pending=0), "crowd", lambda stream: stream.batch > 1),
+    "probes": Mechanism(
+        _off("draws", probes=0), "switch", lambda stream: len(stream) > RECIPE.draws.probes_from
+    ),
+    "curvature floor": Mechanism(replace(RECIPE, curvature_floor=0), "shuttle-10k", _LOG_SCALE),
 }
 
 
@@ -107,7 +115,7 @@ def regret(run: Run) -> float:
     """NaN where the mechanism cannot act."""
     for_stream, for_policy = generators(FIRST_SEED + run.seed)
     stream = _stream(run, for_stream)
-    recipe, acts_on = MECHANISMS[run.mechanism] if run.mechanism else Mechanism(RECIPE)
+    recipe, _, acts_on = MECHANISMS[run.mechanism] if run.mechanism else Mechanism(RECIPE, run.task)
     if not acts_on(stream):
         return np.nan
     bandit = type("Ablated", (Bandit,), {"_recipe": recipe})
@@ -135,17 +143,24 @@ def change(without: Floats, whole: Floats) -> str:
     return f"{100 * ratios.mean():+.0f} ± {100 * margin(ratios):.0f}" if ratios.any() else "0"
 
 
-def _rows(
-    names: Sequence[str], tasks: Sequence[str], regrets: Mapping[str | None, Floats]
-) -> Iterator[list[str]]:
-    """`regrets` are by task and seed."""
-    whole, families = regrets[None], [np.isin(tasks, family) for family in _FAMILIES.values()]
-    for name in names:
-        without = np.where(np.isnan(regrets[name]), whole, regrets[name])
-        by_family = [change(without[mine], whole[mine]) if mine.any() else "" for mine in families]
-        by_task = np.log(without.mean(1) / whole.mean(1))
-        missed = f"{tasks[by_task.argmax()]} {100 * by_task.max():+.0f}" if by_task.max() > 0 else ""
-        yield [name, *by_family, change(without, whole), change(without.max(1), whole.max(1)), missed]
+def _row(name: str, tasks: Sequence[str], without: Floats, whole: Floats) -> list[str]:
+    """The regrets are by task and seed."""
+    without = np.where(np.isnan(without), whole, without)
+    if len(tasks) == 1:
+        worst = f"{100 * np.log(without.max() / whole.max()):+.0f}"
+        return [
+            name,
+            tasks[0],
+            f"{whole.mean():,.0f}",
+            f"{without.mean():,.0f}",
+            change(without, whole),
+            worst,
+        ]
+    families = [np.isin(tasks, family) for family in _FAMILIES.values()]
+    by_family = [change(without[mine], whole[mine]) if mine.any() else "" for mine in families]
+    by_task = np.log(without.mean(1) / whole.mean(1))
+    missed = f"{tasks[by_task.argmax()]} {100 * by_task.max():+.0f}" if by_task.max() > 0 else ""
+    return [name, *by_family, change(without, whole), change(without.max(1), whole.max(1)), missed]
 
 
 def main() -> None:
@@ -154,26 +169,34 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--length", type=float, default=1.0, help="the share of each stream that is played")
     parser.add_argument("--tasks", nargs="+", choices=every, default=every)
+    parser.add_argument(
+        "--targeted", action="store_true", help="each mechanism on one task that it is meant for"
+    )
     parser.add_argument("--mechanisms", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
     parser.add_argument("--cores", type=int)
     options = parser.parse_args()
-    tasks, seeds, recipes = (
-        [name for name in options.tasks if task(name)],
-        range(options.seeds),
-        [None, *options.mechanisms],
+    seeds = range(options.seeds)
+    plan = {
+        name: tasks
+        for name in options.mechanisms
+        if (tasks := list(filter(task, [MECHANISMS[name].meant_for] if options.targeted else options.tasks)))
+    }
+    pairs = [(recipe, each) for name, tasks in plan.items() for each in tasks for recipe in (None, name)]
+    found = _regrets(
+        [Run(*pair, seed, options.length) for seed in seeds for pair in dict.fromkeys(pairs)], options.cores
     )
-    runs = [Run(recipe, name, seed, options.length) for seed in seeds for recipe in recipes for name in tasks]
-    found = _regrets(runs, options.cores)
-    regrets = {
-        recipe: np.array(
+
+    def regrets(recipe: str | None, tasks: Sequence[str]) -> Floats:
+        return np.array(
             [[found[Run(recipe, name, seed, options.length)] for seed in seeds] for name in tasks]
         )
-        for recipe in recipes
-    }
+
+    alone = all(len(tasks) == 1 for tasks in plan.values())
+    headers = ["Task", "With it", "Without", "Change", "Worst seed"]
     print_table(
         f"100 × the log of the regret without a mechanism over that with it, {options.seeds} paired seeds",
-        ["Without", *_FAMILIES, "All", "Worst seed", "Missed most on"],
-        _rows(options.mechanisms, tasks, regrets),
+        ["Mechanism", *(headers if alone else [*_FAMILIES, "All", "Worst seed", "Missed most on"])],
+        (_row(name, tasks, regrets(name, tasks), regrets(None, tasks)) for name, tasks in plan.items()),
     )
 
 

@@ -35,10 +35,14 @@ class Penalties:
         GridPoint(0.025, 5.0, is_light=True),
         GridPoint(0.01, 1.0, is_light=True),
     )
+    # Where the features leave more of the variance than this, a light point could only win by luck.
+    most_left_for_light: float = 0.98
     # The held-out log-likelihood, for each of at most so many features, by which a sparse point must win.
     # An arm's samples come from where it is played, so they understate the effects at its borders.
     handicap: float = 0.2
     most_handicapped: int = 100
+    # The points with at least this c are the sparse ones.
+    sparse: float = 0.1
     # In the choice, all other arms together count for at most this many.
     votes_of_others: float = 4
     # The errors of an arm that nearly always succeeds are worth this many samples for each failure.
@@ -171,6 +175,8 @@ class Optimism:
     # most for any under a light penalty. Doubting every feature in full would explore for too long.
     unselected_variance: float = 0.003
     light_variance: float = 0.5
+    # Whether, on a log scale, the bound follows the likelihood and not a normal law.
+    skewed: bool = True
     # Whether a level has Student's tails, since a few rewards can agree by chance.
     heavy_tails: bool = True
     # An arm's noise starts from the variance of all rewards, which is worth this many samples.

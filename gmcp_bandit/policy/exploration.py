@@ -44,6 +44,7 @@ class Exploration(NamedTuple):
     term_weight: float = 0.0
     # NaN if rewards have no bound.
     best_reward: float = math.nan
+    skewed: bool = False
 
 
 def explore(
@@ -94,7 +95,8 @@ def _by_optimism(
     table = np.hstack([table, unfitted]) if spec.open_arms else table
     is_bounded = spec.family == "logistic" or (shared and shared.levels.rewards == (0, 1))
     best = float(not spec.lower_is_better) if is_bounded else math.nan
-    return Exploration(t0, table, True, math.inf, recipe.draws.probes, recipe.optimism.shared_terms, best)
+    weight, skewed = recipe.optimism.shared_terms, recipe.optimism.skewed and spec.family != "linear"
+    return Exploration(t0, table, True, math.inf, recipe.draws.probes, weight, best, skewed)
 
 
 def _without_fit(shared: SharedModel | None, clock: int, least_rate: float, recipe: Recipe) -> Floats:

@@ -69,6 +69,7 @@ def score(
         exploration.valued_margins,
         sign,
         exploration.best_reward,
+        exploration.skewed,
     )
     return Scores(table, link, sign, exploration.probes * odds)
 
@@ -115,6 +116,7 @@ def _score(
     valued_margins: bool,
     sign: float,
     best_reward: float,
+    skewed: bool,
 ) -> tuple[Floats, float]:
     """With the most that a probe could gain, over the most that it risks, up to 1."""
     best, worst, ceiling = -np.inf, np.inf, -np.inf
@@ -132,7 +134,7 @@ def _score(
                 variance += optimism * shared[REST_VARIANCE, i]
         out[RANDOM, i], out[WHOLE, i] = value * mean(link, random + shift), value * mean(link, whole + shift)
         out[PREDICTOR, i] = np.nan if math.isnan(fitted) else whole + shift + exploration[by_arm.SHRINKAGE, k]
-        skew = 0.0 if link == IDENTITY else sign * (1 if link == LOG else 1 - 2 * mean(link, whole + shift))
+        skew = sign * (1 if link == LOG else 1 - 2 * mean(link, whole + shift)) if skewed else 0.0
         out[BONUS, i], out[VALUE, i] = likelihood_bound(math.sqrt(variance), skew), value
         out[FORCED, i], out[STARVED, i] = exploration[by_arm.FORCED, k], exploration[by_arm.STARVED, k]
         margin = exploration[by_arm.MARGIN, k]

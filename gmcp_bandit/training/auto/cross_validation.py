@@ -28,8 +28,6 @@ _MAX_ENTRIES = 20_000_000
 _LISTED = 128
 # A penalty that is this far behind in log-likelihood ends the search: denser ones would be no better.
 HOPELESS = 30.0
-# Where the features leave more of the variance than this, a light penalty could only win by luck.
-_USEFUL = 0.98
 
 
 class Basis(Struct, frozen=True):
@@ -87,7 +85,7 @@ def cross_validate(data: Data, spec: Spec, basis: Basis, recipe: Penalties) -> C
     weight = min(size, recipe.samples_per_failure * failures) if spec.family == "logistic" else size
     if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
         unit = np.where(scale > 0, scale, 1.0) if spec.standardize else np.ones(len(scale))
-        errors, best = _search(_Folds(data, spec, unit), recipe.grid, variance, weight)
+        errors, best = _search(_Folds(data, spec, unit), recipe, variance, weight)
         solver = Solver(data.users.design, data.targets, FAMILIES[spec.family], spec.fit_intercept, 1e-4)
         z_scores = _z_scores(data, spec, solver.two_steps(best).final, math.sqrt(min(errors)), scale)
     varied = np.flatnonzero(scale)
@@ -156,15 +154,14 @@ class _Folds:
         return total / len(self._data)
 
 
-def _search(
-    folds: _Folds, grid: tuple[GridPoint, ...], variance: float, weight: float
-) -> tuple[list[float], Penalty]:
+def _search(folds: _Folds, recipe: Penalties, variance: float, weight: float) -> tuple[list[float], Penalty]:
     """Each point's error, and the best one's penalty. Points that are not worth a fit get a poor error.
 
     λ needs the noise, which only a fit reveals: so start from all the `variance` and work down, as the
     scaled lasso does (Sun and Zhang, 2012).
     """
-    heavy, floor, useful = sum(not point.is_light for point in grid), 1e-8 * variance, _USEFUL * variance
+    grid, useful = recipe.grid, recipe.most_left_for_light * variance
+    heavy, floor = sum(not point.is_light for point in grid), 1e-8 * variance
     errors: list[float] = []
     for point in grid[:heavy]:
         while (found := max(folds.error(point, variance), floor)) < 0.5 * variance:

@@ -113,7 +113,9 @@ class _SharedSupport:
         own, recipe = self._entries[arm], self._recipe.penalties
         others = (self._losses - own.losses) * min(1, recipe.votes_of_others / max(len(self._entries) - 1, 1))
         supportable = min(own.validation.samples, len(own.slots), recipe.most_handicapped)
-        handicaps = np.array([point.c > 0.1 for point in recipe.grid]) * recipe.handicap * supportable
+        handicaps = (
+            np.array([point.c >= recipe.sparse for point in recipe.grid]) * recipe.handicap * supportable
+        )
         evidence, z_scores = self._evidence - own.usual_evidence, np.zeros(len(self._names))
         evidence[own.slots] -= own.extra_evidence
         z_scores[own.slots] = own.validation.z_scores

@@ -61,7 +61,7 @@ def _features(side: Factors, of_term: Ints, sizes: Floats) -> list[str]:
 
 
 def _screened(data: Data, residuals: Floats, scopes: list[Ints], taken: list[str]) -> tuple[list[str], int]:
-    """Of wide rows, the numbers whose value or size goes most with some scope's residuals; and of how many."""
+    """Of wide rows, the numbers whose value or size goes most with a scope's residuals; and of how many."""
     users = data.users
     usable = (2 * users.moments.counts > len(data)) & eligible(users, data.dated)
     usable[users.positions(taken)] = False
