@@ -13,14 +13,9 @@ from app.lab.simulation.study import Result
 from app.lab.simulation.trials import margin
 from gmcp_bandit.kernel import Floats
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-_COLOURS = dict(
-    zip(
-        CONTENDERS,
-        ("#0072B2", "#56B4E9", "#000000", "#D55E00", "#CC79A7", "#009E73", "#E69F00", "#888888", "#bbbbbb"),
-        strict=True,
-    )
-)
+# Okabe and Ito's colours and a brown, which stay apart for colour-blind readers.
+_PALETTE = "#0072B2 #56B4E9 #000000 #D55E00 #CC79A7 #009E73 #8C510A #E69F00 #888888 #bbbbbb"
+_COLOURS = dict(zip(CONTENDERS, _PALETTE.split(), strict=True))
 _AXIS_NAMES = {"d": "Covariates, d", "K": "Arms, K"}
 
 
