@@ -133,6 +133,8 @@ class Movement:
     jump_chance: float = 0.02
     jump_variance: float = 2.0
     suspicion: float = 0.1
+    # Jumps within these log odds of the likeliest are allowed for together with it.
+    as_likely: float = 1.5
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def suspect(places: Places, unit: float, misspecification: float, recipe: Recipe
     odds[starts[:-1]] = odds[small] = -1e9
     # By chain, the log odds that it jumped anywhere.
     totals = np.logaddexp.reduceat(odds, starts[:-1])
-    least = max(totals.max() - 3, math.log(movement.suspicion / (1 - movement.suspicion)))
+    least = max(totals.max() - movement.as_likely, math.log(movement.suspicion / (1 - movement.suspicion)))
     added = np.zeros(len(scores))
     for chain in np.flatnonzero(totals > least).tolist():
         place = starts[chain] + odds[starts[chain] : starts[chain + 1]].argmax()
