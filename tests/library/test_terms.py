@@ -118,6 +118,16 @@ def test_a_curve_that_all_arms_share_makes_no_difference_between_them():
     )
 
 
+def test_a_threshold_that_moves_is_found_anew():
+    bandit, rng = Bandit(["a", "b"]), np.random.default_rng(0)
+    for t in range(4_000):
+        x, arm = user(rng), "ab"[t % 2]
+        harmed = x["kidney"] < 58 if t < 3_000 else x["age"] > 70
+        bandit.observe(x, arm, rng.normal(-4 * (arm == "a" and harmed)), time=t)
+    bandit.refit()
+    assert list(bandit.model()["terms"]) == ["age > 70"]
+
+
 def test_the_pieces_of_a_curve_are_no_findings():
     bandit = trial(lambda x: 0.1 * min(x["age"], 45) - 0.2 * max(x["age"] - 45, 0), count=6_000)
     coefficients = bandit.model()["arms"]["a"]["whole"]["coefficients"]

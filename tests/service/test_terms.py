@@ -38,7 +38,7 @@ def test_terms_are_served_explained_pinned_and_switched_off(server):
         assert experiment.get("curves?covariate=kidney")["arms"]["a"][0] == pytest.approx(-6, abs=0.4)
         server.call("DELETE", f"{experiment.path}/pin")
 
-        experiment.observe(patients(900, harm=30))
+        experiment.observe(patients(2_700, harm=30))
         assert experiment.refit()["terms"]
         experiment.change(terms="linear")
         assert experiment.refit()["terms"] == {}

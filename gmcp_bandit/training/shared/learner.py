@@ -88,17 +88,19 @@ class SharedLearner:
         if self._rules and searched != self._grown[1] and searched >= FEWEST_SAMPLES:
             recent_rows = rows_up_to(self.samples, searched, MOST_SAMPLES, SEARCH_EVERY)
             recent = data if recent_rows == rows else self._prepared(kept.span(*recent_rows))[0]
-            linear = self._joint(recent, [])
-            self._grown = propose_rules(linear[0], recent, self._family, self._rules), searched
-            linear = linear if recent is data else None
+            grown, joint = self._search(recent)
+            self._grown, linear = (grown, searched), joint if recent is data else None
         grown = self._grown[0]
         fit, tracker = linear if linear and not grown else self._joint(data, grown)
         names = data.arm_names(fit.arm_columns)
         found = find_changes(fit, data, self._family)
         changes = {names[k]: time for k, time in found.of_arms.items()}
         if changes or found.of_all is not None:
+            # The rules from before a change are as wrong as the effects.
             data = _since_changes(data, changes, found.of_all)
-            fit, tracker = self._joint(data, grown)
+            recent = data.span(max(0, len(data) - MOST_SAMPLES), len(data))
+            grown, joint = self._search(recent)
+            fit, tracker = joint if recent is data and not grown else self._joint(data, grown)
         effects = fit.pruned()
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
         unused = left_out(data.users, data.dated)
@@ -113,6 +115,11 @@ class SharedLearner:
         levels = dict(zip(data.arm_names(fit.arm_columns), fit.levels.tolist(), strict=True))
         on_samples = predict(effects, data, own=True)
         return _CheckpointFit(checkpoint, _noise(fit), tracker.drift, levels, data.numbers.copy(), on_samples)
+
+    def _search(self, data: Data) -> tuple[list[Grown], tuple[JointFit, LevelTracker]]:
+        """The rules, and the fit without them."""
+        joint = self._joint(data, [])
+        return propose_rules(joint[0], data, self._family, self._rules) if self._rules else [], joint
 
     def _joint(self, data: Data, grown: list[Grown]) -> tuple[JointFit, LevelTracker]:
         """The effects as if nothing moved; then, if levels did, again with that allowed for."""
