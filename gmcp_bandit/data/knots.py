@@ -20,12 +20,11 @@ class Knots(NamedTuple):
     @classmethod
     def of(cls, ordered: Floats) -> "Knots":
         """From a feature's values, sorted. The ranges are even, but halve towards both ends."""
-        n = len(ordered)
+        if (n := len(ordered)) < 3 * FEWEST_BETWEEN:
+            return cls(np.zeros(0), np.zeros(0))
         size = max(FEWEST_BETWEEN, n // _MOST_KNOTS)
         tail = size >> np.arange((size // FEWEST_BETWEEN).bit_length())[::-1]
         ranks = np.concatenate([tail, np.arange(2 * size, n - size - size // 2, size), n - 1 - tail[::-1]])
-        if n < 3 * FEWEST_BETWEEN:
-            return cls(np.zeros(0), np.zeros(0))
         above = np.unique(roundest(ordered[ranks[:-1]], ordered[ranks[1:]]))
         passed = ordered.searchsorted(above, "right")
         above, passed = above[passed < n], passed[passed < n]

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from app.lab.reading import open_table
-from app.lab.simulation import scenarios, tables
+from app.lab.simulation import curved, scenarios, tables
 from app.lab.simulation.matrix import standardised
+from app.lab.simulation.players import Gmcp, LinUcb
 from app.lab.simulation.policies import CONTENDERS, settings_to_try
 from app.lab.simulation.ridge import Ridges
+from app.lab.simulation.trees import SETTINGS, BoostedTrees
 from app.lab.simulation.trials import generators, play
 from gmcp_bandit.glm.design import Dense
 from tests.harness.commands import gmcp
@@ -47,6 +49,13 @@ def test_warfarin_is_the_papers_problem(public_file):
     assert len(table.labels) == 5528
     assert table.labels.count("medium") / 5528 == pytest.approx(0.541, abs=0.0005)
     assert not [name for name in table.covariates[0] if "INR" in name or "Stable" in name or " ID" in name]
+
+
+def test_on_the_ward_trees_beat_a_straight_line_and_rules_beat_trees():
+    stream, rng = curved.ward(np.random.default_rng(0), 1_500), np.random.default_rng(0)
+    players = Gmcp(stream, rng), BoostedTrees(stream, rng, **SETTINGS[2]), LinUcb(stream, rng, 1.0)
+    rules, trees, line = (play(stream, player).regret[500:].sum() for player in players)
+    assert rules < trees < line
 
 
 def test_a_sweep_gives_the_same_figures_on_any_number_of_processes_and_a_plot(tmp_path):

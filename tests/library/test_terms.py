@@ -93,6 +93,16 @@ def test_a_band_in_one_of_hundreds_of_numbers_is_found_and_none_is_made_up(size)
     assert features == ({"123"} if size else set())
 
 
+@pytest.mark.parametrize(("stretch", "gain", "offset"), [(1e-12, 1e-40, 0), (1e15, 1e15, 0), (1, 1, 1e9)])
+def test_a_threshold_is_found_in_any_units(stretch, gain, offset):
+    bandit, rng = Bandit(["a"]), np.random.default_rng(0)
+    for x in rng.integers(30, 100, 400).tolist():
+        bandit.observe({"x": x * stretch}, "a", offset + gain * rng.normal(-6 * (x < 58)))
+    bandit.refit()
+    [[factor]] = (term["factors"] for term in bandit.model()["terms"].values())
+    assert factor["threshold"] / stretch == pytest.approx(57.5, abs=0.51)
+
+
 def test_null_is_below_no_threshold_and_wild_values_move_none():
     def messy(rng):
         kidney = rng.choice([None, 1e6, round(rng.normal(75, 22))], p=[0.3, 0.005, 0.695])
@@ -217,6 +227,30 @@ def test_curves_of_a_category_and_of_nothing(options):
     curves = trial(lambda x: 2 * (x["segment"] == "s1"), count=1_000, **options).curves("segment")
     expected = {"s0": 0, "s1": 2, "s2": 0, "s3": 0}
     assert dict(zip(curves["values"], curves["arms"]["a"], strict=True)) == pytest.approx(expected, abs=0.3)
+
+
+@pytest.mark.parametrize("count", [1, 3, 13])
+def test_curves_of_few_users_with_nulls_and_vectors(count):
+    named, vectors = Bandit(["a"]), Bandit(["a"])
+    for t in range(count):
+        named.observe({"x": t + 0.123, "gone": None, "city": f"c{t}"}, "a", t)
+        vectors.observe([t + 0.123], "a", t)
+    for curves in (*map(named.curves, ("x", "gone", "city")), vectors.curves("0")):
+        assert len(curves["values"]) == len(curves["arms"]["a"]) == len(curves["shares"])
+        assert all(value % 1 != pytest.approx(0.123) for value in curves["values"])
+
+
+def test_curves_of_open_arms_hold_their_features():
+    bandit, rng = Bandit([], open_arms=True), np.random.default_rng(0)
+    for t, age in enumerate(rng.integers(20, 80, 1_200).tolist()):
+        topic = ("games", "news")[t % 2]
+        reward = rng.normal(3 * (topic == "games" and age < 40))
+        bandit.observe({"age": age}, f"item-{t % 20}", reward, features={"topic": topic})
+    bandit.refit()
+    arms = bandit.curves("age")["arms"]
+    assert [arms[arm][end] for arm in ("item-0", "item-1") for end in (0, -1)] == pytest.approx(
+        [3, 0, 0, 0], abs=0.7
+    )
 
 
 def test_neither_a_model_nor_a_curve_holds_one_persons_value():

@@ -32,9 +32,9 @@ class Stepwise:
         new = len(columns) - len(self.beta)
         beta, priors = np.r_[self.beta, np.zeros(new)], np.r_[self.priors, np.full(new, prior)]
         precision = _precision(columns, self.information, priors)
-        scores = columns @ self.scores.astype(np.float32) - beta / priors + precision @ beta
+        scores = _times(columns, self.scores) - beta / priors + precision @ beta
         kept = select(precision, scores, priors, costs, len(self.beta))
-        self.predictor = self.predictor - (beta * ~kept).astype(np.float32) @ columns
+        self.predictor = self.predictor - _times(columns.T, beta * ~kept)
         self._columns, self.beta, self.priors = columns[kept], beta[kept], priors[kept]
         self._fit()
         return kept
@@ -45,9 +45,9 @@ class Stepwise:
             precision = _precision(
                 self._columns, curvatures(self._family, mean) / self.dispersion, self.priors
             )
-            residuals = ((self._y - mean) / self.dispersion).astype(np.float32)
-            step = np.linalg.solve(precision, self._columns @ residuals - self.beta / self.priors)
-            move = step.astype(np.float32) @ self._columns
+            scores = _times(self._columns, self._y - mean) / self.dispersion - self.beta / self.priors
+            step: Floats = np.linalg.solve(precision, scores).astype(float)
+            move = _times(self._columns.T, step)
             for share in 0.5 ** np.arange(10):
                 if (after := self._loss(self.predictor + share * move, self.beta + share * step)) < before:
                     self.predictor, self.beta = self.predictor + share * move, self.beta + share * step
@@ -76,9 +76,17 @@ class Stepwise:
         self.information = (weights / self.dispersion + self.scores**2) / 2
 
 
+def _times(matrix: Singles, vector: Floats) -> Floats:
+    """In single precision, whatever the rewards' unit."""
+    unit = float(np.abs(vector).max()) or 1.0
+    product: Floats = (matrix @ (vector / unit).astype(np.float32)).astype(float)
+    return product * unit
+
+
 def _precision(columns: Singles, weights: Floats, priors: Floats) -> Floats:
-    scaled = columns * np.sqrt(weights).astype(np.float32)
-    precision: Floats = (scaled @ scaled.T).astype(float)
+    unit = float(weights.max())
+    scaled = columns * np.sqrt(weights / unit).astype(np.float32)
+    precision: Floats = (scaled @ scaled.T).astype(float) * unit
     # The rest of a column that repeats others must not be round-off.
     precision.flat[:: len(priors) + 1] = precision.diagonal() * (1 + 1e-5) + 1 / priors
     return precision
