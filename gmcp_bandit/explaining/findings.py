@@ -57,11 +57,8 @@ def _readable_alone(found: list[tuple[Term, Finding]]) -> list[Finding]:
     terms, pieces = {term for term, _ in found}, set[Term]()
     for term in terms:
         for side, factor in enumerate(term):
-            if (
-                factor.role is Role.RULE
-                and (rule := Rule.of(factor.name)).is_gradual
-                and len(rule.features) == 1
-            ):
+            rule = Rule.of(factor.name) if factor.role is Role.RULE else None
+            if rule and rule.is_gradual and len(rule.features) == 1:
                 slope = Term(*(Factor.of(rule.features[0]) if k == side else term[k] for k in range(2)))
                 pieces |= {term, slope} if slope in terms else set()
     return [finding for term, finding in found if term not in pieces]
@@ -83,21 +80,19 @@ def _shared(
                 for name in (user.name, shown.name * shown.is_covariate)
             )
             typical, change = _in_units(family, level, value * (step or 1) * (other_step or 1))
-            yield (
-                term,
-                Finding(
-                    covariate=user.label() or None,
-                    built=built,
-                    step=step,
-                    arm=arm,
-                    arm_feature=feature,
-                    arm_feature_step=other_step,
-                    position=int(slot) if slot else None,
-                    typical=typical,
-                    change=change,
-                    z=z,
-                ),
+            finding = Finding(
+                covariate=user.label() or None,
+                built=built,
+                step=step,
+                arm=arm,
+                arm_feature=feature,
+                arm_feature_step=other_step,
+                position=int(slot) if slot else None,
+                typical=typical,
+                change=change,
+                z=z,
             )
+            yield term, finding
 
 
 def _own(policy: Policy, family: Family, variance: float, least: float) -> Iterator[tuple[Term, Finding]]:
@@ -130,20 +125,16 @@ def _own(policy: Policy, family: Family, variance: float, least: float) -> Itera
                 )
                 step = None if is_indicator or is_rule(name) else _rounded(spread)
                 typical, change = _in_units(family, level, own * (step or 1))
-                found.append(
-                    (
-                        Term(Factor.of(name), Factor(Role.ARM, arm)),
-                        Finding(
-                            covariate=label_of(name),
-                            built=is_rule(name),
-                            step=step,
-                            arm=arm,
-                            typical=typical,
-                            change=change,
-                            z=z,
-                        ),
-                    )
+                finding = Finding(
+                    covariate=label_of(name),
+                    built=is_rule(name),
+                    step=step,
+                    arm=arm,
+                    typical=typical,
+                    change=change,
+                    z=z,
                 )
+                found.append((Term(Factor.of(name), Factor(Role.ARM, arm)), finding))
         yield from sorted(found, key=lambda each: -each[1].z)[:_MOST_FOR_ONE_ARM]
 
 
