@@ -70,6 +70,7 @@ MECHANISMS = {
     "shared support": Mechanism(_off("support", relief=0, surcharge=0), "ten-arms", _has_fits),
     "relief for shared effects": Mechanism(_off("support", few_shared=1e9), "two-arms-d100", _has_fits),
     "pooled scales": Mechanism(_off("support", pooled_scales=False), "digits", _has_fits),
+    "average user": Mechanism(_off("average_user"), "mushroom-10k", _has_fits),
     "pruning of terms": Mechanism(_off("effects", kept=0, kept_for_users=0), "two-arms-d100"),
     "misspecification variance": Mechanism(_off("misspecification", factor=0), "digits"),
     "wandering levels": Mechanism(_off("movement", fastest=0), "drift"),

@@ -157,6 +157,13 @@ class Amounts(Struct, frozen=True):
     samples: int
 
 
+class AverageUser(Struct, frozen=True):
+    """The means of the commonest features, and about what an arm that is chosen at random earns."""
+
+    features: dict[str, float]
+    reward: float
+
+
 class Checkpoint(Struct, frozen=True):
     """What was learned from all arms' samples, when the experiment had seen `size`."""
 
@@ -168,6 +175,7 @@ class Checkpoint(Struct, frozen=True):
     # The time before which an arm's samples no longer hold; and that for every arm.
     changes: dict[str, float] = {}
     changed: float | None = None
+    average_user: AverageUser | None = None
     # As an arm's, with the arms' features too.
     left_out: dict[str, str] = {}
     # The keys of the rules that every arm may use; and by arm, the places of those that were found for it.

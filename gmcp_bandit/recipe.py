@@ -72,6 +72,17 @@ class Support:
 
 
 @dataclass(frozen=True)
+class AverageUserPrior:
+    """Under a light penalty: for the average user, an arm earns about what random play does."""
+
+    # So many of an arm's first samples are as good as random draws.
+    uninformed: int = 3
+    # The least variance of an arm's linear predictor at the average user, over the noise.
+    spread: float = 3.0
+    most_samples: int = 16
+
+
+@dataclass(frozen=True)
 class SharedEffects:
     """The priors of the shared model's terms, and which terms are kept."""
 
@@ -203,6 +214,7 @@ class RandomDraws:
 class Recipe:
     penalties: Penalties = Penalties()
     support: Support = Support()
+    average_user: AverageUserPrior | None = AverageUserPrior()
     effects: SharedEffects = SharedEffects()
     rules: Rules | None = Rules()
     misspecification: Misspecification = Misspecification()

@@ -64,6 +64,10 @@ class Dense:
     def take(self, rows: Ints) -> "Dense":
         return Dense(self.array.take(rows, axis=0))
 
+    def with_rows(self, row: Floats, count: int) -> "Dense":
+        """A copy that ends in `count` times this row."""
+        return Dense(np.vstack([self.array, *[row] * count]))
+
     def gram(self, weights: Floats | None) -> Floats:
         """XᵀWX."""
         scaled = self.array if weights is None else self.array * np.sqrt(weights)[:, None]
@@ -128,6 +132,15 @@ class Sparse:
 
     def take(self, rows: Ints) -> "Sparse":
         return Sparse(Compressed(*_take(*self.data, rows)), self.width)
+
+    def with_rows(self, row: Floats, count: int) -> "Sparse":
+        """A copy that ends in `count` times this row."""
+        (starts, positions, values), at = self.data, np.flatnonzero(row).astype(np.uint32)
+        own = slice(starts[0], starts[-1])
+        starts = np.concatenate([starts, starts[-1] + len(at) * np.arange(1, count + 1)]) - starts[0]
+        positions = np.concatenate([positions[own], *[at] * count])
+        values = np.concatenate([values[own], *[row[at]] * count])
+        return Sparse(Compressed(starts, positions, values), self.width)
 
     def gram(self, weights: Floats | None) -> Floats:
         """XᵀWX."""

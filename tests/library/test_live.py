@@ -126,6 +126,19 @@ def test_a_label_that_rare_categories_decide_is_learned_for_good(seed):
     assert all(abs(arm["whole"]["intercept"]) < 10 for arm in bandit.model()["arms"].values())
 
 
+def test_success_among_its_own_users_does_not_let_an_arm_claim_all_others():
+    rng, bandit = np.random.default_rng(100), Bandit(list("abcd"), "logistic")
+    centres = rng.standard_normal((4, 24))
+    for t in range(160):
+        arm, kind = t % 4, t % 4 if t >= 16 else (t + t // 4) % 4
+        # After a few random users each, every arm meets only its own; and "a" has never failed.
+        kind = 0 if arm == 0 else kind
+        bandit.observe(centres[kind] + rng.normal(0, 0.7, 24), "abcd"[arm], arm == kind)
+    bandit.refit()
+    assert bandit.expected_rewards(centres[0])["a"] > 0.9
+    assert max(bandit.expected_rewards(centre)["a"] for centre in centres[1:]) < 0.5
+
+
 def test_a_shared_feature_whose_few_users_never_clicked_on_an_arm_gets_no_vast_effect():
     rng, bandit = np.random.default_rng(100), Bandit(list("abcdef"), "logistic")
     for t in range(6_000):

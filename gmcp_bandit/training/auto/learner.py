@@ -19,6 +19,7 @@ from gmcp_bandit.training.auto.uncertainty import uncertainty
 from gmcp_bandit.training.estimator import Estimator
 from gmcp_bandit.training.learner import Progress, Validations
 from gmcp_bandit.training.penalties import Problem, sample_curvature
+from gmcp_bandit.training.shared.average_user import with_average_user
 
 _HELD_OUT_ROWS, _FEWEST_HELD_OUT = 500, 10
 
@@ -89,14 +90,23 @@ class AutoLearner:
         noise, curvature = weights.noise or math.sqrt(variance), sample_curvature(family, data.rewards)
         least_ridge = 0.0 if family.name == "linear" or point.is_light else recipe.penalties.least_ridge
         problem = Problem(noise, curvature, prior.features, prior.scale, prior.penalty_factor, least_ridge)
-        penalty, random_penalty = problem.penalty(point, len(data)), problem.penalty(point, len(in_random))
-        whole, eta = estimator.solve("whole", data, penalty)
+        in_whole = data
+        if shared and point.is_light and recipe.average_user:
+            variances = (prior.penalty_factor == 1) / (point.ridge * curvature * prior.scale**2)
+            in_whole = with_average_user(data, family, shared, variances, recipe.average_user)
+
+        penalty, random_penalty = (problem.penalty(point, len(rows)) for rows in (in_whole, in_random))
+        whole, eta = estimator.solve("whole", in_whole, penalty)
         random, _ = estimator.solve("random", in_random, random_penalty)
         variances = prior.variances(whole.columns, recipe.optimism)
-        spread = uncertainty(data, family, eta, prior.scale, variances, prior.counts, recipe.curvature_floor)
+        spread = uncertainty(
+            in_whole, family, eta, prior.scale, variances, prior.counts, recipe.curvature_floor
+        )
         error, anchor = self._held_out_error(data, random) if len(in_random) else None, None
         if shared:
-            intercept, anchor = present_level(prepared, whole.intercept, eta, self._arm, family, shared)
+            intercept, anchor = present_level(
+                prepared, whole.intercept, eta[: len(data)], self._arm, family, shared
+            )
             base += shared.levels.common.levels[-1]
             whole = whole._replace(intercept=intercept + base)
             random = random._replace(intercept=random.intercept + base)

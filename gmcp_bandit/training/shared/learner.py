@@ -21,6 +21,7 @@ from gmcp_bandit.rules import rules_among
 from gmcp_bandit.terms import Factor, Role, arm_key
 from gmcp_bandit.training.rules.proposal import FEWEST_SAMPLES, MOST_SAMPLES, propose_rules
 from gmcp_bandit.training.shared.amounts import fit_amounts, pooled
+from gmcp_bandit.training.shared.average_user import average_user
 from gmcp_bandit.training.shared.change_points import find_changes
 from gmcp_bandit.training.shared.checkpoints import SEARCH_EVERY, checkpoint_sizes, rows_up_to
 from gmcp_bandit.training.shared.effects import JointFit
@@ -101,7 +102,9 @@ class SharedLearner:
             recent = data.span(max(0, len(data) - MOST_SAMPLES), len(data))
             grown, joint = self._search(recent)
             fit, tracker = joint if recent is data and not grown else self._joint(data, grown)
-        effects = fit.pruned()
+        effects, prior = fit.pruned(), self._recipe.average_user
+        # Where the truth bends, what the average user earns says little of the others.
+        average = average_user(data, fit.terms.users, self._family, prior) if prior and not grown else None
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
         unused = left_out(data.users, data.dated)
         unused |= {f"arm.{name}": why for name, why in left_out(data.shown, data.dated).items()}
@@ -110,7 +113,7 @@ class SharedLearner:
             if (factor := Factor.of(term.shown)).role is Role.ARM:
                 own.setdefault(factor.name, []).append(rules.index(term.user))
         checkpoint = Checkpoint(
-            size, len(data), effects, common, amounts, changes, found.of_all, unused, rules, own
+            size, len(data), effects, common, amounts, changes, found.of_all, average, unused, rules, own
         )
         levels = dict(zip(data.arm_names(fit.arm_columns), fit.levels.tolist(), strict=True))
         on_samples = predict(effects, data, own=True)
