@@ -1,11 +1,13 @@
 """Each arm's expected reward along one covariate, averaged over recent users: its partial dependence."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from gmcp_bandit.data.knots import FEWEST_BETWEEN, Knots
+from gmcp_bandit.data.moments import HIGH, LOW
 from gmcp_bandit.data.rows import Frame, RowStore
 from gmcp_bandit.data.rule_columns import values_of, with_rules
 from gmcp_bandit.data.samples import Sample
@@ -43,11 +45,12 @@ def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms
     users = store.frame(0)
     rules = rules_among(key for linear, _ in predictors.values() for key in linear.coefficients)
     columns = with_rules(users, rules)
-    ranked = _ranked(columns, [linear for linear, _ in predictors.values()])
+    of = partial(_covariate, _numbers_among(users))
+    ranked = _ranked(columns, of, [linear for linear, _ in predictors.values()])
     if covariate is None and not ranked:
         return Curves(covariate=None, values=[], arms={}, shares=[], covariates=[])
     covariate = ranked[0] if covariate is None else covariate
-    own = [name for name in users.names.since(0) if covariate in (name, covariate_of(name))]
+    own = [name for name in users.names.since(0) if covariate in (name, of(name))]
     if not own:
         known = f"; try {', '.join(map(quoted, ranked[:5]))}" if ranked else ""
         raise InvalidInputError(
@@ -61,9 +64,7 @@ def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms
     along, rests = {name: name for name in own}, dict[str, str]()
     for key in rules:
         conditions = Rule.of(key).conditions
-        if here := tuple(
-            each for each in conditions if covariate in (each.feature, covariate_of(each.feature))
-        ):
+        if here := tuple(each for each in conditions if covariate in (each.feature, of(each.feature))):
             along[key], rests[key] = Rule(here).key, Rule(tuple(c for c in conditions if c not in here)).key
     of_rests = values_of(with_rules(users, list(dict.fromkeys(rests.values()))), list(rests.values()))
     rest_of, family, found = dict(zip(rests, of_rests.T, strict=True)), FAMILIES[policy.spec.family], {}
@@ -75,6 +76,15 @@ def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms
             eta += linear.coefficients[key] * np.outer(shape, rest_of.get(key, 1.0))
         found[arm] = (price * family.mean(eta).mean(1)).tolist()
     return Curves(covariate=covariate, values=values, arms=found, shares=shares, covariates=ranked)
+
+
+def _numbers_among(users: Frame) -> set[str]:
+    return set(users.names.take(np.flatnonzero((users.moments.table[:, [LOW, HIGH]] != 1).any(1))))
+
+
+def _covariate(numbers: Container[str], feature: str) -> str:
+    """A number's name may look like a category's value."""
+    return feature if feature in numbers else covariate_of(feature)
 
 
 def _predictors(policy: Policy, recent: Sequence[Sample], most: int) -> dict[str, tuple[Linear, float]]:
@@ -105,7 +115,7 @@ def _predicted(columns: Frame, coefficients: Mapping[str, float]) -> Floats:
     return columns.design.predict(dense[:-1])
 
 
-def _ranked(columns: Frame, predictors: Sequence[Linear]) -> list[str]:
+def _ranked(columns: Frame, covariate: Callable[[str], str], predictors: Sequence[Linear]) -> list[str]:
     """By the variance that the terms on each add, taken one by one."""
     spreads, sizes = np.r_[columns.moments.spread(True), 0], Counter[str]()
     for linear in predictors:
@@ -114,7 +124,7 @@ def _ranked(columns: Frame, predictors: Sequence[Linear]) -> list[str]:
         )
         for key, size in zip(linear.coefficients, added.tolist(), strict=True):
             features = Rule.of(key).features if is_rule(key) else [key]
-            sizes.update(dict.fromkeys(map(covariate_of, features), size))
+            sizes.update(dict.fromkeys(map(covariate, features), size))
     return [name for name, size in sizes.most_common(_MOST_COVARIATES) if size]
 
 

@@ -27,6 +27,7 @@ READ = [
             "/history",
             "/evaluation",
             "/findings",
+            "/curves",
             "/lift",
             "/changes",
             "/arms",
