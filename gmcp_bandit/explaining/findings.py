@@ -15,8 +15,8 @@ from gmcp_bandit.terms import ONE, Factor, Role, Term, label_of
 _MOST_FINDINGS, _MOST_FOR_ONE_ARM, _FEWEST_SAMPLES = 200, 5, 30
 # The chance that pure noise gives any finding, about.
 _FALSE_ALARM = 0.005
-# About how many were tried.
-_RULES_PER_FEATURE = 1_000
+# Each condition of a rule multiplies the number of terms that were tried by about this.
+_TRIES_PER_CONDITION = 1_000
 
 
 class Finding(Report):
@@ -74,7 +74,11 @@ def _shared(
         arm, slot = (shown.name if shown.role is role else None for role in (Role.ARM, Role.SLOT))
         feature = shown.label() or None
         built = Role.RULE in (user.role, shown.role)
-        if z > _raised(least, built) and term != Term(ONE, ONE) and arm not in policy.roster.positions:
+        if (
+            z > _raised(least, user.name, shown.name)
+            and term != Term(ONE, ONE)
+            and arm not in policy.roster.positions
+        ):
             step, other_step = (
                 _rounded(effects.steps[name]) if name in effects.steps else None
                 for name in (user.name, shown.name * shown.is_covariate)
@@ -117,7 +121,7 @@ def _own(policy: Policy, family: Family, variance: float, least: float) -> Itera
                 * spread
                 * precision
             )
-            if z > _raised(least, is_rule(name)):
+            if z > _raised(least, name):
                 is_indicator = (
                     name not in effects.steps
                     if effects and name in known
@@ -138,8 +142,9 @@ def _own(policy: Policy, family: Family, variance: float, least: float) -> Itera
         yield from sorted(found, key=lambda each: -each[1].z)[:_MOST_FOR_ONE_ARM]
 
 
-def _raised(least: float, is_built: bool) -> float:
-    return math.sqrt(least**2 + 2 * math.log(_RULES_PER_FEATURE)) if is_built else least
+def _raised(least: float, *keys: str) -> float:
+    conditions = sum(len(Rule.of(key).conditions) for key in keys if is_rule(key))
+    return math.sqrt(least**2 + 2 * conditions * math.log(_TRIES_PER_CONDITION))
 
 
 def _in_units(family: Family, level: float, effect: float) -> tuple[float, float]:
