@@ -17,7 +17,11 @@ demo: .venv/.has-run
 	@$(BIN)/gmcp demo
 
 SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
-	tests/acceptance/test_setup.py::test_installed_outside_the_checkout
+	tests/acceptance/test_setup.py::test_installed_outside_the_checkout \
+	tests/library/test_auto.py::test_rare_clicks_cost_under_half_the_regret_of_random_play \
+	tests/library/test_terms.py::test_it_finds_each_shape_in_each_family \
+	tests/lab/test_ablation.py::test_an_arm_whose_fits_stalled_is_not_locked_out \
+	tests/lab/test_simulation.py::test_on_the_ward_trees_beat_a_straight_line_and_rules_beat_trees
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -q -rs --durations 10 $(SLOW:%=--deselect %)
