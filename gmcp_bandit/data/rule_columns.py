@@ -62,8 +62,10 @@ def with_rules(frame: Frame, keys: Sequence[str], known: Naming | None = None) -
     """The very same frame if there are none. Its names are the `known` ones, if those still fit."""
     if not keys:
         return frame
-    fits = isinstance(known, RulesFirst) and known.own is frame.names and known.keys == keys
-    names = known if fits and isinstance(known, RulesFirst) else RulesFirst(keys, frame.names)
+    if isinstance(known, RulesFirst) and known.own is frame.names and known.keys == keys:
+        names = known
+    else:
+        names = RulesFirst(keys, frame.names)
     built = Dense(_values(values_of(frame, names.inputs), names.conditions, len(keys)))
     design: Design
     if isinstance(frame.design, Dense):
@@ -83,6 +85,14 @@ def values_of(frame: Frame, names: Sequence[str]) -> Floats:
     values[:, columns >= 0] = frame.design.select(wanted).dense()[
         :, wanted.searchsorted(columns[columns >= 0])
     ]
+    return values
+
+
+def values_or_nan(frame: Frame, names: Sequence[str]) -> Floats:
+    """As `values_of`, but NaN where a feature was sent as null."""
+    values = values_of(frame, names)
+    if (frame.positions(missing := [name + MISSING_SUFFIX for name in names]) >= 0).any():
+        values[values_of(frame, missing) != 0] = np.nan
     return values
 
 

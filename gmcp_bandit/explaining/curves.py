@@ -9,7 +9,7 @@ import numpy as np
 from gmcp_bandit.data.knots import FEWEST_BETWEEN, Knots
 from gmcp_bandit.data.moments import HIGH, LOW
 from gmcp_bandit.data.rows import Frame, RowStore
-from gmcp_bandit.data.rule_columns import values_of, with_rules
+from gmcp_bandit.data.rule_columns import values_of, values_or_nan, with_rules
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.explaining.models import whole_predictor
@@ -19,7 +19,7 @@ from gmcp_bandit.model import Fit
 from gmcp_bandit.policy.candidates import Candidates
 from gmcp_bandit.policy.policy import Policy
 from gmcp_bandit.report import Report
-from gmcp_bandit.rules import MISSING_SUFFIX, Rule, is_rule, rules_among, value_of
+from gmcp_bandit.rules import Rule, is_rule, rules_among, value_of
 from gmcp_bandit.terms import Linear, covariate_of
 
 RECENT_USERS, MOST_ARMS = 1_000, 200
@@ -130,18 +130,17 @@ def _ranked(columns: Frame, covariate: Callable[[str], str], predictors: Sequenc
 
 def _numbers(users: Frame, name: str, rules: Sequence[str]) -> tuple[list[float], list[float]]:
     """No value is that of one user alone."""
-    x, missing = values_of(users, [name, name + MISSING_SUFFIX]).T
-    x = np.sort(x[missing == 0])
+    sent = values_or_nan(users, [name])[:, 0]
+    x = np.sort(sent[~np.isnan(sent)])
     distinct, counts = np.unique(x, return_counts=True)
     if (counts >= FEWEST_BETWEEN).all():
-        return distinct.tolist(), (counts / len(missing)).tolist()
+        return distinct.tolist(), (counts / len(sent)).tolist()
     ends = [end for key in rules for c in Rule.of(key).conditions if c.feature == name for end in c[2:4]]
     common = distinct[[0, -1]][counts[[0, -1]] >= FEWEST_BETWEEN]
     values = np.unique(np.r_[Knots.of(x).above, common, [end for end in ends if x[0] <= end <= x[-1]]])
     nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
-    return values.tolist(), (
-        np.bincount(nearest, minlength=len(values))[: len(values)] / len(missing)
-    ).tolist()
+    shares = np.bincount(nearest, minlength=len(values))[: len(values)] / len(sent)
+    return values.tolist(), shares.tolist()
 
 
 def _categories(users: Frame, covariate: str, names: Sequence[str]) -> tuple[list[str], list[float]]:

@@ -1,17 +1,14 @@
 """From the shared model's linear terms to the rules that it lacks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gmcp_bandit.data.eligibility import eligible
-from gmcp_bandit.data.rows import Frame
-from gmcp_bandit.data.rule_columns import values_of
+from gmcp_bandit.data.rule_columns import values_or_nan
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import Family
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.recipe import Rules
-from gmcp_bandit.rules import MISSING_SUFFIX, Condition, Rule
+from gmcp_bandit.rules import Condition, Rule
 from gmcp_bandit.terms import Role
 from gmcp_bandit.training.rules.growth import Growth
 from gmcp_bandit.training.rules.splits import OF_ARM, Splitter
@@ -42,7 +39,7 @@ def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> l
     if not features or data.rewards.min() == data.rewards.max():
         return []
     splitter = Splitter(
-        np.vstack([_values(data.users, of_users), _values(data.shown, of_arms)]),
+        np.hstack([values_or_nan(data.users, of_users), values_or_nan(data.shown, of_arms)]).T,
         [*of_users, *(OF_ARM + name for name in of_arms)],
         scopes,
     )
@@ -76,14 +73,6 @@ def _screened(data: Data, residuals: Floats, scopes: list[Ints], taken: list[str
             best = np.maximum(best, (r @ x) ** 2 / (r**2 @ x**2 + 1e-300))
             x = np.abs(x)
     return users.names.take(columns[np.argsort(-best, kind="stable")[:_MOST_SCREENED]]), len(columns)
-
-
-def _values(frame: Frame, names: Sequence[str]) -> Floats:
-    """By name and sample, with NaN for null."""
-    values = values_of(frame, names)
-    if (frame.positions(missing := [name + MISSING_SUFFIX for name in names]) >= 0).any():
-        values[values_of(frame, missing) != 0] = np.nan
-    return values.T
 
 
 def _key(conditions: tuple[Condition, ...]) -> str:
