@@ -92,7 +92,7 @@ class AutoLearner:
         problem = Problem(noise, curvature, prior.features, prior.scale, prior.penalty_factor, least_ridge)
         in_whole = data
         if shared and point.is_light and recipe.average_user:
-            variances = (prior.penalty_factor == 1) / (point.ridge * curvature * prior.scale**2)
+            variances = prior.allowed / (point.ridge * curvature * prior.scale**2)
             in_whole = with_average_user(data, family, shared, variances, recipe.average_user)
 
         penalty, random_penalty = (problem.penalty(point, len(rows)) for rows in (in_whole, in_random))

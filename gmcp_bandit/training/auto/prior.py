@@ -23,8 +23,9 @@ class ArmPrior(NamedTuple):
     features: int
     scale: Floats
     penalty_factor: Floats
-    # The chance of mattering; whether it earns optimism; and in how many samples it matters that it does.
+    # The chance of mattering; whether it may be selected; whether it earns optimism, and in how many samples.
     belief: Floats
+    allowed: NDArray[np.bool_]
     doubted: NDArray[np.bool_]
     counts: Floats
 
@@ -80,9 +81,9 @@ def arm_prior(
     doubted, reach = allowed | (point.is_light & (counts == 1)), counts + (counts > 0)
     doubted[: len(rules)], reach[: len(rules)] = True, reach[: len(rules)].clip(len(data) / 2)
     if point.is_light:
-        return ArmPrior(point, d, scale, factor, belief, doubted, reach)
+        return ArmPrior(point, d, scale, factor, belief, allowed, doubted, reach)
     surcharge, believed = support.surcharge * weights.agreement(d), np.flatnonzero(belief)
     factor *= 1 + surcharge
     factor[believed] *= 1 - belief[believed] * (support.relief + surcharge) / (1 + surcharge)
     factor[shared] *= 1 - support.relief * focus
-    return ArmPrior(point, d, scale, factor, belief, doubted, reach)
+    return ArmPrior(point, d, scale, factor, belief, allowed, doubted, reach)
