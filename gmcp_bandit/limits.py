@@ -12,6 +12,7 @@ MAX_FEATURE_NAME_LENGTH = 1_000
 # Of all features of a user, or of a list of arms. A name is repeated for each item under it.
 MAX_CHARACTERS_IN_NAMES = 32_000_000
 MAX_NAME_LENGTH = 200
+MAX_UNIT_LENGTH = 1_000
 # Registered in one experiment, and also offered in one request.
 MAX_ARMS = 2_000
 MAX_FEATURES_PER_ARM = 1_000

@@ -211,6 +211,17 @@ class RandomDraws:
 
 
 @dataclass(frozen=True)
+class Quota:
+    """How many samples of one unit count, so that a robot cannot outvote the people."""
+
+    # At once: so many, and so many times what the average other unit has.
+    burst: float = 10
+    times_average: float = 3
+    # Beyond that, this share of all samples.
+    share: float = 0.001
+
+
+@dataclass(frozen=True)
 class Recipe:
     penalties: Penalties = Penalties()
     support: Support = Support()
@@ -223,6 +234,7 @@ class Recipe:
     purchases: Purchases | None = Purchases()
     optimism: Optimism = Optimism()
     draws: RandomDraws = RandomDraws()
+    quota: Quota | None = Quota()
     # The share of the typical curvature in each sample's, so that a saturated mean is not unknown for ever.
     curvature_floor: float = 0.13
 
