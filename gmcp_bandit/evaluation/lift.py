@@ -1,8 +1,8 @@
 """The bandit's gain over a baseline on the same traffic, from running totals.
 
-Each decision gives a doubly robust estimate D of the difference, which is unbiased whatever the base
-rate, the share and the arms then were. Their mean gets an asymptotic confidence sequence
-(Waudby-Smith et al., 2024), which holds at all times at once.
+Each decision without a unit gives a doubly robust estimate D of the difference, which is unbiased whatever
+the base rate, the share and the arms then were. Their mean is joined with that of `unit_lift`, and gets an
+asymptotic confidence sequence (Waudby-Smith et al., 2024), which holds at all times at once.
 
 That needs rewards to go missing alike on both sides. A decision's weight w, the bandit's less the
 baseline's, has mean 0, so it then sums to about 0 over the settled decisions, and over the others too.
@@ -12,25 +12,32 @@ import math
 from collections import defaultdict
 from datetime import datetime
 from fractions import Fraction
-from typing import Annotated, Literal, NamedTuple, TypeAlias, get_args
+from typing import Annotated, Literal, get_args
 
 from pydantic import WithJsonSchema
 
+from gmcp_bandit.evaluation import unit_lift
+from gmcp_bandit.evaluation.strata import (
+    FEWEST_ON_A_SIDE,
+    MOST_SPREAD,
+    ROUND_OFF,
+    Imbalance,
+    Residuals,
+    Stratum,
+    Totals,
+    residual_terms,
+)
 from gmcp_bandit.evaluation.sums import ONE, Sums, fixed, times
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.baseline import Against, Contrast
 from gmcp_bandit.report import Report
+from gmcp_bandit.training.ledger import Ledger, Visit
+from gmcp_bandit.units import bucket_of
 
-_Side: TypeAlias = defaultdict[str, Fraction]
-
-_ALPHA, _ROUND_OFF = 0.05, 1e-12
-_FEWEST_BASELINE_DECISIONS = 10
-# The interval stays wide until the thinner side can be expected to hold so many large rewards.
-_LARGE_REWARDS = 5.0
 # In standard errors: an imbalance that chance does not explain; and one that may not decide a verdict.
 _UNBALANCED, _SUSPECT = 4.5, 2.0
-# A vanishing holdout would make it infinite.
-_MOST_SPREAD = 1e60
+# Where units may return unequally, what their total reward must show as well: about the sequence's boundary.
+_BY_UNIT = 3.0
 # The names of the totals that count holdout decisions, and those in which the bandit agreed.
 SHADOWED, AGREED = "shadowed", "agreed"
 # The totals that grow with decisions, and not with rewards. Nothing is ever taken back from them.
@@ -38,6 +45,7 @@ OF_DECISIONS = (
     SHADOWED,
     AGREED,
     *(f"{a}:{name}" for a in get_args(Against) for name in ("made_w", "made_v")),
+    *unit_lift.OF_DECISIONS,
 )
 # Tools that read OpenAPI stumble over `prefixItems`.
 _PAIR = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
@@ -54,6 +62,11 @@ class LiftReport(Report):
     decisions: int
     """Those with a settled reward, in which both sides had a chance."""
     baseline_decisions: int
+    units: int | None = None
+    """How many were compared. A decision without a unit counts as one."""
+    baseline_units: int | None = None
+    returns: Literal["more", "less"] | None = None
+    """Set once it is shown that the bandit's units come back more, or less, than the holdout's."""
     agreement: float | None
     """How often, in the holdout, the bandit would have chosen the same arm."""
     reason: str | None = None
@@ -64,128 +77,178 @@ class LiftReport(Report):
     """When the old rule last changed. Earlier decisions are not compared."""
 
 
-def made(contrast: Contrast) -> dict[str, float]:
+def against_of(spec: Spec) -> Against:
+    return "holdout" if spec.holdout else "uniform"
+
+
+def made(contrast: Contrast, unit: str | None = None) -> dict[str, float]:
     """What a decision adds to the totals when it is made."""
+    if unit is not None:
+        return unit_lift.made(contrast, bucket_of(unit))
     weight, variance = _balance(contrast)
     return {f"{contrast.against}:made_w": weight, f"{contrast.against}:made_v": variance}
 
 
-def terms(contrast: Contrast, mode: str, reward: float, was_made: bool = True) -> dict[str, int]:
+def visit(
+    ledger: Ledger, unit: str, number: int, contrast: Contrast, mode: str, spec: Spec, comparison: int = 0
+) -> Visit:
+    """Note a unit's admitted sample in the comparison that is being reported."""
+    if contrast.against != against_of(spec):
+        return Visit(bucket_of(unit))
+    return ledger.visit(unit, number, epoch_of(spec, comparison), _is_drawn(contrast, mode))
+
+
+def epoch_of(spec: Spec, comparison: int) -> int:
+    """Each comparison may begin against uniform play, and go on against a holdout."""
+    return 2 * comparison + bool(spec.holdout)
+
+
+def terms(
+    contrast: Contrast, mode: str, reward: float, was_made: bool = True, visit: Visit | None = None
+) -> dict[str, int]:
     """What a settled decision adds to the totals, which are stored under these names.
 
     Without a reward model, D = a − c·b, where the mean reward c is put in when the totals are read.
     `was_made` says whether `made` counted it.
     """
+    if visit:
+        return unit_lift.terms(contrast, _is_drawn(contrast, mode), reward, visit)
     weight, variance = map(fixed, _balance(contrast))
     modelled, error = not math.isnan(contrast.expected), fixed(reward)
     error -= fixed(contrast.expected) if modelled else 0
     a = fixed(contrast.bandit_model - contrast.baseline_model) + times(weight, error)
     # The slots of one request are not independent; at worst, their variances add up this many times.
-    slots, square, baseline_weight = contrast.slots, times(error, error), fixed(contrast.baseline_weight)
-    sums = {
+    slots, baseline_weight = contrast.slots, fixed(contrast.baseline_weight)
+    sums = residual_terms(error, modelled) | {
         "n": ONE,
-        "drawn": ONE * (mode == ("holdout" if contrast.against == "holdout" else "random")),
+        "drawn": ONE * _is_drawn(contrast, mode),
         "a": a,
         "aa": slots * times(a, a),
-        "spread": slots * fixed(min(contrast.spread, _MOST_SPREAD)),
+        "spread": slots * fixed(min(contrast.spread, MOST_SPREAD)),
         "baseline": fixed(contrast.baseline_model) + times(baseline_weight, error),
     }
     if was_made:
         sums |= {"w": weight, "v": variance}
-    if modelled:
-        sums |= {"e2": square, "e4": times(square, square)}
-    else:
+    if not modelled:
         sums |= {"b": weight, "ab": slots * times(a, weight), "bb": slots * times(weight, weight)}
-        sums |= {"rest": ONE - baseline_weight, "r0": ONE, "r1": error, "r2": square}
-        sums |= {"r3": times(square, error), "r4": times(square, square)}
+        sums["rest"] = ONE - baseline_weight
     return {f"{contrast.against}:{name}": value for name, value in sums.items()}
+
+
+def _is_drawn(contrast: Contrast, mode: str) -> bool:
+    return mode == ("holdout" if contrast.against == "holdout" else "random")
 
 
 def _balance(contrast: Contrast) -> tuple[float, float]:
     """w, and a variance for it under which sums have normal tails (Delyon, 2009), however rare a side is."""
     weight = contrast.bandit_weight - contrast.baseline_weight
-    return weight, contrast.slots * (weight * weight + 2 * min(contrast.spread, _MOST_SPREAD)) / 3
+    return weight, contrast.slots * (weight * weight + 2 * min(contrast.spread, MOST_SPREAD)) / 3
 
 
 def estimate(
-    totals: Sums, spec: Spec, earlier: Sums | None = None, rule_changed: datetime | None = None
+    totals: Sums,
+    spec: Spec,
+    earlier: Sums | None = None,
+    rule_changed: datetime | None = None,
+    units: tuple[int, int] | None = None,
 ) -> LiftReport:
-    """Over what the totals have gained since they were `earlier`."""
-    against: Against = "holdout" if spec.holdout else "uniform"
-    earlier = earlier or Sums()
+    """Over what the totals have gained since they were `earlier`.
+
+    They know only the units that are new since then. `units` are all, and those on the baseline's side.
+    """
+    against, earlier = against_of(spec), earlier or Sums()
     totals = Sums(totals).add(earlier, -1)
-    s = _side(totals, against)
+    s, u = _named(totals, f"{against}:"), _named(totals, f"{against}/")
+    if not (earlier[f"{against}/n"] and u["n"]):
+        units = round(u["units"]), round(u["drawn_units"])
     lift = LiftReport(
         against=against,
-        decisions=round(s["n"]),
-        baseline_decisions=round(s["drawn"]),
+        decisions=round(s["n"] + u["settled"]),
+        baseline_decisions=round(s["drawn"] + u["all_drawn"]),
+        units=units and round(s["n"]) + units[0],
+        baseline_units=units and round(s["drawn"]) + units[1],
         agreement=totals[AGREED] / totals[SHADOWED] if totals[SHADOWED] else None,
         rule_changed=rule_changed,
     )
-    z, missing = _imbalance(s, _side(earlier, against))
-    if z > _UNBALANCED:
-        return lift.model_copy(update={"unbalanced": True, "reason": _unbalanced(against, missing)})
-    if lift.baseline_decisions < _FEWEST_BASELINE_DECISIONS:
+    strata, returns = [_without_units(s)] if s["n"] else [], unit_lift.Returns()
+    imbalance, enough = _imbalance(s, _named(earlier, f"{against}:")), s["drawn"] >= FEWEST_ON_A_SIDE
+    if u["n"]:
+        buckets = unit_lift.ByBucket(totals, u, against)
+        # Too few units to tell anything are left out, unless they make most of the decisions.
+        enough &= u["n"] <= s["n"]
+        if stratum := buckets.stratum():
+            strata, returns = [*strata, stratum], buckets.returns()
+            enough = lift.baseline_decisions >= FEWEST_ON_A_SIDE
+        imbalance = max(imbalance, buckets.imbalance(returns))
+    if imbalance.z > _UNBALANCED:
+        return lift.model_copy(update={"unbalanced": True, "reason": _unbalanced(against, imbalance.missing)})
+    if not enough:
         anew = "the old rule has changed, so the comparison began anew; " * bool(
             rule_changed and spec.holdout
         )
-        return lift.model_copy(update={"reason": anew + _reason(spec)})
-    baseline, gain = _gain(s)
-    if gain is None:
+        return lift.model_copy(update={"reason": anew + _reason(spec, "units" if u["n"] else "decisions")})
+    if abs(returns.decisions) > _UNBALANCED:
+        lift = lift.model_copy(update={"returns": "more" if returns.decisions > 0 else "less"})
+    return lift.model_copy(update=_judged(strata, imbalance, returns, spec.lower_is_better))
+
+
+def _judged(
+    strata: list[Stratum], imbalance: Imbalance, returns: unit_lift.Returns, lower_is_better: bool
+) -> dict[str, object]:
+    """The report's fields. Each stratum counts by its decisions."""
+    n = sum(each.decisions for each in strata)
+    baseline = sum(each.decisions / n * each.baseline for each in strata)
+    mean = sum(each.decisions / n * each.difference for each in strata)
+    radius = math.sqrt(sum((each.decisions / n) ** 2 * each.squared_radius for each in strata))
+    margin, large = abs(mean) - radius - ROUND_OFF * abs(baseline), max(s.large_residual for s in strata)
+    # More visits add to a total of costs, whatever they cost. There, allow for the worst that they could do.
+    holds_by_unit = (
+        margin > returns.excess * large if lower_is_better else returns.reward * mean > _BY_UNIT * abs(mean)
+    )
+    if not radius and margin <= 0:
         reason = "every reward so far is the same; wait, or set reward_window_seconds and default_reward"
-        return lift.model_copy(update={"baseline_reward": baseline, "reason": reason})
-    mean, radius, large_residual = gain
-    if z > _SUSPECT and 0 < abs(mean) - radius < abs(missing) * large_residual / lift.decisions:
+    elif margin > 0 and imbalance.z > _SUSPECT and margin < abs(imbalance.missing) * large / n:
         reason = "the rewards that are still missing could explain the difference so far; wait for more"
-        return lift.model_copy(update={"baseline_reward": baseline, "reason": reason})
-    verdict = (
-        "unproven" if abs(mean) <= radius else "worse" if (mean < 0) != spec.lower_is_better else "better"
-    )
-    found = {"verdict": verdict, "difference": mean, "interval": (mean - radius, mean + radius)}
-    return lift.model_copy(update=found | {"baseline_reward": baseline})
+    elif margin > 0 and abs(returns.decisions) > _SUSPECT and not holds_by_unit:
+        reason = (
+            "one side's units may come back more often, and who comes back could explain the difference "
+            "per decision; wait for more, or set sticky_seconds so that each unit has one decision"
+        )
+    else:
+        verdict = "unproven" if margin <= 0 else "worse" if (mean < 0) != lower_is_better else "better"
+        radius += ROUND_OFF * abs(baseline)
+        interval = mean - radius, mean + radius
+        return {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
+    return {"baseline_reward": baseline, "reason": reason}
 
 
-def _side(totals: Sums, against: Against) -> _Side:
-    prefix = f"{against}:"
-    return defaultdict(
-        Fraction, {k.removeprefix(prefix): totals.exact(k) for k in totals if k.startswith(prefix)}
-    )
+def _named(totals: Sums, prefix: str) -> Totals:
+    """Without those by bucket."""
+    names = (name for name in totals if name.startswith(prefix) and "#" not in name)
+    return defaultdict(Fraction, {name.removeprefix(prefix): totals.exact(name) for name in names})
 
 
-class _Gain(NamedTuple):
-    mean: float
-    radius: float
-    # The size of the residuals that make up most of the variance; for rare clicks, a click.
-    large_residual: float
-
-
-def _gain(s: _Side) -> tuple[float, _Gain | None]:
-    """With the baseline's mean reward. Every difference is taken exactly."""
-    n, c = s["n"], s["r1"] / s["r0"] if s["r0"] > 0.5 else Fraction()
+def _without_units(s: Totals) -> Stratum:
+    n, residuals = s["n"], Residuals.of(s)
+    c, spread = residuals.centre, float(s["spread"])
     baseline, mean = float((s["baseline"] + c * s["rest"]) / n), (s["a"] - c * s["b"]) / n
-    squares = s["e2"] + s["r2"] - c * s["r1"]
-    if squares <= n * (_ROUND_OFF * baseline) ** 2 and abs(mean) <= _ROUND_OFF * abs(baseline):
-        return baseline, None
     # Until the thinner side has met a large reward, it shows less variance than it has.
     observed = s["aa"] - 2 * c * s["ab"] + c * c * s["bb"] - n * mean**2
-    variance = max(float(observed), float(squares / n * s["spread"]), 0)
-    fourths = s["e4"] + s["r4"] - 4 * c * s["r3"] + 6 * c**2 * s["r2"] - 3 * c**3 * s["r1"]
-    kurtosis = min(max(float(n * fourths / squares**2), 3), float(n)) if squares > 0 else float(n)
-    start = _LARGE_REWARDS * kurtosis * max(float(s["spread"] / n), 4)
-    radius = math.sqrt(variance * (1 + start / n) * math.log((1 + n / start) / _ALPHA**2)) / n
-    large_residual = math.sqrt(kurtosis * max(float(squares / n), 0))
-    return baseline, _Gain(float(mean), radius + _ROUND_OFF * abs(baseline), large_residual)
+    variance = max(float(observed), residuals.variance * spread) / float(n) ** 2
+    if residuals.are_round_off(baseline, float(mean)):
+        variance = 0.0
+    return Stratum(float(n), baseline, float(mean), variance, residuals.start(spread / n), residuals.large)
 
 
-def _imbalance(s: _Side, earlier: _Side) -> tuple[float, float]:
-    """In standard errors; and Σw of what is missing, which is positive if the bandit's side lacks more."""
+def _imbalance(s: Totals, earlier: Totals) -> Imbalance:
     # Those that waited when the period began may have been settled in it, or may wait still.
     waiting = s["made_v"] - s["v"] + 2 * (earlier["made_v"] - earlier["v"])
     # One more decision's worth, so that round-off is no imbalance.
     least = 1 + float(s["spread"] / (s["n"] or 1))
     sums = ((s["made_w"] - s["w"], waiting), (-s["w"], s["v"]))
     return max(
-        (abs(total) / math.sqrt(max(float(variance), 0) + least), float(total)) for total, variance in sums
+        Imbalance(abs(total) / math.sqrt(max(float(variance), 0) + least), float(total))
+        for total, variance in sums
     )
 
 
@@ -198,11 +261,11 @@ def _unbalanced(against: Against, missing: float) -> str:
     )
 
 
-def _reason(spec: Spec) -> str:
+def _reason(spec: Spec, counted: str) -> str:
     if spec.holdout is None and not spec.min_exploration:
         return 'no traffic is kept to compare with; set a holdout, such as {"share": 0.1}, or min_exploration'
     if spec.holdout is None:
         return "too few random draws have a reward yet; wait, or raise min_exploration"
     if spec.holdout.share == 1:
         return "in shadow mode the bandit's choices earn nothing to compare; lower holdout.share below 1"
-    return "too few decisions in the holdout have a reward yet; wait, or raise holdout.share"
+    return f"too few {counted} in the holdout have a reward yet; wait, or raise holdout.share"

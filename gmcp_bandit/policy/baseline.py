@@ -1,5 +1,6 @@
 """The rule that the bandit is compared with, and what a decision says of the two."""
 
+import math
 from collections.abc import Container, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -55,6 +56,22 @@ def holdout_of(
     picks = [candidates.index(name) for name in names if name in candidates]
     # In shadow mode, only a uniform draw ever shows what the bandit would have.
     return Baseline(holdout.share, picks, "holdout", MAX_SLOTS if holdout.share < 1 else int(not picks))
+
+
+def of_unit(contrast: Contrast, first: Contrast, share: float, held: bool) -> Contrast:
+    """For a slot of a unit's request, whose `first` slot has that contrast.
+
+    A unit's past on its side can change its rewards, so a decision speaks for its own side alone, even
+    where both rules agree. And both sides are measured from one prediction, made before the draw.
+    """
+    against, slots, bandit_weight, baseline_weight, _, _, _, spread = contrast
+    mix = 0.5
+    if 0 < share < 1:
+        bandit_weight, baseline_weight = (not held) / (1 - share), held / share
+        mix, spread = share, 1 / (share * (1 - share))
+    level = mix * first.bandit_model + (1 - mix) * first.baseline_model
+    expected = math.nan if math.isnan(first.expected) else level
+    return Contrast(against, slots, bandit_weight, baseline_weight, level, level, expected, spread)
 
 
 @brief_kernel

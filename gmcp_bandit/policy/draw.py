@@ -23,10 +23,14 @@ class Draw(NamedTuple):
 
 
 def draw(
-    scores: Scores, slots: int, baseline: Baseline, bounds: tuple[float, float], uniform: Callable[[], float]
+    scores: Scores,
+    slots: int,
+    baseline: Baseline,
+    held: bool,
+    bounds: tuple[float, float],
+    uniform: Callable[[], float],
 ) -> list[Draw]:
     """Each slot's probability is given the slots before it. `bounds` are those of a plausible reward."""
-    held = baseline.share > 0 and uniform() < baseline.share
     left, draws = list(range(scores.table.shape[1])), list[Draw]()
     # The chance of the slots so far, under each rule, over their chance under the mixture.
     by_bandit = by_baseline = 1.0

@@ -13,7 +13,7 @@ from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.limits import MAX_SLOTS
 from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.options import Spec, needs_auto
-from gmcp_bandit.policy.baseline import Baseline, Contrast, holdout_of
+from gmcp_bandit.policy.baseline import Baseline, Contrast, holdout_of, of_unit
 from gmcp_bandit.policy.candidates import Candidates, Roster
 from gmcp_bandit.policy.distribution import distribution, forced_chances
 from gmcp_bandit.policy.draw import Mode, draw
@@ -32,6 +32,8 @@ class Request(NamedTuple):
     candidates: Candidates
     slots: int = 1
     baseline_arm: str | Sequence[str] | None = None
+    # The unit's, from `units.position_of`.
+    position: float | None = None
 
 
 class Choice(NamedTuple):
@@ -111,7 +113,7 @@ class Policy:
         return [Level(0.0 if math.isnan(fitted) else shift, fitted == 0) for fitted, shift in rows]
 
     def score(self, request: Request) -> Scores:
-        features, candidates, _, _ = request
+        features, candidates = request[:2]
         own = self.index.predictors(features, candidates.positions)
         shared = self._effects.parts(features, candidates) if self._effects else _NO_EFFECTS
         return score(self.spec, own, shared, candidates.values, self._exploration, self._columns(candidates))
@@ -121,7 +123,10 @@ class Policy:
         if request.slots != 1:
             self._check_slots(request.slots)
         names, values = request.candidates.names, request.candidates.values
-        draws = draw(self.score(request), request.slots, self._baseline(request), self._bounds, uniform)
+        baseline, position = self._baseline(request), request.position
+        held = baseline.share > 0 and (uniform() if position is None else position) < baseline.share
+        draws = draw(self.score(request), request.slots, baseline, held, self._bounds, uniform)
+        first = None if position is None else draws[0].contrast
         return [
             Choice(
                 names[i],
@@ -130,7 +135,7 @@ class Policy:
                 float(values[i]),
                 i,
                 None if shadow is None else names[shadow],
-                contrast,
+                of_unit(contrast, first, baseline.share, held) if first and contrast else contrast,
             )
             for i, chance, mode, shadow, contrast in draws
         ]

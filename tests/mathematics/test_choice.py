@@ -78,7 +78,7 @@ def test_the_contrast_of_every_slot_is_unbiased_whatever_the_model():
     scores = scores_of(WHOLE=[3, 0, 7], PREDICTOR=[3, 0, 7], FORCED=0.6)
     baseline, rng, seen = Baseline(0.3, [0, 1], "holdout", 2), np.random.default_rng(0), {}
     while len(seen) < 6:
-        draws = draw(scores, 2, baseline, (-np.inf, np.inf), rng.random)
+        draws = draw(scores, 2, baseline, rng.random() < 0.3, (-np.inf, np.inf), rng.random)
         seen[tuple(each.candidate for each in draws)] = draws
     means, by_bandit = defaultdict(float), np.zeros(2)
     for first, second in permutations(range(3), 2):
