@@ -3,18 +3,19 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
+from time import time as wall_clock
 from typing import Any, Self
 
 import numpy as np
 
-from gmcp_bandit import saving
+from gmcp_bandit import saving, sticky, units
 from gmcp_bandit.data.features import Covariates, Features, check_length, encode, from_python
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
+from gmcp_bandit.decisions import Decision, StandingDecisions
 from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
@@ -24,45 +25,20 @@ from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import number_problem
 from gmcp_bandit.options import Spec, check_reward
 from gmcp_bandit.parsing import parse
-from gmcp_bandit.policy.candidates import Candidates, Offer
-from gmcp_bandit.policy.draw import Mode
-from gmcp_bandit.policy.policy import Choice, Policy, Request
+from gmcp_bandit.policy.candidates import Offer
+from gmcp_bandit.policy.policy import Policy, Request
 from gmcp_bandit.recipe import RECIPE
-from gmcp_bandit.rewards import Earned, RewardEvent, joined
+from gmcp_bandit.rewards import Earned, Outcome, RewardEvent, joined
+from gmcp_bandit.training.ledger import Ledger, Visit
 from gmcp_bandit.training.schedule import Schedule
+
+__all__ = ["Bandit", "Decision"]
+# Pickled decisions name it.
+_Outcome = Outcome
 
 # The attributes that a `Saved` brings back.
 _SAVED = ("_spec", "_schedule", "_length", "_time", "_totals", "_vocabulary", "_policy")
-
-
-@dataclass
-class _Outcome:
-    """What a decision has earned so far, and the number of its sample."""
-
-    arm: str = ""
-    reward: float | None = None
-    number: int = 0
-    events: list[RewardEvent] = field(default_factory=list)
-
-
-@dataclass(frozen=True, eq=False)
-class Decision:
-    """An arm, the true chance that it was chosen, and which level of the policy chose it."""
-
-    arm: str
-    probability: float
-    mode: Mode
-    _sample: Sample = field(repr=False)
-    _candidates: Candidates = field(repr=False)
-    _choice: Choice = field(repr=False)
-    # Where the covariates look mistaken.
-    warnings: Sequence[CovariateWarning] = field(default=(), repr=False)
-    _outcome: _Outcome = field(default_factory=_Outcome, repr=False)
-
-    @property
-    def shadow_arm(self) -> str | None:
-        """In the holdout, what the bandit would have chosen."""
-        return self._choice.shadow_arm
+_SAVED_OF_UNITS = ("_unit_key", "_ledger", "_standing")
 
 
 class Bandit:
@@ -70,8 +46,8 @@ class Bandit:
 
     An arm is refitted, before the next decision, once its samples have grown by the share
     `refit_growth`. That is 0.04 under `auto`; with the paper's constants it is 0, which refits
-    every arm after every sample, as the paper does. There is no clock here, so windows and
-    retention have no effect, and several rewards for one decision combine whenever they come.
+    every arm after every sample, as the paper does. Only `sticky_seconds` goes by the clock.
+    Windows and retention have no effect, and several rewards for one decision combine whenever they come.
     """
 
     _recipe = RECIPE
@@ -95,6 +71,8 @@ class Bandit:
         self._totals = Sums()
         self._vocabulary = Vocabulary(self._spec.covariate_types)
         self._policy = Policy(self._spec, {}, 0, recipe=self._recipe)
+        self._unit_key: str | None = None
+        self._ledger, self._standing = Ledger({}, 0, self._recipe.quota), StandingDecisions()
 
     def decide(
         self,
@@ -103,9 +81,13 @@ class Bandit:
         *,
         arms: Offer | None = None,
         baseline_arm: str | None = None,
+        unit: str | int | None = None,
     ) -> Decision:
-        """Choose among `eligible_arms`, or among the `arms` that come with the request."""
-        return self.rank(covariates, 1, eligible_arms, arms=arms, baseline_arm=baseline_arm)[0]
+        """Choose among `eligible_arms`, or among the `arms` that come with the request.
+
+        `unit` is whoever is asking, if they may come back: a visitor, a patient, an account.
+        """
+        return self.rank(covariates, 1, eligible_arms, arms=arms, baseline_arm=baseline_arm, unit=unit)[0]
 
     def rank(
         self,
@@ -115,24 +97,32 @@ class Bandit:
         *,
         arms: Offer | None = None,
         baseline_arm: str | Sequence[str] | None = None,
+        unit: str | int | None = None,
     ) -> list[Decision]:
         """A decision for each slot, best place first, with no arm twice."""
         policy, features = self._current(), self._checked(covariates := from_python(covariates))
         candidates = policy.roster.candidates(eligible_arms, arms)
-        choices = policy.choose(Request(features, candidates, slots, baseline_arm), self._rng.random)
+        sticky.check_unit(self._spec, unit)
+        digest, now = self._digest(unit), wall_clock()
+        position = None if digest is None else units.position_of(digest)
+        choices = policy.choose(
+            Request(features, candidates, slots, baseline_arm, position), self._rng.random
+        )
+        if digest and (again := self._standing.again(self._spec, digest, now, candidates, choices)):
+            return again
         decisions, warnings = [], self._review(covariates)
         for slot, choice in enumerate(choices):
             shown = candidates.features(choice.candidate)
             sample = Sample(
                 features, 0.0, choice.mode == "random", 0, self._time, 0.0, choice.arm, shown, slot
             )
-            decisions.append(
-                Decision(choice.arm, choice.probability, choice.mode, sample, candidates, choice, warnings)
-            )
+            decisions.append(Decision(*choice[:3], sample, candidates, choice, warnings, _unit=digest))
             if choice.shadow_arm is not None:
                 self._totals.add({lift.SHADOWED: ONE, lift.AGREED: ONE * (choice.shadow_arm == choice.arm)})
             if choice.contrast:
-                self._totals.add({name: fixed(value) for name, value in lift.made(choice.contrast).items()})
+                self._totals.add({name: fixed(n) for name, n in lift.made(choice.contrast, digest).items()})
+        if digest and self._spec.sticky_seconds:
+            self._standing.put(digest, now, decisions, self._spec.sticky_seconds)
         self._length, self._time = check_length(features, self._length), self._time + 1
         return decisions
 
@@ -158,11 +148,11 @@ class Bandit:
         ) is None:
             return
         if outcome.reward is None:
-            outcome.number = self._add(self._sample_of(decision, arm)._replace(reward=total))
+            outcome.number = self._add(self._sample_of(decision, arm)._replace(reward=total), decision._unit)
         else:
             self._schedule.amend(outcome.number, arm, total)
-            self._count(decision._choice, outcome.reward, -1)
-        self._count(decision._choice, total, 1)
+            self._count(decision, outcome.reward, -1)
+        self._count(decision, total, 1)
         outcome.arm, outcome.reward = arm, total
         outcome.events.append(event)
 
@@ -175,6 +165,7 @@ class Bandit:
         *,
         features: Covariates | None = None,
         time: datetime | float | None = None,
+        unit: str | int | None = None,
     ) -> None:
         """Learn a sample made elsewhere. It joins W, and R too if its arm was drawn uniformly.
 
@@ -183,7 +174,7 @@ class Bandit:
         reward, shown = check_reward(self._spec.family, reward), self._features_of(arm, features)
         covariates, at = from_python(covariates), self._time if time is None else _seconds(time)
         sample = Sample(self._checked(covariates), reward, randomised, 0, at, 0.0, arm, shown)
-        self._add(sample._replace(undated=time is None))
+        self._add(sample._replace(undated=time is None), self._digest(unit))
         self._review(covariates)
         self._time = max(self._time + (time is None), math.floor(at) + 1)
 
@@ -243,7 +234,7 @@ class Bandit:
 
     def __getstate__(self) -> dict[str, Any]:
         # Its parts hold locks, and hashes that are valid in this process alone.
-        others = {name: value for name, value in vars(self).items() if name not in _SAVED}
+        others = {name: value for name, value in vars(self).items() if name not in _SAVED + _SAVED_OF_UNITS}
         return {"saved": saving.encoded(self._saved()), "others": others}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -261,6 +252,9 @@ class Bandit:
             vocabulary=self._vocabulary.known(),
             schedule=self._schedule.saved(),
             sums=self._totals.as_bytes(),
+            units=saving.SavedUnits(
+                self._unit_key, self._ledger.repeats, self._ledger.accounts, self._standing.saved()
+            ),
         )
 
     def _restore(self, saved: saving.Saved) -> None:
@@ -268,6 +262,9 @@ class Bandit:
         self._totals = Sums.of_bytes(saved.sums).add({name: fixed(n) for name, n in saved.totals.items()})
         self._vocabulary.add(saved.vocabulary)
         self._schedule.restore(saved.schedule)
+        self._unit_key = saved.units.key
+        self._ledger = Ledger(saved.units.accounts, saved.units.repeats, self._recipe.quota)
+        self._standing.restore(saved.units.standing, self._policy.roster.running)
         self._renew_policy()
 
     def _sample_of(self, decision: Decision, arm: str) -> Sample:
@@ -280,9 +277,24 @@ class Bandit:
         shown = offered.features(offered.names.index(arm)) if arm in offered.names else self._features_of(arm)
         return sample._replace(random=False, arm=arm, arm_features=shown)
 
-    def _count(self, choice: Choice, reward: float, sign: int) -> None:
+    def _count(self, decision: Decision, reward: float, sign: int) -> None:
+        choice, unit, outcome = decision._choice, decision._unit, decision._outcome
         if choice.contrast:
-            self._totals.add(lift.terms(choice.contrast, choice.mode, reward * choice.value), sign)
+            visit = Visit(units.bucket_of(unit), surplus=not outcome.number) if unit else None
+            if unit and outcome.number and outcome.reward is None:
+                visit = lift.visit(
+                    self._ledger, unit, outcome.number, choice.contrast, choice.mode, self._spec
+                )
+            self._totals.add(
+                lift.terms(choice.contrast, choice.mode, reward * choice.value, visit=visit), sign
+            )
+
+    def _digest(self, unit: str | int | None) -> str | None:
+        if unit is None:
+            return None
+        # Drawn only now, so that a seed gives requests without units the same draws either way.
+        self._unit_key = self._unit_key or self._rng.bytes(units.KEY_BYTES).hex()
+        return units.digest_of(self._unit_key, unit)
 
     def _checked(self, covariates: Covariates) -> Features:
         features = encode(from_python(covariates), self._spec.covariate_types)
@@ -297,8 +309,11 @@ class Bandit:
     def _features_of(self, arm: str, features: Covariates | None = None) -> dict[str, float] | None:
         return self._policy.roster.features_of(arm, features)
 
-    def _add(self, sample: Sample) -> int:
+    def _add(self, sample: Sample, unit: str | None) -> int:
+        """Its number; or 0, if it is over its unit's quota."""
         self._length = check_length(sample.features, self._length)
+        if unit and not self._ledger.admit(unit, self._schedule.clock):
+            return 0
         return self._schedule.add(sample)
 
     def _current(self) -> Policy:

@@ -121,6 +121,9 @@ class Spec(Strict):
     retention_days: float | None = Field(None, gt=0, le=100_000)
     open_arms: bool = Field(False, description="A request may bring arms that were never registered.")
     holdout: Holdout | None = None
+    sticky_seconds: float | None = Field(
+        None, gt=0, le=1e10, description="For so long, a unit gets its standing decision again."
+    )
     lower_is_better: bool = Field(False, description="The reward is a cost, a wait or a blood pressure.")
     reward_aggregation: Aggregation = Field("once", description="How several rewards in a window combine.")
     covariate_types: dict[

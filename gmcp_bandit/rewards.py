@@ -1,6 +1,7 @@
 """The rewards of one decision: which are retries, how several combine, and corrections."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
@@ -14,6 +15,16 @@ class RewardEvent(NamedTuple):
     correction: bool = False
     # The decision's reward before this came.
     previous: float | None = None
+
+
+@dataclass
+class Outcome:
+    """What a `Bandit`'s decision has earned so far, and the number of its sample: 0 if that was surplus."""
+
+    arm: str = ""
+    reward: float | None = None
+    number: int = 0
+    events: list[RewardEvent] = field(default_factory=list)
 
 
 class Earned(NamedTuple):

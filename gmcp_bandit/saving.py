@@ -15,6 +15,9 @@ import msgspec
 import numpy as np
 
 from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.policy.policy import Choice
+from gmcp_bandit.rewards import Outcome
+from gmcp_bandit.training.ledger import Account
 from gmcp_bandit.training.schedule import SavedSchedule
 
 _MARK, _VERSIONS = b"gmcp-bandit ", (b"1", b"2")
@@ -22,6 +25,25 @@ _GENERATORS = {
     kind.__name__: kind
     for kind in (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
 }
+
+
+class SavedRequest(msgspec.Struct):
+    """A unit's standing one. The lists go by slot."""
+
+    decided_at: float
+    time: float
+    features: dict[str, float] | list[float]
+    choices: list[Choice]
+    shown: list[dict[str, float] | None]
+    outcomes: list[Outcome]
+
+
+class SavedUnits(msgspec.Struct):
+    key: str | None = None
+    repeats: int = 0
+    # By digest.
+    accounts: dict[str, Account] = {}
+    standing: dict[str, SavedRequest] = {}
 
 
 class Saved(msgspec.Struct):
@@ -35,6 +57,7 @@ class Saved(msgspec.Struct):
     # The lift's, which the version 1 has as floats.
     sums: dict[str, bytes] = {}
     totals: dict[str, float] = {}
+    units: SavedUnits = msgspec.field(default_factory=SavedUnits)
 
 
 def encoded(saved: Saved) -> bytes:
