@@ -1,15 +1,16 @@
-"""How often the lift gives a verdict, looking after every 1% of each run of `Bandit`."""
+"""How often the lift gives a verdict, looking all through each run of `Bandit`."""
 
 import argparse
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks import crowds
 from benchmarks.common import print_table
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
@@ -65,10 +66,7 @@ def first_verdict(name: str, seed: int) -> str:
     bandit = Bandit(_ARMS, case.family, seed=rng, refit_growth=growth, lower_is_better=case.lower_is_better)
     for look, block in enumerate(np.split(rewards, 100)):
         if look * len(case.shares) % 100 == 0:
-            # Only the service has a public way to change an option.
-            holdout = {"share": case.shares[look * len(case.shares) // 100], "arm": "old"}
-            bandit._spec = bandit._spec.changed({"holdout": holdout})
-            bandit._renew_policy()
+            crowds.set_share(bandit, case.shares[look * len(case.shares) // 100])
         decisions = [bandit.decide({}) for _ in block]
         for decision, row in zip(decisions, block.tolist(), strict=True):
             bandit.feedback(decision, row[_ARMS.index(decision.arm)])
@@ -77,22 +75,31 @@ def first_verdict(name: str, seed: int) -> str:
     return "unproven"
 
 
-def _rows(runs: int, runs_with_a_gain: int) -> Iterator[list[object]]:
+def _rows(
+    verdict_of: Callable[[str, int], str], cases: Iterable[tuple[str, int, int]]
+) -> Iterator[list[object]]:
     with ProcessPoolExecutor() as pool:
-        for name, case in CASES.items():
-            count = runs if name.startswith("identical") else runs_with_a_gain
-            found = Counter(pool.map(partial(first_verdict, name), range(FIRST_SEED, FIRST_SEED + count)))
+        for name, steps, count in cases:
+            found = Counter(pool.map(partial(verdict_of, name), range(FIRST_SEED, FIRST_SEED + count)))
             shares = (f"{found[verdict] / count:.1%}" for verdict in ("better", "worse"))
-            yield [name, f"{case.steps:,}", f"{count:,}", *shares]
+            yield [name, f"{steps:,}", f"{count:,}", *shares]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser, parts = argparse.ArgumentParser(description=__doc__), ["requests", "units"]
     parser.add_argument("--runs", type=int, default=1_000)
     parser.add_argument("--runs-with-a-gain", type=int, default=100)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     headers = ["Case", "Decisions", "Runs", "Ever `better`", "Ever `worse`"]
-    print_table("Verdicts", headers, _rows(options.runs, options.runs_with_a_gain))
+    runs = {True: options.runs, False: options.runs_with_a_gain}
+    if "requests" in options.parts:
+        cases = ((name, case.steps, runs[name.startswith("identical")]) for name, case in CASES.items())
+        print_table("Verdicts", headers, _rows(first_verdict, cases))
+    if "units" in options.parts:
+        every = crowds.IDENTICAL | crowds.WITH_A_GAIN
+        cases = ((name, crowd.visits, runs[not crowd.gain]) for name, crowd in every.items())
+        print_table("Verdicts, where people come back", headers, _rows(crowds.first_verdict, cases))
 
 
 if __name__ == "__main__":
