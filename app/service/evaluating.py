@@ -73,6 +73,7 @@ def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iter
             names = offered(row.candidates, row.eligible)
             if above := details_of(row.details).above:
                 names = tuple(name for name in names if name not in above)
-            yield LoggedChoice(reader.name(row.shown), sample.reward * row.value, row.probability, names)
+            earned = sample.reward * row.value
+            yield LoggedChoice(reader.name(row.shown), earned, row.probability, names, unit=row.unit)
         if count % _ROWS_BETWEEN_PAUSES == 0:
             time.sleep(0.001)

@@ -12,6 +12,7 @@ from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.evaluation.offpolicy import PerArm, Situation, Trial
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.training.ledger import Ledger
 from gmcp_bandit.training.schedule import Schedule
 
 FOLDS = 5
@@ -23,9 +24,9 @@ class CrossFit(NamedTuple):
 
 
 def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: int = 0) -> CrossFit:
-    """Split the samples into folds at random, and score each fold by models fitted on the others."""
+    """Split the units into folds at random, and score each fold by models fitted on the others."""
     count = len(trial.chosen)
-    fold = np.random.default_rng(seed).permutation(count) % FOLDS
+    fold = (np.random.default_rng(seed).permutation(trial.units.max() + 1) % FOLDS)[trial.units]
     offered = trial.eligible.table[trial.eligible.row]
     chances, means = np.zeros((2, offered.nnz))
     for held_out in range(min(FOLDS, count)):
@@ -50,8 +51,10 @@ def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: i
 def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Sequence[int]) -> Policy:
     # Only a draw that was even among the eligible arms belongs in the random set.
     randomised = bool(np.allclose(trial.probabilities * trial.choices, 1, rtol=0.02))
-    schedule = Schedule(spec, None)
+    schedule, ledger = Schedule(spec, None), Ledger({})
     for i in rows:
+        if trial.has_repeats and not ledger.admit(str(trial.units[i]), schedule.clock):
+            continue
         (covariates, features, slot), arm = situations[i], trial.arms[trial.chosen[i]]
         shown = arm_features(features.get(arm), "features")
         schedule.add(

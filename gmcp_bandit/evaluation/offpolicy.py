@@ -3,6 +3,8 @@
 With w the policy's chance of the logged arm over the logged chance, r the reward and q a reward model:
 
     IPS = mean(w r)        SNIPS = Σ w r / Σ w        DR = mean(E_policy[q] + w (r − q))
+
+The intervals take units as independent, not their samples: each is of sums by unit.
 """
 
 import math
@@ -38,6 +40,8 @@ class LoggedChoice(NamedTuple):
     eligible_arms: Sequence[str] | None = None
     # How many decisions it stands for, in a log that was thinned.
     weight: float = 1.0
+    # Any name for whoever it was, if they may come back.
+    unit: str | None = None
 
 
 class Situation(NamedTuple):
@@ -89,6 +93,8 @@ class Trial:
     binary: bool
     # The samples' weights, with a mean of 1. They are a factor of every w.
     shares: Floats
+    # Each sample's unit, numbered from 0. One that has none is its own.
+    units: Ints
 
     @classmethod
     def of(cls, arms: Sequence[str], samples: Iterable[LoggedChoice]) -> Self:
@@ -97,9 +103,10 @@ class Trial:
         everything = tuple(arms)
         sets: dict[tuple[str, ...], int] = {}
         chosen, rows, rewards, chances = array("q"), array("q"), array("d"), array("d")
-        weights = array("d")
-        for arm, reward, probability, eligible, weight in samples:
+        weights, units, firsts = array("d"), array("q"), dict[str, int]()
+        for arm, reward, probability, eligible, weight, unit in samples:
             weights.append(weight)
+            units.append(len(units) if unit is None else firsts.setdefault(unit, len(units)))
             offered = everything if eligible is None else tuple(eligible)
             if arm not in offered:
                 offered += (arm,)
@@ -120,12 +127,20 @@ class Trial:
             eligible=PerArm(table, np.array(rows)),
             binary=bool(np.isin(rewards, (0, 1)).all()),
             shares=np.array(weights) / np.mean(weights),
+            units=np.unique(units, return_inverse=True)[1] if firsts else np.array(units),
         )
 
     @cached_property
+    def has_repeats(self) -> bool:
+        return int(self.units.max()) + 1 < len(self.units)
+
+    def by_unit(self, terms: Floats) -> Floats:
+        return np.asarray(np.bincount(self.units, terms), float) if self.has_repeats else terms
+
+    @cached_property
     def arm_means(self) -> PerArm:
-        """The plainest reward model: each arm's mean over the other four fifths of the samples."""
-        fold = np.arange(len(self.chosen)) % 5
+        """The plainest reward model: each arm's mean over the other four fifths of the units."""
+        fold = self.units % 5
         sums, counts = np.zeros((2, 5, len(self.arms)))
         np.add.at(sums, (fold, self.chosen), self.shares * self.rewards)
         np.add.at(counts, (fold, self.chosen), self.shares)
@@ -206,7 +221,7 @@ def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -
         model = model or trial.arm_means
         dr_terms = ips_terms - weights * model.at(trial.chosen) + trial.shares * _expectation(policy, model)
     ips, dr, count = float(ips_terms.mean()), float(dr_terms.mean()), len(weights)
-    effective = _effective(weights)
+    effective = _effective(trial.by_unit(weights))
     snips = interval = None
     if effective:
         snips = float(ips_terms.sum() / weights.sum())
@@ -214,7 +229,10 @@ def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -
         if trial.binary:
             interval = Interval(max(interval.low, 0.0), min(interval.high, 1.0))
     intervals = Intervals(
-        ips=_interval(trial, weights, ips, ips_terms - trial.shares * ips, count),
+        # If an arm changes how often units return, the logged probabilities are not those of the visits.
+        ips=None
+        if trial.has_repeats and _is_off(trial, weights, 2)
+        else _interval(trial, weights, ips, ips_terms - trial.shares * ips, count),
         snips=interval,
         dr=_interval(trial, weights, dr, dr_terms - trial.shares * dr, count),
     )
@@ -231,14 +249,15 @@ def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -
 
 def lift(trial: Trial, policy: PerArm | None, baseline: PerArm | None) -> Lift | None:
     """Compare two policies on the same samples, so that the noise they share cancels."""
-    difference, residuals, padding, effective = 0.0, np.zeros(len(trial.chosen)), 0.0, math.inf
+    difference, residuals, padding, effective = 0.0, np.zeros(trial.units.max() + 1), 0.0, math.inf
     for sign, weights in ((1, _weights(trial, policy)), (-1, _weights(trial, baseline))):
         if not weights.any():
             return None
         value = float(weights @ trial.rewards / weights.sum())
         difference += sign * value
-        residuals += sign * weights * (trial.rewards - value) / weights.sum()
+        residuals += sign * _influence(trial, weights, weights * (trial.rewards - value)) / weights.sum()
         unseen, copies = _unseen(trial, weights)
+        weights = trial.by_unit(weights)
         # Half the padding for each side, as Agresti and Caffo do for two proportions.
         padding += copies / 2 * float(unseen @ unseen / (weights.sum() + copies * _typical(weights)) ** 2)
         effective = min(effective, _effective(weights))
@@ -285,6 +304,20 @@ def _typical(weights: Floats) -> float:
     return float(weights @ weights / weights.sum()) if weights.any() else float(len(weights))
 
 
+def _influence(trial: Trial, weights: Floats, residuals: Floats) -> Floats:
+    """By unit, as the jackknife has it: a unit with much of the weight pulls the mean towards itself."""
+    if not (trial.has_repeats and weights.any()):
+        return trial.by_unit(residuals)
+    rest: Floats = np.maximum(1 - trial.by_unit(weights) / weights.sum(), 1e-3)
+    return trial.by_unit(residuals) / rest
+
+
+def _is_off(trial: Trial, weights: Floats, errors: float) -> bool:
+    """Weights average 1 when the probabilities are right and the log tried all that the policy would."""
+    error = np.linalg.norm(trial.by_unit(weights - weights.mean())) / len(weights)
+    return bool(abs(weights.mean() - 1) > max(0.05, errors * error))
+
+
 def _expectation(policy: PerArm, model: PerArm) -> Floats:
     keys, places = np.unique(policy.row * model.table.shape[0] + model.row, return_inverse=True)
     pairs = np.column_stack(np.divmod(keys, model.table.shape[0]))
@@ -301,18 +334,23 @@ def _unseen(trial: Trial, weights: Floats) -> tuple[Floats, float]:
     """Residuals of an imagined worst and best sample, and how many of each to add.
 
     Agresti and Coull's remedy for proportions, carried over to weights: without it, a policy
-    that met no click would get an interval of no width.
+    that met no click would get an interval of no width. Where units repeat, the imagined ones count
+    only for the part of a unit that one sample is.
     """
+    typical = _typical(trial.by_unit(weights))
     if not weights.any():
-        return _typical(weights) * np.array([trial.rewards.min(), trial.rewards.max()]), 0.5
+        return typical * np.array([trial.rewards.min(), trial.rewards.max()]), 0.5
     value = weights @ trial.rewards / weights.sum()
     if trial.binary:
-        return _typical(weights) * (np.array([0, 1]) - value), 2.0
-    return _typical(weights) * (np.array([trial.rewards.min(), trial.rewards.max()]) - value), 0.5
+        return typical * (np.array([0, 1]) - value), 2.0 * _typical(weights) / typical
+    return typical * (np.array([trial.rewards.min(), trial.rewards.max()]) - value), 0.5 * _typical(
+        weights
+    ) / typical
 
 
 def _interval(trial: Trial, weights: Floats, value: float, residuals: Floats, total: float) -> Interval:
     unseen, copies = _unseen(trial, weights)
+    residuals, weights = _influence(trial, weights, residuals), trial.by_unit(weights)
     total += 2 * copies * _typical(weights)
     centre = value + copies * unseen.sum() / total
     spread = math.sqrt(residuals @ residuals + copies * unseen @ unseen) / total
@@ -321,22 +359,22 @@ def _interval(trial: Trial, weights: Floats, value: float, residuals: Floats, to
 
 
 def _quantile(trial: Trial, effective: float) -> float:
-    return 1.96 if trial.binary else float(stdtrit(max(effective - 1, 1), 0.975))
+    return 1.96 if trial.binary and not trial.has_repeats else float(stdtrit(max(effective - 1, 1), 0.975))
 
 
 def _warning(trial: Trial, weights: Floats) -> str | None:
-    effective = _effective(weights)
+    effective = _effective(trial.by_unit(weights))
     if not effective:
         return "it would have made none of the logged choices, so the log says nothing about it"
     if effective < FEWEST_EFFECTIVE_SAMPLES:
         return f"an effective sample size of {effective:.0f} is too small to conclude anything"
-    # Weights average 1 when the probabilities are right and the log tried all that the policy would.
-    if abs(weights.mean() - 1) > max(0.05, 4 * weights.std() / math.sqrt(len(weights))):
+    if _is_off(trial, weights, 4):
+        returns = "an arm changes how often units return, " * trial.has_repeats
         return (
-            f"its weights average {weights.mean():.2f} and not 1: the probabilities are wrong, "
+            f"its weights average {weights.mean():.2f} and not 1: the probabilities are wrong, {returns}"
             "or the log hardly tried what it would play; do not rely on the estimates"
         )
-    events = effective * float(weights @ (trial.rewards != 0) / weights.sum())
+    events = _effective(weights) * float(weights @ (trial.rewards != 0) / weights.sum())
     if events < FEWEST_EFFECTIVE_EVENTS:
         return f"it rests on about {events:.0f} non-zero rewards in effect, too few to conclude anything"
     return None
