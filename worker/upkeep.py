@@ -117,8 +117,10 @@ class Upkeep:
                         listed - open_arms.named(connection, current.id, listed).keys() if listed else ()
                     ):
                         totals["arms"].pop(name, None)
-                    taken = snapshots.Snapshot(int(now), totals, comparison.totals(connection, current.id))
-                    snapshots.add(connection, current.id, taken, current.clock)
+                    compared = comparison.totals(connection, current.id)
+                    snapshots.add(
+                        connection, current.id, snapshots.Snapshot(int(now), totals, compared, current.clock)
+                    )
             notes.snapshot = totals
 
     def _prune(self, experiment: Experiment, notes: _Notes, now: float) -> None:

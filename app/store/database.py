@@ -13,6 +13,7 @@ from typing import Any
 from urllib.parse import unquote
 
 import psycopg
+from psycopg import pq
 from psycopg.adapt import PyFormat
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
@@ -31,6 +32,7 @@ _CONNECT = {
     "client_encoding": "utf8",
 }
 _LEAST_SQLITE = (3, 35)
+_WRITERS_CACHE = f"PRAGMA cache_size=-{64 << 10}"
 # Every query is written for an index. Left to itself, the planner caches scans of the whole log
 # that it chose while the log was still small.
 _SETTINGS = {
@@ -96,6 +98,7 @@ class Database:
             self._reader = _engine(url, 16, _prepare_sqlite, "BEGIN")
             # One writing connection: older SQLite builds can corrupt a WAL under several.
             self._writer = _engine(url, 1, _prepare_sqlite, "BEGIN IMMEDIATE")
+            event.listen(self._writer, "connect", lambda driver, _: driver.execute(_WRITERS_CACHE))
         else:
             self._writer = _engine(url, 16, _prepare_postgres)
             event.listen(self._writer, "checkout", _check_alive)
@@ -183,6 +186,21 @@ def driver_of(connection: Connection) -> Any:
     return connection.connection.driver_connection
 
 
+@contextmanager
+def before_beginning(connection: Connection) -> Iterator[None]:
+    """For reads that take no lock. On Postgres they then cost no BEGIN, and the last writes no COMMIT."""
+    driver = driver_of(connection)
+    if connection.dialect.name == "sqlite" or driver.pgconn.transaction_status != pq.TransactionStatus.IDLE:
+        yield
+        return
+    driver.autocommit = True
+    try:
+        yield
+    finally:
+        if not driver.closed:
+            driver.autocommit = False
+
+
 def _engine(url: URL, connections: int, prepare: Any, begin: str | None = None) -> Engine:
     engine = create_engine(
         url,
@@ -207,6 +225,8 @@ def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
         "synchronous=FULL",
         "foreign_keys=ON",
         "secure_delete=ON",
+        # Units' digests fall all over their index. In pages, which are copied once however often they change.
+        "wal_autocheckpoint=8000",
     ):
         connection.execute(f"PRAGMA {pragma}")
 

@@ -3,6 +3,7 @@
 Whatever changes an experiment's samples, arms or models locks the experiment's row first.
 """
 
+import secrets
 import uuid
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
@@ -15,6 +16,7 @@ from sqlalchemy import Connection, bindparam, case, delete, func, insert, select
 from app.store import bulk
 from app.store.sql import among
 from app.store.tables import arms, decisions, deletions, experiments
+from gmcp_bandit import units
 from gmcp_bandit.options import Spec
 
 # The name of the row that stands for all arms.
@@ -41,12 +43,19 @@ class Experiment(NamedTuple):
     comparison: int
     rule_changed_at: float | None
     oldest_version: int
+    unit_keys: str
+    surplus: int
+    repeats: int
     shared_id: int
 
     @property
     def samples_seen(self) -> int:
         """The paper's t."""
-        return self.clock - self.hidden
+        return self.clock - self.hidden - self.surplus
+
+    def digests(self, unit: str) -> list[str]:
+        """All that the unit may be logged under. New rows get the first."""
+        return [units.digest_of(key, unit) for key in self.unit_keys.split()]
 
     @property
     def spec(self) -> Spec:
@@ -188,6 +197,7 @@ def lock_owners(
 
 def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
     values = {"uid": uuid.uuid4().hex, "name": name, "spec": spec.model_dump_json(), "created_at": now}
+    values["unit_keys"] = secrets.token_hex(units.KEY_BYTES)
     id = connection.execute(insert(experiments).values(values).returning(experiments.c.id)).scalar_one()
     names = [*(arm.name for arm in spec.arms), SHARED]
     connection.execute(insert(arms), [{"experiment_id": id, "name": name} for name in names])

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Executable, bindparam, case, delete, exists, func, null, select, update
 
-from app.store import contents
+from app.store import accounts, contents
 from app.store.bulk import insert_rows
 from app.store.codec import canonical, pack, unpack
 from app.store.loads import IS_SHOWN
@@ -93,7 +93,7 @@ def same_request(connection: Connection, row: DecisionRow) -> list[str]:
         return [row.id]
     other = decisions.alias()
     query = select(other.c.id, other.c.details).join(decisions, decisions.c.id == row.id)
-    for name in ("experiment_id", "created_at", "candidates", "covariates"):
+    for name in ("experiment_id", "created_at", "candidates", "covariates", "unit"):
         query = query.where(other.c[name].is_not_distinct_from(decisions.c[name]))
     found = connection.execute(
         query.where(other.c.experiment_id == row.experiment_id, other.c.created_at == row.created_at)
@@ -149,8 +149,15 @@ def oldest_ids(connection: Connection, experiment_id: int, before: float, limit:
 
 
 def erase(connection: Connection, ids: Collection[str]) -> None:
-    for column in (windows.c.decision_id, samples.c.decision_id, rewards.c.decision_id, decisions.c.id):
+    """With the accounts of the units that this leaves without a decision."""
+    for column in (windows.c.decision_id, samples.c.decision_id, rewards.c.decision_id):
         connection.execute(delete(column.table).where(among(column, "ids")), {"ids": ids})
+    erased = delete(decisions).where(among(decisions.c.id, "ids"))
+    owners = connection.execute(
+        erased.returning(decisions.c.experiment_id, decisions.c.unit), {"ids": ids}
+    ).all()
+    for id in {id for id, unit in owners if unit}:
+        accounts.drop_unused(connection, id, {unit for owner, unit in owners if unit and owner == id})
 
 
 def in_learning_order(connection: Connection, experiment_id: int) -> Iterator[Entry]:

@@ -74,6 +74,8 @@ class DecisionRow(NamedTuple):
     deferred: bool | None = None
     details: bytes | None = None
     load_id: int | None = None
+    unit: str | None = None
+    follows: float | None = None
 
     @property
     def shown(self) -> Shown:
@@ -95,6 +97,7 @@ class SampleRow(NamedTuple):
     arm: str | None = None
     features: str | None = None
     learned_at: float | None = None
+    surplus: bool | None = None
 
     @property
     def shown(self) -> Shown:

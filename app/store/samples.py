@@ -29,7 +29,11 @@ class Learned(NamedTuple):
     covariates: bytes | None
 
 
-_WITHIN = (samples.c.number > bindparam("after"), samples.c.number <= bindparam("last"))
+_WITHIN = (
+    samples.c.number > bindparam("after"),
+    samples.c.number <= bindparam("last"),
+    samples.c.surplus.is_(None),
+)
 _OF_ARMS = (among(samples.c.arm_id, "arms"), *_WITHIN)
 _LEARNED = (
     select(

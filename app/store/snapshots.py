@@ -16,7 +16,7 @@ _PERIODS = (86_400, 3_600, 600, 60, 10, 1)
 _KEPT_PERIODS = 200
 
 _MINE = snapshots.c.experiment_id == bindparam("id")
-_READ = select(snapshots.c.second, snapshots.c.body, snapshots.c.lift).where(_MINE)
+_READ = select(snapshots.c.second, snapshots.c.body, snapshots.c.lift, snapshots.c.clock).where(_MINE)
 _REWRITE = update(snapshots).where(_MINE, snapshots.c.second == bindparam("at"))
 
 
@@ -24,15 +24,17 @@ class Snapshot(NamedTuple):
     second: int
     totals: dict[str, Any]
     lift: Sums
+    # The lift's totals hold the samples up to this number.
+    clock: int = 0
 
 
-def add(connection: Connection, experiment_id: int, snapshot: Snapshot, clock: int) -> None:
-    """The experiment is locked, and its lift's totals hold the samples up to `clock`."""
+def add(connection: Connection, experiment_id: int, snapshot: Snapshot) -> None:
+    """The experiment is locked."""
     mine, second = snapshots.c.experiment_id == experiment_id, snapshot.second
     last = connection.scalar(select(func.max(snapshots.c.second)).where(mine)) or 0
     if second > last:
         period = next(period for period in _PERIODS if second // period != last // period)
-        row = {"experiment_id": experiment_id, "second": second, "period": period, "clock": clock}
+        row = {"experiment_id": experiment_id, "second": second, "period": period, "clock": snapshot.clock}
         connection.execute(
             insert(snapshots), row | {"body": pack(snapshot.totals), "lift": sums.packed(snapshot.lift)}
         )
@@ -101,5 +103,5 @@ def drop_open_arms(connection: Connection, experiment_id: int, names: Collection
         connection.execute(_REWRITE, rows)
 
 
-def _snapshot(second: int, body: bytes, lift: bytes | None) -> Snapshot:
-    return Snapshot(second, unpack(body), sums.unpacked(lift))
+def _snapshot(second: int, body: bytes, lift: bytes | None, clock: int) -> Snapshot:
+    return Snapshot(second, unpack(body), sums.unpacked(lift), clock)

@@ -23,7 +23,11 @@ metadata = MetaData()
 
 # Byte order is far cheaper to compare than a locale's.
 _ID = Text().with_variant(Text(collation="C"), "postgresql")
-_LOADED = text("load_id IS NOT NULL")
+
+
+def _only_with(column: str) -> dict[str, Any]:
+    """The arguments of an index that other rows do not pay for."""
+    return dict.fromkeys(("sqlite_where", "postgresql_where"), text(f"{column} IS NOT NULL"))
 
 
 def _required(name: str, kind: Any) -> Column[Any]:
@@ -60,6 +64,10 @@ experiments = Table(
     _counter("comparison"),  # Rises when the lift begins anew, and below is when the old rule last changed.
     Column("rule_changed_at", Double),
     _counter("oldest_version"),  # Earlier ones were fitted on what was erased, and stay only while pinned.
+    # The keys of its units' digests, with spaces between. The first makes new ones; imports bring the others.
+    Column("unit_keys", Text, nullable=False, server_default=""),
+    _counter("surplus"),  # How many of the numbers went to samples that were over their unit's quota.
+    _counter("repeats"),  # See `Ledger`.
     sqlite_autoincrement=True,
 )
 
@@ -117,7 +125,12 @@ decisions = Table(
     Column("deferred", Boolean),  # True until the arm is shown.
     Column("details", LargeBinary),
     Column("load_id", Integer),
-    Index("decisions_by_load", "load_id", sqlite_where=_LOADED, postgresql_where=_LOADED),
+    Column("unit", _ID),  # A keyed digest.
+    Column("follows", Double),  # Of a sticky one: the time of its unit's decision before it, or 0.
+    Index("decisions_by_load", "load_id", **_only_with("load_id")),
+    Index("decisions_by_unit", "unit", "created_at", **_only_with("unit")),
+    # Of two processes that each find a unit without a standing decision, only one can make it.
+    Index("one_standing_decision", "unit", "experiment_id", "follows", unique=True, **_only_with("follows")),
     Index("decisions_by_time", "experiment_id", "created_at"),
     CheckConstraint("probability > 0 AND probability <= 1", name="probability_is_one"),
 )
@@ -135,6 +148,7 @@ samples = Table(
     Column("arm", Text),  # As in `decisions`, for the arm that was given.
     Column("features", _ID),
     Column("learned_at", Double),
+    Column("surplus", Boolean),  # It was over its unit's quota, and is neither fitted nor compared.
     Index("samples_by_number", "arm_id", "number", unique=True),
 )
 
@@ -159,6 +173,30 @@ rewards = Table(
     _required("correction", Boolean),
     Column("previous", Double),
     _required("created_at", Double),
+)
+
+# One for each unit that has a sample. The fields are those of `Account`.
+accounts = Table(
+    "accounts",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("unit", _ID, primary_key=True),
+    _required("load", Double),
+    *(_required(name, BigInteger) for name in ("at", "comparison", "last", "last_drawn")),
+    Index("accounts_by_sample", "last", "experiment_id"),
+)
+
+# Where each reward by unit went, under a digest of its id, so that a retry goes there too. Without a
+# slot it went nowhere, and the time is that of its arrival.
+matches = Table(
+    "matches",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("unit", _ID, primary_key=True),
+    Column("digest", _ID, primary_key=True),
+    _required("decided_at", Double),
+    Column("slot", Integer),
+    Index("matches_by_time", "decided_at", "experiment_id"),
 )
 
 # Lists of candidates, arms' features and the large covariates of slots, each kept once under its digest.

@@ -1,0 +1,97 @@
+"""What is kept by unit beside the log: its account, and where its rewards went.
+
+Whoever changes them holds the experiment's lock.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, bindparam, delete, exists, func, select, tuple_
+
+from app.store.bulk import insert_rows, upsert_rows
+from app.store.sql import among
+from app.store.tables import accounts, decisions, matches
+from gmcp_bandit.training.ledger import Account
+
+_MINE = (accounts.c.experiment_id == bindparam("id"), among(accounts.c.unit, "units"))
+_READ = select(accounts).where(*_MINE)
+_REPLACE = ", ".join(f"{name} = excluded.{name}" for name in Account._fields)
+_OF_UNITS = (matches.c.experiment_id == bindparam("id"), among(matches.c.unit, "units"))
+# Compared like this, the digests filter the rows of the units, and are not each looked up under each unit.
+_MATCHES = select(matches).where(*_OF_UNITS, among(matches.c.digest + "", "digests"))
+
+
+class Match(NamedTuple):
+    experiment_id: int
+    unit: str
+    digest: str
+    decided_at: float
+    slot: int | None
+
+
+def read(connection: Connection, experiment_id: int, units: Collection[str]) -> dict[str, Account]:
+    rows = connection.execute(_READ, {"id": experiment_id, "units": units})
+    return {unit: Account(*fields) for _, unit, *fields in rows}
+
+
+def write(connection: Connection, changed: Mapping[tuple[int, str], Account]) -> None:
+    upsert_rows(connection, accounts, [(*key, *account) for key, account in changed.items()], _REPLACE)
+
+
+def compared_since(
+    connection: Connection, experiment_id: int, comparison: int, number: int, most: int
+) -> tuple[int, int] | None:
+    """How many units have a later sample, in all and on the baseline's side. None beyond `most`."""
+    mine = (accounts.c.experiment_id + 0 == experiment_id, accounts.c.comparison == comparison)
+    later = select(accounts.c.last_drawn).where(accounts.c.last > number, *mine).limit(most + 1).subquery()
+    query = select(func.count(), func.count().filter(later.c.last_drawn > number)).select_from(later)
+    units, drawn = connection.execute(query).one()
+    return (units, drawn) if units <= most else None
+
+
+def drop_unused(connection: Connection, experiment_id: int, units: Collection[str]) -> None:
+    """Those of them that have no decision left."""
+    used = exists().where(decisions.c.unit == accounts.c.unit, decisions.c.experiment_id + 0 == experiment_id)
+    connection.execute(delete(accounts).where(*_MINE, ~used), {"id": experiment_id, "units": units})
+
+
+def matches_of(
+    connection: Connection, experiment_id: int, units: Collection[str], digests: Collection[str]
+) -> list[Match]:
+    given = {"id": experiment_id, "units": units, "digests": digests}
+    return [Match(*row) for row in connection.execute(_MATCHES, given)] if digests else []
+
+
+def add_matches(connection: Connection, new: Sequence[Match], perhaps_known: bool = False) -> None:
+    if perhaps_known:
+        unique = list({match[:3]: match for match in new}.values())
+        upsert_rows(connection, matches, unique, "slot = matches.slot")
+    else:
+        insert_rows(connection, matches, new)
+
+
+def drop_matches(connection: Connection, experiment_id: int, units: Collection[str]) -> None:
+    connection.execute(delete(matches).where(*_OF_UNITS), {"id": experiment_id, "units": units})
+
+
+def drop_unused_matches(connection: Connection, experiment_id: int, units: Collection[str]) -> None:
+    """Those of these units that went to a decision which is gone."""
+    same = (decisions.c.unit == matches.c.unit, decisions.c.created_at == matches.c.decided_at)
+    used = exists().where(*same, decisions.c.experiment_id + 0 == experiment_id)
+    unused = delete(matches).where(*_OF_UNITS, matches.c.slot.is_not(None), ~used)
+    connection.execute(unused, {"id": experiment_id, "units": units})
+
+
+def has_old_matches(connection: Connection, experiment_id: int, before: float) -> bool:
+    old = exists().where(matches.c.decided_at < before, matches.c.experiment_id == experiment_id)
+    return bool(connection.scalar(select(old)))
+
+
+def drop_old_matches(connection: Connection, experiment_id: int, before: float, limit: int) -> bool:
+    """False if there were none."""
+    old = select(*matches.primary_key).where(
+        matches.c.decided_at < before, matches.c.experiment_id == experiment_id
+    )
+    return bool(
+        connection.execute(delete(matches).where(tuple_(*matches.primary_key).in_(old.limit(limit)))).rowcount
+    )

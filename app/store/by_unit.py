@@ -1,0 +1,104 @@
+"""The log, by unit. The + 0 keeps the database off the experiment's index, where it would read every row."""
+
+import json
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from sqlalchemy import Connection, Integer, TextClause, column, exists, select, text
+
+from app.store.loads import IS_SHOWN
+from app.store.rows import DecisionRow, details_of
+from app.store.sql import among
+from app.store.tables import decisions
+
+# Those that can be given again as an answer; or those that can take a reward.
+Kind: TypeAlias = Literal["answered", "shown"]
+
+# Times are reported to the microsecond. Two requests of one unit lie further apart than the second figure.
+_ROUNDING, APART_SECONDS = 1e-6, 1e-5
+_KINDS = {
+    "answered": "{0}.model_version IS NOT NULL AND {0}.probability IS NOT NULL",
+    "shown": "{0}.deferred IS NOT TRUE",
+}
+_ASKED = {
+    "sqlite": "SELECT key AS k, json_extract(value, '$[0]') AS experiment, "
+    "json_extract(value, '$[1]') AS unit, json_extract(value, '$[2]') AS until FROM json_each(:asked)",
+    "postgresql": "SELECT k - 1 AS k, (value->>0)::int AS experiment, value->>1 AS unit, "
+    "(value->>2)::float8 AS until "
+    "FROM json_array_elements(CAST(:asked AS json)) WITH ORDINALITY AS each(value, k)",
+}
+_FITS = (
+    "{0}.unit = asked.unit AND {0}.experiment_id + 0 = asked.experiment AND {0}.mode <> 'observed' AND "
+    "({0}.load_id IS NULL OR (SELECT state FROM loads WHERE id = {0}.load_id) IN ('tidying', 'done'))"
+)
+
+
+class Wanted(NamedTuple):
+    experiment_id: int
+    # One unit's.
+    digests: Sequence[str]
+    until: float = 1e18
+
+
+def latest(connection: Connection, wanted: Sequence[Wanted], kind: Kind) -> list[list[DecisionRow]]:
+    """For each, the slots of the unit's latest request, in order. They lack their covariates."""
+    if not wanted:
+        return []
+    owners = [k for k, each in enumerate(wanted) for _ in each.digests]
+    asked = [(id, digest, until + _ROUNDING) for id, digests, until in wanted for digest in digests]
+    found: list[list[DecisionRow]] = [[] for _ in wanted]
+    query = _latest(connection.dialect.name, kind)
+    for row in connection.execute(query, {"asked": json.dumps(asked)}).all():
+        found[owners[row[-1]]].append(DecisionRow._make(row[:-1]))
+    return [_newest_request(rows) if len(rows) > 1 else rows for rows in found]
+
+
+def ids(
+    connection: Connection,
+    experiment_id: int,
+    digests: Collection[str],
+    limit: int,
+    offset: int = 0,
+    hidden_too: bool = False,
+) -> list[str]:
+    """Oldest first."""
+    query = select(decisions.c.id).where(
+        among(decisions.c.unit, "units"),
+        decisions.c.experiment_id + 0 == experiment_id,
+        *[IS_SHOWN][hidden_too:],
+    )
+    query = query.order_by(decisions.c.created_at, decisions.c.id).offset(offset).limit(limit)
+    return list(connection.scalars(query, {"units": digests}))
+
+
+def has_any(connection: Connection, experiment_id: int, besides_load: int) -> bool:
+    """This one may read all the rows."""
+    others = decisions.c.load_id.is_distinct_from(besides_load)
+    mine = exists().where(decisions.c.unit.is_not(None), decisions.c.experiment_id == experiment_id, others)
+    return bool(connection.scalar(select(mine)))
+
+
+def slot_of(row: DecisionRow) -> int:
+    return len(details_of(row.details).above)
+
+
+@cache
+def _latest(dialect: str, kind: Kind) -> Any:
+    fits = f"{_FITS} AND {_KINDS[kind]}"
+    names = (
+        f"NULL AS {c.name}" if c.name in ("eligible", "covariates") else f"d.{c.name}" for c in decisions.c
+    )
+    query: TextClause = text(
+        f"SELECT {', '.join(names)}, asked.k FROM ({_ASKED[dialect]}) AS asked CROSS JOIN decisions AS d "
+        f"WHERE {fits.format('d')} AND d.created_at = (SELECT n.created_at FROM decisions AS n "
+        f"WHERE {fits.format('n')} AND n.created_at <= asked.until ORDER BY n.created_at DESC LIMIT 1)"
+    )
+    return query.columns(*(column(c.name, c.type) for c in decisions.c), column("k", Integer))
+
+
+def _newest_request(rows: list[DecisionRow]) -> list[DecisionRow]:
+    """Of several under other keys, or made at the same moment."""
+    newest = max(row.created_at for row in rows)
+    by_slot = {slot_of(row): row for row in sorted(rows, key=lambda row: row.id) if row.created_at == newest}
+    return [by_slot[slot] for slot in sorted(by_slot)]
