@@ -2,26 +2,29 @@
 
 import asyncio
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from app.service.admission import StaleError, Steps, admit, claim_length, prepare_and_commit, served_now
+from app.service.answers import Filled, answer_to, digest_of, ids_of, logged_for, retried
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.counts import Counts
 from app.service.groups import BYTES_PER_ROW, GroupCommit
-from app.service.ids import derived_id, new_id
-from app.service.reports import Decision, Preview, Slot
+from app.service.ids import new_id
+from app.service.reports import Decision, Preview, Receipt
 from app.service.requests import DecideRequest, PreviewRequest
 from app.service.reviewing import Reviewer
+from app.service.standing import Return, Standings
 from app.store import contents, experiments, log
-from app.store.codec import canonical, pack, unpack
-from app.store.database import RacedError
-from app.store.rows import DecisionRow, Details, WindowRow, details_of
-from gmcp_bandit.errors import ConflictError, GmcpError, quoted
+from app.store.codec import pack
+from app.store.database import RacedError, before_beginning
+from app.store.rows import DecisionRow, Details, WindowRow
+from gmcp_bandit import sticky, units
+from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.explaining.choices import Explanation, explain
 from gmcp_bandit.policy.policy import Request
 
@@ -29,25 +32,33 @@ from gmcp_bandit.policy.policy import Request
 _REFUSALS_THAT_PASS = ("unknown_arm", "no_eligible_arm", "too_many_features", "invalid_request")
 
 
-class _Slot(NamedTuple):
-    row: DecisionRow
-    details: Details
-    arm: str
-
-
 class _Draft(NamedTuple):
     request: DecideRequest
     served: Served
     new_length: int | None
     contents: contents.Use
-    slots: list[_Slot]
+    slots: list[Filled]
     explanation: Explanation | None
+    returning: Return | None
+
+
+class _Unshown(NamedTuple):
+    """A standing decision that was deferred, for a request that shows it at once."""
+
+    answer: Decision
+    ids: list[str]
 
 
 class Decider:
-    def __init__(self, context: Context, catalog: Catalog, rng: random.Random) -> None:
-        self._context, self._catalog, self._rng = context, catalog, rng
-        self._group: GroupCommit[_Draft, Decision] = GroupCommit("decisions", self._commit)
+    def __init__(
+        self,
+        context: Context,
+        catalog: Catalog,
+        rng: random.Random,
+        show: Callable[[Sequence[str]], Awaitable[Sequence[Receipt | GmcpError]]],
+    ) -> None:
+        self._context, self._catalog, self._rng, self._show = context, catalog, rng, show
+        self._group: GroupCommit[_Draft, Decision | _Unshown] = GroupCommit("decisions", self._commit)
         self._steps = Steps(_experiment_of, self._draft, self._group)
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
@@ -61,7 +72,9 @@ class Decider:
                 request = requests[i]
                 if isinstance(request, DecideRequest) and request.decision_id is not None:
                     results[i] = await asyncio.to_thread(self._logged_answer, request) or result
-        return results
+        if unshown := [id for result in results if isinstance(result, _Unshown) for id in result.ids]:
+            failure = next((r for r in await self._show(unshown) if isinstance(r, UnavailableError)), None)
+        return [(failure or result.answer) if isinstance(result, _Unshown) else result for result in results]
 
     def preview(self, name: str, request: PreviewRequest) -> Preview:
         """The likeliest arm and why, with nothing logged."""
@@ -91,18 +104,21 @@ class Decider:
         policy, experiment, now = served.policy, served.experiment, self._context.now()
         features, new_length = admit(served, request.covariates)
         candidates = policy.roster.candidates(request.eligible_arms, request.arms)
-        asked = Request(features, candidates, request.slots or 1, request.baseline_arm)
+        sticky.check_unit(policy.spec, request.unit)
+        digests = experiment.digests(request.unit) if request.unit else ()
+        position = units.position_of(digests[0], experiment.name) if digests else None
+        asked = Request(features, candidates, request.slots or 1, request.baseline_arm, position)
         choices = policy.choose(asked, self._rng.random)
         registered = served.arms.registered
         listed = registered.running if request.arms is None else registered.offered(request.arms, candidates)
         window = None if request.deferred else policy.spec.settling_seconds
         eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
-        covariates, digest, slots = pack(request.covariates), _digest(request), list[_Slot]()
+        covariates, digest, slots = pack(request.covariates), digest_of(request), list[Filled]()
         bodies, shared = registered.others(listed), None
         if len(choices) > 1 and len(covariates) > log.SMALL_BYTES:
             shared = contents.digest_of(covariates)
             bodies[shared], covariates = covariates, pack(None)
-        for id, choice in zip(_ids(request, request.decision_id or new_id()), choices, strict=False):
+        for id, choice in zip(ids_of(request, request.decision_id or new_id()), choices, strict=False):
             above = [slot.arm for slot in slots]
             comparison = experiment.comparison if choice.contrast or choice.shadow_arm else None
             details = Details(
@@ -133,23 +149,26 @@ class Decider:
                 listed.contents.digest,
                 request.deferred or None,
                 details.packed(),
+                None,
+                digests[0] if digests else None,
             )
-            slots.append(_Slot(row, details, choice.arm))
+            slots.append(Filled(row, details, choice.arm))
         use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
         explanation = explain(policy, asked) if request.explain else None
         size = len(slots) * (len(covariates) + len(eligible or b"")) + sum(map(len, bodies.values()))
         rows = len(slots) + len(bodies) + size // BYTES_PER_ROW
-        return _Draft(request, served, new_length, use, slots, explanation), rows
+        returning = Return(served, digests, candidates.names, choices) if policy.spec.sticky_seconds else None
+        return _Draft(request, served, new_length, use, slots, explanation, returning), rows
 
-    def _commit(self, drafts: Sequence[_Draft]) -> list[Decision | GmcpError]:
+    def _commit(self, drafts: Sequence[_Draft]) -> list[Decision | _Unshown | GmcpError]:
         """Nearly always no experiment has changed, and on Postgres the write itself can make sure of that."""
         if not self._context.database.file and all(draft.new_length is None for draft in drafts):
             with suppress(RacedError):
                 return self._log(drafts, hopeful=True)
         return self._log(drafts, hopeful=False)
 
-    def _log(self, drafts: Sequence[_Draft], hopeful: bool) -> list[Decision | GmcpError]:
-        results: list[Decision | GmcpError] = []
+    def _log(self, drafts: Sequence[_Draft], hopeful: bool) -> list[Decision | _Unshown | GmcpError]:
+        results: list[Decision | _Unshown | GmcpError] = []
         new, counts = list[_Draft](), Counts()
         self._reviewer.begin()
         with self._context.database.write() as connection:
@@ -157,20 +176,27 @@ class Decider:
             if not hopeful:
                 shared = all(draft.new_length is None for draft in drafts)
                 locked = experiments.lock(connection, set(locked), shared)
-            logged = _logged(connection, [draft.request for draft in drafts])
+            with before_beginning(connection):
+                returns = (draft.returning for draft in drafts if draft.returning)
+                standings = Standings(connection, returns, self._context.now())
+                logged = logged_for(connection, [draft.request for draft in drafts])
             for draft in drafts:
-                seen = draft.served.experiment
+                seen, returning = draft.served.experiment, draft.returning
                 if seen.id not in locked or locked[seen.id].revision != seen.revision:
                     results.append(StaleError())
-                elif logged and (earlier := _repeated(connection, draft.request, draft.served, logged)):
+                elif logged and (earlier := retried(connection, draft.request, draft.served, logged)):
                     results.append(earlier)
+                elif returning and (slots := standings.again(returning)):
+                    results.append(_repeat(draft, slots))
                 elif draft.new_length and not claim_length(connection, locked, seen.id, draft.new_length):
                     results.append(StaleError())
                 else:
+                    if returning:
+                        draft = draft._replace(slots=standings.succeed(returning, draft.slots))
                     new.append(draft)
                     if draft.request.decision_id is not None:
                         logged |= {slot.row.id: slot.row for slot in draft.slots}
-                    results.append(_answer(draft.slots, seen.name))
+                    results.append(answer_to(draft.request, draft.slots))
                 if isinstance(answer := results[-1], dict) and (
                     warnings := self._reviewer.review(
                         connection,
@@ -186,8 +212,8 @@ class Decider:
         self._contents.committed()
         self._reviewer.committed()
         for draft, result in zip(drafts, results, strict=True):
-            if draft.explanation and isinstance(result, dict):
-                result["explanation"] = draft.explanation
+            if draft.explanation and not isinstance(result, GmcpError):
+                (result.answer if isinstance(result, _Unshown) else result)["explanation"] = draft.explanation
         return results
 
     def _write(self, connection: Connection, drafts: Sequence[_Draft], counts: Counts) -> None:
@@ -208,83 +234,15 @@ class Decider:
     def _logged_answer(self, request: DecideRequest) -> Decision | GmcpError | None:
         with self._context.database.read() as connection:
             served = self._catalog.get(request.experiment)
-            return _repeated(connection, request, served, _logged(connection, [request])) if served else None
+            return retried(connection, request, served, logged_for(connection, [request])) if served else None
 
 
 def _experiment_of(request: DecideRequest) -> str:
     return request.experiment
 
 
-def _ids(request: DecideRequest, first: str) -> list[str]:
-    return (
-        [first, *(derived_id(first, slot) for slot in range(1, request.slots))] if request.slots else [first]
-    )
-
-
-def _digest(request: DecideRequest) -> str | None:
-    """Of what a retry must repeat, besides the covariates and the eligible arms."""
-    rest = (request.arms, request.slots, request.baseline_arm, request.deferred)
-    if request.decision_id is None or rest == (None, None, None, False):
-        return None
-    return contents.digest_of(canonical(rest))
-
-
-def _logged(connection: Connection, requests: Sequence[DecideRequest]) -> dict[str, DecisionRow]:
-    ids = [id for request in requests if request.decision_id for id in _ids(request, request.decision_id)]
-    return {id: entry.decision for id, entry in log.entries(connection, ids, hidden_too=True).items()}
-
-
-def _answer(slots: Sequence[_Slot], experiment: str) -> Decision:
-    row, details, arm = slots[0]
-    assert row.mode != "observed" and row.probability is not None and row.model_version is not None
-    answer: Decision = {
-        "decision_id": row.id,
-        "experiment": experiment,
-        "arm": arm,
-        "probability": row.probability,
-        "mode": row.mode,
-        "model_version": row.model_version,
-    }
-    if details.shadow_arm is not None:
-        answer["shadow_arm"] = details.shadow_arm
-    if details.slots:
-        answer["slots"] = list(map(_slot_answer, slots))
-    return answer
-
-
-def _slot_answer(slot: _Slot) -> Slot:
-    row, details, arm = slot
-    assert row.mode != "observed" and row.probability is not None
-    answer: Slot = {"decision_id": row.id, "arm": arm, "probability": row.probability, "mode": row.mode}
-    if details.shadow_arm is not None:
-        answer["shadow_arm"] = details.shadow_arm
-    return answer
-
-
-def _repeated(
-    connection: Connection, request: DecideRequest, served: Served, logged: Mapping[str, DecisionRow]
-) -> Decision | GmcpError | None:
-    """The first answer, if the request's id is in the log."""
-    if request.decision_id is None:
-        return None
-    if not (rows := [logged[id] for id in _ids(request, request.decision_id) if id in logged]):
-        return None
-    first, details = rows[0], details_of(rows[0].details)
-    eligible = None if request.eligible_arms is None else set(request.eligible_arms)
-    if (
-        first.experiment_id == served.experiment.id
-        and first.mode != "observed"
-        and None not in (first.probability, first.model_version)
-        and (first.eligible and set(unpack(first.eligible))) == eligible
-        and log.has_covariates(connection, first, request.covariates)
-        and details.request == _digest(request)
-        and len(rows) == (details.slots or 1)
-    ):
-        slots = [
-            _Slot(row, details_of(row.details), row.arm or served.arms.names[row.arm_id]) for row in rows
-        ]
-        return _answer(slots, request.experiment)
-    return ConflictError(
-        "decision_conflict",
-        f"decision_id: {quoted(request.decision_id)} was used for another request; send a new id",
-    )
+def _repeat(draft: _Draft, slots: Sequence[Filled]) -> Decision | _Unshown:
+    answer = answer_to(draft.request, slots)
+    answer["repeat"] = True
+    unshown = [] if draft.request.deferred else [slot.row.id for slot in slots if slot.row.deferred]
+    return _Unshown(answer, unshown) if unshown else answer

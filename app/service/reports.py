@@ -40,16 +40,20 @@ class Decision(TypedDict):
     mode: Mode
     model_version: Annotated[int, Field(examples=[412])]
     shadow_arm: NotRequired[Annotated[str, Field(description="In the holdout, the bandit's own choice.")]]
+    repeat: NotRequired[
+        Annotated[bool, Field(description="It is the unit's standing decision, given again.")]
+    ]
     slots: NotRequired[list[Slot]]
     warnings: NotRequired[list[CovariateWarning]]
     explanation: NotRequired[Explanation]
 
 
-ReceiptStatus = Literal["recorded", "duplicate", "corrected"]
+ReceiptStatus = Literal["recorded", "duplicate", "corrected", "unmatched"]
 
 
 class Receipt(TypedDict):
     status: ReceiptStatus
+    decision_id: NotRequired[Annotated[str, Field(description="Where a reward by unit went.")]]
     warnings: NotRequired[list[CovariateWarning]]
 
 
@@ -103,6 +107,13 @@ class LoggedDecision(Report):
     corrections: list[Correction]
     covariates: Any = Field(None, exclude_if=lambda covariates: covariates is None)
     """Shown to admins only."""
+
+
+class UnitLog(Report):
+    decisions: list[LoggedDecision]
+    """Oldest first."""
+    next_offset: int | None
+    """Where there are more, the `offset` that gives them."""
 
 
 class ExperimentReport(Spec):
@@ -233,6 +244,8 @@ class Stats(Report):
     decisions: int
     samples: int
     random_samples: int
+    surplus_samples: int
+    """How many were ever over their unit's quota, and so are neither fitted nor in the lift."""
     unfitted_samples: int
     failed_fits: int
     awaiting_reward: int

@@ -16,6 +16,7 @@ from pydantic import (
 from gmcp_bandit.limits import MAX_ARMS, MAX_SLOTS
 from gmcp_bandit.options import ArmOptions, Constants, Holdout, Spec, tuning_of
 from gmcp_bandit.parsing import Name, Number, Strict
+from gmcp_bandit.units import Unit
 
 DEFAULT_EXPERIMENT = "default"
 MAX_BATCH = 1_000
@@ -66,10 +67,13 @@ class DecideRequest(PreviewRequest):
         None, ge=1, le=MAX_SLOTS, description="Fill so many places, each with another arm."
     )
     deferred: bool = Field(False, description="It counts only once it is shown, or has a reward.")
+    unit: Unit | None = Field(
+        None, description="Who is asking, if they may come back. It is stored as a digest."
+    )
 
 
 class FeedbackRequest(Strict):
-    """With `decision_id`, a decision's reward. With `arm` and `covariates`, an observation made elsewhere."""
+    """A decision's reward, by `decision_id` or by `unit`. With `covariates`, an observation."""
 
     reward: Number = Field(description="The click, outcome or count, before the arm's value.")
     decision_id: Name | None = None
@@ -80,7 +84,10 @@ class FeedbackRequest(Strict):
     observation_id: Name | None = Field(None, description="Makes an observation safe to retry, and erasable.")
     features: Covariates = Field(None, description="Of an observation's arm. Default: its registered ones.")
     time: Annotated[AwareDatetime, BeforeValidator(_iso_time)] | None = Field(
-        None, description="When an observation was made. Only with it can it show drift."
+        None, description="When a unit earned it, or an observation was made."
+    )
+    unit: Unit | None = Field(
+        None, description="The reward goes to its latest decision whose window is open."
     )
     reward_id: Name | None = Field(None, description="Tells a second reward from a retry.")
     correct: bool = Field(False, description="Replace the decision's reward, even after its window.")
@@ -90,18 +97,25 @@ class FeedbackRequest(Strict):
     def _count_booleans(cls, reward: Any) -> Any:
         return float(reward) if isinstance(reward, bool) else reward
 
+    @property
+    def is_by_unit(self) -> bool:
+        return self.unit is not None and self.covariates is None
+
     @model_validator(mode="after")
     def _check_form(self) -> Self:
-        if self.decision_id is not None:
-            for field in ("covariates", "observation_id", "features", "time"):
+        if self.decision_id is not None or self.is_by_unit:
+            by, others = ("unit", ()) if self.decision_id is None else ("decision_id", ("time", "unit"))
+            for field in ("covariates", "observation_id", "features", *others):
                 if getattr(self, field) is not None:
-                    raise ValueError(
-                        f"{field}: cannot go with decision_id, whose decision is logged; leave one out"
-                    )
+                    raise ValueError(f"{field}: cannot go with {by}, whose decision is logged; leave one out")
             if self.override and self.arm is None:
                 raise ValueError("arm: is required with override, to say which arm was given")
+            if self.correct and self.decision_id is None:
+                raise ValueError("correct: needs a decision_id; send the one that the reward's answer gave")
         elif self.arm is None or self.covariates is None:
-            raise ValueError("decision_id: is required; or, for an observation, send both arm and covariates")
+            raise ValueError(
+                "decision_id: is required, or else unit; or, for an observation, send both arm and covariates"
+            )
         elif self.override:
             raise ValueError("override: needs the decision_id that was overridden")
         elif self.correct or self.reward_id is not None:

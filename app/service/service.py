@@ -36,8 +36,8 @@ class Jobs(Protocol):
 class Service:
     def __init__(self, context: Context, catalog: Catalog, jobs: Jobs, rng: random.Random) -> None:
         self.context, self.catalog, self.jobs = context, catalog, jobs
-        self.decider = Decider(context, catalog, rng)
-        self.recorder = Recorder(context, catalog, jobs.request, self.decider.is_busy)
+        self.decider = Decider(context, catalog, rng, lambda ids: self.recorder.show(ids))
+        self.recorder: Recorder = Recorder(context, catalog, jobs.request, self.decider.is_busy)
         self.refitter = Refitter(context, catalog, jobs.request)
         self.evaluator = Evaluator(context, jobs.evaluate)
         self.traffic = Traffic(context)

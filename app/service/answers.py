@@ -1,0 +1,100 @@
+"""A request's slots, and the answer that is made of them: at first, for a retry, and for a repeat."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from app.service.catalog import Served
+from app.service.ids import derived_id
+from app.service.reports import Decision, Slot
+from app.service.requests import DecideRequest
+from app.store import contents, log
+from app.store.codec import canonical, unpack
+from app.store.rows import DecisionRow, Details, details_of
+from gmcp_bandit.errors import ConflictError, GmcpError, quoted
+
+
+class Filled(NamedTuple):
+    """One slot."""
+
+    row: DecisionRow
+    details: Details
+    arm: str
+
+    @classmethod
+    def of(cls, row: DecisionRow, served: Served) -> "Filled":
+        return cls(row, details_of(row.details), row.arm or served.arms.names[row.arm_id])
+
+
+def ids_of(request: DecideRequest, first: str) -> list[str]:
+    return (
+        [first, *(derived_id(first, slot) for slot in range(1, request.slots))] if request.slots else [first]
+    )
+
+
+def digest_of(request: DecideRequest) -> str | None:
+    """Of what a retry must repeat, besides the covariates, the eligible arms and the unit."""
+    rest = (request.arms, request.slots, request.baseline_arm, request.deferred)
+    if request.decision_id is None or rest == (None, None, None, False):
+        return None
+    return contents.digest_of(canonical(rest))
+
+
+def logged_for(connection: Connection, requests: Sequence[DecideRequest]) -> dict[str, DecisionRow]:
+    ids = [id for request in requests if request.decision_id for id in ids_of(request, request.decision_id)]
+    return {id: entry.decision for id, entry in log.entries(connection, ids, hidden_too=True).items()}
+
+
+def answer_to(request: DecideRequest, slots: Sequence[Filled]) -> Decision:
+    row, details, arm = slots[0]
+    assert row.mode != "observed" and row.probability is not None and row.model_version is not None
+    answer: Decision = {
+        "decision_id": row.id,
+        "experiment": request.experiment,
+        "arm": arm,
+        "probability": row.probability,
+        "mode": row.mode,
+        "model_version": row.model_version,
+    }
+    if details.shadow_arm is not None:
+        answer["shadow_arm"] = details.shadow_arm
+    if request.slots:
+        answer["slots"] = list(map(_slot_answer, slots))
+    return answer
+
+
+def _slot_answer(slot: Filled) -> Slot:
+    row, details, arm = slot
+    assert row.mode != "observed" and row.probability is not None
+    answer: Slot = {"decision_id": row.id, "arm": arm, "probability": row.probability, "mode": row.mode}
+    if details.shadow_arm is not None:
+        answer["shadow_arm"] = details.shadow_arm
+    return answer
+
+
+def retried(
+    connection: Connection, request: DecideRequest, served: Served, logged: Mapping[str, DecisionRow]
+) -> Decision | GmcpError | None:
+    """The first answer, if the request's id is in the log."""
+    if request.decision_id is None:
+        return None
+    if not (rows := [logged[id] for id in ids_of(request, request.decision_id) if id in logged]):
+        return None
+    first, details = rows[0], details_of(rows[0].details)
+    eligible = None if request.eligible_arms is None else set(request.eligible_arms)
+    if (
+        first.experiment_id == served.experiment.id
+        and first.mode != "observed"
+        and None not in (first.probability, first.model_version)
+        and (first.eligible and set(unpack(first.eligible))) == eligible
+        and first.unit in (served.experiment.digests(request.unit) if request.unit else [None])
+        and log.has_covariates(connection, first, request.covariates)
+        and details.request == digest_of(request)
+        and len(rows) == (details.slots or 1)
+    ):
+        return answer_to(request, [Filled.of(row, served) for row in rows])
+    return ConflictError(
+        "decision_conflict",
+        f"decision_id: {quoted(request.decision_id)} was used for another request; send a new id",
+    )

@@ -1,0 +1,61 @@
+"""The standing decisions of the units in one commit."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from app.service.answers import Filled
+from app.service.catalog import Served
+from app.store import by_unit
+from app.store.by_unit import APART_SECONDS, Wanted
+from gmcp_bandit.policy.policy import Choice
+from gmcp_bandit.sticky import Standing, stands
+
+
+class Return(NamedTuple):
+    """A request to a sticky experiment, and what it would get if nothing stood."""
+
+    served: Served
+    digests: Sequence[str]
+    offered: Sequence[str]
+    choices: Sequence[Choice]
+
+    @property
+    def key(self) -> tuple[int, str]:
+        return self.served.experiment.id, self.digests[0]
+
+
+class Standings:
+    def __init__(self, connection: Connection, returns: Iterable[Return], now: float) -> None:
+        # SQLite has one writer at a time, and can spare itself the index that `follows` is for.
+        self._can_race = connection.dialect.name != "sqlite"
+        units = {each.key: each for each in returns}
+        wanted = [Wanted(id, each.digests) for (id, _), each in units.items()]
+        self._latest, self._now = (
+            dict(zip(units, by_unit.latest(connection, wanted, "answered"), strict=True)),
+            now,
+        )
+
+    def again(self, asked: Return) -> list[Filled]:
+        """Empty if none stands."""
+        rows, served = self._latest[asked.key], asked.served
+        # An arm that is newer than the catalog makes the commit stale anyway.
+        if not rows or not all(row.arm or row.arm_id in served.arms.names for row in rows):
+            return []
+        slots = [Filled.of(row, served) for row in rows]
+        standing = Standing(rows[0].created_at, [slot.arm for slot in slots], rows[0].mode == "holdout")
+        is_standing = stands(served.policy.spec, standing, self._now, asked.offered, asked.choices)
+        return slots[: len(asked.choices)] if is_standing else []
+
+    def succeed(self, asked: Return, slots: list[Filled]) -> list[Filled]:
+        """The slots, as the unit's next request: later than its last, even if this clock is behind."""
+        last = self._latest[asked.key][0].created_at if self._latest[asked.key] else 0.0
+        if self._can_race or slots[0].row.created_at < last + 2 * APART_SECONDS:
+            at = max(slots[0].row.created_at, last + 2 * APART_SECONDS)
+            slots = [
+                Filled(row._replace(created_at=at, follows=None if details.above else last), details, arm)
+                for row, details, arm in slots
+            ]
+        self._latest[asked.key] = [slot.row for slot in slots]
+        return slots
