@@ -60,6 +60,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.experiment }} can give no verdict, as one side lacks more rewards than the other."
+      - alert: GmcpRewardsContested
+        expr: max by (experiment) (gmcp_warning{code="contested_rewards"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Rewards by unit in {{ $labels.experiment }} favour the arm shown last; set sticky_seconds."
       - alert: GmcpErrors
         expr: >
           max(sum by (instance) (rate(gmcp_http_requests_total{status=~"5.."}[5m])))

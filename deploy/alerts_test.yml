@@ -77,6 +77,7 @@ tests:
       - {series: 'gmcp_warning{experiment="shop",code="mostly_late"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="ads",code="holdout_arm_paused"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="unbalanced_sides"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="shop",code="contested_rewards"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="good",code="mostly_late"}', values: 0x60}
     alert_rule_test:
       - {eval_time: 5m, alertname: GmcpProvenWorse}
@@ -110,3 +111,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, experiment: shop}
             exp_annotations: {summary: "shop can give no verdict, as one side lacks more rewards than the other."}
+      - eval_time: 40m
+        alertname: GmcpRewardsContested
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop}
+            exp_annotations: {summary: "Rewards by unit in shop favour the arm shown last; set sticky_seconds."}

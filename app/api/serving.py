@@ -26,6 +26,7 @@ _FEW_SLOTS = 10
 _NAMED = {"covariates": {"query": "shoes", "age": 31}}
 _DECIDE = {
     "Named covariates": _NAMED,
+    "Someone who may come back": {**_NAMED, "unit": "customer-4711"},
     "Safe to retry, and explained": {**_NAMED, "decision_id": "req-17", "explain": True},
     "Two slots among the request's own candidates": {
         **_NAMED,
@@ -36,6 +37,7 @@ _DECIDE = {
 _REWARD = {"decision_id": "req-17", "reward": 1}
 _FEEDBACK = {
     "A decision's reward": _REWARD,
+    "A unit's reward": {"unit": "customer-4711", "reward": 1, "reward_id": "order-93"},
     "A person chose another arm": {**_REWARD, "arm": "b", "override": True},
     "A correction": {**_REWARD, "reward": 0, "correct": True},
     "An observation made elsewhere": {**_NAMED, "arm": "a", "reward": 1},
@@ -66,7 +68,7 @@ async def feedback(request: Request) -> Response:
 @router.post("/decisions/{id:text}/shown", **described("serve", Receipt))
 async def shown(request: Request, id: str) -> Response:
     """Say that a deferred decision's arm was shown. From now on it counts, and its window opens."""
-    result = unknown_decision(id) if text_problem(id) else await service_of(request).recorder.show(id)
+    [result] = [unknown_decision(id)] if text_problem(id) else await service_of(request).recorder.show([id])
     if isinstance(result, GmcpError):
         raise _fresh(result)
     return Json(result)

@@ -4,10 +4,12 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from app.store import experiments, snapshots, sums, tallies
+from app.store import accounts, experiments, snapshots, sums, tallies
 from app.store.experiments import Experiment
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums, fixed
+
+_MOST_COUNTED_UNITS = 200_000
 
 
 def totals(connection: Connection, experiment_id: int) -> Sums:
@@ -16,10 +18,20 @@ def totals(connection: Connection, experiment_id: int) -> Sums:
 
 
 def estimate(
-    experiment: Experiment, totals: Sums, earlier: snapshots.Snapshot | None = None
+    experiment: Experiment,
+    totals: Sums,
+    earlier: snapshots.Snapshot | None = None,
+    units: tuple[int, int] | None = None,
 ) -> lift.LiftReport:
     changed = experiment.rule_changed_at and datetime.fromtimestamp(experiment.rule_changed_at, UTC)
-    return lift.estimate(totals, experiment.spec, earlier and earlier.lift, changed or None)
+    return lift.estimate(totals, experiment.spec, earlier and earlier.lift, changed or None, units)
+
+
+def units_since(
+    connection: Connection, experiment: Experiment, earlier: snapshots.Snapshot
+) -> tuple[int, int] | None:
+    epoch = lift.epoch_of(experiment.spec, experiment.comparison)
+    return accounts.compared_since(connection, experiment.id, epoch, earlier.clock, _MOST_COUNTED_UNITS)
 
 
 def begin_anew(connection: Connection, experiment: Experiment, now: float) -> None:

@@ -7,11 +7,23 @@ from sqlalchemy import Connection
 from app.store import open_arms, snapshots, sums, tallies, warnings
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, Details, Entry, details_of
-from gmcp_bandit.evaluation import lift
-from gmcp_bandit.evaluation.sums import Sums, fixed, times
+from gmcp_bandit.evaluation import arm_means, lift
+from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.training.ledger import Ledger, Visit
+from gmcp_bandit.units import bucket_of
 
 MODES = ("random", "screened", "whole", "holdout")
-OUTCOMES = ("recorded", "duplicate", "late", "conflict", "defaulted", "overridden", "overdue", "corrected")
+OUTCOMES = (
+    "recorded",
+    "duplicate",
+    "late",
+    "conflict",
+    "defaulted",
+    "overridden",
+    "overdue",
+    "corrected",
+    "unmatched",
+)
 # With a warning's code after it.
 WARNED = "warned:"
 
@@ -32,7 +44,7 @@ class Counts:
         self._warnings[warnings.Key(experiment_id, code, covariate)].append(decision_id)
 
     def made(self, row: DecisionRow, details: Details) -> None:
-        for name, amount in lift.made(details.contrast).items() if details.contrast else ():
+        for name, amount in lift.made(details.contrast, row.unit).items() if details.contrast else ():
             self.add(row.experiment_id, name, amount)
 
     def shown(self, experiment: Experiment, row: DecisionRow, details: Details, arm: str) -> None:
@@ -43,24 +55,25 @@ class Counts:
             self.add(row.experiment_id, lift.SHADOWED)
             self.add(row.experiment_id, lift.AGREED, details.shadow_arm == arm)
 
-    def learned(self, experiment: Experiment, entry: Entry, sign: int = 1) -> dict[str, int]:
+    def learned(
+        self, experiment: Experiment, entry: Entry, sign: int = 1, ledger: Ledger | None = None
+    ) -> dict[str, int]:
         """Count a settled reward, or with a `sign` of −1 take it back. The experiment is locked.
 
-        Returns its terms of the lift.
+        Returns its terms of the lift. A new sample comes with the `ledger` that it was entered in.
         """
         decision, sample = entry
         assert sample is not None
         id, own = experiment.id, sign * _is_policys(entry)
         if own:
-            earned = fixed(sample.reward * decision.value)
+            amounts = arm_means.terms(sample.reward * decision.value, decision.unit)
             for arm in {"", sample.arm or ""}:
-                amounts = {"reward": earned, "squares": times(earned, earned)}
                 self._sums[sums.Key(id, arm, sample.arm_id)].add(amounts, sign)
             self._tallies[id, sample.arm_id, "rewards"] += sign
             self.add(id, "zero_rewards", sign * (not sample.reward))
         if sample.arm is not None:
             self._open.add(id, sample.arm, open_arms.Totals(0, sign, own))
-        if terms := _lift_terms(experiment, entry):
+        if terms := _lift_terms(experiment, entry, ledger):
             self._sums[sums.Key(id)].add(terms, sign)
         return terms
 
@@ -107,10 +120,15 @@ def _is_compared(experiment: Experiment, details: Details) -> bool:
     return (details.comparison or 0) == experiment.comparison
 
 
-def _lift_terms(experiment: Experiment, entry: Entry) -> dict[str, int]:
+def _lift_terms(experiment: Experiment, entry: Entry, ledger: Ledger | None) -> dict[str, int]:
     """An override counts for the rule whose advice was not taken: the overriding is part of its effect."""
     (decision, sample), details = entry, details_of(entry.decision.details)
     if not (sample and details.contrast and _is_compared(experiment, details)):
         return {}
-    earned = sample.reward * decision.value
-    return lift.terms(details.contrast, decision.mode, earned, was_made=details.comparison is not None)
+    contrast, unit, earned = details.contrast, decision.unit, sample.reward * decision.value
+    visit = Visit(bucket_of(unit), bool(sample.surplus)) if unit else None
+    if unit and ledger and sample.number and not sample.surplus:
+        visit = lift.visit(
+            ledger, unit, sample.number, contrast, decision.mode, experiment.spec, experiment.comparison
+        )
+    return lift.terms(contrast, decision.mode, earned, details.comparison is not None, visit)

@@ -8,6 +8,7 @@ from app.service.context import Context
 from app.service.groups import BYTES_PER_ROW, GroupCommit
 from app.service.ids import new_id
 from app.service.joining import Item, Joiner, Observation, Showing
+from app.service.matching import UnitReward
 from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.service.reviewing import Reviewer
@@ -42,9 +43,8 @@ class Recorder:
         """Results for as many of the first requests as make one piece of work."""
         return await prepare_and_commit(self._catalog, requests, self._steps, heavy)
 
-    async def show(self, decision_id: str) -> Receipt | GmcpError:
-        [result] = await self._group.submit([Showing(decision_id)])
-        return result
+    async def show(self, decision_ids: Sequence[str]) -> Sequence[Receipt | GmcpError]:
+        return await self._group.submit(list(map(Showing, decision_ids)), len(decision_ids))
 
     async def close(self) -> None:
         await self._group.close()
@@ -53,6 +53,9 @@ class Recorder:
         if (name := _experiment_of(request)) is None:
             return request, _ROWS_PER_OVERRIDE if request.override else 1
         served, arm = served_now(self._catalog, name), request.arm or ""
+        if request.is_by_unit:
+            check_reward(served.policy.spec.family, request.reward)
+            return UnitReward(request, served.experiment.id), _ROWS_PER_OVERRIDE if request.override else 2
         if arm not in served.arms.ids or request.features is not None:
             served.policy.roster.features_of(arm, request.features)
         check_reward(served.policy.spec.family, request.reward)
@@ -74,6 +77,7 @@ class Recorder:
             closes_at=None,
             eligible=None,
             covariates=pack(request.covariates),
+            unit=request.unit and served.experiment.digests(request.unit)[0],
             **shown._asdict(),
         )
         size = len(row.covariates) + sum(map(len, bundle.bodies.values() if bundle else ()))
@@ -100,5 +104,5 @@ class Recorder:
 
 
 def _experiment_of(request: FeedbackRequest) -> str | None:
-    """The experiment of an observation. A decision's id says which its own is."""
+    """None where a decision's id says which it is."""
     return None if request.decision_id is not None else request.experiment or DEFAULT_EXPERIMENT

@@ -11,6 +11,7 @@ from sqlalchemy import Connection
 
 from app.service.admission import StaleError, claim_length
 from app.service.context import unknown_decision
+from app.service.matching import Matcher, UnitReward
 from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import FeedbackRequest
 from app.service.reviewing import Reviewer
@@ -36,7 +37,7 @@ class Showing(NamedTuple):
     decision_id: str
 
 
-Item: TypeAlias = FeedbackRequest | Observation | Showing
+Item: TypeAlias = FeedbackRequest | UnitReward | Observation | Showing
 
 
 class Joiner:
@@ -44,10 +45,13 @@ class Joiner:
 
     def __init__(self, connection: Connection, items: Sequence[Item], now: float, reviewer: Reviewer) -> None:
         observations = [item for item in items if isinstance(item, Observation)]
-        ids = [item.decision_id or "" for item in items if not isinstance(item, Observation)]
+        by_unit = [item for item in items if isinstance(item, UnitReward)]
+        ids = [item.decision_id or "" for item in items if isinstance(item, FeedbackRequest | Showing)]
         self._connection, self._now, self._reviewer = connection, now, reviewer
-        self._locked = experiments.lock_owners(connection, ids, {o.row.experiment_id for o in observations})
-        self._entries = log.entries(connection, ids, lean=True)
+        named = {o.row.experiment_id for o in observations} | {each.experiment_id for each in by_unit}
+        self._locked = experiments.lock_owners(connection, ids, named)
+        self._matcher = Matcher(connection, self._locked, by_unit, now)
+        self._entries = log.entries(connection, [*ids, *(row.id for row in self._matcher.rows())], lean=True)
         self._observed = log.entries(
             connection, [o.row.id for o in observations if o.request.observation_id], hidden_too=True
         )
@@ -58,9 +62,14 @@ class Joiner:
         self._shown: list[DecisionRow] = []
         self._uses: list[contents.Use] = []
         self._writer = SampleWriter(connection, self._locked, now)
+        self._writer.ledgers.expect(
+            [*(e.decision for e in self._entries.values()), *(o.row for o in observations)]
+        )
         self._count = self._writer.counts.add
 
     def take(self, item: Item) -> Receipt:
+        if isinstance(item, UnitReward):
+            return self._join_by_unit(item)
         if not isinstance(item, Observation):
             return {"status": self._join(item)}
         status, row = self._observe(item), item.row
@@ -70,14 +79,29 @@ class Joiner:
         )
         return {"status": status, "warnings": warnings} if warnings else {"status": status}
 
-    def _join(self, item: FeedbackRequest | Showing) -> ReceiptStatus:
+    def _join_by_unit(self, item: UnitReward) -> Receipt:
+        if (experiment := self._locked.get(item.experiment_id)) is None:
+            raise StaleError()
+        id, is_retry = self._matcher.match(item, self._entries)
+        if id is None:
+            self._count(experiment.id, "duplicate" if is_retry else "unmatched")
+            return {"status": "unmatched"}
+        # Where rewards combine, two equal ones at different times are two.
+        reward_id = item.request.reward_id if experiment.spec.reward_aggregation == "once" else item.id
+        request = item.request.model_copy(update={"decision_id": id, "reward_id": reward_id})
+        if (status := self._join(request, item.earned_at(self._now))) == "recorded":
+            self._count(experiment.id, "by_unit")
+            self._count(experiment.id, "contested", self._matcher.is_contested(item, self._entries))
+        return {"status": status, "decision_id": id}
+
+    def _join(self, item: FeedbackRequest | Showing, earned_at: float | None = None) -> ReceiptStatus:
         entry = self._entries.get(item.decision_id or "")
         if entry is None or (experiment := self._locked.get(entry.decision.experiment_id)) is None:
             raise unknown_decision(item.decision_id or "")
         if isinstance(item, Showing):
             return "duplicate" if self._show(experiment, entry) is entry else "recorded"
         try:
-            status = self._reward(experiment, entry, item)
+            status = self._reward(experiment, entry, item, self._now if earned_at is None else earned_at)
         except ConflictError as error:
             self._count(experiment.id, "late" if error.code == "window_closed" else "conflict")
             raise
@@ -87,10 +111,13 @@ class Joiner:
     def write(self, writer: contents.Writer) -> list[int]:
         """Returns the arms that need a refit."""
         log.mark_shown(self._connection, self._shown)
+        self._matcher.write()
         writer.write(self._connection, self._uses, self._now)
         return self._writer.write()
 
-    def _reward(self, experiment: Experiment, entry: Entry, request: FeedbackRequest) -> ReceiptStatus:
+    def _reward(
+        self, experiment: Experiment, entry: Entry, request: FeedbackRequest, at: float
+    ) -> ReceiptStatus:
         (decision, sample), spec, earlier = entry, experiment.spec, self._rewards[entry.decision.id]
         if request.experiment not in (None, experiment.name):
             raise ConflictError(
@@ -116,10 +143,17 @@ class Joiner:
                 "decision_id: its reward window has closed and its reward stands; send feedback sooner, "
                 'raise reward_window_seconds, or replace the reward with "correct": true',
             )
+        if (
+            aggregation == "last"
+            and request.time
+            and current is not None
+            and any(e.created_at > at for e in earlier)
+        ):
+            total = current
         entry = self._show(experiment, entry)
         if correction or request.reward_id or spec.reward_aggregation != "once":
             before = spec.default_reward if correction and current is None else current
-            earlier.append(RewardRow(decision.id, len(earlier), *event._replace(previous=before), self._now))
+            earlier.append(RewardRow(decision.id, len(earlier), *event._replace(previous=before), at))
             self._writer.rewards.append(earlier[-1])
         self._entries[decision.id] = self._store(experiment, entry, given, total)
         if correction:
@@ -229,6 +263,7 @@ class Joiner:
         corrections = log.rewards_of(self._connection, [decision.id])[decision.id]
         return (
             self._name(decision.shown) == item.request.arm
+            and (decision.unit is None) == (item.row.unit is None)
             and item.request.reward == (corrections[0].previous if corrections else sample.reward)
             and log.has_covariates(self._connection, decision, item.request.covariates)
         )

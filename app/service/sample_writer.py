@@ -5,6 +5,7 @@ from collections import defaultdict
 from sqlalchemy import Connection
 
 from app.service.counts import Counts
+from app.service.ledgers import Ledgers
 from app.store import experiments, log
 from app.store.experiments import Experiment, Growth
 from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, Shown, WindowRow
@@ -24,7 +25,7 @@ class SampleWriter:
         self.decisions: list[DecisionRow] = []
         self.windows: list[WindowRow] = []
         self.rewards: list[RewardRow] = []
-        self.counts = Counts()
+        self.counts, self.ledgers = Counts(), Ledgers(connection, locked)
 
     def hold(self, entry: Entry, given: Shown, reward: float) -> Entry:
         """Store a reward that may not be learned from until its window closes."""
@@ -34,16 +35,18 @@ class SampleWriter:
         """Give a sample its number, which puts it in W and perhaps in R."""
         id = entry.decision.experiment_id
         number = self._clocks[id] = self._clocks[id] + 1
-        entry = self._put(entry, given, reward, number, defaulted, self._now)
+        surplus = self.ledgers.is_surplus(entry.decision, number) or None
+        entry = self._put(entry, given, reward, number, defaulted, self._now, surplus)
         for arm_id in {given.arm_id, self._locked[id].shared_id}:
             self._numbered[id, arm_id].append(self._samples[entry.decision.id])
-        self.counts.learned(self._locked[id], entry)
+        self.counts.learned(self._locked[id], entry, ledger=self.ledgers[id])
         return entry
 
     def correct(self, entry: Entry, given: Shown, reward: float) -> Entry:
         """Change a sample that was learned. It keeps its place among the others."""
         assert entry.sample and entry.sample.number
-        corrected = self._put(entry, given, reward, entry.sample.number, False, entry.sample.learned_at)
+        old = entry.sample
+        corrected = self._put(entry, given, reward, old.number, False, old.learned_at, old.surplus)
         self.counts.corrected(self._locked[entry.decision.experiment_id], entry, corrected)
         for sign, each in ((-1, entry), (1, corrected)):
             assert each.sample
@@ -64,7 +67,8 @@ class SampleWriter:
         growth = [self._growth(id, arm_id, added) for (id, arm_id), added in self._numbered.items()]
         experiments.grow_arms(connection, growth)
         for id in {id for id, _ in self._numbered}:
-            experiments.change(connection, id, clock=self._clocks[id])
+            experiments.change(connection, id, clock=self._clocks[id], **self.ledgers.counters(id))
+        self.ledgers.write()
         for arm_id, (whole, random, last) in self._amended.items():
             experiments.resize_arm(connection, arm_id, whole, random, last)
         experiments.want_refits(connection, list(self._amended), self._now, from_scratch=True)
@@ -76,14 +80,30 @@ class SampleWriter:
         return stale
 
     def _put(
-        self, entry: Entry, given: Shown, reward: float, number: int | None, defaulted: bool, at: float | None
+        self,
+        entry: Entry,
+        given: Shown,
+        reward: float,
+        number: int | None,
+        defaulted: bool,
+        at: float | None,
+        surplus: bool | None = None,
     ) -> Entry:
         decision = entry.decision
         if entry.sample and decision.id not in self._samples:
             self._replaced.append(decision.id)
         random = number is not None and decision.mode == "random" and given[:2] == decision.shown[:2]
         sample = self._samples[decision.id] = SampleRow(
-            decision.id, given.arm_id, number, reward, random, defaulted, given.arm, given.features, at
+            decision.id,
+            given.arm_id,
+            number,
+            reward,
+            random,
+            defaulted,
+            given.arm,
+            given.features,
+            at,
+            surplus,
         )
         return Entry(decision, sample)
 
@@ -91,12 +111,7 @@ class SampleWriter:
         experiment = self._locked[id]
         # The paper's algorithm has no shared model.
         fitted = arm_id != experiment.shared_id or experiment.spec.is_auto
-        random = sum(sample.random for sample in added)
+        random, to_fit = sum(sample.random for sample in added), fitted * sum(not s.surplus for s in added)
         return Growth(
-            arm_id,
-            len(added),
-            random,
-            len(added) * fitted,
-            added[-1].number or 0,
-            self._now if fitted else None,
+            arm_id, len(added), random, to_fit, added[-1].number or 0, self._now if to_fit else None
         )

@@ -21,6 +21,7 @@ def close_windows(context: Context, experiment_id: int) -> set[int]:
             entries = log.entries(connection, [window.decision_id for window in due], lean=True)
             log.remove_windows(connection, list(entries))
             writer = SampleWriter(connection, locked, now)
+            writer.ledgers.expect(entry.decision for entry in entries.values())
             for window in due:
                 decision, sample = entry = entries[window.decision_id]
                 if sample is None:

@@ -46,7 +46,7 @@ def history(context: Context, name: str, seconds: float | None) -> reports.Histo
         }
         taken.insert(0, snapshots.Snapshot(min(int(experiment.created_at), first.second - 1), zeros, Sums()))
     points = []
-    for second, totals, compared in taken:
+    for second, totals, compared, _ in taken:
         sums = totals["sums"]
         points.append(
             reports.HistoryPoint(
@@ -69,7 +69,8 @@ def gain(context: Context, name: str, seconds: float | None) -> lift.LiftReport:
         before = (
             None if seconds is None else snapshots.before(connection, experiment.id, context.now() - seconds)
         )
-        return comparison.estimate(experiment, comparison.totals(connection, experiment.id), before)
+        units = before and comparison.units_since(connection, experiment, before)
+        return comparison.estimate(experiment, comparison.totals(connection, experiment.id), before, units)
 
 
 def changed(context: Context, name: str, seconds: float | None) -> reports.ChangeList:

@@ -13,7 +13,14 @@ from gmcp_bandit.data.vocabulary import MISSPELT, Vocabulary, warning
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.lift import LiftReport
 
-CODES = ("no_feedback", "only_positive_rewards", "mostly_late", "holdout_arm_paused", "unbalanced_sides")
+CODES = (
+    "no_feedback",
+    "only_positive_rewards",
+    "mostly_late",
+    "holdout_arm_paused",
+    "unbalanced_sides",
+    "contested_rewards",
+)
 _ENOUGH_DECISIONS, _ENOUGH_REWARDS = 200, 10
 RECENT_SECONDS, _MOST_LISTED = 86_400, 20
 # A reward that has taken this many times the usual wait is not coming.
@@ -75,6 +82,15 @@ def mistakes(connection: Connection, totals: Totals, lift: LiftReport, now: floa
                 f"{spec.reward_window_seconds:g} s; raise reward_window_seconds, or send them sooner"
             )
             found.append(Mistake(code="mostly_late", message=message))
+    if sums["contested"] >= _ENOUGH_REWARDS:
+        recent = sums_since(connection, experiment.id, sums, now - RECENT_SECONDS)
+        if recent["contested"] >= max(_ENOUGH_REWARDS, recent["by_unit"] / 10):
+            message = (
+                f"{recent['contested']:,.0f} of the last {recent['by_unit']:,.0f} rewards by unit went to "
+                "the last of several arms that the unit had seen, which favours an arm that ends a visit; "
+                "set sticky_seconds to reward_window_seconds or more, or send rewards by decision_id"
+            )
+            found.append(Mistake(code="contested_rewards", message=message))
     return [*found, *_about_covariates(connection, experiment, now)] if covariate_warnings(sums) else found
 
 

@@ -37,6 +37,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         decisions=int(sum(sums[mode] for mode in MODES) - sums["erased"]),
         samples=shared.samples,
         random_samples=shared.random_samples,
+        surplus_samples=experiment.surplus,
         unfitted_samples=max(shared.unfitted, sum(arm.unfitted for arm in totals.arms)),
         failed_fits=int(sums["failed_fits"]),
         awaiting_reward=awaiting_reward(sums),

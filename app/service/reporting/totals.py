@@ -15,8 +15,10 @@ from app.service import reports
 from app.service.counts import MODES
 from app.store import experiments, open_arms, snapshots, sums, tallies
 from app.store.experiments import ArmState, Experiment
+from gmcp_bandit.evaluation import arm_means
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.kernel import Floats
 
 LISTED_OPEN_ARMS = 50
 # Finding the busiest arms reads a row for each, and gets at most this share of the time.
@@ -31,10 +33,11 @@ class ArmTotals(NamedTuple):
     rewards: float
     reward: Fraction
     squares: Fraction
+    buckets: Floats
 
     @classmethod
     def of(cls, counts: open_arms.Totals, earned: Sums) -> "ArmTotals":
-        return cls(*counts, earned.exact("reward"), earned.exact("squares"))
+        return cls(*counts, earned.exact("reward"), earned.exact("squares"), arm_means.by_bucket(earned))
 
     def plus(self, other: "ArmTotals", sign: int = 1) -> "ArmTotals":
         return ArmTotals._make(mine + sign * theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]
@@ -120,9 +123,10 @@ class Totals(NamedTuple):
         if n >= 1 and self.overall.rewards >= 2:
             # A few rewards can agree by chance, so those of all arms count as some of its own.
             variance = (totals.deviations + 10 * self.overall.deviations / self.overall.rewards) / (n + 9)
-            mean, margin = float(totals.reward / round(n)), 1.96 * math.sqrt(variance / n)
+            mean = float(totals.reward / round(n))
             least = -math.inf if self.experiment.spec.family == "linear" else 0.0
-            interval = (max(mean - margin, least), mean + margin)
+            if (margin := arm_means.margin(n, mean, variance, totals.buckets)) is not None:
+                interval = (max(mean - margin, least), mean + margin)
         return reports.ArmSummary.model_construct(
             state=state,
             value=value,
