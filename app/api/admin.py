@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import asdict
 from typing import Annotated, TypeVar
 
-from fastapi import Path, Request, Response
+from fastapi import Path, Query, Request, Response
 
 from app.api.bodies import read_as, read_json, spooled
 from app.api.responses import Json
@@ -14,6 +14,7 @@ from app.service.admission import aside
 from app.service.catalog import Served
 from app.service.importing import loading
 from app.service.importing.stream import read_header
+from app.service.reporting import decisions as logged
 from app.service.requests import ArmChanges, OptionChanges, PinRequest
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Arm, ArmOptions, Spec
@@ -132,6 +133,26 @@ def erase_decision(request: Request, id: str) -> Response:
     """Erase a decision and its reward. The next model no longer reflects it."""
     service = service_of(request)
     service.jobs.request(erasing.erase_decision(service.context, id))
+    return Response(status_code=204)
+
+
+_UNIT = "/experiments/{name}/units/{unit:text}"
+
+
+@router.get(_UNIT, **described("admin", reports.UnitLog))
+def get_unit(
+    request: Request, name: ExperimentName, unit: str, offset: Annotated[int, Query(ge=0, lt=2**62)] = 0
+) -> Response:
+    """A unit's decisions with their covariates and rewards, oldest first, up to 10,000 at a time."""
+    found = logged.of_unit(service_of(request).context, name, unit, offset)
+    return Json({"decisions": list(map(logged.plain, found.decisions)), "next_offset": found.next_offset})
+
+
+@router.delete(_UNIT, status_code=204, **described("admin"))
+def erase_unit(request: Request, name: ExperimentName, unit: str) -> Response:
+    """Erase all of a unit's decisions and rewards. The next model no longer reflects them."""
+    service = service_of(request)
+    service.jobs.request(erasing.erase_unit(service.context, name, unit))
     return Response(status_code=204)
 
 

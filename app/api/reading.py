@@ -135,9 +135,7 @@ async def preview(request: Request, name: ExperimentName) -> Response:
 def get_decision(request: Request, id: str) -> Response:
     """A logged decision. Its `reward` is null until it is known."""
     found = logged.decision(service_of(request).context, id, with_covariates=_is_admin(request))
-    # An ignored value may be nested deeper than pydantic writes.
-    covariates = {} if found.covariates is None else {"covariates": found.covariates}
-    return Json(found.model_dump(mode="json", exclude={"covariates"}) | covariates)
+    return Json(logged.plain(found))
 
 
 @router.get("/status", **described("read", reports.Status))

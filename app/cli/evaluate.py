@@ -43,6 +43,7 @@ def evaluate(
     no_header: reading.NoHeader = False,
     trials: reading.TrialsColumn = None,
     lower_is_better: reading.LowerIsBetter = False,
+    unit: reading.UnitColumn = None,
 ) -> None:
     """Estimate from a log what other policies would have earned.
 
@@ -57,7 +58,14 @@ def evaluate(
     from app.lab.reading import ReadOptions
 
     roles = Roles(
-        arm, reward, probability, ignore or (), probability is None, trials, lower_is_better=lower_is_better
+        arm,
+        reward,
+        probability,
+        ignore or (),
+        probability is None,
+        trials,
+        lower_is_better=lower_is_better,
+        unit=unit,
     )
     log = open_log(
         file, roles, ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)

@@ -31,6 +31,9 @@ TrialsColumn = Annotated[
     str | None,
     _option("--trials", "COL", "A row stands for this many decisions, and its reward is their total."),
 ]
+UnitColumn = Annotated[
+    str | None, _option("--unit", "COL", "The column that says who it was, where people come back.")
+]
 IgnoredColumns = Annotated[
     list[str] | None,
     typer.Option(

@@ -51,6 +51,7 @@ def import_log(
         bool, typer.Option("--replace", help="The file takes the place of what earlier imports brought.")
     ] = False,
     lower_is_better: reading.LowerIsBetter = False,
+    unit: reading.UnitColumn = None,
 ) -> None:
     """Warm-start an experiment from a log.
 
@@ -63,7 +64,9 @@ def import_log(
     from app.lab.reading import ReadOptions
 
     options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
-    roles = Roles(arm, reward, None, ignore or (), randomised, trials, lower_is_better=lower_is_better)
+    roles = Roles(
+        arm, reward, None, ignore or (), randomised, trials, lower_is_better=lower_is_better, unit=unit
+    )
     request = loading.Request(experiment, file, roles, options, family, replace, dry_run)
     with terminal.progress() as progress:
         log, result, notes, warnings = loading.load(

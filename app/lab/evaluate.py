@@ -37,6 +37,11 @@ def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evalu
     names = names or [*offpolicy.fixed_policies(trial), "gmcp"]
     notes = [*log.notes, *(f"{what}: {count:,}" for what, count in counts.items())]
 
+    if trial.has_repeats:
+        notes.append(
+            f"the intervals take the {trial.units.max() + 1:,} units as independent, and not the rows"
+        )
+
     policy = model = None
     if situations is not None:
         # The solver is slow to import, and fixed policies do without it.
@@ -122,6 +127,7 @@ def _samples(log: Log, counts: Counter[str], situations: list[Situation] | None)
                 record.probability or 1 / len(offered or log.arms),
                 offered,
                 record.weight or 1.0,
+                record.unit,
             )
     if counts[_OPEN] and not used:
         first, last = (f"{time:%Y-%m-%d %H:%M:%S %Z}".strip() for time in closing) if closing else ("", "")

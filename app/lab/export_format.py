@@ -13,7 +13,7 @@ from gmcp_bandit.errors import InvalidInputError, quoted
 MARKER = "gmcp_format"
 VERSION = 3
 COLUMNS = (MARKER, *Record.__struct_fields__)
-JSON_COLUMNS = ("eligible_arms", "covariates", "options", "arms", "features", "above", "rewards")
+JSON_COLUMNS = ("eligible_arms", "covariates", "options", "arms", "features", "above", "rewards", "unit_keys")
 
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(JSON_COLUMNS, msgspec.json.decode),

@@ -9,6 +9,8 @@ from sqlalchemy import Connection
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
 from app.store import (
+    accounts,
+    by_unit,
     contents,
     erased_slots,
     experiments,
@@ -23,6 +25,7 @@ from app.store import (
 )
 from app.store.experiments import Experiment
 from app.store.rows import Entry, details_of
+from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import text_problem
 
 _AT_ONCE = 2_000
@@ -45,6 +48,27 @@ def erase_decision(context: Context, id: str) -> list[int]:
     return stale
 
 
+def erase_unit(context: Context, name: str, unit: str) -> set[int]:
+    """All that is logged of it, in short transactions. Returns the arms to refit."""
+    stale, done = set[int](), False
+    while not done:
+        with context.database.write() as connection:
+            experiment = find(connection, name, lock=True)
+            digests = experiment.digests(unit)
+            ids = by_unit.ids(connection, experiment.id, digests, _AT_ONCE)
+            if ids:
+                entries = log.entries(connection, ids, lean=True).values()
+                stale.update(erase_entries(connection, experiment, entries, context.now(), asked=True))
+            if done := len(ids) < _AT_ONCE:
+                if by_unit.ids(connection, experiment.id, digests, 1, hidden_too=True):
+                    raise UnavailableError(
+                        "import_running", "an import that holds this unit has not ended; erase it again then"
+                    )
+                accounts.drop_matches(connection, experiment.id, digests)
+    context.database.scrub()
+    return stale
+
+
 def expire(context: Context, experiment: Experiment) -> None:
     """Erase what is older than `retention_days`.
 
@@ -56,7 +80,9 @@ def expire(context: Context, experiment: Experiment) -> None:
     seconds = experiment.spec.retention_days * 86_400
     cutoff = context.now() - seconds
     with context.database.read() as connection:
-        overdue = log.oldest_ids(connection, experiment.id, cutoff - min(seconds / 20, 3_600), 1)
+        long_ago = cutoff - min(seconds / 20, 3_600)
+        overdue = bool(log.oldest_ids(connection, experiment.id, long_ago, 1))
+        overdue = overdue or accounts.has_old_matches(connection, experiment.id, long_ago)
         versions = models.kept_versions(connection, experiment.id)[1:]
     if not overdue and all(
         v.created_at >= cutoff or v.version == experiment.pinned_version for v in versions
@@ -78,6 +104,7 @@ def expire(context: Context, experiment: Experiment) -> None:
             )
     if overdue:
         _drop_contents(context, experiment.id, cutoff)
+        _drop_matches(context, experiment.id, cutoff)
     with context.database.write() as connection:
         for current in experiments.lock(connection, [experiment.id]).values():
             models.prune(connection, current.id, current.pinned_version, since=cutoff)
@@ -96,6 +123,7 @@ def delete_experiment(context: Context, name: str) -> None:
 def purge(context: Context, experiment_id: int) -> None:
     """Remove a deleted experiment's log, in short transactions that hold up nothing else."""
     _drop_contents(context, experiment_id, math.inf)
+    _drop_matches(context, experiment_id, math.inf)
     done = False
     while not done:
         with context.database.write() as connection:
@@ -115,6 +143,13 @@ def _drop_contents(context: Context, experiment_id: int, unused_since: float) ->
     for start in range(0, len(digests), _AT_ONCE):
         with context.database.write() as connection:
             contents.drop(connection, experiment_id, digests[start : start + _AT_ONCE], unused_since)
+
+
+def _drop_matches(context: Context, experiment_id: int, before: float) -> None:
+    while True:
+        with context.database.write() as connection:
+            if not accounts.drop_old_matches(connection, experiment_id, before, _AT_ONCE):
+                return
 
 
 def erase_entries(

@@ -7,7 +7,16 @@ from msgspec import Meta, Struct
 
 from app.store.rows import Mode
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.limits import MAX_ARMS, MAX_MAGNITUDE, MAX_NAME_LENGTH, MAX_REWARDS_PER_DECISION, MAX_SLOTS
+from gmcp_bandit.limits import (
+    MAX_ARMS,
+    MAX_MAGNITUDE,
+    MAX_NAME_LENGTH,
+    MAX_REWARDS_PER_DECISION,
+    MAX_SLOTS,
+    MAX_UNIT_LENGTH,
+)
+
+MAX_UNIT_KEYS = 20
 
 # These hold where a record is decoded. An import has millions, which pydantic would make slow.
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
@@ -58,6 +67,12 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
     rewards: Annotated[list[Reward], Meta(max_length=MAX_REWARDS_PER_DECISION)] | None = None
     dated: bool | None = None
     weight: Annotated[float, Meta(ge=1, le=MAX_MAGNITUDE)] | None = None
+    # In an export, a digest under one of the keys that its first such record has. Else the unit itself.
+    unit: Annotated[str, Meta(min_length=1, max_length=MAX_UNIT_LENGTH, pattern=r"^[^\x00]*\Z")] | None = None
+    unit_keys: (
+        Annotated[list[Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]], Meta(max_length=MAX_UNIT_KEYS)]
+        | None
+    ) = None
 
     @property
     def offered(self) -> list[str] | None:

@@ -34,6 +34,10 @@ class Decision:
     slots: tuple["Decision", ...] = ()
     # Where the covariates look mistaken: each has a code, a covariate and a message.
     warnings: tuple[Json, ...] = ()
+    # It is the unit's standing decision, given again.
+    repeat: bool = False
+    # Kept for a fallback only, like the covariates.
+    unit: str | int | None = field(default=None, repr=False)
 
     @property
     def fallback(self) -> bool:
@@ -57,6 +61,7 @@ def decide(
     slots: int | None = None,
     baseline_arm: str | Sequence[str] | None = None,
     deferred: bool = False,
+    unit: str | int | None = None,
 ) -> Call[Decision]:
     """Choose an arm. If the service cannot answer in time, return `fallback_arm`, marked as such.
 
@@ -72,13 +77,16 @@ def decide(
         "slots": slots,
         "baseline_arm": baseline_arm,
         "deferred": deferred or None,
+        "unit": unit,
     }
 
     def read(answer: Json) -> Decision:
         def decision(slot: Json) -> Decision:
             names = ("decision_id", "experiment", "arm", "probability", "mode", "model_version")
             return Decision(
-                **{name: (answer | slot)[name] for name in names}, shadow_arm=slot.get("shadow_arm")
+                **{name: (answer | slot)[name] for name in names},
+                shadow_arm=slot.get("shadow_arm"),
+                repeat=answer.get("repeat", False),
             )
 
         return replace(
@@ -115,6 +123,7 @@ def decide(
                 None,
                 sent["covariates"],
                 offered.get(arm),
+                unit=unit,
             )
             for arm in list(dict.fromkeys([fallback_arm, *offered]))[: slots or 1]
         )
@@ -160,6 +169,7 @@ def feedback(
                 experiment=decision.experiment,
                 observation_id=decision.decision_id,
                 features=decision.features if arm == decision.arm else None,
+                unit=decision.unit,
             )
         decision = decision.decision_id
     body = {"decision_id": decision, "reward": reward, "arm": arm, "override": override or None}
@@ -171,6 +181,46 @@ def feedback(
     return Call("POST", "/feedback", _status, body)
 
 
+def unit_feedback(
+    unit: str | int,
+    reward: float,
+    *,
+    experiment: str = "default",
+    time: datetime | None = None,
+    reward_id: str | None = None,
+    arm: str | None = None,
+) -> Call[Json]:
+    """Report what a unit earned, now or at `time`; return its `status`, and its `decision_id` if it has one.
+
+    Give your own `reward_id`, such as the order's number, if you may report it again.
+    """
+    body = {
+        "experiment": experiment,
+        "unit": unit,
+        "reward": reward,
+        "time": time and time.astimezone().isoformat(),
+        # The client's own retries must not land on a newer decision either.
+        "reward_id": reward_id if reward_id or time else uuid4().hex,
+        "arm": arm,
+    }
+    return Call("POST", "/feedback", dict, body)
+
+
+def unit(unit: str | int, *, experiment: str = "default", offset: int = 0) -> Call[Json]:
+    """A unit's logged decisions, oldest first."""
+    return Call("GET", f"{_unit_path(experiment, unit)}?offset={offset:d}", dict)
+
+
+def erase_unit(unit: str | int, *, experiment: str = "default") -> Call[None]:
+    """Erase all of a unit's decisions and rewards."""
+    return Call("DELETE", _unit_path(experiment, unit), lambda _: None)
+
+
+def _unit_path(experiment: str, unit: str | float) -> str:
+    whole = int(unit) if isinstance(unit, float) and unit.is_integer() else unit
+    return f"/experiments/{_segment(experiment)}/units/{_segment(str(whole))}"
+
+
 def observe(
     covariates: Covariates,
     arm: str,
@@ -180,6 +230,7 @@ def observe(
     observation_id: str | None = None,
     features: Covariates | None = None,
     time: datetime | None = None,
+    unit: str | int | None = None,
 ) -> Call[str]:
     """Report the reward of an arm that was chosen elsewhere; return "recorded" or "duplicate".
 
@@ -190,6 +241,7 @@ def observe(
         "experiment": experiment,
         "covariates": _native(covariates),
         "features": features,
+        "unit": unit,
         "arm": arm,
         "reward": reward,
         "observation_id": uuid4().hex if observation_id is None else observation_id,

@@ -100,6 +100,9 @@ class Client(_Base[httpx.Client]):
     _http_type = httpx.Client
     decide = _blocking(calls.decide)
     feedback = _blocking(calls.feedback)
+    unit_feedback = _blocking(calls.unit_feedback)
+    unit = _blocking(calls.unit)
+    erase_unit = _blocking(calls.erase_unit)
     observe = _blocking(calls.observe)
     put_experiment = _blocking(calls.put_experiment)
     patch_experiment = _blocking(calls.patch_experiment)
@@ -136,6 +139,9 @@ class AsyncClient(_Base[httpx.AsyncClient]):
     _http_type = httpx.AsyncClient
     decide = _awaitable(calls.decide)
     feedback = _awaitable(calls.feedback)
+    unit_feedback = _awaitable(calls.unit_feedback)
+    unit = _awaitable(calls.unit)
+    erase_unit = _awaitable(calls.erase_unit)
     observe = _awaitable(calls.observe)
     put_experiment = _awaitable(calls.put_experiment)
     patch_experiment = _awaitable(calls.patch_experiment)

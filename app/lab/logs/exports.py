@@ -23,7 +23,8 @@ class ExportLayout(Layout):
         ignore, self.row_count = roles.ignore, table.row_count
         if roles.trials:
             raise misused("--trials: each row of a gmcp export is one decision; leave the option out")
-        for role, given in (("arm", roles.arm), ("reward", roles.reward), ("probability", roles.probability)):
+        for role in ("arm", "reward", "probability", "unit"):
+            given = getattr(roles, role)
             if given is not None and table.find(given) != role:
                 raise misused(f"--{role}: in a gmcp export the column is {role!r}; leave the option out")
         self._table = table

@@ -25,12 +25,13 @@ class Roles:
     # Those that the experiment has already.
     types: Mapping[str, CovariateType] = field(default_factory=dict)
     lower_is_better: bool = False
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
 class ColumnReport:
     name: str
-    role: Literal["arm", "reward", "probability", "trials", "covariate", "ignored", "log field"]
+    role: Literal["arm", "reward", "probability", "trials", "unit", "covariate", "ignored", "log field"]
     read_as: str
     missing: int
 

@@ -120,6 +120,7 @@ class _Summary:
         self.unrewarded = self._first_unrewarded = 0
         self.sample: list[Record] = []
         self._unreadable = 0
+        self._has_units = self._has_keys = False
         self._length: int | None = None
         self._rewarded, self._stride = 0, 1
 
@@ -143,6 +144,9 @@ class _Summary:
                     self._length = check_length(features, self._length)
                 except InvalidInputError as error:
                     raise InvalidInputError(error.code, located(error.message, line)) from None
+        if self._layout.kind == "export":
+            self._has_units |= any(record.unit for _, record in batch)
+            self._has_keys |= any(record.unit_keys for _, record in batch)
         self.counts.update([record.arm for _, record in batch])
         for line, record in batch:
             if record.arm not in self.lines or self._layout.kind != "table":
@@ -172,6 +176,11 @@ class _Summary:
             found += diagnostics.about_totals(self.sample)
         if kind == "table" and roles.randomised:
             found += diagnostics.about_counts(dict(sorted(self.counts.items())))
+        if self._has_units and not self._has_keys:
+            found.append(
+                "no row has unit_keys, so its units cannot be found or erased by their ids; "
+                "keep the export's first row that has a unit"
+            )
         if self.unrewarded and kind != "export":
             found.append(
                 f"rows without a reward: {self.unrewarded:,}, the first on line {self._first_unrewarded}; "

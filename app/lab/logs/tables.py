@@ -14,7 +14,13 @@ from gmcp_bandit.data.cells import MISSING, YES_NO, parse_list, parse_number
 from gmcp_bandit.data.types import CovariateType
 from gmcp_bandit.data.words import words
 from gmcp_bandit.errors import quoted
-from gmcp_bandit.limits import MAX_FEATURE_NAME_LENGTH, MAX_MAGNITUDE, MAX_NAME_LENGTH, text_problem
+from gmcp_bandit.limits import (
+    MAX_FEATURE_NAME_LENGTH,
+    MAX_MAGNITUDE,
+    MAX_NAME_LENGTH,
+    MAX_UNIT_LENGTH,
+    text_problem,
+)
 
 MAX_TRIALS = 50_000_000
 _PROBED_ROWS, _BATCH_CELLS = 2_000, 40_000
@@ -33,11 +39,11 @@ class TableLayout(Layout):
         self._table, self.row_count = table, table.row_count
         self._mode: Any = "random" if roles.randomised else "observed"
         self._arm, self._reward = table.find(roles.arm), table.find(roles.reward)
-        self._probability, self._trials = (
-            name and table.find(name) for name in (roles.probability, roles.trials)
+        self._probability, self._trials, self._unit = (
+            name and table.find(name) for name in (roles.probability, roles.trials, roles.unit)
         )
         self._ignored = set(map(table.find, roles.ignore))
-        taken = [self._arm, self._reward, *filter(None, [self._probability, self._trials])]
+        taken = [self._arm, self._reward, *filter(None, [self._probability, self._trials, self._unit])]
         for name in taken:
             if taken.count(name) > 1 or name in self._ignored:
                 raise misused(f"column {quoted(name)} is given two roles; name it in one option only")
@@ -48,6 +54,7 @@ class TableLayout(Layout):
         self._probe([c.name for c in covariates if c.kind == "text" and not c.verbatim], types, roles)
         declared = {c.name: roles.types[c.name] for c in covariates if c.name in roles.types}
         self._labels = [self._arm, *(c.name for c in table.columns if c.problem and c.name in self._ignored)]
+        self._labels += [self._unit] if self._unit else []
         self._labels += [
             c.name
             for c in covariates
@@ -78,6 +85,7 @@ class TableLayout(Layout):
         self.flags = [f"--arm {self._arm}", f"--reward {self._reward}", *["--randomised"] * roles.randomised]
         self.flags += [
             *[f"--trials {self._trials}"] * bool(self._trials),
+            *[f"--unit {self._unit}"] * bool(self._unit),
             *(f"--ignore {n}" for n in sorted(self._ignored)),
         ]
 
@@ -91,6 +99,7 @@ class TableLayout(Layout):
                     names.add(self._checked_arm(arm, line))
                 reward = self._number(row, self._reward, line)
                 chance = self._chance(row, self._probability, line) if self._probability else None
+                unit = self._checked_unit(row.pop(self._unit, None), line) if self._unit else None
                 for name in self._ignored:
                     row.pop(name, None)
                 for name, read in self._readers.items():
@@ -99,7 +108,14 @@ class TableLayout(Layout):
                 if not self._trials:
                     yield (
                         line,
-                        Record(arm=arm, mode=self._mode, reward=reward, probability=chance, covariates=row),
+                        Record(
+                            arm=arm,
+                            mode=self._mode,
+                            reward=reward,
+                            probability=chance,
+                            covariates=row,
+                            unit=unit,
+                        ),
                     )
                     continue
                 count = self._count(row, self._trials, reward, line)
@@ -111,7 +127,14 @@ class TableLayout(Layout):
                 for each in _shares(reward, count):
                     yield (
                         line,
-                        Record(arm=arm, mode=self._mode, reward=each, probability=chance, covariates=row),
+                        Record(
+                            arm=arm,
+                            mode=self._mode,
+                            reward=each,
+                            probability=chance,
+                            covariates=row,
+                            unit=unit,
+                        ),
                     )
 
     def _checked_arm(self, arm: str | None, line: int) -> str:
@@ -123,6 +146,14 @@ class TableLayout(Layout):
         ):
             raise invalid(f"arm: {problem}", line, self._arm)
         return arm
+
+    def _checked_unit(self, unit: str | None, line: int) -> str | None:
+        if unit and (
+            problem := text_problem(unit)
+            or (len(unit) > MAX_UNIT_LENGTH and f"is over {MAX_UNIT_LENGTH:,} characters")
+        ):
+            raise invalid(f"unit: {problem}", line, self._unit)
+        return unit or None
 
     def _number(self, row: dict[str, Any], name: str, line: int) -> float | None:
         number = value = row.pop(name, None)
@@ -179,8 +210,8 @@ class TableLayout(Layout):
         name, missing = column.name, column.missing
         if name in self._ignored:
             return ColumnReport(name, "ignored", "", missing)
-        if name == self._arm:
-            return ColumnReport(name, "arm", "label", missing)
+        if name in (self._arm, self._unit):
+            return ColumnReport(name, "arm" if name == self._arm else "unit", "label", missing)
         if name in (self._reward, self._probability, self._trials):
             role: Any = (
                 "reward" if name == self._reward else "trials" if name == self._trials else "probability"

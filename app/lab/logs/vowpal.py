@@ -58,6 +58,8 @@ def open_vowpal(source: Source, roles: Roles, options: ReadOptions) -> Layout | 
     for flag in ("arm", "reward", "probability", "trials"):
         if getattr(roles, flag) is not None:
             raise misused(f"--{flag}: a Vowpal Wabbit log says that itself; leave the option out")
+    if roles.unit is not None:
+        raise misused("--unit: a Vowpal Wabbit log has no columns; leave the option out, or give a table")
     return VowpalLayout(source, roles, options, is_json)
 
 

@@ -11,7 +11,8 @@ from app.service import erasing, managing
 from app.service.context import Context, unknown_experiment
 from app.service.importing.staging import Stager
 from app.service.importing.stream import Header, Imported, read_chunks
-from app.store import experiments, loads, log
+from app.service.records import MAX_UNIT_KEYS
+from app.store import accounts, by_unit, experiments, loads, log
 from app.store.database import RacedError
 from app.store.experiments import UNBORN, Experiment
 from app.store.loads import Load, Source
@@ -99,7 +100,7 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                 loads.remove(connection, load.id)
             elif load.state == "replaced":
                 erasing.erase_entries(connection, experiment, entries, now, asked=False)
-                numbered = sum(bool(sample and sample.number) for _, sample in entries)
+                numbered = sum(bool(sample and sample.number and not sample.surplus) for _, sample in entries)
                 learned = min(experiment.learned, experiment.samples_seen - numbered)
                 experiments.change(
                     connection, experiment.id, hidden=experiment.hidden + numbered, learned=learned
@@ -107,6 +108,9 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
             else:
                 log.erase(connection, [decision.id for decision, _ in entries])
                 erasing.release_contents(connection, experiment.id, entries)
+                accounts.drop_unused_matches(
+                    connection, experiment.id, {row.unit for row, _ in entries if row.unit}
+                )
             return True
     for load in found:
         if load.state == "tidying":
@@ -208,8 +212,32 @@ def _show(
         loads.move(connection, load.id, "done", state="replaced")
     stager.count_all(connection, experiment, now)
     length = stager.length or experiment.vector_length
+    keys = _unit_keys(connection, experiment, load_id, stager)
     experiments.change(
-        connection, experiment.id, name=name, vector_length=length, revision=experiment.revision + 1
+        connection,
+        experiment.id,
+        name=name,
+        vector_length=length,
+        unit_keys=keys,
+        revision=experiment.revision + 1,
     )
     experiment = experiments.lock(connection, [experiment.id])[experiment.id]
     managing.update(connection, experiment, _with_types(experiment.spec, header, replaced)[0], now, "import")
+
+
+def _unit_keys(connection: Connection, experiment: Experiment, load_id: int, stager: Stager) -> str:
+    """An experiment without units goes on with the export's key, so that each unit stays one, on its side."""
+    own, brought = experiment.unit_keys.split(), list(stager.unit_keys)
+    if not brought or set(brought) <= set(own):
+        return experiment.unit_keys
+    if stager.has_own_units or by_unit.has_any(connection, experiment.id, besides_load=load_id):
+        keys = dict.fromkeys([*own, *brought])
+    else:
+        keys = dict.fromkeys(brought if experiment.name.startswith(UNBORN) else [*brought, *own])
+    if len(keys) > MAX_UNIT_KEYS:
+        raise ConflictError(
+            "too_many_unit_keys",
+            f"the units would come from over {MAX_UNIT_KEYS} experiments, and nothing was stored; "
+            "import into another",
+        )
+    return " ".join(keys)

@@ -12,12 +12,14 @@ from app.service.candidates import listed
 from app.service.counts import Counts
 from app.service.ids import derived_id, new_id
 from app.service.importing.stream import Header, Line, at_line
+from app.service.ledgers import Ledgers
 from app.service.records import Record
 from app.service.sample_writer import SampleWriter
-from app.store import contents, experiments, loads, log
+from app.store import accounts, contents, experiments, loads, log
 from app.store.codec import canonical, pack
 from app.store.experiments import Experiment, Growth
 from app.store.rows import DecisionRow, Details, Entry, RewardRow, SampleRow, Shown, WindowRow, is_dated
+from gmcp_bandit import units
 from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
@@ -52,7 +54,10 @@ class Stager:
         # Rewards for decisions that are in the log already.
         self._settled: dict[str, tuple[Shown, float]] = {}
         self.length = experiment.vector_length
-        self.added = self.skipped = self.count = 0
+        self.added = self.skipped = self.count = self._surplus = 0
+        # Those that an export's digests were made with; and whether the experiment's own key was used.
+        self.unit_keys: dict[str, None] = {}
+        self.has_own_units = False
 
     def rows(self, chunk: Sequence[Line]) -> list[tuple[Record, DecisionRow, Shown]]:
         """Checked as the API checks a request, each with the arm that was given."""
@@ -75,7 +80,9 @@ class Stager:
     ) -> None:
         """The transaction holds the lock of `experiment`."""
         decisions, samples, windows, rewards, number = [], [], [], [], experiment.clock
-        uses = Counter[tuple[str | None, ...]]()
+        uses, matches, surplus = Counter[tuple[str | None, ...]](), list[accounts.Match](), 0
+        ledgers = Ledgers(connection, {experiment.id: experiment})
+        ledgers.expect(row for _, row, _ in rows)
         for record, row, given in self._new(connection, rows):
             decisions.append(row)
             if self._bundles:
@@ -91,11 +98,15 @@ class Stager:
                     _seconds(event.time),
                 )
                 rewards.append(RewardRow(row.id, serial, *fields))
+                if row.unit and event.reward_id:
+                    key = row.experiment_id, row.unit, contents.digest_of(event.reward_id.encode())
+                    matches.append(accounts.Match(*key, row.created_at, len(record.above or ())))
             if record.reward is None:
                 continue
-            random, own_number = False, None
+            random, own_number, is_surplus = False, None, False
             if row.closes_at is None:
                 random, own_number = row.mode == "random" and not record.override_arm, (number := number + 1)
+                surplus += (is_surplus := ledgers.is_surplus(row, number))
                 growth = self._growth[given.arm_id]
                 growth[:] = growth[0] + 1, growth[1] + random, number
                 if given.arm is not None:
@@ -111,16 +122,21 @@ class Stager:
                     given.arm,
                     given.features,
                     None,
+                    is_surplus or None,
                 )
             )
         log.add(connection, decisions, samples, windows, rewards)
+        accounts.add_matches(connection, matches, perhaps_known=True)
+        ledgers.write()
         counted = (
             contents.Use(experiment.id, self._bodies(digests), count) for digests, count in uses.items()
         )
         self._contents.write(connection, counted, self._now)
+        hidden = experiment.hidden + number - experiment.clock - surplus
         experiments.change(
-            connection, experiment.id, clock=number, hidden=experiment.hidden + number - experiment.clock
+            connection, experiment.id, clock=number, hidden=hidden, **ledgers.counters(experiment.id)
         )
+        self._surplus += surplus
         self.added += len(decisions)
 
     def _bodies(self, digests: Iterable[str | None]) -> dict[str, bytes]:
@@ -151,7 +167,7 @@ class Stager:
         experiments.want_refits(
             connection, [*growth, experiment.shared_id] if growth else [], now, from_scratch=True
         )
-        experiments.change(connection, experiment.id, hidden=experiment.hidden - total[0])
+        experiments.change(connection, experiment.id, hidden=experiment.hidden - total[0] + self._surplus)
         for arm, samples in self._open_arms.items():
             counts.add_samples(experiment.id, arm, samples)
         counts.write(connection, now)
@@ -160,6 +176,7 @@ class Stager:
     def _settle(self, connection: Connection, writer: SampleWriter) -> None:
         entries = log.entries(connection, list(self._settled), lean=True)
         waiting = log.windows_of(connection, list(entries))
+        writer.ledgers.expect(entry.decision for entry in entries.values())
         for id, entry in entries.items():
             given, reward = self._settled[id]
             if not _awaits(entry, reward):
@@ -248,8 +265,16 @@ class Stager:
             record.deferred or None,
             details,
             self._load_id,
+            record.unit and self._digest(record.unit, record.unit_keys),
         )
         return record, row, given
+
+    def _digest(self, unit: str, keys: list[str] | None) -> str:
+        self.unit_keys |= dict.fromkeys(keys or ())
+        if self._restores and units.HEX.fullmatch(unit):
+            return unit
+        self.has_own_units = True
+        return self._experiment.digests(unit)[0]
 
     def _store_features(self, record: Record) -> tuple[str | None, dict[str, str | None]]:
         """The digest of its candidates, and by name those of the features."""

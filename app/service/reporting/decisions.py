@@ -1,7 +1,8 @@
-"""Logged decisions as records: one by its id, or all for an export."""
+"""Logged decisions as records: one by its id, those of a unit, or all for an export."""
 
 from collections.abc import Generator, Iterator, Sequence
 from itertools import islice
+from typing import Any
 
 from msgspec import structs
 from sqlalchemy import Connection
@@ -10,12 +11,13 @@ from app.service import reports
 from app.service.context import Context, find, unknown_decision
 from app.service.records import LoggedArm, Record, Reward
 from app.service.reporting.totals import as_time
-from app.store import contents, experiments, log
-from app.store.codec import unpack
+from app.store import by_unit, contents, experiments, log
+from app.store.codec import pack, unpack
 from app.store.rows import Entry, Shown, details_of
 from gmcp_bandit.limits import text_problem
 
 _AT_ONCE = 200
+_MOST_LISTED, _MOST_LISTED_BYTES = 10_000, 16 << 20
 
 
 def decision(context: Context, id: str, with_covariates: bool) -> reports.LoggedDecision:
@@ -24,6 +26,34 @@ def decision(context: Context, id: str, with_covariates: bool) -> reports.Logged
         if entry is None or (experiment := experiments.get(connection, entry.decision.experiment_id)) is None:
             raise unknown_decision(id)
         [record] = LogReader(connection, experiment.id).records([entry])
+    return _reported(record, experiment.name, with_covariates)
+
+
+def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.UnitLog:
+    found, size = list[reports.LoggedDecision](), 0
+    with context.database.read() as connection:
+        experiment = find(connection, name)
+        ids = by_unit.ids(connection, experiment.id, experiment.digests(unit), _MOST_LISTED + 1, offset)
+        reader, chunks = (
+            LogReader(connection, experiment.id),
+            (ids[k : k + _AT_ONCE] for k in range(0, len(ids), _AT_ONCE)),
+        )
+        entries = (list(map(log.entries(connection, chunk).__getitem__, chunk)) for chunk in chunks)
+        for record in (record for chunk in entries for record in reader.records(chunk)):
+            if len(found) == _MOST_LISTED or size > _MOST_LISTED_BYTES:
+                return reports.UnitLog(decisions=found, next_offset=offset + len(found))
+            found.append(_reported(record, name, True))
+            size += len(pack([record.covariates, record.arms]))
+    return reports.UnitLog(decisions=found, next_offset=None)
+
+
+def plain(found: reports.LoggedDecision) -> dict[str, Any]:
+    """An ignored value may be nested deeper than pydantic writes."""
+    covariates = {} if found.covariates is None else {"covariates": found.covariates}
+    return found.model_dump(mode="json", exclude={"covariates"}) | covariates
+
+
+def _reported(record: Record, experiment: str, with_covariates: bool) -> reports.LoggedDecision:
     events, fields = record.rewards or [], structs.asdict(record)
     arms = [
         reports.LoggedArm(name=arm.name, features=arm.features if with_covariates else None, value=arm.value)
@@ -32,7 +62,7 @@ def decision(context: Context, id: str, with_covariates: bool) -> reports.Logged
     return reports.LoggedDecision(
         **{name: value for name, value in fields.items() if name in reports.LoggedDecision.model_fields}
         | {
-            "experiment": experiment.name,
+            "experiment": experiment,
             "covariates": record.covariates if with_covariates else None,
             "arms": arms or None,
             "slot": len(record.above or ()) + 1,
@@ -61,9 +91,12 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
             log.in_learning_order(connection, experiment.id),
         )
         options = experiment.spec.model_dump()
+        keys = experiment.unit_keys.split()
         while chunk := list(islice(entries, _AT_ONCE)):
             for record in reader.records(chunk):
                 record.options, options = options or None, {}
+                if record.unit and keys:
+                    record.unit_keys, keys = keys, []
                 yield record
 
 
@@ -128,4 +161,5 @@ class LogReader:
                 rewards=[Reward(as_time(e.created_at), *e[2:6]) for e in events.get(row.id, ())] or None,
                 dated=details.dated,
                 weight=details.weight,
+                unit=row.unit,
             )
