@@ -209,3 +209,17 @@ def test_it_draws_each_arms_curve_and_names_a_threshold(page, embedded):
         x, y = page.locator("#curves .chart").evaluate("chart => [chart.data[1].x, chart.data[1].y]")
         assert x[np.argmax(np.diff(y))] == 57
         expect(page.locator("#curves-card img")).to_have_count(0)
+
+
+def test_a_person_is_found_and_erased(page, embedded):
+    with Experiment(embedded, sticky_seconds=86_400) as shop:
+        shop.reward(shop.decide(unit=f"ann/{MARKUP}"), 12.5)
+        page.goto(f"{embedded.url}/?experiment={shop.name}")
+        expect(page.locator("#holdout")).to_contain_text("keeps their arm for 24 hours")
+        page.get_by_label("Their unit").fill(f"ann/{MARKUP}")
+        page.keyboard.press("Enter")
+        expect(page.locator("#unit")).to_contain_text("12.5")
+        page.get_by_role("button", name="Erase this person").click()
+        page.get_by_role("button", name="Erase", exact=True).click()
+        expect(page.locator("#unit")).to_contain_text("No decision is logged")
+        assert shop.get("stats")["samples"] == 0

@@ -20,6 +20,7 @@ export function newExperiment(opened) {
   const reward = choice(Object.entries(REWARDS).map(([key, [text]]) => [key, text]));
   const wait = choice(WAITS, "600");
   const silence = choice([["zero", "It counts as 0, such as no click"], ["unknown", "It is unknown, and is left out"]]);
+  const sticky = choice([["", "Choose anew"], ["3600", "Keep their arm for an hour"], ["86400", "Keep their arm for a day"], ["604800", "Keep their arm for a week"], ["7776000", "Keep their arm for 90 days"]]);
   const silenceField = field("And if none comes by then?", silence);
   wait.addEventListener("change", () => (silenceField.hidden = !wait.value));
   // A blood pressure that nobody reported is not 0.
@@ -30,13 +31,14 @@ export function newExperiment(opened) {
     field("What is the reward?", reward),
     field("How long can it take?", wait),
     silenceField,
+    field("When the same person comes back", sticky, "To keep their arm, each request must name its unit."),
   ], "Create", async () => {
     const names = arms.value.split(",").map((arm) => arm.trim()).filter(Boolean);
     const window = wait.value && { reward_window_seconds: Number(wait.value), ...(silence.value === "zero" && { default_reward: 0 }) };
     const wanted = name.value.trim();
     if (!wanted || wanted.includes("/")) throw new Error("Give it a name without a slash.");
     if ((await call("experiments")).experiments.some((each) => each.name === wanted)) throw new Error("There is one with that name already; choose another.");
-    const made = await call(pathOf(wanted), "PUT", { arms: names, open_arms: !names.length, ...REWARDS[reward.value][1], ...window });
+    const made = await call(pathOf(wanted), "PUT", { arms: names, open_arms: !names.length, ...REWARDS[reward.value][1], ...window, sticky_seconds: Number(sticky.value) || null });
     opened(made.name);
     return () => showCalls(made);
   });
@@ -83,6 +85,13 @@ export function setHoldout({ holdout, arms }) {
     field("Share of the traffic, in percent", share, "It stays on the old rule, to compare with. At 100 the bandit only watches."),
     field("The old rule", rule, "A request's own baseline_arm comes first. With another rule, the lift begins anew."),
   ], "Save", () => call(path, "PATCH", { holdout: { share: Number(share.value) / 100, arm: rule.value || null } }));
+}
+
+export function eraseUnit(path, erased) {
+  ask("Erase this person?", [says("All their decisions and rewards go, and the models are refitted without them. This cannot be undone.")], "Erase", async () => {
+    await call(path, "DELETE", undefined, 180);
+    return erased;
+  });
 }
 
 export async function rollBack() {

@@ -38,7 +38,7 @@ export function curl(method, path, body) {
   return `curl -X ${method} ${quoted(String(new URL(path, location.href)))}${key} -H 'Content-Type: application/json' -d ${quoted(JSON.stringify(body))}`;
 }
 
-export function firstDecision({ name, open_arms, arms }, id) {
+export function firstDecision({ name, open_arms, arms, sticky_seconds }, id) {
   const offer = open_arms && !arms.length && { arms: ["story-1", { name: "story-2", features: { topic: "sport" } }] };
-  return curl("POST", "decide", { experiment: name, covariates: { age: 31, city: "Oslo" }, ...offer, ...(id && { decision_id: id }) });
+  return curl("POST", "decide", { experiment: name, covariates: { age: 31, city: "Oslo" }, ...offer, ...(sticky_seconds && { unit: "visitor-1" }), ...(id && { decision_id: id }) });
 }

@@ -1,11 +1,11 @@
-import { addArm, newExperiment, rollBack, setHoldout, undoRollback } from "./actions.js";
+import { addArm, eraseUnit, newExperiment, rollBack, setHoldout, undoRollback } from "./actions.js";
 import { call, chosenPath, curl, firstDecision, NeedsKey, segment } from "./api.js";
 import { resetArms, showArms } from "./arms.js";
 import { drawLift, drawShares } from "./charts.js";
 import { showCurves } from "./curves.js";
 import { byId, element, number, percent, setText } from "./dom.js";
-import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTraffic, showWarnings } from "./panels.js";
-import { holdoutText, showChanges, showFindings } from "./sentences.js";
+import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTraffic, showWarnings, unitOf } from "./panels.js";
+import { holdoutText, showChanges, showFindings, stickyText } from "./sentences.js";
 
 const REFRESH_MS = 2000;
 // A slow refresh is followed by a longer rest, so that an open page costs a large experiment little.
@@ -70,7 +70,7 @@ async function load(mine) {
 }
 
 function showSettings({ model_version: version, pinned_version: pinned }, isAdmin) {
-  setText(byId("holdout"), holdoutText(options));
+  setText(byId("holdout"), holdoutText(options) + stickyText(options));
   setText(byId("version"), pinned != null ? `⚠ Rolled back to version ${pinned}.` : version ? `Deciding with the newest model, version ${version}.` : "There is no model yet.");
   byId("version").className = pinned != null ? "bad" : "";
   byId("roll-back").hidden = !isAdmin || !version;
@@ -132,6 +132,10 @@ answers("try", "explanation", async () => {
 });
 answers("compare", "comparison", async () => comparisonOf(await call(`${chosenPath()}/evaluation`, "GET", undefined, 180), format, options.lower_is_better));
 answers("look-up", "decision", async () => decisionOf(await call(`decisions/${segment(byId("decision-id").value.trim())}`)));
+answers("find-unit", "unit", async () => {
+  const path = `${chosenPath()}/units/${segment(byId("unit-id").value)}`;
+  return unitOf(await call(path), () => eraseUnit(path, () => byId("find-unit").requestSubmit()));
+});
 
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();

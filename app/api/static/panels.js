@@ -15,11 +15,12 @@ export function showLift(lift, options, format) {
     unproven: ["", lift.interval ? `Not proven yet: it may do better or worse than ${other}.` : `${lift.unbalanced ? "No verdict" : shadow ? "It only watches" : "Too early to say"}: ${lift.reason}.`],
   }[lift.verdict];
   byId("verdict").className = style;
-  setText(byId("verdict"), verdict);
+  setText(byId("verdict"), verdict + (lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : ""));
+  const people = lift.baseline_units && lift.units < lift.decisions ? ` for ${count(lift.baseline_units)} people` : "";
   setText(byId("lift-title"), `Lift over ${other}, per decision${options.lower_is_better ? " (below zero is better)" : ""}`);
   showFigures("reward-figures", [
     ["The bandit", format(lift.interval && lift.baseline_reward + lift.difference), "per decision"],
-    [isRule ? "The old rule" : "Random play", format(lift.baseline_reward), `from ${count(lift.baseline_decisions)} decisions${lift.rule_changed ? ` since it changed, ${moment(lift.rule_changed)}` : ""}`],
+    [isRule ? "The old rule" : "Random play", format(lift.baseline_reward), `from ${count(lift.baseline_decisions)} decisions${people}${lift.rule_changed ? ` since it changed, ${moment(lift.rule_changed)}` : ""}`],
     ["Lift", format(lift.difference, true), lift.interval && `95%: ${lift.interval.map((end) => format(end, true)).join(" to ")}`],
     ...(lift.agreement == null ? [] : [["Agreement", percent(lift.agreement, 2), "with the old rule"]]),
   ]);
@@ -28,7 +29,7 @@ export function showLift(lift, options, format) {
 export function showTraffic(stats, format) {
   showFigures("traffic-figures", [
     ["Decisions", count(stats.decisions), "since the start"],
-    ["Learned from", count(stats.samples), "with a known reward"],
+    ["Learned from", count(stats.samples), stats.surplus_samples ? `less ${count(stats.surplus_samples)} of the most frequent visitors` : "with a known reward"],
     ["Average reward", format(stats.reward.mean_reward)],
     ["Picked at random", percent(stats.exploration_rate, 2), "of the bandit's, now"],
   ]);
@@ -51,6 +52,7 @@ export function showHealth(stats, status) {
     ["Failed fits", count(stats.failed_fits), failing ? `${failing} arms failing now` : "", failing > 0],
     ["Rewards awaited", count(stats.awaiting_reward), `${count(stats.feedback.defaulted)} more took the default`],
     ["Rewards late", count(stats.feedback.late + stats.feedback.overdue), `${count(stats.feedback.late)} of them refused`],
+    ...(stats.feedback.unmatched ? [["Rewards unmatched", count(stats.feedback.unmatched), "their person had no open decision"]] : []),
     ["Absurd values", count(stats.altered.rewards + stats.altered.covariates), "learned as the nearest sane one"],
     ...(stats.unreadable_values ? [["Unreadable values", count(stats.unreadable_values), "under today's covariate types; learned as missing", true]] : []),
     ...(stats.left_out.length ? [["Covariates left out", count(stats.left_out.length), stats.left_out.slice(0, 5).map((each) => each.covariate).join(", ")]] : []),
@@ -86,6 +88,13 @@ export function comparisonOf({ samples, policies }, format, lowerIsBetter) {
   const rows = [logged, uniform, ...fixed.slice(0, LISTED_ARMS)].map(([name, { snips, interval, warning }]) =>
     [[label(name), warning && element("div", "faint", `Not reliable: ${warning}.`)], format(snips), warning ? "–" : interval.map((end) => format(end)).join(" to ")]);
   return [table(["Policy", "Reward", "95% interval"], rows)];
+}
+
+export function unitOf({ decisions, next_offset: more }, erase) {
+  if (!decisions.length) return [element("p", "faint", "No decision is logged for this person.")];
+  const rows = decisions.slice(-LISTED_ARMS).map(({ time, arm, reward }) => [moment(time), arm, number(reward, false, 6)]);
+  const button = Object.assign(element("button", "quiet", "Erase this person"), { type: "button", onclick: erase });
+  return [element("p", "", `Decisions: ${more ? "over " : ""}${count(decisions.length)}.`), table(["Time", "Arm", "Reward"], rows), button];
 }
 
 export function decisionOf(decision) {

@@ -1,5 +1,5 @@
 // Findings and changes, in plain words.
-import { byId, element, moment, number, percent, showList } from "./dom.js";
+import { byId, duration, element, moment, number, percent, showList } from "./dom.js";
 
 const MOST_SHOWN = 8;
 const MOST_FOR_ONE_ARM = 2;
@@ -34,6 +34,8 @@ export function showFindings(findings, family) {
 }
 
 const ruleName = (arm) => (arm == null ? "an arm at random" : arm);
+
+export const stickyText = ({ sticky_seconds: seconds }) => (seconds ? ` Whoever comes back keeps their arm for ${duration(seconds)}.` : "");
 
 export function holdoutText({ holdout, arms }) {
   if (!holdout?.share) return "No traffic is held out.";
