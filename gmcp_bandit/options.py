@@ -1,7 +1,9 @@
 """An experiment's options, shared by `Bandit` and the service."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -25,7 +27,7 @@ from gmcp_bandit.limits import (
     number_problem,
     text_problem,
 )
-from gmcp_bandit.parsing import Name, Number, Strict, parse
+from gmcp_bandit.parsing import Moment, Name, Number, Payload, Strict, iso_time, parse
 
 Aggregation: TypeAlias = Literal["once", "sum", "max", "last"]
 
@@ -38,6 +40,10 @@ def _arm_features(features: Any) -> Any:
     return plain(from_python(features))
 
 
+def _unless_unset(description: str) -> Any:
+    return Field(None, exclude_if=lambda value: value is None, description=description)
+
+
 class ArmOptions(Strict):
     value: float = Field(1.0, ge=0, le=MAX_MAGNITUDE)
     paused: bool = False
@@ -45,7 +51,37 @@ class ArmOptions(Strict):
         Any,
         AfterValidator(_arm_features),
         WithJsonSchema({"anyOf": [{"type": kind} for kind in ("object", "array", "null")]}),
-    ] = Field(None, exclude_if=lambda features: features is None, description="In the form of covariates.")
+    ] = _unless_unset("In the form of covariates.")
+    starts_at: Moment | None = _unless_unset("Until then it is as if paused.")
+    ends_at: Moment | None = _unless_unset("From then on it is as if paused.")
+    min_share: Annotated[float, Field(ge=0, le=1)] | None = _unless_unset("Of the bandit's decisions.")
+    max_share: Annotated[float, Field(ge=0, le=1)] | None = _unless_unset("Of the bandit's decisions.")
+    max_decisions: Annotated[int, Field(ge=0, le=10**15)] | None = _unless_unset(
+        "In all, since it was added."
+    )
+    payload: Payload = _unless_unset("Any JSON. It comes back with each decision, and is not learned from.")
+
+    @property
+    def period(self) -> tuple[float, float]:
+        """In seconds since the epoch."""
+        start = iso_time(self.starts_at).timestamp() if self.starts_at else -math.inf
+        return start, iso_time(self.ends_at).timestamp() if self.ends_at else math.inf
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        return self.min_share or 0.0, 1.0 if self.max_share is None else self.max_share
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.shares != (0, 1)
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if self.shares[0] > self.shares[1]:
+            raise ValueError("min_share: is above max_share; lower the one or raise the other")
+        if self.period[0] >= self.period[1]:
+            raise ValueError("ends_at: is not after starts_at; to stop the arm now, pause it")
+        return self
 
 
 class _Named(Strict):
@@ -114,6 +150,7 @@ class Spec(Strict):
     standardize: bool = True
     terms: Literal["auto", "linear"] = Field("auto", description="Whether it may build curves and rules.")
     min_exploration: float = Field(0.0, ge=0, le=1)
+    burn_in: int = Field(0, ge=0, le=10**15, description="So many first decisions are drawn evenly.")
     reward_window_seconds: float | None = Field(None, gt=0, le=1e9)
     default_reward: Number | None = None
     max_samples_per_arm: int = Field(500_000, ge=1, le=100_000_000)
@@ -187,6 +224,8 @@ class Spec(Strict):
             raise ValueError(
                 f"holdout.arm: {quoted(self.holdout.arm)} is not an arm; add it, or name another"
             )
+        if any(arm.is_bounded for arm in self.arms):
+            self._check_shares()
         if problem := text_problem("".join(self.covariate_types)):
             raise ValueError(f"covariate_types: a name {problem}")
         if self.reward_aggregation != "once" and self.default_reward is None:
@@ -199,6 +238,34 @@ class Spec(Strict):
                 raise ValueError("default_reward: needs reward_window_seconds, to say when it applies")
             check_reward(self.family, self.default_reward, "default_reward")
         return self
+
+    def _check_shares(self) -> None:
+        """Paused arms count where that makes it easier, so that pausing one is never refused."""
+        floor = 0.0 if self.open_arms else self.min_exploration / len(self.arms)
+        if not self.open_arms and (most := sum(arm.shares[1] for arm in self.arms)) < 1 - 1e-9:
+            raise ValueError(
+                f"arms: their max_share add up to {most:.4g}, but every decision needs an arm; "
+                "raise one, or add an arm without it"
+            )
+        for arm in self.arms:
+            if arm.shares[1] < floor - 1e-9:
+                raise ValueError(
+                    f"arms: {quoted(arm.name)} has a max_share of {arm.shares[1]:g}, but min_exploration "
+                    f"gives each arm {floor:.4g}; raise the one or lower the other"
+                )
+        # At one moment, an arm ends before the next starts.
+        steps = sorted(
+            (time, sign * max(arm.shares[0], floor))
+            for arm in self.arms
+            for time, sign in zip(arm.period, (1, -1), strict=True)
+            if not arm.paused
+        )
+        if (least := max(accumulate(step for _, step in steps), default=0)) > 1 + 1e-9:
+            cause = ", with what min_exploration gives the others," * bool(floor)
+            raise ValueError(
+                f"arms: the min_share of those that run at one time{cause} add up to {least:.4g}, "
+                "which is over 1; lower one"
+            )
 
 
 def needs_auto(field: str) -> str:

@@ -1,12 +1,29 @@
 """Outside input into typed values, with one message that names the field."""
 
+import math
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+import msgspec
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WithJsonSchema,
+)
 
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.limits import MAX_MAGNITUDE, MAX_NAME_LENGTH, text_problem
+from gmcp_bandit.limits import (
+    MAX_MAGNITUDE,
+    MAX_NAME_LENGTH,
+    MAX_PAYLOAD_BYTES,
+    MAX_PAYLOAD_NESTING,
+    text_problem,
+)
 
 
 def _storable(text: str) -> str:
@@ -15,6 +32,48 @@ def _storable(text: str) -> str:
     return text
 
 
+def iso_time(text: Any) -> datetime:
+    try:
+        return datetime.fromisoformat(text)
+    except (TypeError, ValueError):
+        raise ValueError("is no time in ISO 8601; write it like 2026-03-01T12:00:00Z") from None
+
+
+def _moment(given: Any) -> str:
+    text = given.isoformat() if isinstance(given, datetime) else given
+    if (time := iso_time(text)).tzinfo is None:
+        raise ValueError("has no zone; end it in Z for UTC, or in an offset such as +01:00")
+    # Not every reader of it knows all of ISO 8601's forms.
+    return time.isoformat().replace("+00:00", "Z") if text != time.isoformat() else text
+
+
+def _as_json(value: Any, depth: int = 0) -> Any:
+    if depth > MAX_PAYLOAD_NESTING:
+        raise ValueError(f"is nested over {MAX_PAYLOAD_NESTING} deep; flatten it")
+    if isinstance(value, list | tuple):
+        return [_as_json(item, depth + 1) for item in value]
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {_as_json(key): _as_json(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, str):
+        return _storable(value)
+    if (
+        value is None
+        or (isinstance(value, int) and -(2**63) <= value < 2**64)
+        or (isinstance(value, float) and math.isfinite(value))
+    ):
+        return float(value) if isinstance(value, float) else value
+    raise ValueError("holds what JSON cannot, or a number of over 19 digits; write that as text")
+
+
+def _payload(value: Any) -> Any:
+    if len(msgspec.json.encode(value := _as_json(value))) > MAX_PAYLOAD_BYTES:
+        raise ValueError(f"is over {MAX_PAYLOAD_BYTES >> 10} KiB as JSON; send a link to the rest")
+    return value
+
+
+# A time with its zone, kept as text.
+Moment = Annotated[str, BeforeValidator(_moment), WithJsonSchema({"type": "string", "format": "date-time"})]
+Payload = Annotated[Any, AfterValidator(_payload)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(_storable)]
 Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 

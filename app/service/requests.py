@@ -1,6 +1,5 @@
 """What callers send to decide and to give feedback."""
 
-from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,7 +14,7 @@ from pydantic import (
 
 from gmcp_bandit.limits import MAX_ARMS, MAX_SLOTS
 from gmcp_bandit.options import ArmOptions, Constants, Holdout, Spec, tuning_of
-from gmcp_bandit.parsing import Name, Number, Strict
+from gmcp_bandit.parsing import Name, Number, Strict, iso_time
 from gmcp_bandit.units import Unit
 
 DEFAULT_EXPERIMENT = "default"
@@ -37,13 +36,6 @@ _OFFERED = {
     "additionalProperties": False,
 }
 Offered = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "string"}, _OFFERED]})]
-
-
-def _iso_time(text: Any) -> datetime:
-    try:
-        return datetime.fromisoformat(text)
-    except (TypeError, ValueError):
-        raise ValueError("is no time in ISO 8601; write it like 2026-03-01T12:00:00Z") from None
 
 
 class PreviewRequest(Strict):
@@ -83,7 +75,7 @@ class FeedbackRequest(Strict):
     covariates: Covariates = None
     observation_id: Name | None = Field(None, description="Makes an observation safe to retry, and erasable.")
     features: Covariates = Field(None, description="Of an observation's arm. Default: its registered ones.")
-    time: Annotated[AwareDatetime, BeforeValidator(_iso_time)] | None = Field(
+    time: Annotated[AwareDatetime, BeforeValidator(iso_time)] | None = Field(
         None, description="When a unit earned it, or an observation was made."
     )
     unit: Unit | None = Field(

@@ -1,7 +1,7 @@
 """The rule that the bandit is compared with, and what a decision says of the two."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from gmcp_bandit.kernel import Floats, brief_kernel
 from gmcp_bandit.limits import MAX_SLOTS
 from gmcp_bandit.options import Holdout
-from gmcp_bandit.policy.candidates import unknown_arm
+from gmcp_bandit.policy.candidates import Roster, unknown_arm
 from gmcp_bandit.policy.scores import PREDICTOR, VALUE, WHOLE
 
 Against: TypeAlias = Literal["holdout", "uniform"]
@@ -45,15 +45,19 @@ class Contrast(NamedTuple):
 
 
 def holdout_of(
-    holdout: Holdout, paused: Container[str], candidates: list[str], given: str | Sequence[str] | None
+    holdout: Holdout, roster: Roster, candidates: list[str], given: str | Sequence[str] | None
 ) -> Baseline:
     """For one request, which may have `given` its own baseline arms."""
+    paused = roster.paused
     wanted = [] if given is None else [given] if isinstance(given, str) else list(given)
     for name in wanted:
         if name not in candidates and name not in paused:
             raise unknown_arm("baseline_arm", name, candidates, ", the request's candidates")
     names = [name for name in wanted if name not in paused] or [holdout.arm or ""]
     picks = [candidates.index(name) for name in names if name in candidates]
+    if holdout.arm in roster.lapsed and not picks:
+        # The old rule cannot be followed, and nobody has named another to compare with.
+        return Baseline(holdout.share, picks, "holdout", 0)
     # In shadow mode, only a uniform draw ever shows what the bandit would have.
     return Baseline(holdout.share, picks, "holdout", MAX_SLOTS if holdout.share < 1 else int(not picks))
 

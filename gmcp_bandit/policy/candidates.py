@@ -21,8 +21,10 @@ from gmcp_bandit.limits import (
     text_problem,
 )
 from gmcp_bandit.options import Spec, needs_auto
+from gmcp_bandit.policy.availability import ALWAYS, Lapse
 
 Offer: TypeAlias = Sequence[str | Mapping[str, Any]]
+_OFF = "paused, outside its dates or used up"
 _FIELDS = frozenset({"name", "features", "value"})
 
 
@@ -46,15 +48,17 @@ class Candidates(NamedTuple):
 class Roster:
     """An experiment's registered arms."""
 
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+    def __init__(self, spec: Spec, lapsed: Mapping[str, Lapse] = ALWAYS.lapsed) -> None:
+        self.spec, self.lapsed = spec, lapsed
         self.names = [arm.name for arm in spec.arms]
         self.positions = {name: k for k, name in enumerate(self.names)}
         self.features = [arm_features(arm.features, "features") for arm in spec.arms]
         self.values = np.array([arm.value for arm in spec.arms])
         self.described = np.array([bool(features) for features in self.features], bool)
-        self.paused = {arm.name for arm in spec.arms if arm.paused}
-        self.running = self.registered([k for k, arm in enumerate(spec.arms) if not arm.paused])
+        self.paused = {arm.name for arm in spec.arms if arm.paused} | set(lapsed)
+        self.running = self.registered([k for k, name in enumerate(self.names) if name not in self.paused])
+        self.payloads = {arm.name: arm.payload for arm in spec.arms if arm.payload is not None}
+        self.stocks = {arm.name: arm.max_decisions for arm in spec.arms if arm.max_decisions is not None}
 
     def candidates(self, eligible: Sequence[str] | None = None, offer: Offer | None = None) -> Candidates:
         """A paused arm is passed over, however it is named."""
@@ -71,15 +75,28 @@ class Roster:
         elif self.running.names:
             return self.running
         else:
-            raise InvalidInputError("no_eligible_arm", "arms: is required, as no registered arm is running")
+            cause = "no registered arm is running" if self.spec.open_arms else f"every arm is {_OFF}"
+            cure = "is required" if self.spec.open_arms else "none can be given"
+            raise InvalidInputError("no_eligible_arm", f"arms: {cure}, as {cause}")
         if not found.names:
             cause = (
-                "holds only paused arms; resume one or list another"
+                (
+                    f"each arm in it is {_OFF}; list another"
+                    if self.lapsed
+                    else "holds only paused arms; resume one or list another"
+                )
                 if listed
                 else "is empty; list an arm or leave it out"
             )
             raise InvalidInputError("no_eligible_arm", f"{field}: {cause}")
         return found
+
+    def used_up(self, eligible: Sequence[str] | None, offer: Offer | None) -> list[str]:
+        """Those that would be candidates but for their stock. Whoever has one of them keeps it."""
+        names = [name for name, lapse in self.lapsed.items() if lapse == "used_up"]
+        if names and offer is not None:
+            eligible = [arm if isinstance(arm, str) else arm["name"] for arm in offer]
+        return names if eligible is None else [name for name in names if name in eligible]
 
     def features_of(self, arm: str, given: Any = None) -> dict[str, float]:
         """For an arm that was shown without being offered: the features `given`, else its registered ones."""
