@@ -11,10 +11,14 @@ from gmcp_bandit.policy.scores import (
     BONUS,
     CROWDING,
     FORCED,
+    GAP,
     IDENTITY,
+    LEAST,
     LOGIT,
     MARGIN,
+    MOST,
     PREDICTOR,
+    PRICE,
     RANDOM,
     STARVED,
     VALUE,
@@ -23,6 +27,8 @@ from gmcp_bandit.policy.scores import (
 )
 
 _HALVINGS = 24
+# Under prices: the weight of a candidate that was only just passed over; and a chance too small to keep.
+_RUNNER_UP, _NEGLIGIBLE = 1e-3, 1e-6
 
 
 class Distribution(NamedTuple):
@@ -40,7 +46,50 @@ class Distribution(NamedTuple):
 
 def distribution(scores: Scores) -> Distribution:
     """An ε draw; else, of those within h/2 of the best under β-random, the best under β-whole."""
-    return Distribution(*_distribution(*scores))
+    forced, greedy, screened = _distribution(*scores[:4])
+    if scores.prices is not None and _tilt(forced, greedy, scores.table, scores.prices, scores.least_rate):
+        screened = False
+    return Distribution(forced, greedy, screened)
+
+
+@brief_kernel
+def _tilt(forced: Floats, greedy: Floats, table: Floats, prices: Floats, least_rate: float) -> bool:
+    """Apply the prices, in place. False if no bound has any effect.
+
+    The random draws keep as much of their chances as the bounds allow. The rest is divided in proportion to
+
+        max(greedyᵢ, ε·exp(gapᵢ))·exp(priceᵢ)
+
+    so that the users who are moved first are those to whom it matters least. An arm without a model has no
+    greedy chance. Its random draws above `least_rate` are divided in the same way instead.
+    """
+    count, needed, is_bound = len(forced), 0.0, False
+    for i in range(count):
+        needed += max(forced[i], prices[LEAST, i])
+        is_bound |= prices[PRICE, i] != 0 or forced[i] > prices[MOST, i]
+    if not is_bound:
+        return False
+    floor, room, spare = least_rate / count, 1.0, 0.0
+    for i in range(count):
+        if math.isnan(table[PREDICTOR, i]) and forced[i] > floor:
+            greedy[i], forced[i] = forced[i] - floor, floor
+        forced[i] = min(forced[i], prices[MOST, i])
+        room, spare = room - max(floor, prices[LEAST, i]), spare + max(forced[i] - floor, 0)
+    top, total, best = -np.inf, greedy.sum(), prices[GAP].max()
+    for i in range(count):
+        if needed > 1 and forced[i] > floor:
+            forced[i] = floor + (forced[i] - floor) * min(max(room, 0) / spare, 1)
+        own = math.log(greedy[i] / total) if greedy[i] > 0 else -np.inf
+        greedy[i] = max(own, math.log(_RUNNER_UP) + prices[GAP, i] - best) + prices[PRICE, i]
+        top = max(top, greedy[i])
+    for i in range(count):
+        greedy[i] = math.exp(greedy[i] - top) if greedy[i] - top > math.log(_NEGLIGIBLE) else 0.0
+    scale = max(1 - forced.sum(), 0) / greedy.sum()
+    for i in range(count):
+        greedy[i] *= scale
+        if math.isnan(table[PREDICTOR, i]):
+            forced[i], greedy[i] = forced[i] + greedy[i], 0.0
+    return True
 
 
 @brief_kernel
@@ -85,8 +134,8 @@ def _two_level_choice(table: Floats, passed: NDArray[np.bool_], link: int, sign:
     bounds, low, high = np.full(len(passed), -np.inf), -np.inf, -np.inf
     for i in range(len(passed)):
         if passed[i] and not math.isnan(table[PREDICTOR, i]):
-            bounds[i] = _upper_bound(table, i, 0.0, link, sign)
-            low, high = max(low, _upper_bound(table, i, 1.0, link, sign)), max(high, bounds[i])
+            bounds[i] = upper_bound(table, i, 0.0, link, sign)
+            low, high = max(low, upper_bound(table, i, 1.0, link, sign)), max(high, bounds[i])
     chances, rivals = np.zeros(len(passed)), 0
     for i in range(len(passed)):
         rivals += bounds[i] >= low
@@ -94,7 +143,7 @@ def _two_level_choice(table: Floats, passed: NDArray[np.bool_], link: int, sign:
         above, below = np.zeros(len(passed)), np.zeros(len(passed))
         for i in range(len(passed)):
             below[i] = (
-                _share(table, i, low, link, sign) if _upper_bound(table, i, 1.0, link, sign) < low else 1.0
+                _share(table, i, low, link, sign) if upper_bound(table, i, 1.0, link, sign) < low else 1.0
             )
             below[i] = below[i] if bounds[i] >= low else 0.0
         for _ in range(_HALVINGS):
@@ -122,7 +171,7 @@ def _two_level_choice(table: Floats, passed: NDArray[np.bool_], link: int, sign:
 
 
 @brief_kernel
-def _upper_bound(table: Floats, i: int, share: float, link: int, sign: float) -> float:
+def upper_bound(table: Floats, i: int, share: float, link: int, sign: float) -> float:
     """Uᵢ: a candidate's upper confidence bound, once it has had `share` of the pending decisions."""
     bonus = table[BONUS, i] / math.sqrt(1 + share * table[CROWDING, i])
     return float(sign * table[VALUE, i] * mean(link, table[PREDICTOR, i] + sign * bonus))
@@ -130,7 +179,7 @@ def _upper_bound(table: Floats, i: int, share: float, link: int, sign: float) ->
 
 @brief_kernel
 def _share(table: Floats, i: int, bound: float, link: int, sign: float) -> float:
-    """The inverse of `_upper_bound`, up to 1."""
+    """The inverse of `upper_bound`, up to 1."""
     eta = sign * bound / table[VALUE, i]
     if link != IDENTITY:
         eta = np.log(eta / (1 - eta) if link == LOGIT else eta)

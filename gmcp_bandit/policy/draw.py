@@ -20,6 +20,8 @@ class Draw(NamedTuple):
     # In the holdout, what the bandit would have chosen.
     shadow: int | None
     contrast: Contrast | None
+    # The bandit's, by candidate that was left. Only under prices.
+    chances: Floats | None = None
 
 
 def draw(
@@ -40,8 +42,11 @@ def draw(
         pick = next((left.index(i) for i in baseline.picks if i in left), -1) if baseline.picks else -1
         chosen, at_random = _draw(forced, greedy, uniform())
         mode: Mode = "random" if at_random else "screened" if screened else "whole"
+        chances = None if scores.prices is None else forced + greedy
         if slots == 1 and not (compared or baseline.share):
-            return [Draw(chosen, min(forced.item(chosen) + greedy.item(chosen), 1.0), mode, None, None)]
+            return [
+                Draw(chosen, min(forced.item(chosen) + greedy.item(chosen), 1.0), mode, None, None, chances)
+            ]
         shadow = None
         if held:
             mode, shadow, chosen = "holdout", left[chosen], pick if pick >= 0 else int(uniform() * len(left))
@@ -49,11 +54,21 @@ def draw(
             scores.table, forced, greedy, pick, chosen, baseline.share, by_bandit, by_baseline, level, *bounds
         )
         contrast = Contrast(baseline.against, compared, *figures) if len(draws) < compared else None
-        draws.append(Draw(left.pop(chosen), probability, mode, shadow, contrast))
+        draws.append(Draw(left.pop(chosen), probability, mode, shadow, contrast, chances))
         if len(draws) == slots or not left:
             return draws
         by_bandit, by_baseline = figures[:2]
         scores = scores.without(chosen)
+
+
+def summed_chances(draws: list[Draw]) -> Floats:
+    """By candidate, over all the slots."""
+    total, taken = draws[0].chances, [each.candidate for each in draws]
+    assert total is not None
+    for slot, each in enumerate(draws[1:], 1):
+        assert each.chances is not None
+        total[np.delete(np.arange(len(total)), taken[:slot])] += each.chances
+    return total
 
 
 @brief_kernel

@@ -13,13 +13,15 @@ from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.limits import MAX_SLOTS
 from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.options import Spec, needs_auto
+from gmcp_bandit.policy.availability import ALWAYS, Availability
 from gmcp_bandit.policy.baseline import Baseline, Contrast, holdout_of, of_unit
 from gmcp_bandit.policy.candidates import Candidates, Roster
 from gmcp_bandit.policy.distribution import distribution, forced_chances
-from gmcp_bandit.policy.draw import Mode, draw
+from gmcp_bandit.policy.draw import Mode, draw, summed_chances
 from gmcp_bandit.policy.effects import EffectsIndex
 from gmcp_bandit.policy.exploration import FITTED, FORCED, MARGIN, SHIFT, STARVED, explore
 from gmcp_bandit.policy.index import ModelIndex
+from gmcp_bandit.policy.pacing import Ticket
 from gmcp_bandit.policy.scores import Scores, score
 from gmcp_bandit.recipe import RECIPE, Recipe
 
@@ -34,6 +36,8 @@ class Request(NamedTuple):
     baseline_arm: str | Sequence[str] | None = None
     # The unit's, from `units.position_of`.
     position: float | None = None
+    # Where shares are bounded.
+    ticket: Ticket | None = None
 
 
 class Choice(NamedTuple):
@@ -66,16 +70,21 @@ class Policy:
         previous: "Policy | None" = None,
         shared: SharedModel | None = None,
         recipe: Recipe = RECIPE,
+        availability: Availability = ALWAYS,
     ) -> None:
         """`joined` is the clock at which an arm was added; `previous` spares reading models again."""
         self.spec, self.shared = spec, shared if spec.is_auto else None
-        self.roster: Roster = previous.roster if previous and previous.spec is spec else Roster(spec)
+        self.availability, lapsed = availability, availability.lapsed
+        is_same = previous and previous.spec is spec and previous.roster.lapsed == lapsed
+        self.roster: Roster = previous.roster if previous and is_same else Roster(spec, lapsed)
         names = self.roster.names
         self.models = [models.get(name, NO_MODEL) for name in names]
         self.index: ModelIndex = ModelIndex(self.models, previous.index if previous else None)
         since = np.array([joined.get(name, 0) for name in names] if joined else [0] * len(names), np.int64)
         self._exploration = explore(self.roster, self.index.summary, self.shared, clock, since, recipe)
         self.t0, self._table = self._exploration.t0, self._exploration.table
+        if availability.is_burning_in:
+            self._table[FORCED] = 1
         self._effects: EffectsIndex | None = None
         self._bounds = (-math.inf, math.inf)
         if self.shared:
@@ -116,7 +125,13 @@ class Policy:
         features, candidates = request[:2]
         own = self.index.predictors(features, candidates.positions)
         shared = self._effects.parts(features, candidates) if self._effects else _NO_EFFECTS
-        return score(self.spec, own, shared, candidates.values, self._exploration, self._columns(candidates))
+        scores = score(
+            self.spec, own, shared, candidates.values, self._exploration, self._columns(candidates)
+        )
+        if request.ticket is None or self.availability.is_burning_in:
+            return scores
+        prices = request.ticket.prices(scores, candidates.positions, int(request.slots))
+        return scores._replace(prices=prices, least_rate=self.spec.min_exploration)
 
     def choose(self, request: Request, uniform: Callable[[], float]) -> list[Choice]:
         """One for each slot, while candidates last. `uniform` gives numbers in [0, 1)."""
@@ -126,6 +141,8 @@ class Policy:
         baseline, position = self._baseline(request), request.position
         held = baseline.share > 0 and (uniform() if position is None else position) < baseline.share
         draws = draw(self.score(request), request.slots, baseline, held, self._bounds, uniform)
+        if request.ticket and draws[0].chances is not None and not held:
+            request.ticket.book(summed_chances(draws), [each.candidate for each in draws])
         first = None if position is None else draws[0].contrast
         return [
             Choice(
@@ -137,7 +154,7 @@ class Policy:
                 None if shadow is None else names[shadow],
                 of_unit(contrast, first, baseline.share, held) if first and contrast else contrast,
             )
-            for i, chance, mode, shadow, contrast in draws
+            for i, chance, mode, shadow, contrast, _ in draws
         ]
 
     def chances(self, request: Request, scores: Scores) -> Floats:
@@ -158,7 +175,7 @@ class Policy:
     def _baseline(self, request: Request) -> Baseline:
         if not (holdout := self.spec.holdout) or not holdout.share:
             return self._uniform
-        return holdout_of(holdout, self.roster.paused, request.candidates.names, request.baseline_arm)
+        return holdout_of(holdout, self.roster, request.candidates.names, request.baseline_arm)
 
     def _check_slots(self, slots: int) -> None:
         if not isinstance(slots, int | np.integer) or not 1 <= slots <= MAX_SLOTS:

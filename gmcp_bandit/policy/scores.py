@@ -26,6 +26,9 @@ _LINKS = {"linear": IDENTITY, "logistic": LOGIT, "poisson": LOG}
     MARGIN,
     CROWDING,
 ) = range(9)
+# The rows of `Scores.prices`. In temperatures: how far a candidate's upper confidence bound lies below the
+# best one's, and its price. Then the bounds on its share.
+GAP, PRICE, LEAST, MOST = range(4)
 
 
 class Scores(NamedTuple):
@@ -35,6 +38,9 @@ class Scores(NamedTuple):
     sign: float
     # The share of the decisions that go to starved arms.
     probes: float = 0.0
+    # Where shares are bounded; and then `min_exploration`.
+    prices: Floats | None = None
+    least_rate: float = 0.0
 
     @property
     def random(self) -> Floats:
@@ -50,7 +56,8 @@ class Scores(NamedTuple):
         return _optimism(self.table, self.link, self.sign)
 
     def without(self, i: int) -> "Scores":
-        return self._replace(table=np.delete(self.table, i, axis=1))
+        prices = None if self.prices is None else np.delete(self.prices, i, axis=1)
+        return self._replace(table=np.delete(self.table, i, axis=1), prices=prices)
 
 
 def score(
