@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from os import PathLike
@@ -25,8 +26,10 @@ from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import number_problem
 from gmcp_bandit.options import Spec, check_reward
 from gmcp_bandit.parsing import parse
+from gmcp_bandit.policy.availability import Availability, Usage
 from gmcp_bandit.policy.candidates import Offer
-from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.policy.pacing import Pacer
+from gmcp_bandit.policy.policy import Choice, Policy, Request
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Earned, Outcome, RewardEvent, joined
 from gmcp_bandit.training.ledger import Ledger, Visit
@@ -38,7 +41,7 @@ _Outcome = Outcome
 
 # The attributes that a `Saved` brings back.
 _SAVED = ("_spec", "_schedule", "_length", "_time", "_totals", "_vocabulary", "_policy")
-_SAVED_OF_UNITS = ("_unit_key", "_ledger", "_standing")
+_SAVED_OF_TRAFFIC = ("_unit_key", "_ledger", "_standing", "_given", "_drawn", "_pacer")
 
 
 class Bandit:
@@ -46,8 +49,9 @@ class Bandit:
 
     An arm is refitted, before the next decision, once its samples have grown by the share
     `refit_growth`. That is 0.04 under `auto`; with the paper's constants it is 0, which refits
-    every arm after every sample, as the paper does. Only `sticky_seconds` goes by the clock.
-    Windows and retention have no effect, and several rewards for one decision combine whenever they come.
+    every arm after every sample, as the paper does. Only `sticky_seconds` and arms' dates go
+    by the clock. Windows and retention have no effect, and several rewards for one decision combine
+    whenever they come.
     """
 
     _recipe = RECIPE
@@ -70,7 +74,10 @@ class Bandit:
         self._time = 0
         self._totals = Sums()
         self._vocabulary = Vocabulary(self._spec.covariate_types)
-        self._policy = Policy(self._spec, {}, 0, recipe=self._recipe)
+        self._given, self._drawn = Counter[str](), 0
+        available = Availability.of(self._spec, wall_clock(), Usage())
+        self._policy = Policy(self._spec, {}, 0, recipe=self._recipe, availability=available)
+        self._pacer = Pacer(self._spec, self._policy.roster.running.names, {})
         self._unit_key: str | None = None
         self._ledger, self._standing = Ledger({}, 0, self._recipe.quota), StandingDecisions()
 
@@ -101,26 +108,35 @@ class Bandit:
     ) -> list[Decision]:
         """A decision for each slot, best place first, with no arm twice."""
         policy, features = self._current(), self._checked(covariates := from_python(covariates))
-        candidates = policy.roster.candidates(eligible_arms, arms)
         sticky.check_unit(self._spec, unit)
-        digest, now = self._digest(unit), wall_clock()
+        digest, now, roster, ticket = self._digest(unit), wall_clock(), policy.roster, self._pacer.ticket()
+        try:
+            candidates = roster.candidates(eligible_arms, arms)
+        except InvalidInputError as error:
+            kept = roster.used_up(eligible_arms, arms) if error.code == "no_eligible_arm" else []
+            if again := self._standing.again(self._spec, digest, now, sticky.Asked(slots, kept)):
+                return again
+            raise
         position = None if digest is None else units.position_of(digest)
-        choices = policy.choose(
-            Request(features, candidates, slots, baseline_arm, position), self._rng.random
-        )
-        if digest and (again := self._standing.again(self._spec, digest, now, candidates, choices)):
-            return again
+        request = Request(features, candidates, slots, baseline_arm, position, ticket)
+        choices = policy.choose(request, self._rng.random)
+        if self._spec.sticky_seconds:
+            asked = sticky.Asked(slots, candidates.names + roster.used_up(eligible_arms, arms), choices)
+            if again := self._standing.again(self._spec, digest, now, asked):
+                if ticket:
+                    ticket.refund()
+                return again
         decisions, warnings = [], self._review(covariates)
         for slot, choice in enumerate(choices):
             shown = candidates.features(choice.candidate)
             sample = Sample(
                 features, 0.0, choice.mode == "random", 0, self._time, 0.0, choice.arm, shown, slot
             )
-            decisions.append(Decision(*choice[:3], sample, candidates, choice, warnings, _unit=digest))
-            if choice.shadow_arm is not None:
-                self._totals.add({lift.SHADOWED: ONE, lift.AGREED: ONE * (choice.shadow_arm == choice.arm)})
-            if choice.contrast:
-                self._totals.add({name: fixed(n) for name, n in lift.made(choice.contrast, digest).items()})
+            payload = roster.payloads.get(choice.arm)
+            decisions.append(
+                Decision(*choice[:3], sample, candidates, choice, warnings, _unit=digest, payload=payload)
+            )
+            self._count_made(choice, digest)
         if digest and self._spec.sticky_seconds:
             self._standing.put(digest, now, decisions, self._spec.sticky_seconds)
         self._length, self._time = check_length(features, self._length), self._time + 1
@@ -193,7 +209,14 @@ class Bandit:
     ) -> dict[str, float]:
         """Each candidate's chance of being chosen now."""
         policy, features = self._current(), self._checked(covariates)
-        request = Request(features, policy.roster.candidates(eligible_arms, arms), 1, baseline_arm)
+        request = Request(
+            features,
+            policy.roster.candidates(eligible_arms, arms),
+            1,
+            baseline_arm,
+            None,
+            self._pacer.ticket(),
+        )
         chances = policy.chances(request, policy.score(request))
         return dict(zip(request.candidates.names, chances.tolist(), strict=True))
 
@@ -234,7 +257,7 @@ class Bandit:
 
     def __getstate__(self) -> dict[str, Any]:
         # Its parts hold locks, and hashes that are valid in this process alone.
-        others = {name: value for name, value in vars(self).items() if name not in _SAVED + _SAVED_OF_UNITS}
+        others = {name: value for name, value in vars(self).items() if name not in _SAVED + _SAVED_OF_TRAFFIC}
         return {"saved": saving.encoded(self._saved()), "others": others}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -252,6 +275,9 @@ class Bandit:
             vocabulary=self._vocabulary.known(),
             schedule=self._schedule.saved(),
             sums=self._totals.as_bytes(),
+            given=dict(self._given),
+            prices=self._pacer.saved(),
+            drawn=self._drawn,
             units=saving.SavedUnits(
                 self._unit_key, self._ledger.repeats, self._ledger.accounts, self._standing.saved()
             ),
@@ -264,8 +290,10 @@ class Bandit:
         self._schedule.restore(saved.schedule)
         self._unit_key = saved.units.key
         self._ledger = Ledger(saved.units.accounts, saved.units.repeats, self._recipe.quota)
-        self._standing.restore(saved.units.standing, self._policy.roster.running)
+        self._given, self._drawn = Counter(saved.given), saved.drawn
         self._renew_policy()
+        self._standing.restore(saved.units.standing, self._policy.roster)
+        self._pacer = Pacer(self._spec, self._policy.roster.running.names, saved.prices)
 
     def _sample_of(self, decision: Decision, arm: str) -> Sample:
         sample, offered = (
@@ -276,6 +304,18 @@ class Bandit:
             return sample
         shown = offered.features(offered.names.index(arm)) if arm in offered.names else self._features_of(arm)
         return sample._replace(random=False, arm=arm, arm_features=shown)
+
+    def _count_made(self, choice: Choice, unit: str | None) -> None:
+        if choice.shadow_arm is not None:
+            self._totals.add({lift.SHADOWED: ONE, lift.AGREED: ONE * (choice.shadow_arm == choice.arm)})
+        if choice.contrast:
+            self._totals.add({name: fixed(n) for name, n in lift.made(choice.contrast, unit).items()})
+        self._drawn += choice.mode != "holdout"
+        if (stock := self._policy.roster.stocks.get(choice.arm)) is not None:
+            self._given[choice.arm] += 1
+        has_burnt_in = self._policy.availability.is_burning_in and self._drawn >= self._spec.burn_in
+        if has_burnt_in or self._given[choice.arm] == stock:
+            self._renew_policy()
 
     def _count(self, decision: Decision, reward: float, sign: int) -> None:
         choice, unit, outcome = decision._choice, decision._unit, decision._outcome
@@ -317,12 +357,13 @@ class Bandit:
         return self._schedule.add(sample)
 
     def _current(self) -> Policy:
-        if self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up():
+        was_refitted = self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up()
+        if was_refitted or wall_clock() >= self._policy.availability.until:
             self._renew_policy()
         return self._policy
 
     def _renew_policy(self) -> None:
-        schedule = self._schedule
+        schedule, roster = self._schedule, self._policy.roster
         self._policy = Policy(
             self._spec,
             schedule.models,
@@ -331,7 +372,10 @@ class Bandit:
             self._policy,
             schedule.shared,
             self._recipe,
+            Availability.of(self._spec, wall_clock(), Usage(self._given, self._drawn)),
         )
+        if self._policy.roster is not roster:
+            self._pacer = Pacer(self._spec, self._policy.roster.running.names, self._pacer.saved())
 
 
 def _seconds(time: datetime | float) -> float:

@@ -3,19 +3,19 @@
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.vocabulary import CovariateWarning
 from gmcp_bandit.options import Spec
-from gmcp_bandit.policy.candidates import Candidates
+from gmcp_bandit.policy.candidates import Candidates, Roster
 from gmcp_bandit.policy.draw import Mode
 from gmcp_bandit.policy.policy import Choice
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.saving import SavedRequest
-from gmcp_bandit.sticky import Standing, stands
+from gmcp_bandit.sticky import Asked, Standing, stands
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class Decision:
     _unit: str | None = field(default=None, repr=False)
     # It is the unit's standing decision, given again.
     repeat: bool = field(default=False, repr=False)
+    payload: Any = field(default=None, repr=False)
 
     @property
     def shadow_arm(self) -> str | None:
@@ -52,17 +53,16 @@ class StandingDecisions:
     def __init__(self) -> None:
         self._requests = OrderedDict[str, _Request]()
 
-    def again(
-        self, spec: Spec, unit: str, now: float, offered: Candidates, new: Sequence[Choice]
-    ) -> list[Decision]:
+    def again(self, spec: Spec, unit: str | None, now: float, asked: Asked) -> list[Decision]:
         """Empty if none stands."""
-        if (request := self._requests.get(unit)) is None:
+        if (request := self._requests.get(unit or "")) is None:
             return []
         at, slots = request
-        standing = Standing(at, [slot.arm for slot in slots], slots[0].mode == "holdout")
-        if not stands(spec, standing, now, offered.names, new):
+        if not stands(
+            spec, Standing(at, [slot.arm for slot in slots], slots[0].mode == "holdout"), now, asked
+        ):
             return []
-        return [replace(slot, repeat=True, _candidates=offered) for slot in slots[: len(new)]]
+        return [replace(slot, repeat=True) for slot in slots[: asked.slots]]
 
     def put(self, unit: str, now: float, slots: list[Decision], seconds: float) -> None:
         self._requests.pop(unit, None)
@@ -73,7 +73,7 @@ class StandingDecisions:
     def saved(self) -> dict[str, SavedRequest]:
         return {unit: _saved(*request) for unit, request in self._requests.items()}
 
-    def restore(self, saved: Mapping[str, SavedRequest], candidates: Candidates) -> None:
+    def restore(self, saved: Mapping[str, SavedRequest], roster: Roster) -> None:
         for unit, own in saved.items():
             features, slots = own.features if isinstance(own.features, dict) else np.array(own.features), []
             for slot, (choice, shown, outcome) in enumerate(
@@ -82,7 +82,19 @@ class StandingDecisions:
                 sample = Sample(
                     features, 0.0, choice.mode == "random", 0, own.time, 0.0, choice.arm, shown, slot
                 )
-                slots.append(Decision(*choice[:3], sample, candidates, choice, (), outcome, unit))
+                slots.append(
+                    Decision(
+                        *choice[:3],
+                        sample,
+                        roster.running,
+                        choice,
+                        (),
+                        outcome,
+                        unit,
+                        False,
+                        roster.payloads.get(choice.arm),
+                    )
+                )
             self._requests[unit] = _Request(own.decided_at, slots)
 
 

@@ -58,6 +58,10 @@ class Saved(msgspec.Struct):
     sums: dict[str, bytes] = {}
     totals: dict[str, float] = {}
     units: SavedUnits = msgspec.field(default_factory=SavedUnits)
+    # By arm, its decisions, and the state of its price; and how many decisions were not the holdout's.
+    given: dict[str, int] = {}
+    prices: dict[str, list[float]] = {}
+    drawn: int = 0
 
 
 def encoded(saved: Saved) -> bytes:

@@ -24,17 +24,25 @@ def check_unit(spec: Spec, unit: object) -> None:
         )
 
 
-def stands(
-    spec: Spec, standing: Standing, now: float, offered: Collection[str], new: Sequence[Choice]
-) -> bool:
-    """`new` is what the request would get otherwise. If true, it gets as many of the standing slots."""
-    arms = standing.arms[: len(new)]
+class Asked(NamedTuple):
+    """The unit's next request."""
+
+    slots: int
+    # Its candidates, and the arms that would be but are used up.
+    offered: Collection[str]
+    # What it would get if nothing stood.
+    new: Sequence[Choice] = ()
+
+
+def stands(spec: Spec, standing: Standing, now: float, asked: Asked) -> bool:
+    """If so, the request gets as many of the standing slots as it asked for."""
+    arms = standing.arms[: asked.slots]
     if spec.sticky_seconds is None or now >= standing.decided_at + spec.sticky_seconds:
         return False
-    if len(arms) < len(new) or not all(arm in offered for arm in arms):
+    if len(arms) < len(asked.new) or not all(arm in asked.offered for arm in arms):
         return False
     if spec.holdout and spec.holdout.share == 1:
         # Where the old rule leaves nothing to chance, it must be obeyed as it is now.
-        ruled = (arm == choice.arm for arm, choice in zip(arms, new, strict=True) if choice.probability == 1)
+        ruled = (arm == new.arm for arm, new in zip(arms, asked.new, strict=False) if new.probability == 1)
         return standing.is_held_out and all(ruled)
     return True

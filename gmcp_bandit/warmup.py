@@ -29,6 +29,7 @@ def _decide() -> None:
             bandit.feedback(decision, rng.random() < 0.5)
     bandit.decide([1.0], arms=arms)
     bandit.model()
+    Bandit(["a", {"name": "b", "max_share": 0.2}]).rank({}, 2)
     policy = Policy(parse(Spec, {"arms": ["a"]}), {}, 0)
     explain(policy, Request({}, policy.roster.running))
 

@@ -36,6 +36,7 @@ class Decision:
     warnings: tuple[Json, ...] = ()
     # It is the unit's standing decision, given again.
     repeat: bool = False
+    payload: Any = None
     # Kept for a fallback only, like the covariates.
     unit: str | int | None = field(default=None, repr=False)
 
@@ -87,6 +88,7 @@ def decide(
                 **{name: (answer | slot)[name] for name in names},
                 shadow_arm=slot.get("shadow_arm"),
                 repeat=answer.get("repeat", False),
+                payload=slot.get("payload"),
             )
 
         return replace(
@@ -262,27 +264,35 @@ def _status(answer: Json) -> str:
 
 def put_experiment(name: str, arms: Sequence[str | Mapping[str, Any]], **options: Any) -> Call[Json]:
     """Create or update an experiment. `options` are the API's: family, tuning and the rest."""
-    return Call("PUT", f"/experiments/{_segment(name)}", dict, {"arms": arms, **options})
+    return Call("PUT", f"/experiments/{_segment(name)}", dict, _dated({"arms": arms, **options}))
 
 
 def patch_experiment(name: str, **options: Any) -> Call[Json]:
     """Change the given options, such as `holdout`, and keep the rest."""
-    return Call("PATCH", f"/experiments/{_segment(name)}", dict, options, with_nulls=True)
+    return Call("PATCH", f"/experiments/{_segment(name)}", dict, _dated(options), with_nulls=True)
 
 
 def put_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
-    """Add or replace one arm. `options` are value, features and paused."""
-    return Call("PUT", _arm_path(experiment, arm), dict, options)
+    """Add or replace one arm. `options` are the API's: value, features, paused and the rest."""
+    return Call("PUT", _arm_path(experiment, arm), dict, _dated(options))
 
 
 def patch_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
     """Change the given options of one arm, and keep the rest."""
-    return Call("PATCH", _arm_path(experiment, arm), dict, options, with_nulls=True)
+    return Call("PATCH", _arm_path(experiment, arm), dict, _dated(options), with_nulls=True)
 
 
 def delete_arm(arm: str, *, experiment: str = "default") -> Call[None]:
     """Leave an arm out. Its samples stay."""
     return Call("DELETE", _arm_path(experiment, arm), lambda _: None)
+
+
+def _dated(options: Mapping[str, Any]) -> Json:
+    """An arm's, or an experiment's, with datetimes as text. One without a zone is local time."""
+    sent = {name: v.astimezone().isoformat() if isinstance(v, datetime) else v for name, v in options.items()}
+    if isinstance(arms := sent.get("arms"), list | tuple):
+        sent["arms"] = [_dated(arm) if isinstance(arm, Mapping) else arm for arm in arms]
+    return sent
 
 
 def _arm_path(experiment: str, arm: str) -> str:
