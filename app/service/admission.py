@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Connection
@@ -21,7 +22,8 @@ _Request = TypeVar("_Request")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_ATTEMPTS = 6
+# In a row without any request getting through.
+_ATTEMPTS = 12
 _SLICE_SECONDS = 0.15
 # After the reload it may pass, and turn out to be heavy.
 _ROWS_PER_REFUSAL = 100
@@ -102,7 +104,8 @@ async def prepare_and_commit(
     """
     results: list[Any] = []
     todo = dict(enumerate(requests))
-    for attempt in range(_ATTEMPTS):
+    vain = 0
+    for attempt in count():
         arguments = (list(todo.values()), steps.prepare, attempt == 0)
         prepared, rows = await aside(_prepare, *arguments) if heavy else _prepare(*arguments)
         results, items, again = results or list(prepared), {}, []
@@ -110,14 +113,17 @@ async def prepare_and_commit(
             results[i] = item
             if not isinstance(item, GmcpError):
                 items[i] = item
-            elif attempt == 0 and item is not request and item.code != "invalid_reward":
+            elif isinstance(item, StaleError) or (
+                attempt == 0 and item is not request and item.code != "invalid_reward"
+            ):
                 again.append(i)
         if items:
             for i, result in zip(items, await steps.group.submit(list(items.values()), rows), strict=True):
                 results[i] = result
                 if isinstance(result, StaleError):
                     again.append(i)
-        if not again:
+        vain = vain + 1 if len(again) == len(todo) else 0
+        if not again or vain == _ATTEMPTS:
             break
         todo = {i: todo[i] for i in sorted(again)}
         try:

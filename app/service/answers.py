@@ -46,7 +46,8 @@ def logged_for(connection: Connection, requests: Sequence[DecideRequest]) -> dic
     return {id: entry.decision for id, entry in log.entries(connection, ids, hidden_too=True).items()}
 
 
-def answer_to(request: DecideRequest, slots: Sequence[Filled]) -> Decision:
+def answer_to(request: DecideRequest, served: Served, slots: Sequence[Filled]) -> Decision:
+    payloads = served.policy.roster.payloads
     row, details, arm = slots[0]
     assert row.mode != "observed" and row.probability is not None and row.model_version is not None
     answer: Decision = {
@@ -59,17 +60,21 @@ def answer_to(request: DecideRequest, slots: Sequence[Filled]) -> Decision:
     }
     if details.shadow_arm is not None:
         answer["shadow_arm"] = details.shadow_arm
+    if arm in payloads:
+        answer["payload"] = payloads[arm]
     if request.slots:
-        answer["slots"] = list(map(_slot_answer, slots))
+        answer["slots"] = [_slot_answer(slot, payloads) for slot in slots]
     return answer
 
 
-def _slot_answer(slot: Filled) -> Slot:
+def _slot_answer(slot: Filled, payloads: Mapping[str, object]) -> Slot:
     row, details, arm = slot
     assert row.mode != "observed" and row.probability is not None
     answer: Slot = {"decision_id": row.id, "arm": arm, "probability": row.probability, "mode": row.mode}
     if details.shadow_arm is not None:
         answer["shadow_arm"] = details.shadow_arm
+    if arm in payloads:
+        answer["payload"] = payloads[arm]
     return answer
 
 
@@ -93,7 +98,7 @@ def retried(
         and details.request == digest_of(request)
         and len(rows) == (details.slots or 1)
     ):
-        return answer_to(request, [Filled.of(row, served) for row in rows])
+        return answer_to(request, served, [Filled.of(row, served) for row in rows])
     return ConflictError(
         "decision_conflict",
         f"decision_id: {quoted(request.decision_id)} was used for another request; send a new id",

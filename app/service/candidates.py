@@ -1,6 +1,6 @@
 """A request's candidates, in the form in which the log keeps them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from app.store.codec import pack
@@ -30,9 +30,10 @@ def listed(candidates: Iterable[tuple[str, Any, float]]) -> Listed:
 class Registered:
     """An experiment's arms. `running` also serves for `eligible_arms`, which are logged beside it."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, lapsed: Container[str]) -> None:
         self.features = {arm.name: arm.features for arm in spec.arms if arm.features}
-        self.running = listed((arm.name, arm.features, arm.value) for arm in spec.arms if not arm.paused)
+        running = (arm for arm in spec.arms if not arm.paused and arm.name not in lapsed)
+        self.running = listed((arm.name, arm.features, arm.value) for arm in running)
 
     def others(self, listed: Listed) -> dict[str, bytes]:
         """The bodies that the running arms do not have too."""

@@ -10,12 +10,14 @@ from sqlalchemy import Connection
 
 from app.service.candidates import Registered
 from app.service.context import Context, find
-from app.store import experiments, models
+from app.store import experiments, models, usage
 from app.store.codec import pack, unpack_as
 from app.store.experiments import Experiment
 from app.store.rows import Shown
 from gmcp_bandit.errors import NotFoundError, UnavailableError
 from gmcp_bandit.model import ArmModel, SharedModel
+from gmcp_bandit.policy.availability import Availability, Usage
+from gmcp_bandit.policy.pacing import Pacer
 from gmcp_bandit.policy.policy import NO_MODEL, Policy
 
 _log = logging.getLogger(__name__)
@@ -27,22 +29,32 @@ _LOAD_GAP_SECONDS, _LOAD_SHARE = 0.08, 0.1
 
 @dataclass(frozen=True)
 class Arms:
-    """Every arm that was ever registered, as of one revision."""
+    """Every arm that was ever registered, as of one revision, and until the next of their dates."""
 
     ids: dict[str, int]
     names: dict[int, str]
     joined: dict[str, int]
     registered: Registered
+    availability: Availability
+    pacer: Pacer
 
     @classmethod
-    def of(cls, connection: Connection, experiment: Experiment) -> "Arms":
+    def of(cls, connection: Connection, experiment: Experiment, now: float, old: "Arms | None") -> "Arms":
         arms = [arm for arm in experiments.arms_of(connection, experiment.id) if not arm.is_shared]
-        return cls(
-            {arm.name: arm.id for arm in arms},
-            {arm.id: arm.name for arm in arms},
-            {arm.name: arm.joined_at for arm in arms},
-            Registered(experiment.spec),
-        )
+        spec, ids = experiment.spec, {arm.name: arm.id for arm in arms}
+        available = Availability.of(spec, now, usage_of(connection, experiment, ids))
+        registered = Registered(spec, available.lapsed)
+        pacer = Pacer(spec, list(registered.running.features), old.pacer.saved() if old else {})
+        names, joined = {arm.id: arm.name for arm in arms}, {arm.name: arm.joined_at for arm in arms}
+        return cls(ids, names, joined, registered, available, pacer)
+
+
+def usage_of(connection: Connection, experiment: Experiment, arm_ids: Mapping[str, int]) -> Usage:
+    """As much of it as the options make use of."""
+    stocked = {arm.name: arm_ids[arm.name] for arm in experiment.spec.arms if arm.max_decisions is not None}
+    given = usage.given(connection, experiment.id, list(stocked.values()))
+    drawn = usage.drawn(connection, experiment.id) if experiment.spec.burn_in else 0
+    return Usage({name: given[id] for name, id in stocked.items()}, drawn)
 
 
 @dataclass(frozen=True)
@@ -134,16 +146,21 @@ class Catalog:
         old = self._served.get(experiment.name)
         if old and old.experiment.uid != experiment.uid:
             old = None
-        if old and _decides_alike(old, experiment):
+        if old and self._is_in_date(old) and _decides_alike(old, experiment):
             served = replace(old, experiment=experiment)
         else:
             served = self._rebuilt(connection, experiment, old)
         self._served[experiment.name] = served
         return served
 
+    def _is_in_date(self, served: Served) -> bool:
+        return self._context.now() < served.arms.availability.until
+
     def _rebuilt(self, connection: Connection, experiment: Experiment, old: Served | None) -> Served:
-        same_arms = old and old.experiment.revision == experiment.revision
-        arms = old.arms if old and same_arms else Arms.of(connection, experiment)
+        if old and old.experiment.revision == experiment.revision and self._is_in_date(old):
+            arms = old.arms
+        else:
+            arms = Arms.of(connection, experiment, self._context.now(), old.arms if old else None)
         at = experiment.version_in_use
         fitted = old.fitted if old and old.fitted.version <= at else Models()
         stamps = models.stamps(connection, experiment.id, at, fitted.version)
@@ -165,7 +182,15 @@ class Catalog:
             joined = joined | {
                 arms.names[id]: joined[arms.names[id]] + clock - experiment.learned for id in newer
             }
-        policy = Policy(experiment.spec, in_use, clock, joined, old.policy if old else None, fitted.shared)
+        policy = Policy(
+            experiment.spec,
+            in_use,
+            clock,
+            joined,
+            old.policy if old else None,
+            fitted.shared,
+            availability=arms.availability,
+        )
         return Served(experiment, arms, fitted, policy, bool(newer))
 
 

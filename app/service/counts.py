@@ -1,10 +1,12 @@
 """The running totals that decisions and rewards add to, in the transaction that writes them."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
-from app.store import open_arms, snapshots, sums, tallies, warnings
+from app.service.catalog import Served
+from app.store import open_arms, snapshots, sums, tallies, usage, warnings
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, Details, Entry, details_of
 from gmcp_bandit.evaluation import arm_means, lift
@@ -28,6 +30,11 @@ OUTCOMES = (
 WARNED = "warned:"
 
 
+def paced_names(arm_id: int) -> tuple[str, str]:
+    """Under a bounded arm's present bounds: the bandit's decisions while it ran, and those that gave it."""
+    return f"paced:{arm_id}", f"paced_to:{arm_id}"
+
+
 class Counts:
     def __init__(self) -> None:
         self._tallies, self._open = tallies.changes(), open_arms.Changes()
@@ -43,7 +50,20 @@ class Counts:
         self.add(experiment_id, WARNED + code)
         self._warnings[warnings.Key(experiment_id, code, covariate)].append(decision_id)
 
+    def paced(self, served: Served, arms: Sequence[str]) -> None:
+        for name in served.arms.pacer.names:
+            of_all, own = paced_names(served.arms.ids[name])
+            self.add(served.experiment.id, of_all, len(arms))
+            self.add(served.experiment.id, own, name in arms)
+
+    def reserved(self, row: DecisionRow, count: int = 1) -> None:
+        """If a policy of ours decided it, it takes from the stock without being counted as shown."""
+        if row.model_version is not None and row.mode != "observed":
+            self._tallies[row.experiment_id, row.arm_id, usage.RESERVED[row.mode == "holdout"]] += count
+
     def made(self, row: DecisionRow, details: Details) -> None:
+        if row.deferred:
+            self.reserved(row)
         for name, amount in lift.made(details.contrast, row.unit).items() if details.contrast else ():
             self.add(row.experiment_id, name, amount)
 

@@ -8,38 +8,29 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.service import drafting
 from app.service.admission import StaleError, Steps, admit, claim_length, prepare_and_commit, served_now
-from app.service.answers import Filled, answer_to, digest_of, ids_of, logged_for, retried
+from app.service.answers import Filled, answer_to, logged_for, retried
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.counts import Counts
-from app.service.groups import BYTES_PER_ROW, GroupCommit
-from app.service.ids import new_id
+from app.service.drafting import Draft
+from app.service.groups import GroupCommit
 from app.service.reports import Decision, Preview, Receipt
 from app.service.requests import DecideRequest, PreviewRequest
 from app.service.reviewing import Reviewer
 from app.service.standing import Return, Standings
+from app.service.stocks import Stocks, is_counted
 from app.store import contents, experiments, log
-from app.store.codec import pack
 from app.store.database import RacedError, before_beginning
-from app.store.rows import DecisionRow, Details, WindowRow
-from gmcp_bandit import sticky, units
+from app.store.rows import WindowRow
+from gmcp_bandit import sticky
 from gmcp_bandit.errors import GmcpError, UnavailableError
-from gmcp_bandit.explaining.choices import Explanation, explain
+from gmcp_bandit.explaining.choices import explain
 from gmcp_bandit.policy.policy import Request
 
 # An arm may have been paused since the first answer, which a retry must still get.
 _REFUSALS_THAT_PASS = ("unknown_arm", "no_eligible_arm", "too_many_features", "invalid_request")
-
-
-class _Draft(NamedTuple):
-    request: DecideRequest
-    served: Served
-    new_length: int | None
-    contents: contents.Use
-    slots: list[Filled]
-    explanation: Explanation | None
-    returning: Return | None
 
 
 class _Unshown(NamedTuple):
@@ -58,7 +49,7 @@ class Decider:
         show: Callable[[Sequence[str]], Awaitable[Sequence[Receipt | GmcpError]]],
     ) -> None:
         self._context, self._catalog, self._rng, self._show = context, catalog, rng, show
-        self._group: GroupCommit[_Draft, Decision | _Unshown] = GroupCommit("decisions", self._commit)
+        self._group: GroupCommit[Draft, Decision | _Unshown] = GroupCommit("decisions", self._commit)
         self._steps = Steps(_experiment_of, self._draft, self._group)
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
@@ -70,8 +61,8 @@ class Decider:
         for i, result in enumerate(results):
             if isinstance(result, GmcpError) and result.code in _REFUSALS_THAT_PASS:
                 request = requests[i]
-                if isinstance(request, DecideRequest) and request.decision_id is not None:
-                    results[i] = await asyncio.to_thread(self._logged_answer, request) or result
+                if isinstance(request, DecideRequest) and (request.decision_id or request.unit):
+                    results[i] = await asyncio.to_thread(self._earlier_answer, request, result) or result
         if unshown := [id for result in results if isinstance(result, _Unshown) for id in result.ids]:
             failure = next((r for r in await self._show(unshown) if isinstance(r, UnavailableError)), None)
         return [(failure or result.answer) if isinstance(result, _Unshown) else result for result in results]
@@ -81,7 +72,8 @@ class Decider:
         served = self._catalog.load(name)
         features, _ = admit(served, request.covariates)
         candidates = served.policy.roster.candidates(request.eligible_arms, request.arms)
-        explanation = explain(served.policy, Request(features, candidates, 1, request.baseline_arm))
+        asked = Request(features, candidates, 1, request.baseline_arm, None, served.arms.pacer.ticket())
+        explanation = explain(served.policy, asked)
         arms = explanation.arms
         arm = max(arms, key=lambda name: (arms[name].probability, arms[name].whole))
         with self._context.database.read() as connection:
@@ -99,79 +91,27 @@ class Decider:
     async def close(self) -> None:
         await self._group.close()
 
-    def _draft(self, request: DecideRequest) -> tuple[_Draft, int]:
+    def _draft(self, request: DecideRequest) -> tuple[Draft, int]:
         served = served_now(self._catalog, request.experiment)
-        policy, experiment, now = served.policy, served.experiment, self._context.now()
-        features, new_length = admit(served, request.covariates)
-        candidates = policy.roster.candidates(request.eligible_arms, request.arms)
-        sticky.check_unit(policy.spec, request.unit)
-        digests = experiment.digests(request.unit) if request.unit else ()
-        position = units.position_of(digests[0], experiment.name) if digests else None
-        asked = Request(features, candidates, request.slots or 1, request.baseline_arm, position)
-        choices = policy.choose(asked, self._rng.random)
-        registered = served.arms.registered
-        listed = registered.running if request.arms is None else registered.offered(request.arms, candidates)
-        window = None if request.deferred else policy.spec.settling_seconds
-        eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
-        covariates, digest, slots = pack(request.covariates), digest_of(request), list[Filled]()
-        bodies, shared = registered.others(listed), None
-        if len(choices) > 1 and len(covariates) > log.SMALL_BYTES:
-            shared = contents.digest_of(covariates)
-            bodies[shared], covariates = covariates, pack(None)
-        for id, choice in zip(ids_of(request, request.decision_id or new_id()), choices, strict=False):
-            above = [slot.arm for slot in slots]
-            comparison = experiment.comparison if choice.contrast or choice.shadow_arm else None
-            details = Details(
-                above,
-                len(choices) if request.slots else 0,
-                choice.shadow_arm,
-                digest,
-                choice.contrast,
-                comparison,
-                covariates=shared,
-            )
-            arm_id, name, shown = served.shown(choice.arm, listed.features[choice.arm])
-            row = DecisionRow(
-                id,
-                experiment.id,
-                arm_id,
-                choice.mode,
-                choice.probability,
-                choice.value,
-                experiment.version_in_use,
-                False,
-                now,
-                None if window is None else now + window,
-                eligible,
-                covariates,
-                name,
-                shown,
-                listed.contents.digest,
-                request.deferred or None,
-                details.packed(),
-                None,
-                digests[0] if digests else None,
-            )
-            slots.append(Filled(row, details, choice.arm))
-        use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
-        explanation = explain(policy, asked) if request.explain else None
-        size = len(slots) * (len(covariates) + len(eligible or b"")) + sum(map(len, bodies.values()))
-        rows = len(slots) + len(bodies) + size // BYTES_PER_ROW
-        returning = Return(served, digests, candidates.names, choices) if policy.spec.sticky_seconds else None
-        return _Draft(request, served, new_length, use, slots, explanation, returning), rows
+        return drafting.draft(request, served, self._context.now(), self._rng.random)
 
-    def _commit(self, drafts: Sequence[_Draft]) -> list[Decision | _Unshown | GmcpError]:
+    def _commit(self, drafts: Sequence[Draft]) -> list[Decision | _Unshown | GmcpError]:
         """Nearly always no experiment has changed, and on Postgres the write itself can make sure of that."""
-        if not self._context.database.file and all(draft.new_length is None for draft in drafts):
+        counted = [(draft.served, draft.slots) for draft in drafts if is_counted(draft.served, draft.slots)]
+        if not (self._context.database.file or counted) and all(draft.new_length is None for draft in drafts):
             with suppress(RacedError):
-                return self._log(drafts, hopeful=True)
-        return self._log(drafts, hopeful=False)
+                return self._log(drafts, counted, hopeful=True)
+        return self._log(drafts, counted, hopeful=False)
 
-    def _log(self, drafts: Sequence[_Draft], hopeful: bool) -> list[Decision | _Unshown | GmcpError]:
+    def _log(
+        self, drafts: Sequence[Draft], counted: Sequence[tuple[Served, list[Filled]]], hopeful: bool
+    ) -> list[Decision | _Unshown | GmcpError]:
         results: list[Decision | _Unshown | GmcpError] = []
-        new, counts = list[_Draft](), Counts()
+        new, counts = list[Draft](), Counts()
         self._reviewer.begin()
         with self._context.database.write() as connection:
+            # Whoever had their lock before may have revised the experiment.
+            stocks = Stocks(connection, counted) if counted else None
             locked = {draft.served.experiment.id: draft.served.experiment for draft in drafts}
             if not hopeful:
                 shared = all(draft.new_length is None for draft in drafts)
@@ -187,8 +127,10 @@ class Decider:
                 elif logged and (earlier := retried(connection, draft.request, draft.served, logged)):
                     results.append(earlier)
                 elif returning and (slots := standings.again(returning)):
-                    results.append(_repeat(draft, slots))
-                elif draft.new_length and not claim_length(connection, locked, seen.id, draft.new_length):
+                    results.append(_repeat(draft.request, draft.served, slots))
+                elif (
+                    draft.new_length and not claim_length(connection, locked, seen.id, draft.new_length)
+                ) or (stocks and not stocks.take(draft.served, draft.slots)):
                     results.append(StaleError())
                 else:
                     if returning:
@@ -196,7 +138,7 @@ class Decider:
                     new.append(draft)
                     if draft.request.decision_id is not None:
                         logged |= {slot.row.id: slot.row for slot in draft.slots}
-                    results.append(answer_to(draft.request, draft.slots))
+                    results.append(answer_to(draft.request, draft.served, draft.slots))
                 if isinstance(answer := results[-1], dict) and (
                     warnings := self._reviewer.review(
                         connection,
@@ -207,18 +149,25 @@ class Decider:
                     )
                 ):
                     answer["warnings"] = warnings
+            if stocks:
+                stocks.announce()
             with experiments.last_writes(connection, locked.values() if hopeful else ()):
                 self._write(connection, new, counts)
         self._contents.committed()
         self._reviewer.committed()
+        made = {draft.ticket for draft in new}
         for draft, result in zip(drafts, results, strict=True):
+            if draft.ticket and draft.ticket not in made:
+                draft.ticket.refund()
             if draft.explanation and not isinstance(result, GmcpError):
                 (result.answer if isinstance(result, _Unshown) else result)["explanation"] = draft.explanation
         return results
 
-    def _write(self, connection: Connection, drafts: Sequence[_Draft], counts: Counts) -> None:
+    def _write(self, connection: Connection, drafts: Sequence[Draft], counts: Counts) -> None:
         rows, windows, now = [], [], self._context.now()
         for draft in drafts:
+            if draft.ticket and draft.ticket.is_booked:
+                counts.paced(draft.served, [slot.arm for slot in draft.slots])
             for row, details, arm in draft.slots:
                 rows.append(row)
                 counts.made(row, details)
@@ -231,18 +180,31 @@ class Decider:
         self._contents.write(connection, (draft.contents for draft in drafts), now)
         counts.write(connection, now)
 
-    def _logged_answer(self, request: DecideRequest) -> Decision | GmcpError | None:
+    def _earlier_answer(
+        self, request: DecideRequest, refusal: GmcpError
+    ) -> Decision | _Unshown | GmcpError | None:
+        """That of its first attempt; or its unit's standing one, if the arm is all that ran out."""
+        if (served := self._catalog.get(request.experiment)) is None:
+            return None
         with self._context.database.read() as connection:
-            served = self._catalog.get(request.experiment)
-            return retried(connection, request, served, logged_for(connection, [request])) if served else None
+            if first := retried(connection, request, served, logged_for(connection, [request])):
+                return first
+            if request.unit is None or refusal.code != "no_eligible_arm":
+                return None
+            asked = sticky.Asked(
+                request.slots or 1, served.policy.roster.used_up(request.eligible_arms, request.arms)
+            )
+            returning = Return(served, served.experiment.digests(request.unit), asked)
+            slots = Standings(connection, [returning], self._context.now()).again(returning)
+        return _repeat(request, served, slots) if slots else None
 
 
 def _experiment_of(request: DecideRequest) -> str:
     return request.experiment
 
 
-def _repeat(draft: _Draft, slots: Sequence[Filled]) -> Decision | _Unshown:
-    answer = answer_to(draft.request, slots)
+def _repeat(request: DecideRequest, served: Served, slots: Sequence[Filled]) -> Decision | _Unshown:
+    answer = answer_to(request, served, slots)
     answer["repeat"] = True
-    unshown = [] if draft.request.deferred else [slot.row.id for slot in slots if slot.row.deferred]
+    unshown = [] if request.deferred else [slot.row.id for slot in slots if slot.row.deferred]
     return _Unshown(answer, unshown) if unshown else answer

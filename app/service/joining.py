@@ -190,6 +190,7 @@ class Joiner:
             default = experiment.spec.default_reward or 0.0
             self._writer.windows.append(WindowRow(row.id, experiment.id, row.closes_at, default))
         if row.is_own:
+            self._writer.counts.reserved(row, -1)
             self._writer.counts.shown(experiment, row, details_of(row.details), self._name(row.shown))
         entry = self._entries[row.id] = entry._replace(decision=row)
         return entry

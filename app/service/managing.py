@@ -8,9 +8,10 @@ from sqlalchemy import Connection
 
 from app.service import comparison
 from app.service.context import Context, find
+from app.service.counts import paced_names
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
-from app.store import changes, experiments, models
+from app.store import changes, experiments, models, tallies
 from app.store.changes import Change
 from app.store.database import RacedError
 from app.store.experiments import Experiment
@@ -170,6 +171,13 @@ def update(connection: Connection, experiment: Experiment, spec: Spec, now: floa
             "too_many_arms", f"arms: over {10 * MAX_ARMS:,} in this experiment's life; create another"
         )
     experiments.add_arms(connection, experiment, added)
+    before = {arm.name: arm for arm in old.arms}
+    changed = [(before.get(arm.name) or ArmOptions(), arm) for arm in spec.arms if arm.name in arms]
+    if any((was.max_decisions, was.shares) != (arm.max_decisions, arm.shares) for was, arm in changed):
+        # None that was drawn without the new stock may come in after one that counted on it.
+        experiments.hold_off_decisions(connection, experiment.id)
+        rebounded = (arms[arm.name] for was, arm in changed if was.shares != arm.shares)
+        tallies.reset(connection, experiment.id, [name for id in rebounded for name in paced_names(id)])
     experiments.change(
         connection, experiment.id, spec=spec.model_dump_json(), revision=experiment.revision + 1
     )

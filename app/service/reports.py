@@ -30,6 +30,7 @@ class Slot(TypedDict):
     probability: Annotated[float, Field(gt=0, le=1, description="Given the slots before it.")]
     mode: Mode
     shadow_arm: NotRequired[str]
+    payload: NotRequired[Any]
 
 
 class Decision(TypedDict):
@@ -43,6 +44,7 @@ class Decision(TypedDict):
     repeat: NotRequired[
         Annotated[bool, Field(description="It is the unit's standing decision, given again.")]
     ]
+    payload: NotRequired[Annotated[Any, Field(description="The arm's, if it has one.")]]
     slots: NotRequired[list[Slot]]
     warnings: NotRequired[list[CovariateWarning]]
     explanation: NotRequired[Explanation]
@@ -159,7 +161,7 @@ class TopFeature(Report):
     """How far it typically moves the linear predictor."""
 
 
-ArmState = Literal["running", "paused", "removed", "open", "other"]
+ArmState = Literal["running", "paused", "not_started", "ended", "used_up", "removed", "open", "other"]
 
 
 class ArmSummary(Report):
@@ -172,6 +174,12 @@ class ArmSummary(Report):
     reward_interval: tuple[float, float] | None
     """With 95%, of its mean reward among the users who got it."""
     samples: int
+    remaining: int | None = None
+    """What is left of its `max_decisions`."""
+    share: float | None = None
+    """A bounded arm's share of the bandit's decisions: in the last day, or since its bounds changed."""
+    at_cap: bool = False
+    """That share is about its `max_share`."""
 
 
 class ArmList(Report):
@@ -261,6 +269,7 @@ class Stats(Report):
     left_out: list[LeftOut]
     """The covariates that `auto` does not learn from."""
     exploration_rate: float
+    burn_in_left: int
     features: int
     model_version: int
     pinned_version: int | None

@@ -9,17 +9,15 @@ from app.service.answers import Filled
 from app.service.catalog import Served
 from app.store import by_unit
 from app.store.by_unit import APART_SECONDS, Wanted
-from gmcp_bandit.policy.policy import Choice
-from gmcp_bandit.sticky import Standing, stands
+from gmcp_bandit.sticky import Asked, Standing, stands
 
 
 class Return(NamedTuple):
-    """A request to a sticky experiment, and what it would get if nothing stood."""
+    """A request to a sticky experiment."""
 
     served: Served
     digests: Sequence[str]
-    offered: Sequence[str]
-    choices: Sequence[Choice]
+    asked: Asked
 
     @property
     def key(self) -> tuple[int, str]:
@@ -37,25 +35,28 @@ class Standings:
             now,
         )
 
-    def again(self, asked: Return) -> list[Filled]:
+    def again(self, request: Return) -> list[Filled]:
         """Empty if none stands."""
-        rows, served = self._latest[asked.key], asked.served
+        rows, served = self._latest[request.key], request.served
         # An arm that is newer than the catalog makes the commit stale anyway.
         if not rows or not all(row.arm or row.arm_id in served.arms.names for row in rows):
             return []
         slots = [Filled.of(row, served) for row in rows]
         standing = Standing(rows[0].created_at, [slot.arm for slot in slots], rows[0].mode == "holdout")
-        is_standing = stands(served.policy.spec, standing, self._now, asked.offered, asked.choices)
-        return slots[: len(asked.choices)] if is_standing else []
+        return (
+            slots[: request.asked.slots]
+            if stands(served.policy.spec, standing, self._now, request.asked)
+            else []
+        )
 
-    def succeed(self, asked: Return, slots: list[Filled]) -> list[Filled]:
+    def succeed(self, request: Return, slots: list[Filled]) -> list[Filled]:
         """The slots, as the unit's next request: later than its last, even if this clock is behind."""
-        last = self._latest[asked.key][0].created_at if self._latest[asked.key] else 0.0
+        last = self._latest[request.key][0].created_at if self._latest[request.key] else 0.0
         if self._can_race or slots[0].row.created_at < last + 2 * APART_SECONDS:
             at = max(slots[0].row.created_at, last + 2 * APART_SECONDS)
             slots = [
                 Filled(row._replace(created_at=at, follows=None if details.above else last), details, arm)
                 for row, details, arm in slots
             ]
-        self._latest[asked.key] = [slot.row for slot in slots]
+        self._latest[request.key] = [slot.row for slot in slots]
         return slots

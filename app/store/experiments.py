@@ -179,6 +179,19 @@ def lock(connection: Connection, ids: Collection[int], shared: bool = False) -> 
     return {row[0]: Experiment(*row) for row in rows}
 
 
+def hold_off_decisions(connection: Connection, id: int) -> None:
+    """Wait for those that are being committed. Later ones wait for this transaction, and see its revision."""
+    connection.execute(select(experiments.c.id).where(experiments.c.id == id).with_for_update())
+
+
+def revise(connection: Connection, ids: Collection[int]) -> None:
+    """Make every process reload them before it decides again."""
+    for id in sorted(ids):
+        connection.execute(
+            update(experiments).where(experiments.c.id == id).values(revision=experiments.c.revision + 1)
+        )
+
+
 def last_writes(connection: Connection, unchanged: Collection[Experiment]) -> AbstractContextManager[None]:
     """As `bulk.last_writes`. It takes the shared lock of those that must be `unchanged` in their revision."""
     seen = zip(*sorted((each.id, each.revision) for each in unchanged), strict=True)

@@ -1,4 +1,4 @@
-"""Units: their digests in the log, their accounts, and where their rewards went."""
+"""Units: their digests in the log, their accounts, and where their rewards went. And what stocks count."""
 
 import secrets
 
@@ -12,6 +12,24 @@ ID = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 
 def upgrade() -> None:
+    _add_units()
+    _count_reserved()
+
+
+def _count_reserved() -> None:
+    """The deferred decisions that were not shown yet, and those that an export brought."""
+    name = "CASE WHEN mode = 'holdout' THEN 'reserved_holdout' ELSE 'reserved' END"
+    op.execute(
+        "INSERT INTO tallies (experiment_id, arm_id, name, shard, value) "
+        f"SELECT experiment_id, arm_id, {name}, 0, count(*) FROM decisions "
+        "WHERE (deferred OR imported) AND model_version IS NOT NULL AND mode <> 'observed' "
+        "AND experiment_id IN (SELECT id FROM experiments) AND (load_id IS NULL OR load_id IN "
+        "(SELECT id FROM loads WHERE state IN ('tidying', 'done', 'replaced'))) "
+        f"GROUP BY experiment_id, arm_id, {name}"
+    )
+
+
+def _add_units() -> None:
     op.add_column("experiments", sa.Column("unit_keys", sa.Text(), server_default="", nullable=False))
     for name in ("surplus", "repeats"):
         op.add_column("experiments", sa.Column(name, sa.BigInteger(), server_default="0", nullable=False))

@@ -1,7 +1,7 @@
 """One import from its first line to its last, and the clearing away of those that ended otherwise."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import IO
 
@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from app.service import erasing, managing
 from app.service.context import Context, unknown_experiment
+from app.service.counts import Counts
 from app.service.importing.staging import Stager
 from app.service.importing.stream import Header, Imported, read_chunks
 from app.service.records import MAX_UNIT_KEYS
@@ -16,6 +17,7 @@ from app.store import accounts, by_unit, experiments, loads, log
 from app.store.database import RacedError
 from app.store.experiments import UNBORN, Experiment
 from app.store.loads import Load, Source
+from app.store.rows import Entry
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError
 from gmcp_bandit.limits import MAX_TYPED_COVARIATES, text_problem
 from gmcp_bandit.options import Spec
@@ -100,6 +102,7 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                 loads.remove(connection, load.id)
             elif load.state == "replaced":
                 erasing.erase_entries(connection, experiment, entries, now, asked=False)
+                _give_back(connection, experiment, entries, now)
                 numbered = sum(bool(sample and sample.number and not sample.surplus) for _, sample in entries)
                 learned = min(experiment.learned, experiment.samples_seen - numbered)
                 experiments.change(
@@ -118,6 +121,18 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                 connection, load.id, "tidying", state="done"
             )
     return False
+
+
+def _give_back(
+    connection: Connection, experiment: Experiment, entries: Collection[Entry], now: float
+) -> None:
+    """What the rows of a replaced load took from the stocks."""
+    counts = Counts()
+    for decision, _ in entries:
+        counts.reserved(decision, -1)
+    counts.write(connection, now)
+    if any(decision.model_version is not None for decision, _ in entries):
+        experiments.revise(connection, [experiment.id])
 
 
 def _begin(context: Context, name: str, header: Header) -> tuple[Experiment, int, Stager] | Imported | None:

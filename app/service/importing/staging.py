@@ -50,7 +50,7 @@ class Stager:
         self._bundles: dict[str, contents.Bundle] = {}
         # By arm id: its samples, those of them in R, and the last one's number.
         self._growth = defaultdict[int, list[int]](lambda: [0, 0, 0])
-        self._open_arms = Counter[str]()
+        self._open_arms, self._counts = Counter[str](), Counts()
         # Rewards for decisions that are in the log already.
         self._settled: dict[str, tuple[Shown, float]] = {}
         self.length = experiment.vector_length
@@ -85,6 +85,7 @@ class Stager:
         ledgers.expect(row for _, row, _ in rows)
         for record, row, given in self._new(connection, rows):
             decisions.append(row)
+            self._counts.reserved(row)
             if self._bundles:
                 uses[row.candidates, row.features, None if record.reward is None else given.features] += 1
             if row.closes_at is not None:
@@ -152,7 +153,7 @@ class Stager:
 
     def count_all(self, connection: Connection, experiment: Experiment, now: float) -> None:
         """In the transaction that shows the rows, and holds the lock of `experiment`."""
-        growth, counts = dict(self._growth), Counts()
+        growth, counts = dict(self._growth), self._counts
         total = [
             sum(g[0] for g in growth.values()),
             sum(g[1] for g in growth.values()),
