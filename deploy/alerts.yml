@@ -66,6 +66,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Rewards by unit in {{ $labels.experiment }} favour the arm shown last; set sticky_seconds."
+      - alert: GmcpShareUnmet
+        expr: max by (experiment) (gmcp_warning{code="share_unmet"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "An arm of {{ $labels.experiment }} cannot keep to its share; see which requests offer it."
       - alert: GmcpErrors
         expr: >
           max(sum by (instance) (rate(gmcp_http_requests_total{status=~"5.."}[5m])))

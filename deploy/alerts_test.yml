@@ -78,6 +78,7 @@ tests:
       - {series: 'gmcp_warning{experiment="ads",code="holdout_arm_paused"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="unbalanced_sides"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="contested_rewards"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="share_unmet"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="good",code="mostly_late"}', values: 0x60}
     alert_rule_test:
       - {eval_time: 5m, alertname: GmcpProvenWorse}
@@ -116,3 +117,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, experiment: shop}
             exp_annotations: {summary: "Rewards by unit in shop favour the arm shown last; set sticky_seconds."}
+      - eval_time: 40m
+        alertname: GmcpShareUnmet
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "An arm of ads cannot keep to its share; see which requests offer it."}

@@ -11,6 +11,7 @@ from app.service.context import Context
 from app.service.counts import MODES, OUTCOMES
 from app.service.erasing import expire, forget_open_arms, purge
 from app.service.importing.loading import tidy
+from app.service.reporting.allocation import Allocation
 from app.service.reporting.history import snapshot
 from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
@@ -97,11 +98,14 @@ class Upkeep:
 
     def _take_snapshot(self, experiment: Experiment, notes: _Notes, now: float) -> None:
         with self._context.database.read() as connection:
-            if experiments.get(connection, experiment.id) is None:
+            if (newest := experiments.get(connection, experiment.id)) is None:
                 return
-            read = Totals.read(connection, experiment)
+            read = Totals.read(connection, newest)
             lift = comparison.estimate(experiment, comparison.totals(connection, experiment.id))
-            totals, found = snapshot(read), mistakes(connection, read, lift, now)
+            totals, found = (
+                snapshot(read),
+                mistakes(connection, read, lift, Allocation.read(connection, read, now), now),
+            )
         for mistake in found:
             if mistake.covariate is None and mistake.code not in notes.mistakes:
                 _log.warning(

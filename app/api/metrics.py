@@ -59,6 +59,8 @@ _PER_ARM = (
         "selected_features",
         "Non-zero coefficients of the whole-set model.",
     ),
+    (GaugeMetricFamily, "stock_remaining", "remaining", "What is left of the arm's max_decisions."),
+    (GaugeMetricFamily, "bounded_share", "share", "A bounded arm's share of the bandit's recent decisions."),
 )
 
 

@@ -1,10 +1,12 @@
 """States of an experiment that can only be mistakes, each with its cure."""
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 
 from sqlalchemy import Connection
 
 from app.service.counts import MODES, WARNED
+from app.service.reporting.allocation import Allocation
 from app.service.reporting.totals import Totals, sums_since
 from app.service.reports import Mistake
 from app.store import changes, snapshots, vocabulary, warnings
@@ -20,6 +22,7 @@ CODES = (
     "holdout_arm_paused",
     "unbalanced_sides",
     "contested_rewards",
+    "share_unmet",
 )
 _ENOUGH_DECISIONS, _ENOUGH_REWARDS = 200, 10
 RECENT_SECONDS, _MOST_LISTED = 86_400, 20
@@ -33,9 +36,21 @@ def awaiting_reward(sums: Mapping[str, float]) -> int:
     return int(_decisions(sums) - answered - sums["erased_unanswered"])
 
 
-def mistakes(connection: Connection, totals: Totals, lift: LiftReport, now: float) -> list[Mistake]:
+def mistakes(
+    connection: Connection, totals: Totals, lift: LiftReport, allocation: Allocation, now: float
+) -> list[Mistake]:
     experiment, sums = totals.experiment, totals.sums
-    found, spec, decisions = [], experiment.spec, _decisions(sums)
+    found, spec, decisions = (
+        list(islice(allocation.mistakes(), _MOST_LISTED)),
+        experiment.spec,
+        _decisions(sums),
+    )
+    if spec.holdout and spec.holdout.share and spec.holdout.arm in allocation.availability.lapsed:
+        message = (
+            f"the holdout's arm {quoted(spec.holdout.arm)} is outside its dates or used up, so the holdout "
+            "gets arms at random, and nothing is compared; extend the arm, or name another holdout.arm"
+        )
+        found.append(Mistake(code="holdout_arm_paused", message=message))
     if spec.holdout and spec.holdout.share and spec.holdout.arm != spec.holdout_arm:
         message = (
             f"the holdout's arm {quoted(spec.holdout.arm)} is paused, so the holdout gets arms at random "

@@ -4,6 +4,7 @@ from app.service import comparison, reports
 from app.service.catalog import Served
 from app.service.context import Context, find
 from app.service.counts import MODES, OUTCOMES
+from app.service.reporting.allocation import Allocation
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
 from app.service.reporting.totals import Totals, name_for_others, reward_summary
 from app.store import workers
@@ -21,11 +22,12 @@ def stats(context: Context, served: Served) -> reports.Stats:
     with context.database.read() as connection:
         totals = Totals.read(connection, experiment)
         gain = comparison.estimate(experiment, comparison.totals(connection, experiment.id))
-        warnings = mistakes(connection, totals, gain, now)
+        allocation = Allocation.read(connection, totals, now)
+        warnings = mistakes(connection, totals, gain, allocation, now)
     sums, shared, states = totals.sums, totals.shared, {arm.name: arm for arm in totals.arms}
     shown = {
         name: _arm_stats(summary, states.get(name), totals, served, now)
-        for name, summary in totals.summaries().items()
+        for name, summary in allocation.added_to(totals.summaries()).items()
     }
     rows = [*totals.arms, shared]
     fitted = [arm.fitted_at for arm in rows if arm.fitted_at is not None]
@@ -53,6 +55,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         unreadable_values=max(shared.unreadable, sum(arm.unreadable for arm in totals.arms)),
         left_out=left_out(served.policy),
         exploration_rate=served.policy.exploration_rate,
+        burn_in_left=allocation.burn_in_left,
         features=max(experiment.features, experiment.vector_length or 0),
         model_version=experiment.version_in_use,
         pinned_version=experiment.pinned_version,
@@ -69,7 +72,8 @@ def stats(context: Context, served: Served) -> reports.Stats:
 def arms(context: Context, name: str) -> reports.ArmList:
     with context.database.read() as connection:
         totals = Totals.read(connection, find(connection, name), MAX_LISTED_ARMS)
-    return reports.ArmList.model_construct(arms=totals.summaries())
+        allocation = Allocation.read(connection, totals, context.now())
+    return reports.ArmList.model_construct(arms=allocation.added_to(totals.summaries()))
 
 
 def health(context: Context) -> reports.Health:
