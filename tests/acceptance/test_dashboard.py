@@ -223,3 +223,41 @@ def test_a_person_is_found_and_erased(page, embedded):
         page.get_by_role("button", name="Erase", exact=True).click()
         expect(page.locator("#unit")).to_contain_text("No decision is logged")
         assert shop.get("stats")["samples"] == 0
+
+
+def test_limits_are_edited_and_say_why_an_arm_is_not_given(page, embedded):
+    arms = [
+        "none",
+        {"name": "coupon", "max_share": 0.1},
+        {"name": "gift", "max_decisions": 5},
+        {"name": "summer", "starts_at": "2999-06-01T00:00:00.5Z"},
+        {"name": "winter", "ends_at": "2001-03-01T00:00:00Z"},
+    ]
+    with Experiment(embedded, arms) as shop:
+        shop.decide_many([{}] * 400)
+        page.goto(f"{embedded.url}/?experiment={shop.name}")
+        row = page.locator("#arms tbody tr").filter
+        for arm, why in (
+            ("coupon", "At its cap"),
+            ("gift", "Used up0 of 5"),
+            ("summer", "Not yet"),
+            ("winter", "Ended"),
+        ):
+            expect(row(has_text=arm)).to_contain_text(why)
+        row(has_text="summer").get_by_role("button", name="Limits").click()
+        page.get_by_label("At least, in percent").fill("35")
+        page.get_by_label("At most, in percent").fill("30")
+        page.get_by_role("button", name="Save").click()
+        expect(page.get_by_role("dialog")).to_contain_text("above max_share")
+        page.get_by_label("At least, in percent").fill("7")
+        page.get_by_label("Payload").fill('{"code": "SUN"}')
+        page.get_by_label("Ends", exact=True).fill("2999-09-01T12:00")
+        page.get_by_role("button", name="Save").click()
+        expect(page.locator("#changes")).to_contain_text("at least 7% and at most 30%")
+        saved = embedded.call("GET", shop.path)["arms"][3]
+        assert saved.items() >= {"min_share": 0.07, "payload": {"code": "SUN"}}.items()
+        assert saved["starts_at"] == "2999-06-01T00:00:00.500000Z" and saved["ends_at"].startswith("2999-0")
+        page.get_by_role("button", name="Set the random draws").click()
+        page.get_by_label("First decisions").fill("1000")
+        page.get_by_role("button", name="Save").click()
+        expect(page.locator("#exploring")).to_contain_text("600 are to go")

@@ -66,6 +66,45 @@ export function reprice(name, current) {
   ask(`Reprice ${name}`, [field("Price", value, PRICE_HINT)], "Save", () => call(`${path}/arms/${segment(name)}`, "PATCH", { value: Number(value.value) }));
 }
 
+const inPercent = (share) => input({ type: "number", min: 0, max: 100, step: "any", value: share == null ? "" : Number((100 * share).toPrecision(10)) });
+const asShare = (text) => Number((Number(text) / 100).toPrecision(12));
+const inLocalTime = (time) => input({ type: "datetime-local", step: 1, value: time ? new Date(new Date(time) - 60000 * new Date(time).getTimezoneOffset()).toISOString().slice(0, 19) : "" });
+const asTime = (text) => new Date(text).toISOString();
+
+function asJson(text) {
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new Error('The payload is not JSON. Write it like {"code": "SPRING"}.');
+  }
+}
+
+export function limit(arm) {
+  const path = `${chosenPath()}/arms/${segment(arm.name)}`;
+  const fields = [
+    ["starts_at", "Starts", inLocalTime(arm.starts_at), asTime, "In your own time zone."],
+    ["ends_at", "Ends", inLocalTime(arm.ends_at), asTime],
+    ["min_share", "At least, in percent", inPercent(arm.min_share), asShare, "It gets the users who lose least by it."],
+    ["max_share", "At most, in percent", inPercent(arm.max_share), asShare, "It goes to the users who gain most from it."],
+    ["max_decisions", "Stock", input({ type: "number", min: 0, step: 1, value: arm.max_decisions ?? "" }), Number, "How often it may be given in all, counting what it has had so far."],
+    ["payload", "Payload", input({ value: arm.payload === undefined ? "" : JSON.stringify(arm.payload) }), asJson, "JSON that comes back with each decision."],
+  ].map((each) => [each[2].value, ...each]);
+  const content = fields.map(([, , label, control, , hint]) => field(label, control, hint));
+  ask(`Limits of ${arm.name}`, [says("Leave empty what is not to be limited."), ...content], "Save", () => {
+    // Only what was touched is sent, so that nothing else is rounded, or someone else's change undone.
+    const changed = fields.filter(([before, , , control]) => control.value !== before);
+    return call(path, "PATCH", Object.fromEntries(changed.map(([, name, , control, read]) => [name, control.value.trim() ? read(control.value) : null])));
+  });
+}
+
+export function setExploring({ burn_in: first, min_exploration: least }) {
+  const [path, burnIn, share] = [chosenPath(), input({ type: "number", min: 0, step: 1, value: first }), inPercent(least)];
+  ask("Set the random draws", [
+    field("First decisions that are drawn evenly", burnIn, "Counted from the start of the experiment."),
+    field("Least share that is drawn at random, in percent", share, "It costs some reward, and lets the arms be compared."),
+  ], "Save", () => call(path, "PATCH", { burn_in: Number(burnIn.value), min_exploration: asShare(share.value) }));
+}
+
 export function addArm() {
   const [path, name, value] = [chosenPath(), input({ required: true, maxLength: 200 }), price(1)];
   ask("Add an arm", [says("It gets traffic at once."), field("Name", name), field("Price", value, PRICE_HINT)], "Add", async () => {

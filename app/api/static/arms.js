@@ -1,9 +1,10 @@
 // The table of arms. Rows are updated in place, so that a refresh takes nobody's keyboard focus away.
-import { pause, reprice } from "./actions.js";
+import { limit as setLimits, pause, reprice } from "./actions.js";
 import { byId, count, element, number, percent, setText, showList } from "./dom.js";
+import { limitsText } from "./sentences.js";
 
 const PAGE = 15;
-const STATES = { running: "Running", paused: "Paused", open: "From requests", other: "All the rest" };
+const STATES = { running: "Running", paused: "Paused", not_started: "Not yet started", ended: "Ended", used_up: "Used up", open: "From requests", other: "All the rest" };
 const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], ["trend", "Trend"], ["state", "State"]];
 const rows = new Map();
 let [view, sortedBy, direction, limit] = [null, "decisions", -1, PAGE];
@@ -24,9 +25,10 @@ function trends(points) {
   };
 }
 
-export function showArms({ arms, points, decisions, format, isAdmin }) {
+export function showArms({ arms, registered, points, decisions, format, isAdmin }) {
+  const options = new Map(registered.map((arm) => [arm.name, arm]));
   const trend = trends(points);
-  const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, ...trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
+  const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, options: options.get(name), ...trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
   view = { all, decisions, format, isAdmin };
   draw();
 }
@@ -73,7 +75,7 @@ function row(arm) {
       made.dataset.label = label;
       return made;
     };
-    const buttons = [0, 1].map(() => Object.assign(element("button", "quiet"), { type: "button" }));
+    const buttons = [0, 1, 2].map(() => Object.assign(element("button", "quiet"), { type: "button" }));
     rows.set(arm.name, element("tr", "", ...COLUMNS.map(cell), element("td", "actions", ...buttons)));
   }
   const each = rows.get(arm.name);
@@ -82,16 +84,16 @@ function row(arm) {
     [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions)],
     [view.format(arm.rate), arm.reward_interval?.map((end) => view.format(end)).join(" to ") ?? ""],
     arm.trend == null ? ["–", ""] : [!arm.trend ? "Steady" : arm.trend > 0 ? "▲ Gaining" : "▼ Losing", `lately ${percent(arm.lately, 2)}`],
-    [STATES[arm.state], ""],
+    [arm.at_cap ? "At its cap" : STATES[arm.state], arm.options ? limitsText(arm.options, arm) : ""],
   ];
   texts.forEach((parts, k) => parts.forEach((text, part) => setText(each.cells[k].children[part], text)));
   const paused = arm.state === "paused";
-  const actions = [[paused ? "Resume" : "Pause", () => pause(arm.name, !paused)], ["Reprice", () => reprice(arm.name, arm.value)]];
+  const actions = [[paused ? "Resume" : "Pause", () => pause(arm.name, !paused)], ["Reprice", () => reprice(arm.name, arm.value)], ["Limits", () => setLimits(arm.options)]];
   actions.forEach(([verb, onclick], k) => {
     const button = each.cells[COLUMNS.length].children[k];
     setText(button, verb);
     // The price of an arm that is not registered comes with each request.
-    Object.assign(button, { onclick, hidden: !view.isAdmin || arm.state === "other" || (k === 1 && arm.state === "open") });
+    Object.assign(button, { onclick, hidden: !view.isAdmin || arm.state === "other" || (k > 0 && arm.state === "open") });
   });
   return each;
 }

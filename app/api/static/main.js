@@ -1,11 +1,11 @@
-import { addArm, eraseUnit, newExperiment, rollBack, setHoldout, undoRollback } from "./actions.js";
+import { addArm, eraseUnit, newExperiment, rollBack, setExploring, setHoldout, undoRollback } from "./actions.js";
 import { call, chosenPath, curl, firstDecision, NeedsKey, segment } from "./api.js";
 import { resetArms, showArms } from "./arms.js";
 import { drawLift, drawShares } from "./charts.js";
 import { showCurves } from "./curves.js";
 import { byId, element, number, percent, setText } from "./dom.js";
 import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTraffic, showWarnings, unitOf } from "./panels.js";
-import { holdoutText, showChanges, showFindings, stickyText } from "./sentences.js";
+import { exploringText, holdoutText, showChanges, showFindings, stickyText } from "./sentences.js";
 
 const REFRESH_MS = 2000;
 // A slow refresh is followed by a longer rest, so that an open page costs a large experiment little.
@@ -58,7 +58,7 @@ async function load(mine) {
   showWarnings(stats.warnings);
   showLift(lift, options, format);
   showTraffic(stats, format);
-  showArms({ arms, points, decisions: stats.decisions, format, isAdmin: status.is_admin });
+  showArms({ arms, registered: options.arms, points, decisions: stats.decisions, format, isAdmin: status.is_admin });
   showFindings(findings, stats.family);
   showSettings(stats, status.is_admin);
   showChanges(changes);
@@ -69,7 +69,8 @@ async function load(mine) {
   await showCurves(stats, isRate());
 }
 
-function showSettings({ model_version: version, pinned_version: pinned }, isAdmin) {
+function showSettings({ model_version: version, pinned_version: pinned, burn_in_left: left }, isAdmin) {
+  setText(byId("exploring"), exploringText(options, left));
   setText(byId("holdout"), holdoutText(options) + stickyText(options));
   setText(byId("version"), pinned != null ? `⚠ Rolled back to version ${pinned}.` : version ? `Deciding with the newest model, version ${version}.` : "There is no model yet.");
   byId("version").className = pinned != null ? "bad" : "";
@@ -153,6 +154,7 @@ byId("along").addEventListener("change", refresh);
 byId("new-experiment").addEventListener("click", () => newExperiment(open));
 byId("add-arm").addEventListener("click", addArm);
 byId("set-holdout").addEventListener("click", () => setHoldout(options));
+byId("set-exploring").addEventListener("click", () => setExploring(options));
 byId("roll-back").addEventListener("click", () => rollBack().catch((error) => showTrouble(error.message)));
 byId("unpin").addEventListener("click", undoRollback);
 document.addEventListener("changed", refresh);

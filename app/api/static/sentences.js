@@ -1,5 +1,5 @@
 // Findings and changes, in plain words.
-import { byId, duration, element, moment, number, percent, showList } from "./dom.js";
+import { byId, count, duration, element, moment, number, percent, showList } from "./dom.js";
 
 const MOST_SHOWN = 8;
 const MOST_FOR_ONE_ARM = 2;
@@ -35,6 +35,20 @@ export function showFindings(findings, family) {
 
 const ruleName = (arm) => (arm == null ? "an arm at random" : arm);
 
+export function limitsText({ starts_at: start, ends_at: end, min_share: least, max_share: most, max_decisions: stock }, { remaining, share } = {}) {
+  const bounds = [least > 0 && `at least ${percent(least)}`, most != null && `at most ${percent(most)}`].filter(Boolean).join(" and ");
+  return [
+    [start && `from ${moment(start)}`, end && `until ${moment(end)}`].filter(Boolean).join(" "),
+    bounds && bounds + (share == null ? "" : `, lately ${percent(share, 2)}`),
+    stock != null && (remaining == null ? `${count(stock)} in all` : `${count(remaining)} of ${count(stock)} left`),
+  ].filter(Boolean).join("; ");
+}
+
+export function exploringText({ burn_in: first, min_exploration: least }, left) {
+  const start = !first ? "" : left ? `The first ${count(first)} decisions are drawn evenly; ${count(left)} are to go. ` : `The first ${count(first)} decisions were drawn evenly. `;
+  return start + (least ? `At least ${percent(least)} of the bandit's decisions are drawn at random.` : "It draws at random only as much as learning needs.");
+}
+
 export const stickyText = ({ sticky_seconds: seconds }) => (seconds ? ` Whoever comes back keeps their arm for ${duration(seconds)}.` : "");
 
 export function holdoutText({ holdout, arms }) {
@@ -54,6 +68,8 @@ function edit({ option, arm, before, after }) {
   if (arm == null) return typeof after === "object" && after ? `Changed ${option}` : `Set ${option} to ${after ?? "none"}`;
   if (!after) return `Removed ${arm}`;
   if (after.paused !== (before?.paused ?? false)) return `${after.paused ? "Paused" : "Resumed"} ${arm}`;
+  if (before && limitsText(before) !== limitsText(after)) return `Set the limits of ${arm}: ${limitsText(after) || "none"}`;
+  if (before && JSON.stringify(before.payload) !== JSON.stringify(after.payload)) return `Changed the payload of ${arm}`;
   return !before ? `Added ${arm}` : after.value !== before.value ? `Repriced ${arm} from ${number(before.value)} to ${number(after.value)}` : `Changed the features of ${arm}`;
 }
 
