@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gmcp_bandit.analysis.frames import analyse
     from gmcp_bandit.bandit import Bandit, Decision
     from gmcp_bandit.client import AsyncClient, Client
     from gmcp_bandit.estimators import (
@@ -23,6 +24,7 @@ __all__ = [
     "TwoStepWeightedLasso",
     "TwoStepWeightedLassoCV",
     "TwoStepWeightedLassoClassifier",
+    "analyse",
 ]
 
 _HOMES = {
@@ -33,6 +35,7 @@ _HOMES = {
     "TwoStepWeightedLasso": "estimators",
     "TwoStepWeightedLassoCV": "estimators",
     "TwoStepWeightedLassoClassifier": "estimators",
+    "analyse": "analysis.frames",
 }
 
 
