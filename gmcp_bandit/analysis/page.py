@@ -1,0 +1,153 @@
+"""An analysis as one page of HTML, for a reader who is no statistician. Every text is escaped here."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from typing import NamedTuple
+
+from gmcp_bandit.analysis.reports import Analysis
+from gmcp_bandit.analysis.wording import Figures, sentence, verdict
+
+_STYLE = """
+.gmcp { max-width: 58rem; margin: 0 auto; padding: 1rem; color: #1b2430; background: #fff;
+  font: 15px/1.5 system-ui, sans-serif; overflow-wrap: anywhere; }
+.gmcp h2 { margin: 1.8rem 0 0.4rem; font-size: 1.15rem; }
+.gmcp table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
+.gmcp th, .gmcp td { padding: 4px 8px; text-align: right; border-bottom: 1px solid #dce1e8; }
+.gmcp tr > :first-child { text-align: left; }
+.gmcp svg { display: block; width: 100%; min-width: 9rem; height: 24px; overflow: visible; }
+.gmcp .forest td { padding-block: 0; }
+.gmcp .forest td:nth-child(2) { width: 42%; }
+.gmcp .within td:first-child { padding-left: 2rem; color: #566273; }
+.gmcp .warnings { padding: 0.6rem 0.6rem 0.6rem 2rem; background: #fdf3e1; border-radius: 6px; }
+"""
+_METHOD = (
+    "Each row counts by the inverse of the chance that it had of its arm, so those who got an arm stand for "
+    "everyone. A regression on the covariates, fitted to other rows, takes out noise; the estimates hold "
+    "even if it is wrong. Intervals are 95% intervals for a single look at the data. They take units as "
+    "independent, and each arm's is for that arm alone. Subgroups "
+    "were searched for among rules of one or two "
+    "conditions, with a test that allows for the whole search, and "
+    "their intervals are widened for having been "
+    "picked. The rule that chooses for each user was tried only on rows that it had not learned from. Rows "
+    "without an outcome are left out, which is fair only if the arm and the outcome had no part in that."
+)
+
+
+class _Line(NamedTuple):
+    label: str
+    value: float
+    interval: tuple[float, float]
+    is_within: bool = False
+
+
+def document(analysis: Analysis) -> str:
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>Analysis of the arms</title></head><body>{article(analysis)}</body></html>\n"
+    )
+
+
+def article(analysis: Analysis) -> str:
+    return f'<article class="gmcp"><style>{_STYLE}</style>{"".join(_parts(analysis))}</article>'
+
+
+def _parts(analysis: Analysis) -> Iterator[str]:
+    figures, design, arms = Figures.of(analysis), analysis.design, analysis.arms
+    yield "<h1>Analysis of the arms</h1>"
+    if analysis.warnings:
+        yield f'<ul class="warnings">{"".join(_tag("li", sentence(text)) for text in analysis.warnings)}</ul>'
+    yield _tag("h2", "The design")
+    people = f" from {design.units:,} people" if design.units < design.rows else ""
+    chances = (
+        "were the same for everyone"
+        if design.allocation == "fixed"
+        else "changed from row to row, and were logged"
+    )
+    yield _tag(
+        "p",
+        f"There are {design.rows:,} rows{people}, on {len(arms)} arms, and "
+        f"the estimates rest on {analysis.samples:,} "
+        f"of them. The chances of the arms {chances}. The control is {analysis.control}. "
+        f"A {'lower' if design.lower_is_better else 'higher'} outcome is better.",
+    )
+    yield _tag("h2", "What each arm would earn if everyone got it")
+    rows = (
+        [name, f"{arm.assigned:,}", f"{arm.missing:,}", figures.level(arm.mean), figures.span(arm.interval)]
+        for name, arm in arms.items()
+    )
+    yield _table(["Arm", "Rows", "Missing outcomes", "Mean", "95% interval"], rows)
+    reasons = {
+        name: arm.reason for name, arm in arms.items() if arm.reason and arm.reason not in analysis.warnings
+    }
+    yield from (_tag("p", f"{name}: {reason}.") for name, reason in reasons.items())
+    if lines := list(_lines(analysis)):
+        yield _tag("h2", "Differences, and who does better on which arm")
+        yield _tag("p", "A bar that does not cross the line of no difference is unlikely to be chance.")
+        yield _forest(lines, figures)
+        if not analysis.subgroups:
+            yield _tag(
+                "p", "No group of users was shown to differ. A small difference could have been missed."
+            )
+    yield _tag("h2", "Does choosing for each user pay?") + _tag("p", verdict(analysis))
+    if analysis.balance:
+        names = sorted({arm for means in analysis.balance.values() for arm in means})
+        yield _tag("h2", "The balance of the arms") + _tag(
+            "p", "Each arm's mean of a covariate. They should be close."
+        )
+        means = (
+            [label, *(f"{own[n]:.3g}" if n in own else "-" for n in names)]
+            for label, own in analysis.balance.items()
+        )
+        yield _table(["Covariate", *names], means)
+    yield _tag("h2", "The method") + _tag("p", _METHOD)
+
+
+def _lines(analysis: Analysis) -> Iterator[_Line]:
+    for name, arm in analysis.arms.items():
+        if name != analysis.control and arm.difference is not None and arm.difference_interval:
+            yield _Line(f"{name} against {analysis.control}", arm.difference, arm.difference_interval)
+        for group in (group for group in analysis.subgroups if group.arm == name):
+            other = f", against {group.against}" * (group.against != analysis.control)
+            label = f"{name}{other}, " * bool(other or arm.difference is None)
+            yield _Line(
+                f"{label}where {group.rule} ({group.share:.0%})", group.difference, group.interval, True
+            )
+            yield _Line(f"{label}elsewhere", group.elsewhere, group.elsewhere_interval, True)
+
+
+def _forest(lines: Sequence[_Line], figures: Figures) -> str:
+    ends = [0.0, *(end for line in lines for end in line.interval)]
+    low, width = min(ends), max(ends) - min(ends) or 1.0
+
+    def at(value: float) -> str:
+        return f"{4 + 92 * (value - low) / width:.2f}%"
+
+    rows = []
+    for label, value, interval, is_within in lines:
+        colour = "#c44f00" if is_within else "#0072b2"
+        bar = (
+            f'<svg role="img" aria-label="{escape(figures.span(interval, True))}">'
+            f'<line x1="{at(0)}" x2="{at(0)}" y1="0" y2="24" stroke="#566273"/>'
+            f'<line x1="{at(interval[0])}" x2="{at(interval[1])}" y1="12" '
+            f'y2="12" stroke="{colour}" stroke-width="2"/>'
+            f'<circle cx="{at(value)}" cy="12" r="4" fill="{colour}"/></svg>'
+        )
+        numbers = _tag("td", figures.change(value)) + _tag("td", figures.span(interval, True))
+        rows.append(f'<tr class="{"within" * is_within}">{_tag("td", label)}<td>{bar}</td>{numbers}</tr>')
+    zero = f'<svg><text x="{at(0)}" y="18" text-anchor="middle" font-size="13">0</text></svg>'
+    head = f"<tr><th>Comparison</th><th>{zero}</th><th>Difference</th><th>95% interval</th></tr>"
+    return f'<table class="forest">{head}{"".join(rows)}</table>'
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = (("th", headers), *(("td", row) for row in rows))
+    return f"<table>{''.join(f'<tr>{_cells(tag, cells)}</tr>' for tag, cells in lines)}</table>"
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "".join(_tag(tag, text) for text in texts)
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{escape(text)}</{name}>"
