@@ -12,20 +12,14 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from app.lab.evaluate import Evaluation
+    from gmcp_bandit.evaluation.offpolicy import Lift
 
 
 def evaluate(
     file: reading.LogFile,
     arm: reading.ArmColumn = None,
     reward: reading.RewardColumn = None,
-    probability: Annotated[
-        str | None,
-        typer.Option(
-            metavar="COL",
-            help="The column with the chance that each row had of its arm. "
-            "Without it, the arms are assumed evenly randomised.",
-        ),
-    ] = None,
+    probability: reading.ProbabilityColumn = None,
     ignore: reading.IgnoredColumns = None,
     policy: Annotated[
         list[str] | None,
@@ -80,12 +74,21 @@ def evaluate(
 
 def _table(result: "Evaluation") -> "Table":
     from rich import box
+    from rich.markup import escape
     from rich.table import Column, Table
     from rich.text import Text
 
     from app.lab.logs.report import printable
 
-    headers = ("SNIPS", "95% interval", "IPS", "DR", "Effective samples", "Against uniform")
+    headers = (
+        "SNIPS",
+        "95% interval",
+        "IPS",
+        "DR",
+        "Effective samples",
+        "Against uniform",
+        "Against best arm",
+    )
     table = Table(
         Column("Policy", overflow="fold"),
         *(Column(header, justify="right", overflow="fold") for header in headers),
@@ -93,11 +96,11 @@ def _table(result: "Evaluation") -> "Table":
         pad_edge=False,
         title=f"Mean reward per decision, from {result.samples:,} rows"
         + " (lower is better)" * result.lower_is_better,
-        caption=f"SNIPS: self-normalised IPS. DR: doubly robust (reward model: {result.reward_model}).",
+        caption=f"SNIPS: self-normalised IPS. DR: doubly robust (reward model: {result.reward_model})."
+        + (f" The best arm is {escape(printable(result.best_arm))}." if result.best_arm else ""),
     )
     for name, estimate in result.policies.items():
-        interval, lift = estimate.interval, estimate.lift_over_uniform
-        margin = f" ± {lift.interval.high - lift.difference:.2g}" if lift and lift.interval else ""
+        interval = estimate.interval
         cells = (
             printable(name),
             "-" if estimate.snips is None else f"{estimate.snips:.6g}",
@@ -105,7 +108,15 @@ def _table(result: "Evaluation") -> "Table":
             f"{estimate.ips:.6g}",
             f"{estimate.dr:.6g}",
             f"{estimate.effective_samples:,.1f}",
-            f"{lift.difference:+.3g}{margin}" if lift else "-",
+            *map(_lift, (estimate.lift_over_uniform, estimate.lift_over_best_arm)),
         )
         table.add_row(*map(Text, cells))
     return table
+
+
+def _lift(lift: "Lift | None") -> str:
+    if lift is None:
+        return "-"
+    return f"{lift.difference:+.3g}" + (
+        f" ± {lift.interval.high - lift.difference:.2g}" if lift.interval else ""
+    )

@@ -27,6 +27,15 @@ ArmColumn = Annotated[
 RewardColumn = Annotated[
     str | None, typer.Option("--reward", metavar="COL", help="The column of rewards: numbers, or yes and no.")
 ]
+ProbabilityColumn = Annotated[
+    str | None,
+    _option(
+        "--probability",
+        "COL",
+        "The column with the chance that each row had of its arm. "
+        "Without it, the arms are assumed evenly randomised.",
+    ),
+]
 TrialsColumn = Annotated[
     str | None,
     _option("--trials", "COL", "A row stands for this many decisions, and its reward is their total."),

@@ -48,7 +48,8 @@ def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evalu
         from gmcp_bandit.evaluation.crossfit import cross_fit
 
         policy, model = cross_fit(trial, situations, _spec(log, trial), seed)
-    estimates = {name: offpolicy.compare(trial, name, policy, model) for name in names}
+    best = offpolicy.best_arm(trial, bool(log.options.get("lower_is_better")))
+    estimates = {name: offpolicy.compare(trial, name, policy, model, best) for name in names}
     warnings = [*log.warnings]
     if log.layout.has_averages:
         estimates = {name: estimate.without_intervals(_NO_VARIANCE) for name, estimate in estimates.items()}
@@ -59,6 +60,7 @@ def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evalu
     return Evaluation(
         samples=len(trial.chosen),
         policies=estimates,
+        best_arm=best,
         reward_model=reward_model,
         lower_is_better=bool(log.options.get("lower_is_better")),
         notes=[*notes, direction(log.options)],

@@ -25,6 +25,7 @@ from gmcp_bandit.report import Report
 ALWAYS = "always:"
 FEWEST_EFFECTIVE_SAMPLES = 100
 FEWEST_EFFECTIVE_EVENTS = 10
+_TRUSTED_EFFECTIVE_SAMPLES = 200
 _CHUNK_CELLS = 1_000_000
 _MOST_FIXED_ARMS = 50
 # Keeps squared weights finite; a row this unlikely decides the estimate alone either way.
@@ -95,6 +96,8 @@ class Trial:
     shares: Floats
     # Each sample's unit, numbered from 0. One that has none is its own.
     units: Ints
+    # The probabilities are our own.
+    is_exact: bool = False
 
     @classmethod
     def of(cls, arms: Sequence[str], samples: Iterable[LoggedChoice]) -> Self:
@@ -179,18 +182,24 @@ class Lift(Report):
 
 class PolicyReport(Estimate):
     lift_over_uniform: Lift | None
+    lift_over_best_arm: Lift | None = None
+    """Over giving everyone the arm that looks best."""
 
     def without_intervals(self, reason: str) -> "PolicyReport":
-        lift = self.lift_over_uniform and Lift(difference=self.lift_over_uniform.difference, interval=None)
+        lifts = {
+            name: own and Lift(difference=own.difference, interval=None)
+            for name in ("lift_over_uniform", "lift_over_best_arm")
+            for own in [getattr(self, name)]
+        }
         none = Intervals(ips=None, snips=None, dr=None)
-        return self.model_copy(
-            update={"interval": None, "intervals": none, "lift_over_uniform": lift, "warning": reason}
-        )
+        return self.model_copy(update={"interval": None, "intervals": none, "warning": reason, **lifts})
 
 
 class Comparison(Report):
     samples: int
     policies: dict[str, PolicyReport]
+    best_arm: str | None = None
+    """Of those that the log can judge."""
 
 
 def uniform(trial: Trial) -> PerArm:
@@ -266,16 +275,77 @@ def lift(trial: Trial, policy: PerArm | None, baseline: PerArm | None) -> Lift |
 
 
 def compare(
-    trial: Trial, name: str, fitted: PerArm | None = None, model: PerArm | None = None
+    trial: Trial,
+    name: str,
+    fitted: PerArm | None = None,
+    model: PerArm | None = None,
+    best: str | None = None,
 ) -> PolicyReport:
-    """Report on "logged", "uniform", "always:ARM", or under any other name on `fitted`."""
+    """Report on "logged", "uniform", "always:ARM", or under any other name on `fitted`.
+
+    Each fold of a fitted policy has learned from the others' rewards, which can double the variance.
+    """
     even = uniform(trial)
     if name.startswith(ALWAYS):
         policy: PerArm | None = always(trial, name.removeprefix(ALWAYS))
     else:
         policy = {"logged": None, "uniform": even}.get(name, fitted)
-    over_uniform = None if policy is even else lift(trial, policy, even)
-    return PolicyReport(**dict(estimate(trial, policy, model)), lift_over_uniform=over_uniform)
+    is_fitted = not name.startswith(ALWAYS) and name not in ("logged", "uniform")
+    rivals = (
+        None if policy is even else even,
+        None if best is None or name == ALWAYS + best else always(trial, best),
+    )
+    own, lifts = estimate(trial, policy, model), [rival and lift(trial, policy, rival) for rival in rivals]
+    if rivals[0] and lifts[0] and not is_tried(trial, even):
+        lifts[0] = Lift(difference=lifts[0].difference, interval=None)
+    if is_fitted:
+        wider = {
+            key: _doubled(getattr(own.intervals, key), trial.binary and key == "snips")
+            for key in Intervals.model_fields
+        }
+        own = own.model_copy(update={"intervals": Intervals(**wider), "interval": wider["snips"]})
+        lifts = [
+            each and Lift(difference=each.difference, interval=_doubled(each.interval)) for each in lifts
+        ]
+    report = PolicyReport(**dict(own), lift_over_uniform=lifts[0], lift_over_best_arm=lifts[1])
+    if is_tried(trial, policy):
+        return report
+    return report.without_intervals(
+        own.warning or "the log hardly tried what it would play; raise min_exploration to compare it"
+    )
+
+
+def best_arm(trial: Trial, lower_is_better: bool) -> str | None:
+    """Among the most played."""
+    played, values = np.bincount(trial.chosen, minlength=len(trial.arms)), {}
+    for k in np.argsort(-played, kind="stable")[: min(_MOST_FIXED_ARMS, np.count_nonzero(played))].tolist():
+        if is_tried(trial, policy := always(trial, trial.arms[k])):
+            values[trial.arms[k]] = np.average(trial.rewards, weights=_weights(trial, policy))
+    return (min if lower_is_better else max)(values, key=values.__getitem__, default=None)
+
+
+def is_tried(trial: Trial, policy: PerArm | None) -> bool:
+    """Whether an interval can be trusted. On a greedy log, the rows with the largest weights never occur.
+
+    What the policy gives the other arms, over the 1 − p that the log gave them, shows those weights anyway.
+    """
+    if policy is None:
+        return True
+    weights, others = _weights(trial, policy), np.maximum(1 - policy.at(trial.chosen), 0)
+    squares = float(np.mean(others**2 / np.maximum(1 - trial.probabilities, 1e-9)))
+    enough = min(_TRUSTED_EFFECTIVE_SAMPLES, len(weights) / (3 * trial.choices.mean()))
+    return min(_effective(weights), len(weights) / max(squares, 1)) >= enough and not _is_off(
+        trial, weights, 4
+    )
+
+
+def _doubled(interval: Interval | None, is_rate: bool = False) -> Interval | None:
+    """In its variance."""
+    if interval is None:
+        return None
+    extra = (math.sqrt(2) - 1) * (interval.high - interval.low) / 2
+    low, high = interval.low - extra, interval.high + extra
+    return Interval(max(low, 0), min(high, 1)) if is_rate else Interval(low, high)
 
 
 def fixed_policies(trial: Trial) -> list[str]:
@@ -369,10 +439,12 @@ def _warning(trial: Trial, weights: Floats) -> str | None:
     if effective < FEWEST_EFFECTIVE_SAMPLES:
         return f"an effective sample size of {effective:.0f} is too small to conclude anything"
     if _is_off(trial, weights, 4):
-        returns = "an arm changes how often units return, " * trial.has_repeats
+        returns = ", or an arm changes how often units return" * trial.has_repeats
         return (
-            f"its weights average {weights.mean():.2f} and not 1: the probabilities are wrong, {returns}"
-            "or the log hardly tried what it would play; do not rely on the estimates"
+            f"its weights average {weights.mean():.2f} and not 1: the log "
+            f"hardly tried what it would play{returns}"
+            + ", or the probabilities are wrong"
+            * (not trial.is_exact)
         )
     events = _effective(weights) * float(weights @ (trial.rewards != 0) / weights.sum())
     if events < FEWEST_EFFECTIVE_EVENTS:

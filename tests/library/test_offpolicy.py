@@ -86,7 +86,7 @@ def test_nothing_to_estimate():
     ids=lambda scenario: scenario.name,
 )
 def test_intervals_cover_about_95_percent(scenario):
-    coverage = measure(scenario, trials=400)
+    coverage = measure(scenario, 400)
     assert [coverage.snips, coverage.ips, coverage.dr, coverage.lift] == pytest.approx([0.95] * 4, abs=0.035)
 
 
