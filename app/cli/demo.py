@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 _BATCH = 25
 _HOLDOUT = 0.2
+# So that the dashboard can compare the arms, and say who does better on which.
+_EXPLORED = 0.15
 _REPORT_SECONDS = 2
 
 
@@ -79,11 +81,12 @@ def demo(
         old_rule = "medium" if "medium" in stream.arms else stream.arms[0]
         arms = stream.arms if data else stream.arms[:-1]
         options = {"arms": arms, "family": stream.family, "holdout": {"share": _HOLDOUT, "arm": old_rule}}
-        traffic.call(http, "PUT", f"/experiments/{name}", options)
+        traffic.call(http, "PUT", f"/experiments/{name}", options | {"min_exploration": _EXPLORED})
         typer.echo(f"Dashboard: {address}/?experiment={name}")
         typer.echo(
             f"A holdout keeps {_HOLDOUT:.0%} of the users on the old rule, always {old_rule}.\n"
-            "The lift over it, in percentage points, is the service's own estimate.\n"
+            f"The bandit draws {_EXPLORED:.0%} of its arms at random, so that they can be compared.\n"
+            "The lift over the old rule, in percentage points, is the service's own estimate.\n"
             "The true figure is known only because this is a simulation.\n"
         )
         events: dict[float, Callable[..., None]] = (

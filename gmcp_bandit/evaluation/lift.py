@@ -12,9 +12,7 @@ import math
 from collections import defaultdict
 from datetime import datetime
 from fractions import Fraction
-from typing import Annotated, Literal, get_args
-
-from pydantic import WithJsonSchema
+from typing import Literal, get_args
 
 from gmcp_bandit.evaluation import unit_lift
 from gmcp_bandit.evaluation.strata import (
@@ -30,7 +28,7 @@ from gmcp_bandit.evaluation.strata import (
 from gmcp_bandit.evaluation.sums import ONE, Sums, fixed, times
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.baseline import Against, Contrast
-from gmcp_bandit.report import Report
+from gmcp_bandit.report import Pair, Report
 from gmcp_bandit.training.ledger import Ledger, Visit
 from gmcp_bandit.units import bucket_of
 
@@ -47,8 +45,6 @@ OF_DECISIONS = (
     *(f"{a}:{name}" for a in get_args(Against) for name in ("made_w", "made_v")),
     *unit_lift.OF_DECISIONS,
 )
-# Tools that read OpenAPI stumble over `prefixItems`.
-_PAIR = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
 
 
 class LiftReport(Report):
@@ -56,7 +52,7 @@ class LiftReport(Report):
     verdict: Literal["better", "worse", "unproven"] = "unproven"
     difference: float | None = None
     """The reward per decision of the bandit's choices, less that of the baseline."""
-    interval: Annotated[tuple[float, float], WithJsonSchema(_PAIR)] | None = None
+    interval: Pair | None = None
     """Holds `difference` with 95%, however often one looks."""
     baseline_reward: float | None = None
     decisions: int
@@ -69,6 +65,8 @@ class LiftReport(Report):
     """Set once it is shown that the bandit's units come back more, or less, than the holdout's."""
     agreement: float | None
     """How often, in the holdout, the bandit would have chosen the same arm."""
+    decisions_to_verdict: int | None = None
+    """While it is unproven: about how many more it takes, if the difference stays as it is."""
     reason: str | None = None
     """Why there is no interval, and what to set."""
     unbalanced: bool = False
@@ -199,7 +197,7 @@ def _judged(
     n = sum(each.decisions for each in strata)
     baseline = sum(each.decisions / n * each.baseline for each in strata)
     mean = sum(each.decisions / n * each.difference for each in strata)
-    radius = math.sqrt(sum((each.decisions / n) ** 2 * each.squared_radius for each in strata))
+    radius = _radius(strata, 1)
     margin, large = abs(mean) - radius - ROUND_OFF * abs(baseline), max(s.large_residual for s in strata)
     # More visits add to a total of costs, whatever they cost. There, allow for the worst that they could do.
     holds_by_unit = (
@@ -218,8 +216,24 @@ def _judged(
         verdict = "unproven" if margin <= 0 else "worse" if (mean < 0) != lower_is_better else "better"
         radius += ROUND_OFF * abs(baseline)
         interval = mean - radius, mean + radius
-        return {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
+        found = {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
+        return found | {"decisions_to_verdict": _to_verdict(strata, mean) if margin <= 0 else None}
     return {"baseline_reward": baseline, "reason": reason}
+
+
+def _radius(strata: list[Stratum], growth: float) -> float:
+    """Once there are so many times the decisions."""
+    n = sum(each.decisions for each in strata)
+    grown = (s._replace(decisions=growth * s.decisions, variance=s.variance / growth) for s in strata)
+    return math.sqrt(sum((each.decisions / growth / n) ** 2 * each.squared_radius for each in grown))
+
+
+def _to_verdict(strata: list[Stratum], difference: float) -> int | None:
+    """None if that is over a hundred times those so far, since the difference is then mere noise."""
+    growth = next((g for k in range(1, 49) if _radius(strata, g := 1.1**k) < abs(difference)), None)
+    return (
+        None if growth is None else math.ceil(float(f"{(growth - 1) * sum(s.decisions for s in strata):.2g}"))
+    )
 
 
 def _named(totals: Sums, prefix: str) -> Totals:

@@ -52,6 +52,11 @@ class Log:
     # Evenly spaced rewarded records.
     sample: Sequence[Record]
 
+    @property
+    def about_columns(self) -> list[str]:
+        """Those of the warnings that speak of names and columns."""
+        return diagnostics.about_arm_names(list(self.arms)) + diagnostics.about_columns(self.sample)
+
     def records(self) -> Iterator[tuple[int, Record]]:
         """Each with its line, from the file anew at each call."""
         return self.layout.records()
