@@ -8,11 +8,11 @@ from contextlib import suppress
 
 from app.service.context import Context
 from app.service.ids import new_id
+from app.service.studying import Question
 from app.store import workers
 from app.store.cache import TIMEOUT_SECONDS
 from app.store.codec import pack
 from gmcp_bandit.errors import UnavailableError
-from gmcp_bandit.evaluation.offpolicy import Comparison
 from worker.broker import EVALUATE, Broker
 
 # Requests within this time of the last message are coalesced into the next.
@@ -40,14 +40,14 @@ class Dispatcher:
             if self._arm_ids:
                 self._wake.set()
 
-    def evaluate(self, name: str, decisions: int) -> Comparison | None:
+    def evaluate(self, question: Question) -> bytes | None:
         box, started, taker = new_id(), time.monotonic(), None
-        if not (self._alive() and self._broker.send(EVALUATE, [box, name, decisions], _TAKEN_WITHIN_SECONDS)):
+        if not (self._alive() and self._broker.send(EVALUATE, [box, *question], _TAKEN_WITHIN_SECONDS)):
             return None
         while time.monotonic() - started < (_DONE_WITHIN_SECONDS if taker else _TAKEN_WITHIN_SECONDS):
             message = self._cache.collect(box)
             if taker and message is not None:
-                return Comparison.model_validate_json(message) if message else None
+                return message or None
             taker = taker or (message and message.decode())
             if taker and (taker not in self._alive() or not self._cache.is_up()):
                 break

@@ -4,12 +4,15 @@ import logging
 import os
 import sys
 import threading
+from contextlib import suppress
+from typing import Any
 
 from celery.signals import worker_shutting_down
 
+from app.service import studying
 from app.service.context import Context
-from app.service.evaluating import compare
 from app.store.codec import unpack
+from gmcp_bandit.errors import GmcpError
 from gmcp_bandit.warmup import compile_kernels
 from worker.broker import EVALUATE, FIT, Broker
 from worker.runner import Runner
@@ -30,11 +33,13 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
     def fit(arm_id: int) -> None:
         runner.help_with(int(arm_id), asked_to_stop, hand_back=lambda: offer(arm_id))
 
-    def evaluate(box: str, name: str, decisions: int) -> None:
+    def evaluate(box: str, *question: Any) -> None:
         cache.post(box, runner.name.encode())
         answer = b""
         try:
-            answer = compare(context, name, decisions).model_dump_json().encode()
+            # Whoever asked then tries it too, and tells the caller.
+            with suppress(GmcpError):
+                answer = studying.answer(context, studying.Question(*question)).model_dump_json().encode()
         finally:
             cache.post(box, answer)
 

@@ -59,7 +59,7 @@ class Runner:
                 self._waiting[False].update(dict.fromkeys(new, 0.0))
                 self._changed.notify_all()
 
-    def evaluate(self, name: str, decisions: int) -> None:
+    def evaluate(self, question: object) -> None:
         """Inside a server, there is no other process to do it."""
 
     def help_with(self, arm_id: int, cancelled: threading.Event, hand_back: Callable[[], object]) -> None:

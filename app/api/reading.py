@@ -13,21 +13,24 @@ from app.api.responses import Json
 from app.api.routing import described, new_router, service_of
 from app.service import managing, reports
 from app.service.admission import aside
-from app.service.evaluating import DEFAULT_DECISIONS, MAX_DECISIONS
 from app.service.reporting import decisions as logged
 from app.service.reporting import history as over_time
 from app.service.reporting import stats as current
 from app.service.reporting import versions as kept
 from app.service.requests import PreviewRequest
+from app.service.studying import DEFAULT_DECISIONS, MAX_DECISIONS, Question
+from gmcp_bandit.analysis.findings import Findings
+from gmcp_bandit.analysis.reports import Analysis
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.offpolicy import Comparison
 from gmcp_bandit.explaining.curves import MOST_ARMS, Curves
-from gmcp_bandit.explaining.findings import Findings
 from gmcp_bandit.explaining.models import ModelReport
+from gmcp_bandit.limits import MAX_NAME_LENGTH
 
 router = new_router("Reading")
 
 Seconds = Annotated[float | None, Query(gt=0, le=1e10)]
+Decisions = Annotated[int, Query(ge=1, le=MAX_DECISIONS)]
 
 
 @router.get("/experiments", **described("read", reports.Experiments))
@@ -56,10 +59,21 @@ def model(
 
 
 @router.get("/experiments/{name}/findings", **described("read", Findings))
-def findings(request: Request, name: ExperimentName) -> Response:
-    """The effects in the models that stand out from noise, in the units of the reward."""
-    service = service_of(request)
-    return Json(kept.found(service.context, service.catalog.load(name)))
+def findings(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
+    """What the log shows of users and arms; and apart from that, which users the policy sends where."""
+    return Json(service_of(request).evaluator.answer(Question("findings", name, seconds=seconds)))
+
+
+@router.get("/experiments/{name}/analysis", **described("read", Analysis))
+def analysis(
+    request: Request,
+    name: ExperimentName,
+    control: Annotated[str | None, Query(max_length=MAX_NAME_LENGTH)] = None,
+    decisions: Decisions = DEFAULT_DECISIONS,
+    seconds: Seconds = None,
+) -> Response:
+    """What each arm would earn if everyone got it, and who does better on which."""
+    return Json(service_of(request).evaluator.answer(Question("analysis", name, decisions, seconds, control)))
 
 
 @router.get("/experiments/{name}/curves", **described("read", Curves))
@@ -115,10 +129,10 @@ def arms(request: Request, name: ExperimentName) -> Response:
 def evaluation(
     request: Request,
     name: ExperimentName,
-    decisions: Annotated[int, Query(ge=1, le=MAX_DECISIONS)] = DEFAULT_DECISIONS,
+    decisions: Decisions = DEFAULT_DECISIONS,
 ) -> Response:
     """The realised reward against uniform play and each fixed arm, over the newest `decisions`."""
-    return Json(service_of(request).evaluator.evaluate(name, decisions))
+    return Json(service_of(request).evaluator.answer(Question("evaluation", name, decisions)))
 
 
 @router.post(

@@ -1,79 +1,62 @@
-"""A live experiment's realised reward, against uniform play and against each fixed arm."""
+"""Gets a report on a live log: by a worker if one takes it, else here, and one at a time."""
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Callable
+from typing import NamedTuple
 
-from sqlalchemy import Connection
-
+from app.service import studying
 from app.service.context import Context, find
 from app.service.groups import overloaded
-from app.service.reporting.decisions import LogReader
-from app.store import contents, log
-from app.store.codec import unpack
-from app.store.rows import details_of
-from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.evaluation import offpolicy
-from gmcp_bandit.evaluation.offpolicy import Comparison, LoggedChoice, Trial
+from app.service.studying import Question
+from app.store import experiments
+from gmcp_bandit.report import Report
 
-DEFAULT_DECISIONS = 100_000
-MAX_DECISIONS = 1_000_000
-_ROWS_BETWEEN_PAUSES = 200
 _WAIT_SECONDS = 30
+_MOST_KEPT = 64
+# A report that took over so long serves for so many times that, while the log grows by less than this share.
+_SLOW_SECONDS, _REUSE, _GROWTH = 1.5, 10, 0.2
+
+
+class _Kept(NamedTuple):
+    # What changes with the options, a correction or an erasure; and the number of samples.
+    state: tuple[object, ...]
+    clock: int
+    made_at: float
+    cost: float
+    report: Report
+
+    def serves(self, state: tuple[object, ...], clock: int) -> bool:
+        is_young = self.cost > _SLOW_SECONDS and time.monotonic() - self.made_at < _REUSE * self.cost
+        return is_young and state == self.state and clock <= (1 + _GROWTH) * self.clock
 
 
 class Evaluator:
-    """One evaluation at a time: by a worker if one takes it, else here."""
-
-    def __init__(self, context: Context, elsewhere: Callable[[str, int], Comparison | None]) -> None:
+    def __init__(self, context: Context, elsewhere: Callable[[Question], bytes | None]) -> None:
         self._context, self._elsewhere = context, elsewhere
         self._turn = threading.Lock()
+        self._kept: dict[Question, _Kept] = {}
 
-    def evaluate(self, name: str, decisions: int) -> Comparison:
+    def answer(self, question: Question) -> Report:
         with self._context.database.read() as connection:
-            find(connection, name)
+            experiment = find(connection, question.experiment)
+            shared = experiments.arm(connection, experiment.shared_id)
+        state = (experiment.uid, experiment.revision, shared and shared.epoch)
+        if (kept := self._kept.get(question)) and kept.serves(state, experiment.clock):
+            return kept.report
         if not self._turn.acquire(timeout=_WAIT_SECONDS):
             raise overloaded()
         try:
-            return self._elsewhere(name, decisions) or compare(self._context, name, decisions)
+            # Whoever had the turn may have asked the same.
+            if (kept := self._kept.pop(question, None)) is None or not kept.serves(state, experiment.clock):
+                started, report = time.monotonic(), self._made(question)
+                kept = _Kept(state, experiment.clock, time.monotonic(), time.monotonic() - started, report)
+            self._kept = dict([*self._kept.items(), (question, kept)][-_MOST_KEPT:])
+            return kept.report
         finally:
             self._turn.release()
 
-
-def compare(context: Context, name: str, decisions: int) -> Comparison:
-    """With pauses that leave the interpreter to more urgent work."""
-    with context.database.read() as connection:
-        experiment = find(connection, name)
-        try:
-            trial = Trial.of([], _choices(connection, experiment.id, decisions))
-        except InvalidInputError:
-            return Comparison(samples=0, policies={})
-    policies, order = {}, {offpolicy.ALWAYS + arm.name: k for k, arm in enumerate(experiment.spec.arms)}
-    fixed = offpolicy.fixed_policies(trial)
-    for policy in fixed[:2] + sorted(fixed[2:], key=lambda policy: order.get(policy, len(order))):
-        policies[policy] = offpolicy.compare(trial, policy)
-        time.sleep(0.001)
-    return Comparison(samples=len(trial.chosen), policies=policies)
-
-
-def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iterator[LoggedChoice]:
-    reader = LogReader(connection, experiment_id)
-
-    @lru_cache(maxsize=256)
-    def offered(candidates: str | None, eligible: bytes | None) -> tuple[str, ...]:
-        # Of a decision from before the upgrade, its own list says more.
-        if eligible and not candidates:
-            return tuple(unpack(eligible))
-        return tuple(c.name for c in reader.candidates(candidates or contents.BEFORE_UPGRADE, eligible) or ())
-
-    for count, entry in enumerate(log.newest_outcomes(connection, experiment_id, decisions)):
-        row, sample = entry
-        if sample and row.probability and not entry.is_overridden:
-            names = offered(row.candidates, row.eligible)
-            if above := details_of(row.details).above:
-                names = tuple(name for name in names if name not in above)
-            earned = sample.reward * row.value
-            yield LoggedChoice(reader.name(row.shown), earned, row.probability, names, unit=row.unit)
-        if count % _ROWS_BETWEEN_PAUSES == 0:
-            time.sleep(0.001)
+    def _made(self, question: Question) -> Report:
+        if body := self._elsewhere(question):
+            return studying.KINDS[question.kind][0].model_validate_json(body)
+        return studying.answer(self._context, question)

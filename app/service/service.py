@@ -12,8 +12,8 @@ from app.service.deciding import Decider
 from app.service.evaluating import Evaluator
 from app.service.feedback import Recorder
 from app.service.refitting import Refitter
+from app.service.studying import Question
 from app.service.traffic import Traffic
-from gmcp_bandit.evaluation.offpolicy import Comparison
 from gmcp_bandit.warmup import compile_kernels
 
 _SAVE_TRAFFIC_SECONDS = 1.0
@@ -25,8 +25,8 @@ class Jobs(Protocol):
     def request(self, arm_ids: Iterable[int]) -> None:
         """Ask that these arms be brought up to date. It never blocks, and may be lost."""
 
-    def evaluate(self, name: str, decisions: int) -> Comparison | None:
-        """None if no other process did it."""
+    def evaluate(self, question: Question) -> bytes | None:
+        """The report as JSON; or None, if no other process made it."""
 
     def start(self) -> None: ...
 

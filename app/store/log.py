@@ -182,6 +182,14 @@ def newest_outcomes(connection: Connection, experiment_id: int, limit: int) -> I
     return map(_entry, _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit)))
 
 
+def newest(connection: Connection, experiment_id: int, limit: int, since: float) -> Iterator[Entry]:
+    """Whatever their kind, newest first."""
+    query = _ENTRIES.where(
+        decisions.c.experiment_id == experiment_id, decisions.c.created_at >= since, IS_SHOWN
+    )
+    return map(_entry, _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit)))
+
+
 def _stream(connection: Connection, query: Executable) -> Iterator[Sequence[Any]]:
     if connection.dialect.name == "postgresql":
         # The reader sets the pace, and may be a pager.

@@ -305,6 +305,14 @@ def lift(experiment: str = "default", *, seconds: float | None = None) -> Call[J
     return Call("GET", f"/experiments/{_segment(experiment)}/lift{period}", dict)
 
 
+def analysis(
+    experiment: str = "default", *, control: str | None = None, timeout: float = 300.0
+) -> Call[Json]:
+    """What each arm would earn if everyone got it, and who does better on which."""
+    query = "" if control is None else f"?control={_segment(control)}"
+    return Call("GET", f"/experiments/{_segment(experiment)}/analysis{query}", dict, patience=timeout)
+
+
 def refit(experiment: str = "default", *, timeout: float = 300.0) -> Call[Json]:
     """Wait up to `timeout` seconds for models fitted on every sample acknowledged so far."""
     return Call("POST", f"/experiments/{_segment(experiment)}/refit", dict, patience=timeout)

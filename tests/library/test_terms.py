@@ -12,7 +12,6 @@ from app.lab.simulation.trials import play
 from gmcp_bandit import Bandit
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.explaining.choices import explain
-from gmcp_bandit.explaining.findings import findings
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.policy.policy import Request
 from tests.support import NEVER_RANDOM, from_model
@@ -138,11 +137,10 @@ def test_a_threshold_that_moves_is_found_anew():
     assert list(bandit.model()["terms"]) == ["age > 70"]
 
 
-def test_the_pieces_of_a_curve_are_no_findings():
+def test_a_bent_line_is_a_slope_and_gradual_terms():
     bandit = trial(lambda x: 0.1 * min(x["age"], 45) - 0.2 * max(x["age"] - 45, 0), count=6_000)
     coefficients = bandit.model()["arms"]["a"]["whole"]["coefficients"]
     assert "age" in coefficients and any("fully" in name for name in coefficients)
-    assert not [each for each in findings(bandit._policy, 12, 1.0).findings if each.covariate == "age"]
 
 
 def test_it_finds_bends_in_the_arms_features_also_together_with_the_user():
@@ -290,7 +288,6 @@ def test_noise_and_straight_lines_get_next_to_no_rules(family, slope):
         for seed in range(12)
     ]
     assert sum(bool(bandit.model()["terms"]) for bandit in runs) <= 1
-    assert not any(each.built for bandit in runs for each in findings(bandit._policy, 12, 1.0).findings)
 
 
 def test_rare_purchases_get_no_rules_from_a_few_large_baskets():

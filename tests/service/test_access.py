@@ -27,6 +27,7 @@ READ = [
             "/history",
             "/evaluation",
             "/findings",
+            "/analysis",
             "/curves",
             "/lift",
             "/changes",

@@ -19,13 +19,8 @@ def test_terms_are_served_explained_pinned_and_switched_off(server):
         model = experiment.refit()
         assert list(model["terms"]) == ["kidney < 58"]
         assert experiment.get("stats")["arms"]["a"]["top_features"][0]["name"] == "kidney < 58"
-        found = experiment.get("findings")["findings"][0]
-        assert (found["covariate"], found["arm"], found["built"], found["step"]) == (
-            "kidney < 58",
-            "a",
-            True,
-            None,
-        )
+        found = experiment.get("findings")
+        assert not any(each["arm"] for each in found["findings"]) and "drawn at random" in found["reason"]
         explained = experiment.decide({"kidney": 57}, explain=True)["explanation"]["arms"]["a"]
         assert explained["whole"] == pytest.approx(
             from_model(model, model["arms"]["a"]["whole"], {"kidney": 57})

@@ -1,5 +1,6 @@
 """How each arm stands against its dates, its stock and the bounds on its share."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -65,7 +66,11 @@ class Allocation(NamedTuple):
             }
             if share.decisions >= _FEWEST_FOR_A_SHARE:
                 cap = self.arms[name].shares[1]
-                is_at_cap = found["state"] == "running" and cap < 1 and share.beyond(0.9 * cap) >= 0
+                is_at_cap = (
+                    found["state"] == "running"
+                    and cap < 1
+                    and share.beyond(0.9 * cap) >= -3 * math.sqrt(min(cap * share.decisions, 25))
+                )
                 found |= {"share": share.given / share.decisions, "at_cap": is_at_cap}
             summaries[name] = summary.model_copy(update=found)
         return summaries

@@ -7,10 +7,9 @@ from app.service.catalog import Models, Served
 from app.service.context import Context, find
 from app.service.learned import SampleReader
 from app.service.managing import unknown_version
-from app.service.reporting.totals import Totals, as_time
+from app.service.reporting.totals import as_time
 from app.store import experiments, models, samples
 from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
-from gmcp_bandit.explaining.findings import Findings, findings
 from gmcp_bandit.explaining.models import ModelReport, describe
 from gmcp_bandit.policy.policy import Policy
 
@@ -29,13 +28,6 @@ def model(context: Context, served: Served, version: int | None = None) -> Model
     fitted = Models().with_bodies(version, bodies, experiment, served.arms)
     policy = Policy(experiment.spec, fitted.arms, kept.learned, served.arms.joined, shared=fitted.shared)
     return describe(policy, version, experiment.pinned_version)
-
-
-def found(context: Context, served: Served) -> Findings:
-    with context.database.read() as connection:
-        overall = Totals.read(connection, served.experiment).overall
-    experiment, variance = served.experiment, overall.deviations / max(overall.rewards, 1) or 1.0
-    return findings(served.policy, max(experiment.features, experiment.vector_length or 0), variance)
 
 
 def along(context: Context, served: Served, covariate: str | None, arms: int) -> Curves:

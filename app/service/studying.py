@@ -1,0 +1,150 @@
+"""Reports that read a live experiment's log. They pause, to leave the interpreter to more urgent work."""
+
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+from sqlalchemy import Connection
+
+from app.service.context import Context, find
+from app.service.reporting.decisions import LogReader
+from app.store import contents, log
+from app.store.codec import unpack
+from app.store.experiments import Experiment
+from app.store.rows import DecisionRow, details_of
+from gmcp_bandit.analysis.analysing import analysis_of, without_rows
+from gmcp_bandit.analysis.findings import Findings, findings_of
+from gmcp_bandit.analysis.reports import Analysis
+from gmcp_bandit.analysis.study import Row, Study, gather
+from gmcp_bandit.data.features import Features
+from gmcp_bandit.data.logged import read_logged
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.evaluation import offpolicy
+from gmcp_bandit.evaluation.offpolicy import Comparison, LoggedChoice, Trial
+from gmcp_bandit.report import Report
+
+DEFAULT_DECISIONS = 100_000
+MAX_DECISIONS = 1_000_000
+_ROWS_BETWEEN_PAUSES = 200
+
+
+class Question(NamedTuple):
+    """It travels to a worker as a list."""
+
+    kind: str
+    experiment: str
+    decisions: int = DEFAULT_DECISIONS
+    seconds: float | None = None
+    control: str | None = None
+
+
+def answer(context: Context, question: Question) -> Report:
+    return KINDS[question.kind][1](context, question)
+
+
+def _evaluation(context: Context, question: Question) -> Comparison:
+    with context.database.read() as connection:
+        experiment = find(connection, question.experiment)
+        try:
+            trial = replace(
+                Trial.of([], _choices(connection, experiment.id, question.decisions)), is_exact=True
+            )
+        except InvalidInputError:
+            return Comparison(samples=0, policies={})
+    policies, order = {}, {offpolicy.ALWAYS + arm.name: k for k, arm in enumerate(experiment.spec.arms)}
+    fixed, best = offpolicy.fixed_policies(trial), offpolicy.best_arm(trial, experiment.spec.lower_is_better)
+    for policy in fixed[:2] + sorted(fixed[2:], key=lambda policy: order.get(policy, len(order))):
+        policies[policy] = offpolicy.compare(trial, policy, best=best)
+        time.sleep(0.001)
+    return Comparison(samples=len(trial.chosen), policies=policies, best_arm=best)
+
+
+def _analysis(context: Context, question: Question) -> Analysis:
+    experiment, study = _study(context, question, priced=True)
+    spec, control = experiment.spec, question.control
+    if study is None:
+        return without_rows([arm.name for arm in spec.arms], control, spec.lower_is_better)
+    if control is None and spec.holdout and spec.holdout.arm in study.arms:
+        control = spec.holdout.arm
+    return analysis_of(study, control, spec.lower_is_better)
+
+
+def _findings(context: Context, question: Question) -> Findings:
+    _, study = _study(context, question, priced=False)
+    return Findings(findings=[]) if study is None else findings_of(study)
+
+
+_Kind: TypeAlias = tuple[type[Report], Callable[[Context, Question], Report]]
+KINDS: Mapping[str, _Kind] = {
+    "evaluation": (Comparison, _evaluation),
+    "analysis": (Analysis, _analysis),
+    "findings": (Findings, _findings),
+}
+
+
+class _Offers:
+    """The arms that a decision could have been given."""
+
+    def __init__(self, reader: LogReader) -> None:
+        self._reader, self._listed = reader, lru_cache(maxsize=256)(self._read)
+
+    def of(self, row: DecisionRow) -> tuple[str, ...]:
+        names = self._listed(row.candidates, row.eligible, row.is_own)
+        above = details_of(row.details).above
+        return tuple(name for name in names if name not in above) if above else names
+
+    def _read(self, candidates: str | None, eligible: bytes | None, is_own: bool) -> tuple[str, ...]:
+        # Of a decision from before the upgrade, its own list says more.
+        if eligible and not candidates:
+            return tuple(unpack(eligible))
+        digest = candidates or (contents.BEFORE_UPGRADE if is_own else None)
+        return tuple(each.name for each in self._reader.candidates(digest, eligible) or ())
+
+
+def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iterator[LoggedChoice]:
+    offers = _Offers(reader := LogReader(connection, experiment_id))
+    for count, entry in enumerate(log.newest_outcomes(connection, experiment_id, decisions)):
+        row, sample = entry
+        if sample and row.probability and not entry.is_overridden:
+            earned = sample.reward * row.value
+            yield LoggedChoice(reader.name(row.shown), earned, row.probability, offers.of(row), unit=row.unit)
+        if count % _ROWS_BETWEEN_PAUSES == 0:
+            time.sleep(0.001)
+
+
+def _study(context: Context, question: Question, priced: bool) -> tuple[Experiment, Study | None]:
+    since = 0.0 if question.seconds is None else context.now() - question.seconds
+    with context.database.read() as connection:
+        experiment = find(connection, question.experiment)
+        with closing(_rows(connection, experiment, question.decisions, since, priced)) as newest:
+            rows, users, _ = gather(newest)
+    return experiment, Study.of(rows, users, [arm.name for arm in experiment.spec.arms]) if rows else None
+
+
+def _rows(
+    connection: Connection, experiment: Experiment, limit: int, since: float, priced: bool
+) -> Generator[tuple[Row, Features], None, None]:
+    """An override counts for the arm that was drawn. With `priced`, a reward is taken times today's value."""
+    offers, spec = _Offers(reader := LogReader(connection, experiment.id)), experiment.spec
+    values = {arm.name: arm.value for arm in spec.arms}
+    for count, (row, sample) in enumerate(log.newest(connection, experiment.id, limit, since)):
+        if count % _ROWS_BETWEEN_PAUSES == 0:
+            time.sleep(0.001)
+        if row.closes_at is not None and not (sample and sample.number):
+            continue
+        arm, details = reader.name(row.shown), details_of(row.details)
+        found = Row(
+            arm,
+            sample and sample.reward * (values.get(arm, row.value) if priced else 1),
+            row.probability,
+            offers.of(row) or None,
+            row.unit,
+            details.weight or 1.0,
+            row.probability is not None or row.mode == "random",
+            len(details.above),
+            row.load_id or 0,
+        )
+        yield found, read_logged(log.covariates_of(connection, row), spec.covariate_types).features
