@@ -1,15 +1,16 @@
-"""How often the 95% intervals of `gmcp evaluate` hold the truth, on simulated logs.
-
-Run `python -m benchmarks.coverage`; it prints a Markdown table.
-"""
+"""How often what `evaluate`, `analyse` and the findings say is true, on simulated logs."""
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
+from benchmarks import lift, trials
+from benchmarks.common import print_table
 from gmcp_bandit.evaluation import offpolicy
 from gmcp_bandit.evaluation.offpolicy import Interval, LoggedChoice, PerArm, Trial
 from gmcp_bandit.kernel import Floats
@@ -41,6 +42,7 @@ class Coverage(NamedTuple):
     dr: float
     lift: float
     warned: float
+    withheld: float
 
 
 SCENARIOS = (
@@ -58,13 +60,14 @@ SCENARIOS = (
 )
 
 
-def measure(scenario: Scenario, trials: int, seed: int = 0) -> Coverage:
-    """The share of logs whose intervals cover the value of always:a, or of gmcp if it is learned."""
+def measure(scenario: Scenario, logs: int, seed: int = 0) -> Coverage:
+    """The share of the intervals that cover the value of always:a, or of gmcp if it is learned."""
     rng = np.random.default_rng(seed)
-    return Coverage(*np.mean([_one_log(scenario, rng) for _ in range(trials)], axis=0).tolist())
+    found = np.ma.masked_invalid([_one_log(scenario, rng) for _ in range(logs)])
+    return Coverage(*found.mean(0).filled(np.nan).tolist())
 
 
-def _one_log(scenario: Scenario, rng: np.random.Generator) -> list[bool]:
+def _one_log(scenario: Scenario, rng: np.random.Generator) -> list[float]:
     x = rng.uniform(-1, 1, scenario.rows)
     advantage = scenario.signal * (0.2 * np.arange(3) + np.outer(x, [0.8, 0.0, -0.8]))
     means = scenario.level * (1 + advantage)
@@ -88,14 +91,15 @@ def _one_log(scenario: Scenario, rng: np.random.Generator) -> list[bool]:
     else:
         policy = offpolicy.always(trial, "a")
         truth, baseline = scenario.level, scenario.level * (1 + 0.2 * scenario.signal)
-    estimate = offpolicy.estimate(trial, policy, model)
-    lift = offpolicy.lift(trial, policy, offpolicy.uniform(trial))
+    estimate = offpolicy.compare(trial, "gmcp" if scenario.learned else "always:a", policy, model)
+    gain = estimate.lift_over_uniform
     return [
         _covers(estimate.interval, truth),
         _covers(estimate.intervals.ips, truth),
         _covers(estimate.intervals.dr, truth),
-        _covers(lift.interval if lift else None, truth - baseline),
+        _covers(gain.interval if gain else None, truth - baseline),
         estimate.warning is not None,
+        estimate.interval is None,
     ]
 
 
@@ -108,21 +112,36 @@ def _draw(scenario: Scenario, means: Floats, rng: np.random.Generator) -> Floats
     return buys * means / 0.02 * rng.lognormal(-(1.5**2) / 2, 1.5, len(means))
 
 
-def _covers(interval: Interval | None, truth: float) -> bool:
-    return interval is not None and interval.low <= truth <= interval.high
+def _covers(interval: Interval | None, truth: float) -> float:
+    return np.nan if interval is None else interval.low <= truth <= interval.high
+
+
+def _rows(logs: int, learned_logs: int, seed: int) -> Iterator[list[object]]:
+    for scenario in SCENARIOS:
+        if count := learned_logs if scenario.learned else logs:
+            shares = ("" if np.isnan(share) else f"{share:.1%}" for share in measure(scenario, count, seed))
+            yield [scenario.name, f"{scenario.rows:,}", f"{count:,}", *shares]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser, parts = argparse.ArgumentParser(description=__doc__), ["evaluate", "claims", "power", "plan"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--trials", type=int, default=1_000, help="logs for each fixed-policy scenario")
-    parser.add_argument("--learned-trials", type=int, default=100, help="logs for each gmcp scenario")
+    parser.add_argument("--learned-trials", type=int, default=100, help="logs for each of the others")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    print("| Log | Rows | Logs | SNIPS | IPS | DR | Lift | Warned |\n|---|--:|--:|--:|--:|--:|--:|--:|")
-    for scenario in SCENARIOS:
-        if trials := options.learned_trials if scenario.learned else options.trials:
-            shares = " | ".join(f"{share:.1%}" for share in measure(scenario, trials, options.seed))
-            print(f"| {scenario.name} | {scenario.rows:,} | {trials:,} | {shares} |", flush=True)
+    runs = options.learned_trials
+    if "evaluate" in options.parts:
+        headers = ["Log", "Rows", "Logs", "SNIPS", "IPS", "DR", "Lift", "Warned", "No interval"]
+        print_table("Intervals of `evaluate`", headers, _rows(options.trials, runs, options.seed))
+    if "claims" in options.parts:
+        headers = ["Log", "Any false claim", "Arms' intervals given", "Of those, right"]
+        print_table("Where no arm's advantage depends on the user", headers, trials.false_claims(runs))
+    if "power" in options.parts:
+        headers = ["Truth", "Subgroup", "Finding", "Intervals right", "Causal forest", "Its intervals right"]
+        print_table("How often it is found", headers, trials.power(runs, find_spec("econml") is not None))
+    if "plan" in options.parts:
+        print_table("Plans", ["Baseline", "Gain", "Holdout", "Planned", "Proven by then"], lift.plans(runs))
 
 
 if __name__ == "__main__":

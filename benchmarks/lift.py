@@ -14,6 +14,7 @@ from benchmarks import crowds
 from benchmarks.common import print_table
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
+from gmcp_bandit.evaluation.planning import decisions_needed
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.kernel import Floats
 
@@ -83,6 +84,28 @@ def _rows(
             found = Counter(pool.map(partial(verdict_of, name), range(FIRST_SEED, FIRST_SEED + count)))
             shares = (f"{found[verdict] / count:.1%}" for verdict in ("better", "worse"))
             yield [name, f"{steps:,}", f"{count:,}", *shares]
+
+
+def is_proven(baseline: float, gain: float, holdout: float, spread: float | None, seed: int) -> bool:
+    """Within the planned number of decisions, by a bandit that must first learn which arm is better."""
+    rng, steps = np.random.default_rng(seed), decisions_needed(baseline, gain, holdout, spread)
+    family: FamilyName = "logistic" if spread is None else "linear"
+    bandit = Bandit(_ARMS, family, seed=rng, refit_growth=0.3, holdout={"share": holdout, "arm": "old"})
+    for step in range(1, steps + 1):
+        decision = bandit.decide({})
+        mean = baseline + gain * (decision.arm == "new")
+        bandit.feedback(decision, rng.random() < mean if spread is None else rng.normal(mean, spread))
+        if (steps - step) % max(steps // 100, 1) == 0 and bandit.lift()["verdict"] == "better":
+            return True
+    return False
+
+
+def plans(runs: int) -> Iterator[list[object]]:
+    with ProcessPoolExecutor() as pool:
+        for case in ((0.05, 0.04, 0.1, None), (0.2, 0.05, 0.5, None), (100, 2, 0.2, 10)):
+            proven = list(pool.map(partial(is_proven, *case), range(FIRST_SEED, FIRST_SEED + runs)))
+            baseline = f"{case[0]} ± {case[3]}" if case[3] else case[0]
+            yield [baseline, *case[1:3], f"{decisions_needed(*case):,}", f"{np.mean(proven):.0%}"]
 
 
 def main() -> None:
