@@ -136,7 +136,10 @@ export function eraseUnit(path, erased) {
 export async function rollBack() {
   const path = chosenPath();
   const { versions } = await call(`${path}/versions`);
-  const listed = versions.map(({ version, time, samples }) => [String(version), `${version}: ${moment(time)}, ${count(samples)} samples`]);
+  // Versions can come many times a second. Each that is offered is at least twice as old as the one before.
+  const age = ({ time }) => new Date(versions[0].time) - new Date(time);
+  const spaced = versions.reduce((kept, each, k) => (k < 2 || k === versions.length - 1 || age(each) >= Math.max(2 * age(kept.at(-1)), 5000) ? [...kept, each] : kept), []);
+  const listed = spaced.map(({ version, time, samples }) => [String(version), `${version}: ${moment(time)}, ${count(samples)} samples`]);
   const version = choice(listed, listed[1]?.[0]);
   ask("Roll back", [
     says("It decides with this version until you undo that, and goes on learning meanwhile."), field("Version", version),

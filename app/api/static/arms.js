@@ -5,8 +5,9 @@ import { limitsText } from "./sentences.js";
 
 const PAGE = 15;
 const STATES = { running: "Running", paused: "Paused", not_started: "Not yet started", ended: "Ended", used_up: "Used up", open: "From requests", other: "All the rest" };
-const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], ["trend", "Trend"], ["state", "State"]];
+const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], ["mean", "If everyone got it"], ["trend", "Trend"], ["state", "State"]];
 const rows = new Map();
+let estimates = new Map();
 let [view, sortedBy, direction, limit] = [null, "decisions", -1, PAGE];
 
 // Each arm's share of the period's last quarter, and how far that is from its share before: 0 if within noise.
@@ -33,7 +34,13 @@ export function showArms({ arms, registered, points, decisions, format, isAdmin 
   draw();
 }
 
+export function showEstimates(arms) {
+  estimates = new Map(Object.entries(arms));
+  draw();
+}
+
 export function resetArms() {
+  estimates = new Map();
   byId("search").value = "";
   limit = PAGE;
 }
@@ -41,7 +48,7 @@ export function resetArms() {
 function draw() {
   if (!view) return;
   const search = byId("search").value.trim().toLowerCase();
-  const found = view.all.filter((arm) => arm.name.toLowerCase().includes(search));
+  const found = view.all.filter((arm) => arm.name.toLowerCase().includes(search)).map((arm) => ({ ...arm, mean: estimates.get(arm.name)?.mean }));
   const listed = found.filter((arm) => arm.state !== "removed").sort(order);
   const shown = listed.slice(0, limit).map(row);
   const body = byId("arms").tBodies[0];
@@ -79,10 +86,13 @@ function row(arm) {
     rows.set(arm.name, element("tr", "", ...COLUMNS.map(cell), element("td", "actions", ...buttons)));
   }
   const each = rows.get(arm.name);
+  const estimate = estimates.get(arm.name);
+  each.cells[3].title = arm.mean == null ? estimate?.reason ?? "" : "";
   const texts = [
     [arm.name, arm.value != null && arm.value !== 1 ? `price ${number(arm.value)}` : ""],
-    [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions)],
+    [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions) + (arm.decisions || !arm.samples ? "" : `, and ${count(arm.samples)} from elsewhere`)],
     [view.format(arm.rate), arm.reward_interval?.map((end) => view.format(end)).join(" to ") ?? ""],
+    [view.format(arm.mean), estimate?.interval?.map((end) => view.format(end)).join(" to ") ?? (estimate ? "the log cannot tell" : "")],
     arm.trend == null ? ["–", ""] : [!arm.trend ? "Steady" : arm.trend > 0 ? "▲ Gaining" : "▼ Losing", `lately ${percent(arm.lately, 2)}`],
     [arm.at_cap ? "At its cap" : STATES[arm.state], arm.options ? limitsText(arm.options, arm) : ""],
   ];

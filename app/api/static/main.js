@@ -1,11 +1,12 @@
 import { addArm, eraseUnit, newExperiment, rollBack, setExploring, setHoldout, undoRollback } from "./actions.js";
 import { call, chosenPath, curl, firstDecision, NeedsKey, segment } from "./api.js";
-import { resetArms, showArms } from "./arms.js";
+import { resetArms, showArms, showEstimates } from "./arms.js";
 import { drawLift, drawShares } from "./charts.js";
 import { showCurves } from "./curves.js";
 import { byId, element, number, percent, setText } from "./dom.js";
-import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTraffic, showWarnings, unitOf } from "./panels.js";
-import { exploringText, holdoutText, showChanges, showFindings, stickyText } from "./sentences.js";
+import { showFindings } from "./findings.js";
+import { comparisonOf, decisionOf, explanationOf, showHealth, showLift, showTimeToVerdict, showTraffic, showWarnings, unitOf } from "./panels.js";
+import { exploringText, holdoutText, showChanges, stickyText } from "./sentences.js";
 
 const REFRESH_MS = 2000;
 // A slow refresh is followed by a longer rest, so that an open page costs a large experiment little.
@@ -14,11 +15,36 @@ let options = null;
 let wanted = new URLSearchParams(location.search).get("experiment");
 let turn = 0;
 let timer;
+// What the log was last analysed for, and when that is next due.
+let studied = {};
 
 // Clicks at one price are rates, and their differences are percentage points.
 const isRate = () => options.family === "logistic" && options.arms.every((arm) => arm.value === 1);
-const format = (value, signed = false) =>
-  value == null || !isRate() ? number(value, signed, 4) : signed ? `${number(100 * value, true, 2)} points` : percent(value);
+function format(value, signed = false) {
+  if (value == null || options.family !== "logistic") return number(value, signed, 4);
+  // With prices it is what 100 decisions earn, so that 23.8% stays 23.8 for an arm at the price of 1.
+  if (!isRate()) return `${number(100 * value, signed)} per 100`;
+  return signed ? `${number(100 * value, true, 2)} points` : percent(value);
+}
+
+// It reads the log, so it keeps a slower pace of its own, and holds up nothing else.
+async function study(period, stats) {
+  const [path, started] = [chosenPath(), Date.now()];
+  const [subject, state] = [path + period, JSON.stringify([options, stats.samples, stats.feedback.corrected])];
+  if (studied.subject === subject && (started < studied.due || (studied.state === state && !period))) return;
+  const mine = (studied = { subject, state, due: Infinity });
+  try {
+    const analysis = await call(`${path}/analysis${period}`, "GET", undefined, 180);
+    const findings = await call(`${path}/findings${period}`, "GET", undefined, 180);
+    if (mine !== studied) return;
+    showEstimates(analysis.arms);
+    showFindings(findings, analysis, options.family, format);
+  } catch (error) {
+    mine.state = null;
+    if (mine === studied) byId("findings").replaceChildren(element("p", "notice", `The log could not be analysed: ${error.message}`));
+  }
+  mine.due = Date.now() + REST_PER_MS * (Date.now() - started);
+}
 
 function showOnly(...ids) {
   for (const id of ["login", "empty", "report", "controls"]) byId(id).hidden = !ids.includes(id);
@@ -46,8 +72,8 @@ async function load(mine) {
     return showOnly("empty");
   }
   const period = byId("period").value ? `?seconds=${byId("period").value}` : "";
-  const parts = ["stats", "arms", "findings", `lift${period}`, `history${period}`, `changes${period}`];
-  const [stats, { arms }, { findings }, lift, { points }, { changes }] = await Promise.all(parts.map((part) => call(`${chosenPath()}/${part}`)));
+  const parts = ["stats", "arms", `lift${period}`, `history${period}`, `changes${period}`];
+  const [stats, { arms }, lift, { points }, { changes }] = await Promise.all(parts.map((part) => call(`${chosenPath()}/${part}`)));
   if (mine !== turn) return;
   options = experiments.find((experiment) => experiment.name === stats.experiment);
   const hasTraffic = stats.decisions > 0 || stats.samples > 0;
@@ -59,7 +85,8 @@ async function load(mine) {
   showLift(lift, options, format);
   showTraffic(stats, format);
   showArms({ arms, registered: options.arms, points, decisions: stats.decisions, format, isAdmin: status.is_admin });
-  showFindings(findings, stats.family);
+  showTimeToVerdict(lift, points);
+  if (hasTraffic) study(period, stats);
   showSettings(stats, status.is_admin);
   showChanges(changes);
   showHealth(stats, status);
@@ -109,6 +136,8 @@ function open(name) {
   wanted = name;
   history.replaceState(null, "", `?${new URLSearchParams({ experiment: name })}`);
   for (const result of document.querySelectorAll(".result")) result.replaceChildren();
+  for (const id of ["findings", "habits"]) byId(id).replaceChildren();
+  studied = {};
   resetArms();
 }
 

@@ -26,6 +26,15 @@ export function showLift(lift, options, format) {
   ]);
 }
 
+// At the pace of the last quarter of the period.
+export function showTimeToVerdict({ decisions_to_verdict: more, interval, verdict }, points) {
+  const [from, last] = [points.at(Math.min(-2, -points.length >> 2)), points.at(-1)];
+  const pace = from ? (last.rewards - from.rewards) / ((Math.max(Date.now(), new Date(last.time)) - new Date(from.time)) / 1000) : 0;
+  const time = pace > 0 ? `, or about ${duration(Math.max(more / pace, 1))} at the present pace` : "";
+  const text = more ? `If the difference stays as it is, a verdict takes about ${count(more)} more decisions${time}.` : "The difference is so small that no verdict is in sight.";
+  setText(byId("to-verdict"), interval && verdict === "unproven" ? text : "");
+}
+
 export function showTraffic(stats, format) {
   showFigures("traffic-figures", [
     ["Decisions", count(stats.decisions), "since the start"],
@@ -53,7 +62,7 @@ export function showHealth(stats, status) {
     ["Rewards awaited", count(stats.awaiting_reward), `${count(stats.feedback.defaulted)} more took the default`],
     ["Rewards late", count(stats.feedback.late + stats.feedback.overdue), `${count(stats.feedback.late)} of them refused`],
     ...(stats.feedback.unmatched ? [["Rewards unmatched", count(stats.feedback.unmatched), "their person had no open decision"]] : []),
-    ["Absurd values", count(stats.altered.rewards + stats.altered.covariates), "learned as the nearest sane one"],
+    ["Extreme values", count(stats.altered.rewards + stats.altered.covariates), "far beyond the rest, and capped for learning"],
     ...(stats.unreadable_values ? [["Unreadable values", count(stats.unreadable_values), "under today's covariate types; learned as missing", true]] : []),
     ...(stats.left_out.length ? [["Covariates left out", count(stats.left_out.length), stats.left_out.slice(0, 5).map((each) => each.covariate).join(", ")]] : []),
     ["Time to decide", within(decide?.p50_within_seconds), `median; 99% ${within(decide?.p99_within_seconds)}`],
@@ -86,8 +95,9 @@ export function comparisonOf({ samples, policies }, format, lowerIsBetter) {
   const [logged, uniform, ...fixed] = Object.entries(policies);
   fixed.sort(([, a], [, b]) => !!a.warning - !!b.warning || (lowerIsBetter ? 1 : -1) * (a.snips - b.snips));
   const rows = [logged, uniform, ...fixed.slice(0, LISTED_ARMS)].map(([name, { snips, interval, warning }]) =>
-    [[label(name), warning && element("div", "faint", `Not reliable: ${warning}.`)], format(snips), warning ? "–" : interval.map((end) => format(end)).join(" to ")]);
-  return [table(["Policy", "Reward", "95% interval"], rows)];
+    [[label(name), warning && element("div", "faint", `Cannot tell yet: ${warning}.`)], format(warning ? null : snips), warning ? "–" : interval.map((end) => format(end)).join(" to ")]);
+  const cure = Object.values(policies).some(({ warning }) => warning) && element("p", "faint", "A rule can be judged only if it was often tried. More random draws help, and cost that share of the bandit's gain.");
+  return [table(["Policy", "Reward", "95% interval"], rows), cure || ""];
 }
 
 export function unitOf({ decisions, next_offset: more }, erase) {

@@ -1,37 +1,5 @@
-// Findings and changes, in plain words.
-import { byId, count, duration, element, moment, number, percent, showList } from "./dom.js";
-
-const MOST_SHOWN = 8;
-const MOST_FOR_ONE_ARM = 2;
-
-function condition(name, step) {
-  if (step != null) return `each ${number(step)} more of ${name}`;
-  const split = name.indexOf("=");
-  return split < 0 ? name : `${name.slice(0, split)} is ${name.slice(split + 1)}`;
-}
-
-function sentence(finding, family, isFirst) {
-  const { covariate, built, step, arm, arm_feature: feature, arm_feature_step: featureStep, position, typical, change } = finding;
-  const size = family === "logistic" ? `${number(100 * Math.abs(change), false, 2)} points` : number(Math.abs(change), false, 2);
-  const effect = `about ${size} ${change > 0 ? "higher" : "lower"}`;
-  const level = ` (it is typically ${family === "logistic" ? percent(typical, 2) : number(typical)})`;
-  const what = family === "logistic" ? "the rate" : "the reward";
-  const who = covariate && (step != null ? `With ${condition(covariate, step)}, ` : built ? `Where ${covariate.replaceAll("=", " is ")}, ` : covariate.includes("=") || covariate.endsWith(" is missing") ? `Where ${condition(covariate)}, ` : `With ${covariate}, `);
-  const where = arm ? ` on ${arm}` : position ? ` in slot ${position}` : !feature ? "" : featureStep != null ? ` for ${condition(feature, featureStep)} in the arm` : built ? ` on arms where ${feature.replaceAll("=", " is ")}` : ` on arms ${feature.includes("=") ? "whose" : "with"} ${condition(feature)}`;
-  return `${who ? who + what : `T${what.slice(1)}`}${where} is ${effect}${arm || feature || !isFirst ? "" : level}.`;
-}
-
-export function showFindings(findings, family) {
-  const isOfArm = (finding) => finding.arm || finding.arm_feature;
-  const seen = new Map();
-  const ofArms = findings.filter(isOfArm).filter(({ arm }) => !arm || seen.set(arm, (seen.get(arm) ?? 0) + 1).get(arm) <= MOST_FOR_ONE_ARM);
-  const groups = [["Who responds anyway", findings.filter((finding) => !isOfArm(finding))], ["Who does better on which arm", ofArms]];
-  byId("findings").replaceChildren(...groups.flatMap(([title, own]) => [
-    element("h3", "", title),
-    own.length ? element("ul", "", ...own.slice(0, MOST_SHOWN).map((finding, k) => element("li", "", sentence(finding, family, k === 0))))
-      : element("p", "faint", "Nothing stands out from noise yet."),
-  ]));
-}
+// Settings and changes, in plain words.
+import { byId, count, duration, moment, number, percent, showList } from "./dom.js";
 
 const ruleName = (arm) => (arm == null ? "an arm at random" : arm);
 
