@@ -14,7 +14,10 @@ from tests.conftest import ROOT
 from tests.harness.processes import Server, environment
 
 HOW_TO = ROOT / "docs" / "how-to"
-PAGES = [ROOT / "README.md", *sorted(set(HOW_TO.glob("*.md")) - {HOW_TO / "README.md"})]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(set(HOW_TO.glob("*.md")) - {HOW_TO / "README.md", HOW_TO / "notebook.md"}),
+]
 SHORTHAND = re.search(r"^api\(\).*", (HOW_TO / "README.md").read_text(), re.MULTILINE)[0]
 DRAWN_AT_RANDOM = ("arm", "shadow_arm", "probability", "mode")
 
@@ -52,6 +55,13 @@ def test_a_pages_commands(page, tmp_path, stack, request):
                 assert holds(json.loads(done.stdout), json.loads(shown)), command + done.stdout
             else:
                 assert shown in done.stdout and '"error"' not in done.stdout, command + done.stdout
+
+
+def test_the_notebooks_cells():
+    names = {}
+    for cell in re.findall(r"```python\n(.*?)```", (HOW_TO / "notebook.md").read_text(), re.DOTALL):
+        exec(cell, names)
+    assert "where is_new = 1" in names["report"]._repr_html_()
 
 
 def test_every_link_leads_somewhere():
