@@ -126,7 +126,13 @@ class Study:
         """Whether an arm's chance differs from row to row."""
         rows = self.logged & ~np.isnan(self.probabilities)
         pairs = np.unique(self.chosen[rows] + 0.5 * np.round(self.probabilities[rows], 3))
-        return len(pairs) > len(np.unique(self.chosen[rows]))
+        if len(pairs) > len(np.unique(self.chosen[rows])):
+            return True
+        # Each arm may always be logged with one chance, as when it is certain for some users. Fixed chances
+        # add up to 1.
+        chances = np.zeros(len(self.arms))
+        chances[self.chosen[rows]] = self.probabilities[rows]
+        return bool(np.any(self.offered[rows] @ chances > 1.05))
 
     def weights(self, arm: int) -> Floats:
         """Weighted by them, the rows that got the arm stand for all that could have."""

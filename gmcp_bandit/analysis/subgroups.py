@@ -90,6 +90,12 @@ class _Search:
         others = np.isin(study.chosen, against) / np.maximum(rivals, 1)
         self._weights = [self._everyone * got / study.probabilities for got in (study.chosen == arm, others)]
         self._rows = [np.flatnonzero(weights) for weights in self._weights]
+        # How much the repeats of units add to the variance, overall. A small cell cannot be trusted to show
+        # it.
+        y = evidence.residuals
+        ours, theirs = (w * (y - w @ y / (w.sum() or 1)) for w in self._weights)
+        terms = ours - theirs
+        self._design_effect = max(float(np.sum(study.by_unit(terms) ** 2) / (np.sum(terms**2) or 1)), 1)
 
     def best(self, residuals: Floats) -> _Candidate | None:
         conditions, barred = self._evidence.conditions, self._evidence.barred.union(*self.used)
@@ -197,7 +203,7 @@ class _Search:
         for side in (rows, ~rows):
             cells = [y[own[side[own]]] for own in self._rows]
             noise[side] = sum(len(cell) * cell.var() for cell in cells) / (sum(map(len, cells)) - 2)
-        return noise
+        return noise * self._design_effect
 
 
 def _sides(single: _Candidate) -> Iterator[tuple[Condition, Mask]]:

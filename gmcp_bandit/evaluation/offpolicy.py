@@ -25,7 +25,7 @@ from gmcp_bandit.report import Report
 ALWAYS = "always:"
 FEWEST_EFFECTIVE_SAMPLES = 100
 FEWEST_EFFECTIVE_EVENTS = 10
-_TRUSTED_EFFECTIVE_SAMPLES = 200
+_TRUSTED_EFFECTIVE_SAMPLES = 150
 _CHUNK_CELLS = 1_000_000
 _MOST_FIXED_ARMS = 50
 # Keeps squared weights finite; a row this unlikely decides the estimate alone either way.

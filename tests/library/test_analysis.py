@@ -80,7 +80,7 @@ def test_a_winners_interval_narrows_with_its_lead():
         (lambda f: 8 * (f.smoker & (f.age > 65)), {"age > 65", "smoker = 1"}),
         (lambda f: 4 * (f.site == "north"), {"site = north"}),
         (lambda f: 5 * f.weight.isna(), {"weight is missing"}),
-        (lambda f: 4 * f.smoker - 4 * (f.age < 45), {"smoker = 1", "age < 45"}),
+        (lambda f: 4 * f.smoker - 4 * (f.age < 45), {"smoker = 0", "age < 45"}),
     ],
 )
 def test_subgroups_are_short_rules(effect, rules):
