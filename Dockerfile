@@ -3,6 +3,7 @@ RUN python -m venv /opt/gmcp
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY gmcp_bandit gmcp_bandit
+COPY clients clients
 COPY app app
 COPY worker worker
 COPY migrations migrations

@@ -23,6 +23,7 @@ from gmcp_bandit.limits import (
     MAX_ARMS,
     MAX_FEATURE_NAME_LENGTH,
     MAX_MAGNITUDE,
+    MAX_REWARD_LINKS,
     MAX_TYPED_COVARIATES,
     number_problem,
     text_problem,
@@ -50,7 +51,9 @@ class ArmOptions(Strict):
     features: Annotated[
         Any,
         AfterValidator(_arm_features),
-        WithJsonSchema({"anyOf": [{"type": kind} for kind in ("object", "array", "null")]}),
+        WithJsonSchema(
+            {"anyOf": [{"type": "object", "additionalProperties": True}, {"type": "array"}, {"type": "null"}]}
+        ),
     ] = _unless_unset("In the form of covariates.")
     starts_at: Moment | None = _unless_unset("Until then it is as if paused.")
     ends_at: Moment | None = _unless_unset("From then on it is as if paused.")
@@ -163,6 +166,9 @@ class Spec(Strict):
     )
     lower_is_better: bool = Field(False, description="The reward is a cost, a wait or a blood pressure.")
     reward_aggregation: Aggregation = Field("once", description="How several rewards in a window combine.")
+    reward_links: dict[Name, Number] = Field(
+        {}, max_length=MAX_REWARD_LINKS, description="By name, a reward that a link in each answer records."
+    )
     covariate_types: dict[
         Annotated[str, Field(min_length=1, max_length=MAX_FEATURE_NAME_LENGTH)], CovariateType
     ] = Field(
@@ -233,6 +239,8 @@ class Spec(Strict):
                 "reward_aggregation: needs reward_window_seconds and default_reward, "
                 "to say when a reward is final"
             )
+        for name, reward in self.reward_links.items():
+            check_reward(self.family, reward, f"reward_links: {quoted(name)}")
         if self.default_reward is not None:
             if self.reward_window_seconds is None:
                 raise ValueError("default_reward: needs reward_window_seconds, to say when it applies")

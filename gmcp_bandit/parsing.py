@@ -22,6 +22,7 @@ from gmcp_bandit.limits import (
     MAX_NAME_LENGTH,
     MAX_PAYLOAD_BYTES,
     MAX_PAYLOAD_NESTING,
+    MAX_REASON_LENGTH,
     text_problem,
 )
 
@@ -75,6 +76,7 @@ def _payload(value: Any) -> Any:
 Moment = Annotated[str, BeforeValidator(_moment), WithJsonSchema({"type": "string", "format": "date-time"})]
 Payload = Annotated[Any, AfterValidator(_payload)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(_storable)]
+Reason = Annotated[str, Field(min_length=1, max_length=MAX_REASON_LENGTH), AfterValidator(_storable)]
 Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 
 

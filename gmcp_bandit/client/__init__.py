@@ -1,7 +1,5 @@
-"""Clients for the decision service: `Client`, and `AsyncClient` with the same methods."""
+"""The clients, which can also be installed alone, as `gmcp_client`."""
 
-from gmcp_bandit.client.calls import Decision
-from gmcp_bandit.client.clients import AsyncClient, Client
-from gmcp_bandit.client.retrying import ClientError, RefusedError, UnavailableError
+from gmcp_client import AsyncClient, Client, ClientError, Decision, RefusedError, UnavailableError
 
 __all__ = ["AsyncClient", "Client", "ClientError", "Decision", "RefusedError", "UnavailableError"]

@@ -22,8 +22,8 @@ from gmcp_bandit.limits import (
     number_problem,
     text_problem,
 )
-from gmcp_bandit.native import native
 from gmcp_bandit.rules import MISSING_SUFFIX
+from gmcp_client.native import native
 
 Covariates: TypeAlias = Mapping[str, Any] | Sequence[float] | NDArray[Any]
 # In a vector, position j is the feature named str(j).

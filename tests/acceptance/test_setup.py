@@ -30,7 +30,9 @@ def run(*command, **options):
 def test_installed_outside_the_checkout(source, tmp_path):
     copy, home = tmp_path / "source", tmp_path / "venv"
     shutil.copytree(
-        ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "gmcp-data", "out", "dist")
+        ROOT,
+        copy,
+        ignore=shutil.ignore_patterns(".*", "__pycache__", "gmcp-data", "out", "dist", "node_modules"),
     )
     if source == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, copy)
@@ -159,3 +161,26 @@ def test_help_loads_nothing_heavy():
         f"gmcp {command}" in re.sub(r"\x1b\[[\d;]*m", "", gmcp(command, "--help").stdout)
         for command in commands
     )
+
+
+def test_the_light_client_installs_alone_and_needs_only_httpx(tmp_path):
+    run(
+        sys.executable,
+        "-m",
+        "build",
+        "--no-isolation",
+        "--wheel",
+        "--outdir",
+        tmp_path,
+        ROOT / "clients" / "python",
+    )
+    [wheel] = tmp_path.glob("*.whl")
+    program = (
+        f"import sys; sys.path.insert(0, {str(wheel)!r}); import "
+        "gmcp_client; from importlib.metadata import *;"
+        "print(gmcp_client.__file__, *requires('gmcp-client'), "
+        "version('gmcp-client') == version('gmcp-bandit'));"
+        "print(*{'gmcp_bandit', 'numpy', 'pydantic'} & set(sys.modules))"
+    )
+    path, *rest = run(sys.executable, "-c", program, cwd=tmp_path).split()
+    assert path.startswith(str(wheel)) and rest == ["httpx>=0.27", "True"]

@@ -31,7 +31,7 @@ if (Path(app.__file__).parents[1] / "gmcp_bandit").exists():
 for module, names in modules:
     for name in names:
         kind, path = getattr(module, name), f"{module.__name__}.{name}"
-        for base in kind.__mro__:
+        for base in getattr(kind, "__mro__", ()):
             if not base.__name__.startswith("_"):
                 print(path, "is a", base.__name__)
         if kind is not app.bandit.Decision:

@@ -12,7 +12,8 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import httpx
 
-from gmcp_bandit.native import native
+from gmcp_client.breaker import Breaker
+from gmcp_client.native import native
 
 Json: TypeAlias = dict[str, Any]
 _T = TypeVar("_T")
@@ -55,10 +56,16 @@ class Attempts(Generic[_T]):
     """The retry policy for one call. Every attempt sends the same bytes, ids included."""
 
     def __init__(
-        self, call: Call[_T], timeout: float, deadline: float, retries: int, warned: set[tuple[str, str]]
+        self,
+        call: Call[_T],
+        timeout: float,
+        deadline: float,
+        retries: int,
+        warned: set[tuple[str, str]],
+        breaker: Breaker,
     ) -> None:
         """`warned` holds the kinds of warning that this client has logged."""
-        self._warned = warned
+        self._warned, self._breaker = warned, breaker
         self._call, self._timeout, self._retries = call, call.patience or timeout, retries
         self._end = time.monotonic() + (call.patience or deadline)
         self._content = None if call.body is None else encode(call.body, call.with_nulls)
@@ -84,6 +91,7 @@ class Attempts(Generic[_T]):
                 answer = {} if outcome.status_code == 204 else outcome.json()
                 self.result = self._call.read(answer)
                 self._log_warnings(answer)
+                self._breaker.answered()
                 return None
             except (ValueError, KeyError, TypeError):
                 message = "the answer is not the decision service's; check the address"
@@ -92,10 +100,14 @@ class Attempts(Generic[_T]):
             error = UnavailableError(*_complaint(outcome))
             pause = max(pause, _retry_after(outcome))
         else:
+            self._breaker.answered()
             raise RefusedError(*_complaint(outcome))
         self._failures += 1
         if self._failures <= self._retries and time.monotonic() + pause < self._end:
             return pause
+        # A slow report says nothing of how decisions fare.
+        if self._call.path.startswith(("/decide", "/feedback")):
+            self._breaker.failed()
         if self._call.fallback is None:
             raise error
         self.result = self._call.fallback()

@@ -1,0 +1,7 @@
+"""Clients for the gmcp-bandit decision service: `Client`, and `AsyncClient` with the same methods."""
+
+from gmcp_client.calls import Decision
+from gmcp_client.clients import AsyncClient, Client
+from gmcp_client.retrying import ClientError, RefusedError, UnavailableError
+
+__all__ = ["AsyncClient", "Client", "ClientError", "Decision", "RefusedError", "UnavailableError"]

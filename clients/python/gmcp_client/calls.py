@@ -1,0 +1,343 @@
+"""Each method of the clients, written once as a function that describes its call."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, TypeAlias
+from urllib.parse import quote
+from uuid import uuid4
+
+from gmcp_client.native import native
+from gmcp_client.retrying import Call, Json, encode
+
+Covariates: TypeAlias = Mapping[str, Any] | Sequence[float]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The arm to play. A fallback has the mode "fallback", no probability, and an id of its own."""
+
+    decision_id: str
+    experiment: str
+    arm: str
+    probability: float | None
+    mode: str
+    model_version: int | None
+    explanation: Any = None
+    # Kept for a fallback only, whose reward is sent as an observation.
+    covariates: Covariates | None = field(default=None, repr=False)
+    features: Covariates | None = field(default=None, repr=False)
+    # In the holdout, what the bandit would have chosen.
+    shadow_arm: str | None = None
+    # If slots were asked for, a decision for each, best place first.
+    slots: tuple["Decision", ...] = ()
+    # Where the covariates look mistaken: each has a code, a covariate and a message.
+    warnings: tuple[Json, ...] = ()
+    # It is the unit's standing decision, given again.
+    repeat: bool = False
+    payload: Any = None
+    # By name, the paths of the experiment's reward links.
+    links: Mapping[str, str] | None = field(default=None, repr=False)
+    # Kept for a fallback only, like the covariates.
+    unit: str | int | None = field(default=None, repr=False)
+
+    @property
+    def fallback(self) -> bool:
+        return self.mode == "fallback"
+
+
+def _segment(name: str) -> str:
+    # Dots are escaped too, or an id of ".." would climb the path.
+    return quote(name, safe="").replace(".", "%2E")
+
+
+def decide(
+    covariates: Covariates,
+    *,
+    experiment: str = "default",
+    eligible_arms: Sequence[str] | None = None,
+    decision_id: str | None = None,
+    explain: bool = False,
+    fallback_arm: str | None = None,
+    arms: Sequence[str | Mapping[str, Any]] | None = None,
+    slots: int | None = None,
+    baseline_arm: str | Sequence[str] | None = None,
+    deferred: bool = False,
+    unit: str | int | None = None,
+) -> Call[Decision]:
+    """Choose an arm. If the service cannot answer in time, return `fallback_arm`, marked as such.
+
+    A fallback fills any further slots with the other candidates, in the order in which they were given.
+    """
+    body = {
+        "experiment": experiment,
+        "covariates": _native(covariates),
+        "eligible_arms": eligible_arms,
+        "decision_id": uuid4().hex if decision_id is None else decision_id,
+        "explain": explain or None,
+        "arms": arms,
+        "slots": slots,
+        "baseline_arm": baseline_arm,
+        "deferred": deferred or None,
+        "unit": unit,
+    }
+
+    def read(answer: Json) -> Decision:
+        def decision(slot: Json) -> Decision:
+            names = ("decision_id", "experiment", "arm", "probability", "mode", "model_version")
+            return Decision(
+                **{name: (answer | slot)[name] for name in names},
+                shadow_arm=slot.get("shadow_arm"),
+                repeat=answer.get("repeat", False),
+                payload=slot.get("payload"),
+                links=slot.get("links"),
+            )
+
+        return replace(
+            decision(answer),
+            explanation=answer.get("explanation"),
+            slots=tuple(map(decision, answer.get("slots", ()))),
+            warnings=tuple(answer.get("warnings", ())),
+        )
+
+    call = Call("POST", "/decide", read, body)
+    if fallback_arm is None:
+        return call
+    sent = json.loads(encode(body))
+    listed = sent.get("arms", sent.get("eligible_arms"))
+    offered = {
+        a["name"]: a.get("features")
+        for a in (a if isinstance(a, dict) else {"name": a} for a in listed or ())
+    }
+    if listed is not None and fallback_arm not in offered:
+        raise ValueError(
+            f"fallback_arm: {fallback_arm!r} is not among {'eligible_arms' if arms is None else 'arms'}"
+        )
+
+    def fall_back() -> Decision:
+        # The service may have logged another arm under the id that was sent, so that id is abandoned.
+        ranked = tuple(
+            Decision(
+                f"fallback-{uuid4().hex}",
+                experiment,
+                arm,
+                None,
+                "fallback",
+                None,
+                None,
+                sent["covariates"],
+                offered.get(arm),
+                unit=unit,
+            )
+            for arm in list(dict.fromkeys([fallback_arm, *offered]))[: slots or 1]
+        )
+        return replace(ranked[0], slots=ranked if slots else ())
+
+    return replace(call, fallback=fall_back)
+
+
+def shown(decision: Decision | str) -> Call[str]:
+    """Say that a deferred decision's arm was shown; return "recorded" or "duplicate"."""
+    if isinstance(decision, Decision) and decision.fallback:
+        # The service has not heard of it, and will from its reward.
+        return Call("GET", "/healthz", lambda _: "duplicate", fallback=lambda: "duplicate")
+    id = decision if isinstance(decision, str) else decision.decision_id
+    return Call("POST", f"/decisions/{_segment(id)}/shown", _status)
+
+
+def feedback(
+    decision: Decision | str,
+    reward: float,
+    *,
+    arm: str | None = None,
+    override: bool = False,
+    reward_id: str | None = None,
+    correct: bool = False,
+    reason: str | None = None,
+) -> Call[str]:
+    """Report a reward, or `correct` one; return "recorded", "duplicate" or "corrected".
+
+    `arm` is the arm that was played. It is required with a bare id, which cannot tell whether the
+    decision fell back. If a person chose another arm than the decided one, add `override=True`.
+    """
+    if arm is None and (override or (isinstance(decision, str) and not correct)):
+        raise ValueError("arm: say which arm was played, when overriding or when giving only an id")
+    if isinstance(decision, Decision):
+        arm = decision.arm if arm is None and not correct else arm
+        if decision.fallback and decision.covariates is not None and arm is not None and not correct:
+            if arm != decision.arm and not override:
+                raise ValueError(f"arm: the decision was {decision.arm!r}; pass override=True to differ")
+            return observe(
+                decision.covariates,
+                arm,
+                reward,
+                experiment=decision.experiment,
+                observation_id=decision.decision_id,
+                features=decision.features if arm == decision.arm else None,
+                unit=decision.unit,
+            )
+        decision = decision.decision_id
+    body = {"decision_id": decision, "reward": reward, "arm": arm, "override": override or None}
+    if correct:
+        # An attempt that arrives late must not undo a newer correction.
+        body |= {"correct": True, "reward_id": reward_id or uuid4().hex, "reason": reason}
+    elif reward_id is not None:
+        body["reward_id"] = reward_id
+    return Call("POST", "/feedback", _status, body)
+
+
+def unit_feedback(
+    unit: str | int,
+    reward: float,
+    *,
+    experiment: str = "default",
+    time: datetime | None = None,
+    reward_id: str | None = None,
+    arm: str | None = None,
+) -> Call[Json]:
+    """Report what a unit earned, now or at `time`; return its `status`, and its `decision_id` if it has one.
+
+    Give your own `reward_id`, such as the order's number, if you may report it again.
+    """
+    body = {
+        "experiment": experiment,
+        "unit": unit,
+        "reward": reward,
+        "time": time and time.astimezone().isoformat(),
+        # The client's own retries must not land on a newer decision either.
+        "reward_id": reward_id if reward_id or time else uuid4().hex,
+        "arm": arm,
+    }
+    return Call("POST", "/feedback", dict, body)
+
+
+def unit(unit: str | int, *, experiment: str = "default", offset: int = 0) -> Call[Json]:
+    """A unit's logged decisions, oldest first."""
+    return Call("GET", f"{_unit_path(experiment, unit)}?offset={offset:d}", dict)
+
+
+def erase_unit(unit: str | int, *, experiment: str = "default", reason: str | None = None) -> Call[None]:
+    """Erase all of a unit's decisions and rewards."""
+    query = "" if reason is None else f"?reason={_segment(reason)}"
+    return Call("DELETE", _unit_path(experiment, unit) + query, lambda _: None)
+
+
+def _unit_path(experiment: str, unit: str | float) -> str:
+    whole = int(unit) if isinstance(unit, float) and unit.is_integer() else unit
+    return f"/experiments/{_segment(experiment)}/units/{_segment(str(whole))}"
+
+
+def observe(
+    covariates: Covariates,
+    arm: str,
+    reward: float,
+    *,
+    experiment: str = "default",
+    observation_id: str | None = None,
+    features: Covariates | None = None,
+    time: datetime | None = None,
+    unit: str | int | None = None,
+) -> Call[str]:
+    """Report the reward of an arm that was chosen elsewhere; return "recorded" or "duplicate".
+
+    Only with its `time` can it show drift.
+    """
+    body = {
+        "time": time and time.astimezone().isoformat(),
+        "experiment": experiment,
+        "covariates": _native(covariates),
+        "features": features,
+        "unit": unit,
+        "arm": arm,
+        "reward": reward,
+        "observation_id": uuid4().hex if observation_id is None else observation_id,
+    }
+    return Call("POST", "/feedback", _status, body)
+
+
+def _native(covariates: Any) -> Any:
+    try:
+        return native(covariates)
+    except ValueError as error:
+        raise ValueError(f"covariates: {error}") from None
+
+
+def _status(answer: Json) -> str:
+    return str(answer["status"])
+
+
+def put_experiment(name: str, arms: Sequence[str | Mapping[str, Any]], **options: Any) -> Call[Json]:
+    """Create or update an experiment. `options` are the API's: family, tuning and the rest."""
+    return Call("PUT", f"/experiments/{_segment(name)}", dict, _dated({"arms": arms, **options}))
+
+
+def patch_experiment(name: str, **options: Any) -> Call[Json]:
+    """Change the given options, such as `holdout`, and keep the rest."""
+    return Call("PATCH", f"/experiments/{_segment(name)}", dict, _dated(options), with_nulls=True)
+
+
+def put_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
+    """Add or replace one arm. `options` are the API's: value, features, paused and the rest."""
+    return Call("PUT", _arm_path(experiment, arm), dict, _dated(options))
+
+
+def patch_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
+    """Change the given options of one arm, and keep the rest."""
+    return Call("PATCH", _arm_path(experiment, arm), dict, _dated(options), with_nulls=True)
+
+
+def delete_arm(arm: str, *, experiment: str = "default") -> Call[None]:
+    """Leave an arm out. Its samples stay."""
+    return Call("DELETE", _arm_path(experiment, arm), lambda _: None)
+
+
+def _dated(options: Mapping[str, Any]) -> Json:
+    """An arm's, or an experiment's, with datetimes as text. One without a zone is local time."""
+    sent = {name: v.astimezone().isoformat() if isinstance(v, datetime) else v for name, v in options.items()}
+    if isinstance(arms := sent.get("arms"), list | tuple):
+        sent["arms"] = [_dated(arm) if isinstance(arm, Mapping) else arm for arm in arms]
+    return sent
+
+
+def _arm_path(experiment: str, arm: str) -> str:
+    return f"/experiments/{_segment(experiment)}/arms/{_segment(arm)}"
+
+
+def lift(experiment: str = "default", *, seconds: float | None = None) -> Call[Json]:
+    """The gain over the holdout, or over uniform play, in the last `seconds` or since the start."""
+    period = "" if seconds is None else f"?seconds={float(seconds):f}"
+    return Call("GET", f"/experiments/{_segment(experiment)}/lift{period}", dict)
+
+
+def analysis(
+    experiment: str = "default", *, control: str | None = None, timeout: float = 300.0
+) -> Call[Json]:
+    """What each arm would earn if everyone got it, and who does better on which."""
+    query = "" if control is None else f"?control={_segment(control)}"
+    return Call("GET", f"/experiments/{_segment(experiment)}/analysis{query}", dict, patience=timeout)
+
+
+def refit(experiment: str = "default", *, timeout: float = 300.0) -> Call[Json]:
+    """Wait up to `timeout` seconds for models fitted on every sample acknowledged so far."""
+    return Call("POST", f"/experiments/{_segment(experiment)}/refit", dict, patience=timeout)
+
+
+def model(experiment: str = "default") -> Call[Json]:
+    """Each arm's coefficients, by name."""
+    return Call("GET", f"/experiments/{_segment(experiment)}/model", dict)
+
+
+def curves(covariate: str, *, experiment: str = "default") -> Call[Json]:
+    """Each arm's expected reward along one covariate."""
+    return Call("GET", f"/experiments/{_segment(experiment)}/curves?covariate={_segment(covariate)}", dict)
+
+
+def stats(experiment: str = "default") -> Call[Json]:
+    """Counts of decisions and samples, in all and by arm."""
+    return Call("GET", f"/experiments/{_segment(experiment)}/stats", dict)
+
+
+def decision(decision_id: str) -> Call[Json]:
+    """A logged decision, with its reward once that is known."""
+    return Call("GET", f"/decisions/{_segment(decision_id)}", dict)
