@@ -1,4 +1,4 @@
-"""What was changed in an experiment, when, and in which role."""
+"""What was changed in an experiment, when, and by whom."""
 
 from typing import Any, NamedTuple
 
@@ -8,21 +8,30 @@ from app.store.codec import pack, unpack
 from app.store.tables import changes
 
 
+class Author(NamedTuple):
+    role: str
+    # The name of the key.
+    key: str | None = None
+
+
 class Change(NamedTuple):
     time: float
-    role: str
-    # Each is [what, before, after], where what is an option's name, "pinned_version" or ["arms", name].
+    author: Author
+    # Each is [what, before, after], where what is an option's name, "pinned_version", "erased_decisions"
+    # or ["arms", name].
     edits: list[list[Any]]
+    reason: str | None = None
 
 
 def add(connection: Connection, experiment_id: int, revision: int, change: Change) -> None:
-    row = {"created_at": change.time, "role": change.role, "body": pack(change.edits)}
+    time, (role, key), edits, reason = change
+    row = {"created_at": time, "role": role, "body": pack(edits), "author": key, "reason": reason}
     connection.execute(insert(changes), {"experiment_id": experiment_id, "revision": revision, **row})
 
 
 def newest(connection: Connection, experiment_id: int, since: float, limit: int) -> list[Change]:
-    query = select(changes.c.created_at, changes.c.role, changes.c.body).where(
-        changes.c.experiment_id == experiment_id, changes.c.created_at >= since
-    )
+    query = select(changes).where(changes.c.experiment_id == experiment_id, changes.c.created_at >= since)
     rows = connection.execute(query.order_by(changes.c.revision.desc()).limit(limit))
-    return [Change(time, role, unpack(body)) for time, role, body in rows]
+    return [
+        Change(row.created_at, Author(row.role, row.author), unpack(row.body), row.reason) for row in rows
+    ]

@@ -119,6 +119,8 @@ class RewardRow(NamedTuple):
     correction: bool
     previous: float | None
     created_at: float
+    author: str | None = None
+    reason: str | None = None
 
 
 class Entry(NamedTuple):

@@ -173,6 +173,8 @@ rewards = Table(
     _required("correction", Boolean),
     Column("previous", Double),
     _required("created_at", Double),
+    Column("author", Text),  # Of a correction: the name of its key, and why.
+    Column("reason", Text),
 )
 
 # One for each unit that has a sample. The fields are those of `Account`.
@@ -254,6 +256,8 @@ changes = Table(
     _required("created_at", Double),
     _required("role", Text),
     _required("body", LargeBinary),
+    Column("author", Text),
+    Column("reason", Text),
 )
 
 # One for each import. Its decisions are hidden from all readers unless it is "tidying" or "done".
@@ -359,4 +363,15 @@ workers = Table(
 )
 
 # One row. Its uid tells this store's queues from those of another that uses the same Redis.
-deployment = Table("deployment", metadata, Column("uid", Text, primary_key=True))
+deployment = Table(
+    "deployment", metadata, Column("uid", Text, primary_key=True), Column("link_secret", LargeBinary)
+)
+
+api_keys = Table(
+    "api_keys",
+    metadata,
+    Column("name", Text, primary_key=True),
+    _required("digest", LargeBinary),
+    _required("created_at", Double),
+    _required("body", LargeBinary),
+)
