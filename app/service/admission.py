@@ -24,6 +24,8 @@ _Result = TypeVar("_Result")
 
 # In a row without any request getting through.
 _ATTEMPTS = 12
+# The refusals that no reload can change.
+_FINAL = ("invalid_reward", "forbidden")
 _SLICE_SECONDS = 0.15
 # After the reload it may pass, and turn out to be heavy.
 _ROWS_PER_REFUSAL = 100
@@ -114,7 +116,7 @@ async def prepare_and_commit(
             if not isinstance(item, GmcpError):
                 items[i] = item
             elif isinstance(item, StaleError) or (
-                attempt == 0 and item is not request and item.code != "invalid_reward"
+                attempt == 0 and item is not request and item.code not in _FINAL
             ):
                 again.append(i)
         if items:

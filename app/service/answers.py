@@ -47,7 +47,7 @@ def logged_for(connection: Connection, requests: Sequence[DecideRequest]) -> dic
 
 
 def answer_to(request: DecideRequest, served: Served, slots: Sequence[Filled]) -> Decision:
-    payloads = served.policy.roster.payloads
+    payloads, rewards = served.policy.roster.payloads, served.policy.spec.reward_links
     row, details, arm = slots[0]
     assert row.mode != "observed" and row.probability is not None and row.model_version is not None
     answer: Decision = {
@@ -62,12 +62,15 @@ def answer_to(request: DecideRequest, served: Served, slots: Sequence[Filled]) -
         answer["shadow_arm"] = details.shadow_arm
     if arm in payloads:
         answer["payload"] = payloads[arm]
+    if rewards:
+        answer["links"] = served.links.of(row, rewards)
     if request.slots:
-        answer["slots"] = [_slot_answer(slot, payloads) for slot in slots]
+        answer["slots"] = [_slot_answer(slot, served) for slot in slots]
     return answer
 
 
-def _slot_answer(slot: Filled, payloads: Mapping[str, object]) -> Slot:
+def _slot_answer(slot: Filled, served: Served) -> Slot:
+    payloads, rewards = served.policy.roster.payloads, served.policy.spec.reward_links
     row, details, arm = slot
     assert row.mode != "observed" and row.probability is not None
     answer: Slot = {"decision_id": row.id, "arm": arm, "probability": row.probability, "mode": row.mode}
@@ -75,6 +78,8 @@ def _slot_answer(slot: Filled, payloads: Mapping[str, object]) -> Slot:
         answer["shadow_arm"] = details.shadow_arm
     if arm in payloads:
         answer["payload"] = payloads[arm]
+    if rewards:
+        answer["links"] = served.links.of(row, rewards)
     return answer
 
 

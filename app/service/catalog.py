@@ -10,7 +10,8 @@ from sqlalchemy import Connection
 
 from app.service.candidates import Registered
 from app.service.context import Context, find
-from app.store import experiments, models, usage
+from app.service.links import Links
+from app.store import experiments, keys, models, usage
 from app.store.codec import pack, unpack_as
 from app.store.experiments import Experiment
 from app.store.rows import Shown
@@ -79,6 +80,7 @@ class Served:
     arms: Arms
     fitted: Models
     policy: Policy
+    links: Links
     # Whether some running arm has no model in the pinned version, and follows the newest instead.
     follows_newest: bool = False
 
@@ -91,6 +93,8 @@ class Catalog:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._served: dict[str, Served] = {}
+        with context.database.read() as connection:
+            self.links = Links(keys.link_secret(connection))
         self._loading = threading.Lock()
         self._wake = threading.Event()
         self._stopped = threading.Event()
@@ -191,7 +195,7 @@ class Catalog:
             fitted.shared,
             availability=arms.availability,
         )
-        return Served(experiment, arms, fitted, policy, bool(newer))
+        return Served(experiment, arms, fitted, policy, self.links, bool(newer))
 
 
 def shared_model(body: bytes) -> SharedModel | None:

@@ -4,6 +4,7 @@ import asyncio
 import random
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -11,6 +12,7 @@ from sqlalchemy import Connection
 from app.service import drafting
 from app.service.admission import StaleError, Steps, admit, claim_length, prepare_and_commit, served_now
 from app.service.answers import Filled, answer_to, logged_for, retried
+from app.service.callers import Caller, ForbiddenError
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.counts import Counts
@@ -50,19 +52,23 @@ class Decider:
     ) -> None:
         self._context, self._catalog, self._rng, self._show = context, catalog, rng, show
         self._group: GroupCommit[Draft, Decision | _Unshown] = GroupCommit("decisions", self._commit)
-        self._steps = Steps(_experiment_of, self._draft, self._group)
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def decide(
-        self, requests: Sequence[DecideRequest | GmcpError], heavy: bool
+        self, requests: Sequence[DecideRequest | GmcpError], heavy: bool, caller: Caller
     ) -> list[Decision | GmcpError]:
         """Results for as many of the first requests as make one piece of work."""
-        results = await prepare_and_commit(self._catalog, requests, self._steps, heavy)
+        steps = Steps(_experiment_of, partial(self._draft, caller), self._group)
+        results = await prepare_and_commit(self._catalog, requests, steps, heavy)
         for i, result in enumerate(results):
             if isinstance(result, GmcpError) and result.code in _REFUSALS_THAT_PASS:
                 request = requests[i]
                 if isinstance(request, DecideRequest) and (request.decision_id or request.unit):
                     results[i] = await asyncio.to_thread(self._earlier_answer, request, result) or result
+        for result in results if caller.is_public else ():
+            # They name other users' covariates.
+            if not isinstance(result, GmcpError):
+                (result.answer if isinstance(result, _Unshown) else result).pop("warnings", None)
         if unshown := [id for result in results if isinstance(result, _Unshown) for id in result.ids]:
             failure = next((r for r in await self._show(unshown) if isinstance(r, UnavailableError)), None)
         return [(failure or result.answer) if isinstance(result, _Unshown) else result for result in results]
@@ -91,7 +97,12 @@ class Decider:
     async def close(self) -> None:
         await self._group.close()
 
-    def _draft(self, request: DecideRequest) -> tuple[Draft, int]:
+    def _draft(self, caller: Caller, request: DecideRequest) -> tuple[Draft, int]:
+        caller.check_sees(request.experiment)
+        if request.explain and caller.is_public:
+            raise ForbiddenError(
+                "explain: a key with the role decide is public, and gets no explanation; leave it out"
+            )
         served = served_now(self._catalog, request.experiment)
         return drafting.draft(request, served, self._context.now(), self._rng.random)
 

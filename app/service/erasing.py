@@ -6,11 +6,13 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection
 
+from app.service.callers import Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
 from app.store import (
     accounts,
     by_unit,
+    changes,
     contents,
     erased_slots,
     experiments,
@@ -23,6 +25,7 @@ from app.store import (
     vocabulary,
     warnings,
 )
+from app.store.changes import Change
 from app.store.experiments import Experiment
 from app.store.rows import Entry, details_of
 from gmcp_bandit.errors import UnavailableError
@@ -31,31 +34,34 @@ from gmcp_bandit.limits import text_problem
 _AT_ONCE = 2_000
 
 
-def erase_decision(context: Context, id: str) -> list[int]:
+def erase_decision(context: Context, id: str, caller: Caller, reason: str | None) -> list[int]:
     """With the other slots of its request, which hold the same covariates. Returns the arms to refit."""
     if text_problem(id):
         raise unknown_decision(id)
     with context.database.write() as connection:
-        locked = experiments.lock_owners(connection, [id])
+        locked = [own for own in experiments.lock_owners(connection, [id]).values() if caller.sees(own.name)]
         if not locked or not (entry := log.entries(connection, [id], lean=True).get(id)):
-            if erased_slots.take(connection, id):
+            # Nothing says whose such a slot was.
+            if caller.experiments is None and erased_slots.take(connection, id):
                 return []
             raise unknown_decision(id)
         entries = log.entries(connection, log.same_request(connection, entry.decision), lean=True)
-        stale = erase_entries(connection, locked.popitem()[1], entries.values(), context.now(), asked=True)
+        stale = erase_entries(connection, locked[0], entries.values(), context.now(), asked=True)
+        _note(connection, locked[0].id, Change(context.now(), caller.author, [], reason), len(entries))
         erased_slots.add(connection, entries.keys() - {id}, context.now())
     context.database.scrub()
     return stale
 
 
-def erase_unit(context: Context, name: str, unit: str) -> set[int]:
+def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: str | None) -> set[int]:
     """All that is logged of it, in short transactions. Returns the arms to refit."""
-    stale, done = set[int](), False
+    stale, done, count = set[int](), False, 0
     while not done:
         with context.database.write() as connection:
             experiment = find(connection, name, lock=True)
             digests = experiment.digests(unit)
             ids = by_unit.ids(connection, experiment.id, digests, _AT_ONCE)
+            count += len(ids)
             if ids:
                 entries = log.entries(connection, ids, lean=True).values()
                 stale.update(erase_entries(connection, experiment, entries, context.now(), asked=True))
@@ -65,8 +71,19 @@ def erase_unit(context: Context, name: str, unit: str) -> set[int]:
                         "import_running", "an import that holds this unit has not ended; erase it again then"
                     )
                 accounts.drop_matches(connection, experiment.id, digests)
+                _note(connection, experiment.id, Change(context.now(), caller.author, [], reason), count)
     context.database.scrub()
     return stale
+
+
+def _note(connection: Connection, experiment_id: int, change: Change, count: int) -> None:
+    """An erasure that gives a reason is listed among the changes, without saying whose it was."""
+    if change.reason and count:
+        experiments.revise(connection, [experiment_id])
+        revision = experiments.lock(connection, [experiment_id])[experiment_id].revision
+        changes.add(
+            connection, experiment_id, revision, change._replace(edits=[["erased_decisions", None, count]])
+        )
 
 
 def expire(context: Context, experiment: Experiment) -> None:

@@ -1,13 +1,15 @@
 """Takes rewards, observations and the news that an arm was shown, and commits them in groups."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 from app.service.admission import Steps, admit, prepare_and_commit, served_now
+from app.service.callers import KEYLESS, Caller
 from app.service.catalog import Catalog
 from app.service.context import Context
 from app.service.groups import BYTES_PER_ROW, GroupCommit
 from app.service.ids import new_id
-from app.service.joining import Item, Joiner, Observation, Showing
+from app.service.joining import ById, Item, Joiner, Observation
 from app.service.matching import UnitReward
 from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
@@ -34,24 +36,33 @@ class Recorder:
         """`grew` hears, after each commit, which arms need a refit. While `deciding`, a user is waiting."""
         self._context, self._catalog, self._grew = context, catalog, grew
         self._group: GroupCommit[Item, Receipt] = GroupCommit("feedback", self._commit, deciding)
-        self._steps = Steps(_experiment_of, self._prepare, self._group)
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def record(
-        self, requests: Sequence[FeedbackRequest | GmcpError], heavy: bool
+        self, requests: Sequence[FeedbackRequest | GmcpError], heavy: bool, caller: Caller
     ) -> list[Receipt | GmcpError]:
         """Results for as many of the first requests as make one piece of work."""
-        return await prepare_and_commit(self._catalog, requests, self._steps, heavy)
+        steps = Steps(_experiment_of, partial(self._prepare, caller), self._group)
+        return await prepare_and_commit(self._catalog, requests, steps, heavy)
 
-    async def show(self, decision_ids: Sequence[str]) -> Sequence[Receipt | GmcpError]:
-        return await self._group.submit(list(map(Showing, decision_ids)), len(decision_ids))
+    async def show(
+        self, decision_ids: Sequence[str], caller: Caller = KEYLESS
+    ) -> Sequence[Receipt | GmcpError]:
+        return await self._group.submit([ById(id, None, caller) for id in decision_ids], len(decision_ids))
+
+    async def follow(self, token: str) -> Receipt | GmcpError:
+        [result] = await self._group.submit([self._catalog.links.read(token)])
+        return result
 
     async def close(self) -> None:
         await self._group.close()
 
-    def _prepare(self, request: FeedbackRequest) -> tuple[Item, int]:
+    def _prepare(self, caller: Caller, request: FeedbackRequest) -> tuple[Item, int]:
         if (name := _experiment_of(request)) is None:
-            return request, _ROWS_PER_OVERRIDE if request.override else 1
+            return ById(
+                request.decision_id or "", request, caller
+            ), _ROWS_PER_OVERRIDE if request.override else 1
+        caller.check_sees(name)
         served, arm = served_now(self._catalog, name), request.arm or ""
         if request.is_by_unit:
             check_reward(served.policy.spec.family, request.reward)

@@ -10,7 +10,9 @@ from typing import NamedTuple, TypeAlias
 from sqlalchemy import Connection
 
 from app.service.admission import StaleError, claim_length
+from app.service.callers import KEYLESS, Caller
 from app.service.context import unknown_decision
+from app.service.links import Link, unknown_link
 from app.service.matching import Matcher, UnitReward
 from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import FeedbackRequest
@@ -20,6 +22,7 @@ from app.store import contents, experiments, log
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
 from gmcp_bandit.errors import ConflictError, quoted
+from gmcp_bandit.limits import MAX_NAME_LENGTH
 from gmcp_bandit.options import check_reward
 from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.rewards import Earned, RewardEvent, joined
@@ -33,11 +36,15 @@ class Observation(NamedTuple):
     revision: int
 
 
-class Showing(NamedTuple):
+class ById(NamedTuple):
+    """A decision's reward; or without a request, the news that it was shown."""
+
     decision_id: str
+    request: FeedbackRequest | None
+    caller: Caller = KEYLESS
 
 
-Item: TypeAlias = FeedbackRequest | UnitReward | Observation | Showing
+Item: TypeAlias = ById | Link | UnitReward | Observation
 
 
 class Joiner:
@@ -46,7 +53,7 @@ class Joiner:
     def __init__(self, connection: Connection, items: Sequence[Item], now: float, reviewer: Reviewer) -> None:
         observations = [item for item in items if isinstance(item, Observation)]
         by_unit = [item for item in items if isinstance(item, UnitReward)]
-        ids = [item.decision_id or "" for item in items if isinstance(item, FeedbackRequest | Showing)]
+        ids = [item.decision_id for item in items if isinstance(item, ById | Link)]
         self._connection, self._now, self._reviewer = connection, now, reviewer
         named = {o.row.experiment_id for o in observations} | {each.experiment_id for each in by_unit}
         self._locked = experiments.lock_owners(connection, ids, named)
@@ -70,7 +77,9 @@ class Joiner:
     def take(self, item: Item) -> Receipt:
         if isinstance(item, UnitReward):
             return self._join_by_unit(item)
-        if not isinstance(item, Observation):
+        if isinstance(item, Link):
+            return {"status": self._follow(item)}
+        if isinstance(item, ById):
             return {"status": self._join(item)}
         status, row = self._observe(item), item.row
         counts = self._writer.counts if status == "recorded" else None
@@ -89,19 +98,36 @@ class Joiner:
         # Where rewards combine, two equal ones at different times are two.
         reward_id = item.request.reward_id if experiment.spec.reward_aggregation == "once" else item.id
         request = item.request.model_copy(update={"decision_id": id, "reward_id": reward_id})
-        if (status := self._join(request, item.earned_at(self._now))) == "recorded":
+        if (status := self._join(ById(id, request), item.earned_at(self._now))) == "recorded":
             self._count(experiment.id, "by_unit")
             self._count(experiment.id, "contested", self._matcher.is_contested(item, self._entries))
         return {"status": status, "decision_id": id}
 
-    def _join(self, item: FeedbackRequest | Showing, earned_at: float | None = None) -> ReceiptStatus:
-        entry = self._entries.get(item.decision_id or "")
-        if entry is None or (experiment := self._locked.get(entry.decision.experiment_id)) is None:
-            raise unknown_decision(item.decision_id or "")
-        if isinstance(item, Showing):
+    def _follow(self, link: Link) -> ReceiptStatus:
+        """A link ends with its decision's window, even where that has no default and takes late feedback."""
+        entry = self._entries.get(link.decision_id)
+        experiment = entry and self._locked.get(entry.decision.experiment_id)
+        if not (entry and experiment and entry.decision.created_at == link.decided_at):
+            raise unknown_link()
+        window = experiment.spec.reward_window_seconds
+        if window and experiment.spec.default_reward is None and self._now > link.decided_at + window:
+            self._count(experiment.id, "late")
+            raise ConflictError("window_closed", "path: this link has ended with its decision's window")
+        request = FeedbackRequest.model_construct(
+            reward=link.reward, reward_id=f"link:{link.name}"[:MAX_NAME_LENGTH]
+        )
+        return self._join(ById(link.decision_id, request))
+
+    def _join(self, item: ById, earned_at: float | None = None) -> ReceiptStatus:
+        entry = self._entries.get(item.decision_id)
+        experiment = entry and self._locked.get(entry.decision.experiment_id)
+        if not (entry and experiment and item.caller.sees(experiment.name)):
+            raise unknown_decision(item.decision_id)
+        if item.request is None:
             return "duplicate" if self._show(experiment, entry) is entry else "recorded"
         try:
-            status = self._reward(experiment, entry, item, self._now if earned_at is None else earned_at)
+            at = self._now if earned_at is None else earned_at
+            status = self._reward(experiment, entry, item.request, at, item.caller.name)
         except ConflictError as error:
             self._count(experiment.id, "late" if error.code == "window_closed" else "conflict")
             raise
@@ -116,7 +142,7 @@ class Joiner:
         return self._writer.write()
 
     def _reward(
-        self, experiment: Experiment, entry: Entry, request: FeedbackRequest, at: float
+        self, experiment: Experiment, entry: Entry, request: FeedbackRequest, at: float, by: str | None
     ) -> ReceiptStatus:
         (decision, sample), spec, earlier = entry, experiment.spec, self._rewards[entry.decision.id]
         if request.experiment not in (None, experiment.name):
@@ -153,7 +179,8 @@ class Joiner:
         entry = self._show(experiment, entry)
         if correction or request.reward_id or spec.reward_aggregation != "once":
             before = spec.default_reward if correction and current is None else current
-            earlier.append(RewardRow(decision.id, len(earlier), *event._replace(previous=before), at))
+            audit = (by, request.reason) if correction else ()
+            earlier.append(RewardRow(decision.id, len(earlier), *event._replace(previous=before), at, *audit))
             self._writer.rewards.append(earlier[-1])
         self._entries[decision.id] = self._store(experiment, entry, given, total)
         if correction:

@@ -12,7 +12,7 @@ from app.service.counts import paced_names
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
 from app.store import changes, experiments, models, tallies
-from app.store.changes import Change
+from app.store.changes import Author, Change
 from app.store.database import RacedError
 from app.store.experiments import Experiment
 from gmcp_bandit.data.features import arm_features
@@ -40,23 +40,23 @@ def get(context: Context, name: str) -> Experiment:
         return find(connection, name)
 
 
-def put(context: Context, name: str, spec: Spec, role: str) -> tuple[Experiment, bool]:
+def put(context: Context, name: str, spec: Spec, author: Author) -> tuple[Experiment, bool]:
     """Create or replace an experiment; true if it is new. A family that is left out is kept."""
     # Whoever loses a race to create it finds it there the second time.
     with suppress(RacedError):
-        return _put(context, name, spec, role)
-    return _put(context, name, spec, role)
+        return _put(context, name, spec, author)
+    return _put(context, name, spec, author)
 
 
-def patch(context: Context, name: str, options: OptionChanges, role: str) -> Experiment:
+def patch(context: Context, name: str, options: OptionChanges, author: Author) -> Experiment:
     with context.database.write() as connection:
         experiment = find(connection, name, lock=True)
         spec = experiment.spec.changed(options.given(experiment.spec))
-        return update(connection, experiment, spec, context.now(), role)
+        return update(connection, experiment, spec, context.now(), author)
 
 
 def change_arm(
-    context: Context, name: str, arm: str, options: ArmOptions | ArmChanges | None, role: str
+    context: Context, name: str, arm: str, options: ArmOptions | ArmChanges | None, author: Author
 ) -> tuple[Arm | None, bool]:
     """Replace one arm, change what `options` names, or with None leave it out; true if it is new."""
     with context.database.write() as connection:
@@ -84,7 +84,7 @@ def change_arm(
             experiment,
             experiment.spec.changed({"arms": list(arms.values())}),
             context.now(),
-            role,
+            author,
         )
     return arms.get(arm), old is None
 
@@ -113,7 +113,7 @@ def create(connection: Connection, name: str, spec: Spec, now: float, prefix: st
     return experiments.create(connection, prefix + name, spec, now)
 
 
-def pin(context: Context, name: str, version: int | None, role: str) -> None:
+def pin(context: Context, name: str, version: int | None, author: Author) -> None:
     """Decide with an earlier version, or with None the newest again. Learning goes on either way."""
     with context.database.write() as connection:
         experiment = find(connection, name, lock=True)
@@ -123,7 +123,7 @@ def pin(context: Context, name: str, version: int | None, role: str) -> None:
             connection, experiment.id, pinned_version=version, revision=experiment.revision + 1
         )
         if version != experiment.pinned_version:
-            change = Change(context.now(), role, [["pinned_version", experiment.pinned_version, version]])
+            change = Change(context.now(), author, [["pinned_version", experiment.pinned_version, version]])
             changes.add(connection, experiment.id, experiment.revision + 1, change)
         outdated = (experiment.pinned_version or experiment.oldest_version) < experiment.oldest_version
         if outdated:
@@ -139,7 +139,7 @@ def unknown_version(version: int) -> NotFoundError:
     )
 
 
-def _put(context: Context, name: str, spec: Spec, role: str) -> tuple[Experiment, bool]:
+def _put(context: Context, name: str, spec: Spec, author: Author) -> tuple[Experiment, bool]:
     with context.database.write() as connection:
         try:
             experiment = find(connection, name, lock=True)
@@ -147,10 +147,12 @@ def _put(context: Context, name: str, spec: Spec, role: str) -> tuple[Experiment
             return create(connection, name, spec, context.now()), True
         if "family" not in spec.model_fields_set:
             spec = spec.changed({"family": experiment.spec.family})
-        return update(connection, experiment, spec, context.now(), role), False
+        return update(connection, experiment, spec, context.now(), author), False
 
 
-def update(connection: Connection, experiment: Experiment, spec: Spec, now: float, role: str) -> Experiment:
+def update(
+    connection: Connection, experiment: Experiment, spec: Spec, now: float, author: Author
+) -> Experiment:
     old = experiment.spec
     if spec.family != old.family:
         raise ConflictError(
@@ -185,7 +187,7 @@ def update(connection: Connection, experiment: Experiment, spec: Spec, now: floa
     if old.holdout and (spec.holdout is None or spec.holdout_arm != old.holdout_arm):
         comparison.begin_anew(connection, experiment, now)
         edits += [["old_rule", old.holdout_arm, spec.holdout_arm]] if spec.holdout else []
-    changes.add(connection, experiment.id, experiment.revision + 1, Change(now, role, edits))
+    changes.add(connection, experiment.id, experiment.revision + 1, Change(now, author, edits))
     if spec.fitting != old.fitting:
         models.drop_validations(connection, list(arms.values()))
         experiments.change(connection, experiment.id, validations=experiment.validations + 1)

@@ -11,6 +11,7 @@ from gmcp_bandit.limits import (
     MAX_ARMS,
     MAX_MAGNITUDE,
     MAX_NAME_LENGTH,
+    MAX_REASON_LENGTH,
     MAX_REWARDS_PER_DECISION,
     MAX_SLOTS,
     MAX_UNIT_LENGTH,
@@ -37,6 +38,8 @@ class Reward(Struct, forbid_unknown_fields=True, omit_defaults=True):
     reward_id: Name | None = None
     correction: bool = False
     previous: Number | None = None
+    by: Name | None = None
+    reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH, pattern=r"^[^\x00]*\Z")] | None = None
 
 
 class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, gc=False):

@@ -31,6 +31,7 @@ class Slot(TypedDict):
     mode: Mode
     shadow_arm: NotRequired[str]
     payload: NotRequired[Any]
+    links: NotRequired[dict[str, str]]
 
 
 class Decision(TypedDict):
@@ -45,6 +46,7 @@ class Decision(TypedDict):
         Annotated[bool, Field(description="It is the unit's standing decision, given again.")]
     ]
     payload: NotRequired[Annotated[Any, Field(description="The arm's, if it has one.")]]
+    links: NotRequired[Annotated[dict[str, str], Field(description="By name, a path that records a reward.")]]
     slots: NotRequired[list[Slot]]
     warnings: NotRequired[list[CovariateWarning]]
     explanation: NotRequired[Explanation]
@@ -83,6 +85,9 @@ class Correction(Report):
     reward: float | None
     """The value that was replaced."""
     corrected_to: float
+    by: str | None
+    """The name of the key that made it."""
+    reason: str | None
 
 
 class LoggedDecision(Report):
@@ -233,6 +238,9 @@ class Edit(Report):
 class Change(Report):
     time: datetime
     role: str
+    by: str | None
+    """The name of the key that made it."""
+    reason: str | None
     edits: list[Edit]
 
 

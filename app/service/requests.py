@@ -14,7 +14,7 @@ from pydantic import (
 
 from gmcp_bandit.limits import MAX_ARMS, MAX_SLOTS
 from gmcp_bandit.options import ArmOptions, Constants, Holdout, Spec, tuning_of
-from gmcp_bandit.parsing import Name, Number, Strict, iso_time
+from gmcp_bandit.parsing import Name, Number, Reason, Strict, iso_time
 from gmcp_bandit.units import Unit
 
 DEFAULT_EXPERIMENT = "default"
@@ -22,14 +22,22 @@ MAX_BATCH = 1_000
 
 # `gmcp_bandit.data.features.encode` validates these, in the one walk that also encodes them.
 Covariates = Annotated[
-    Any, WithJsonSchema({"anyOf": [{"type": "object"}, {"type": "array", "items": {"type": "number"}}]})
+    Any,
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "object", "additionalProperties": True},
+                {"type": "array", "items": {"type": "number"}},
+            ]
+        }
+    ),
 ]
 # The policy validates these, likewise.
 _OFFERED = {
     "type": "object",
     "properties": {
         "name": {"type": "string"},
-        "features": {"anyOf": [{"type": "object"}, {"type": "array"}]},
+        "features": {"anyOf": [{"type": "object", "additionalProperties": True}, {"type": "array"}]},
         "value": {"type": "number"},
     },
     "required": ["name"],
@@ -83,6 +91,7 @@ class FeedbackRequest(Strict):
     )
     reward_id: Name | None = Field(None, description="Tells a second reward from a retry.")
     correct: bool = Field(False, description="Replace the decision's reward, even after its window.")
+    reason: Reason | None = Field(None, description="Why it is corrected.")
 
     @field_validator("reward", mode="before")
     @classmethod
@@ -95,6 +104,8 @@ class FeedbackRequest(Strict):
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
+        if self.reason is not None and not self.correct:
+            raise ValueError('reason: goes only with "correct": true; leave it out')
         if self.decision_id is not None or self.is_by_unit:
             by, others = ("unit", ()) if self.decision_id is None else ("decision_id", ("time", "unit"))
             for field in ("covariates", "observation_id", "features", *others):

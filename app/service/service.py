@@ -11,6 +11,7 @@ from app.service.context import Context
 from app.service.deciding import Decider
 from app.service.evaluating import Evaluator
 from app.service.feedback import Recorder
+from app.service.keys import Keyring
 from app.service.refitting import Refitter
 from app.service.studying import Question
 from app.service.traffic import Traffic
@@ -40,18 +41,20 @@ class Service:
         self.recorder: Recorder = Recorder(context, catalog, jobs.request, self.decider.is_busy)
         self.refitter = Refitter(context, catalog, jobs.request)
         self.evaluator = Evaluator(context, jobs.evaluate)
-        self.traffic = Traffic(context)
+        self.traffic, self.keyring = Traffic(context), Keyring(context)
+        self.keyring.load()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         compile_kernels()
         self.catalog.start()
         self.jobs.start()
-        saving = asyncio.create_task(self._save_traffic())
+        chores = [asyncio.create_task(chore) for chore in (self._save_traffic(), self.keyring.follow())]
         try:
             yield
         finally:
-            saving.cancel()
+            for chore in chores:
+                chore.cancel()
             await self.decider.close()
             await self.recorder.close()
             self.traffic.save()

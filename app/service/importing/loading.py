@@ -14,6 +14,7 @@ from app.service.importing.staging import Stager
 from app.service.importing.stream import Header, Imported, read_chunks
 from app.service.records import MAX_UNIT_KEYS
 from app.store import accounts, by_unit, experiments, loads, log
+from app.store.changes import Author
 from app.store.database import RacedError
 from app.store.experiments import UNBORN, Experiment
 from app.store.loads import Load, Source
@@ -35,6 +36,7 @@ def load(
     file: IO[bytes],
     dry_run: bool = False,
     progress: Callable[[int], None] = lambda rows: None,
+    by: str | None = None,
 ) -> Imported:
     """A dry run does all but show the rows, and then removes them."""
     while (begun := _begin(context, name, header)) is None:
@@ -60,7 +62,7 @@ def load(
         if not dry_run:
             with context.database.write() as connection:
                 current = _still_loading(connection, experiment, load_id, state="tidying")
-                _show(connection, current, name, load_id, header, stager, context.now())
+                _show(connection, current, name, load_id, header, stager, context.now(), by)
     finally:
         # What cannot be cleared away now is left to the workers.
         with suppress(GmcpError):
@@ -215,6 +217,7 @@ def _show(
     header: Header,
     stager: Stager,
     now: float,
+    by: str | None,
 ) -> None:
     taken = experiment.name != name and experiments.named(connection, name)
     if taken or (experiment.vector_length not in (None, stager.length) and stager.length is not None):
@@ -237,7 +240,9 @@ def _show(
         revision=experiment.revision + 1,
     )
     experiment = experiments.lock(connection, [experiment.id])[experiment.id]
-    managing.update(connection, experiment, _with_types(experiment.spec, header, replaced)[0], now, "import")
+    managing.update(
+        connection, experiment, _with_types(experiment.spec, header, replaced)[0], now, Author("import", by)
+    )
 
 
 def _unit_keys(connection: Connection, experiment: Experiment, load_id: int, stager: Stager) -> str:

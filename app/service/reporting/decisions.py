@@ -8,6 +8,7 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from app.service import reports
+from app.service.callers import Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.records import LoggedArm, Record, Reward
 from app.service.reporting.totals import as_time
@@ -20,13 +21,14 @@ _AT_ONCE = 200
 _MOST_LISTED, _MOST_LISTED_BYTES = 10_000, 16 << 20
 
 
-def decision(context: Context, id: str, with_covariates: bool) -> reports.LoggedDecision:
+def decision(context: Context, id: str, caller: Caller) -> reports.LoggedDecision:
     with context.database.read() as connection:
         entry = None if text_problem(id) else log.entries(connection, [id]).get(id)
-        if entry is None or (experiment := experiments.get(connection, entry.decision.experiment_id)) is None:
+        experiment = entry and experiments.get(connection, entry.decision.experiment_id)
+        if not (entry and experiment and caller.sees(experiment.name)):
             raise unknown_decision(id)
         [record] = LogReader(connection, experiment.id).records([entry])
-    return _reported(record, experiment.name, with_covariates)
+    return _reported(record, experiment.name, caller.is_admin)
 
 
 def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.UnitLog:
@@ -74,7 +76,13 @@ def _reported(record: Record, experiment: str, with_covariates: bool) -> reports
                 if not e.correction
             ],
             "corrections": [
-                reports.Correction(time=event.time, reward=event.previous, corrected_to=event.reward)
+                reports.Correction(
+                    time=event.time,
+                    reward=event.previous,
+                    corrected_to=event.reward,
+                    by=event.by,
+                    reason=event.reason if with_covariates else None,
+                )
                 for event in events
                 if event.correction
             ],
@@ -158,7 +166,10 @@ class LogReader:
                 window_closes=window and as_time(window.closes_at),
                 default_reward=window and window.default_reward,
                 defaulted=(sample and sample.defaulted) or None,
-                rewards=[Reward(as_time(e.created_at), *e[2:6]) for e in events.get(row.id, ())] or None,
+                rewards=[
+                    Reward(as_time(e.created_at), *e[2:6], e.author, e.reason) for e in events.get(row.id, ())
+                ]
+                or None,
                 dated=details.dated,
                 weight=details.weight,
                 unit=row.unit,

@@ -79,8 +79,10 @@ def changed(context: Context, name: str, seconds: float | None) -> reports.Chang
         found = changes.newest(connection, find(connection, name).id, since, _MOST_CHANGES)
     return reports.ChangeList(
         changes=[
-            reports.Change(time=as_time(time), role=role, edits=[_edit(*edit) for edit in edits])
-            for time, role, edits in found
+            reports.Change(
+                time=as_time(time), role=role, by=key, reason=reason, edits=[_edit(*edit) for edit in edits]
+            )
+            for time, (role, key), edits, reason in found
         ]
     )
 
