@@ -1,17 +1,18 @@
 """Who may call what."""
 
-import hashlib
-import hmac
 import ipaddress
+import time
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal, TypeAlias
 
 from app.api.responses import HttpError
+from app.service.callers import KEYLESS, Caller
+from app.service.keys import PREFIX, Keyring, digest_of
+from app.store.keys import Role
 from gmcp_bandit.errors import InvalidInputError
 
-Role: TypeAlias = Literal["serve", "read", "admin"]
+# A key with a rate may spend what it was due in so many seconds at once.
+_BURST_SECONDS = 2.0
 _ROLES: dict[str, Role] = {"serve": "serve", "read": "read", "admin": "admin"}
 
 
@@ -30,24 +31,29 @@ def parse_keys(text: str | None) -> list[tuple[Role, str]]:
     return keys
 
 
-@dataclass(frozen=True)
 class Access:
-    _digests: tuple[tuple[Role, bytes], ...]
-    _hosts: frozenset[str]
+    """Keys are looked up by their digests, so the time that it takes tells nothing of them."""
 
-    @classmethod
-    def of(cls, keys: Collection[tuple[Role, str]], hosts: Collection[str]) -> "Access":
-        return cls(
-            tuple((role, _digest(key)) for role, key in keys), frozenset(host.lower() for host in hosts)
-        )
+    def __init__(self, keys: Collection[tuple[Role, str]], hosts: Collection[str], keyring: Keyring) -> None:
+        self._hosts, self._keyring = frozenset(host.lower() for host in hosts), keyring
+        self._configured = {
+            digest_of(key): Caller(
+                f"GMCP_API_KEYS entry {place}", {role for role, same in keys if same == key}
+            )
+            for place, (_, key) in enumerate(keys, 1)
+        }
+        # It may be listening beyond loopback, so revoking the last key must not open it.
+        self._began_with_keys = bool(keys or keyring.callers)
+        # By key with a rate, the time up to which it has spent.
+        self._spent_until: dict[str | None, float] = {}
 
     @property
     def has_keys(self) -> bool:
-        return bool(self._digests)
+        return self._began_with_keys or bool(self._keyring.callers)
 
-    def check_origin(self, headers: Mapping[str, str]) -> None:
+    def check_origin(self, headers: Mapping[str, str], is_welcome: bool) -> None:
         """Without keys, only the browser's own rules keep other sites out; make sure that they apply."""
-        if self._digests:
+        if self.has_keys:
             return
         host = headers.get("host", "").lower()
         if not _is_ours(host, self._hosts):
@@ -56,6 +62,8 @@ class Access:
                 "unknown_host",
                 "Host: is not this server's name; use its address, or add the name to GMCP_ALLOWED_HOSTS",
             )
+        if is_welcome:
+            return
         origin = headers.get("origin")
         foreign = (
             headers.get("sec-fetch-site") in ("cross-site", "same-site")
@@ -65,31 +73,38 @@ class Access:
             raise HttpError(
                 403,
                 "foreign_origin",
-                "Origin: pages of other sites may not call this server; call it from your backend",
+                "Origin: pages of other sites may not call this server; call it from your backend, "
+                "or list the origin in GMCP_CORS_ORIGINS",
             )
 
-    def roles(self, headers: Mapping[str, str]) -> set[Role]:
-        if not self._digests:
-            return {"admin"}
+    async def identify(self, headers: Mapping[str, str]) -> Caller:
+        if not self.has_keys:
+            return KEYLESS
         scheme, _, key = headers.get("authorization", "").partition(" ")
-        # Digests are of one length, and every one is compared, so timing tells nothing.
-        given = _digest(key.strip())
-        roles = {role for role, digest in self._digests if hmac.compare_digest(digest, given)}
-        if scheme.lower() != "bearer" or not roles:
+        key = (key if scheme.lower() == "bearer" else headers.get("x-api-key", "")).strip()
+        caller = self._configured.get(digest := digest_of(key)) or self._keyring.callers.get(digest)
+        if caller is None and key.startswith(PREFIX):
+            # Another process may have made it a moment ago.
+            await self._keyring.refresh()
+            caller = self._keyring.callers.get(digest)
+        if caller is None:
             raise HttpError(401, "unauthorized", "Authorization: is missing or wrong; send 'Bearer KEY'")
-        return roles
+        return caller
 
-    def require(self, headers: Mapping[str, str], role: Role) -> None:
-        if not self.roles(headers) & {role, "admin"}:
-            raise HttpError(
-                403,
-                "forbidden",
-                f"Authorization: this key may not use this route; use one with the role {role}",
-            )
+    def owe(self, caller: Caller, decisions: int) -> None:
+        """A large request is let through whole, and the key then waits until it has paid for it."""
+        self._spent_until[caller.name] += max(decisions, 0) / (caller.rate or 1)
 
-
-def _digest(key: str) -> bytes:
-    return hashlib.sha256(key.encode()).digest()
+    def spend(self, caller: Caller) -> None:
+        if caller.rate is not None:
+            now = time.monotonic()
+            if (until := max(self._spent_until.get(caller.name, 0.0), now - _BURST_SECONDS)) > now:
+                raise HttpError(
+                    429,
+                    "rate_limited",
+                    f"Authorization: this key may ask {caller.rate:g} times a second; retry shortly",
+                )
+            self._spent_until[caller.name] = until + 1 / caller.rate
 
 
 @lru_cache(maxsize=64)

@@ -8,7 +8,7 @@ from fastapi import Path, Query, Request, Response
 
 from app.api.bodies import read_as, read_json, spooled
 from app.api.responses import Json
-from app.api.routing import described, new_router, service_of
+from app.api.routing import caller_of, described, new_router, service_of
 from app.service import erasing, managing, reports
 from app.service.admission import aside
 from app.service.catalog import Served
@@ -18,12 +18,15 @@ from app.service.reporting import decisions as logged
 from app.service.requests import ArmChanges, OptionChanges, PinRequest
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Arm, ArmOptions, Spec
-from gmcp_bandit.parsing import Strict, parse
+from gmcp_bandit.parsing import Reason, Strict, parse
 
 router = new_router("Managing")
 _Model = TypeVar("_Model", bound=Strict)
 
 ExperimentName = Annotated[str, Path(examples=["default"])]
+Why = Annotated[
+    Reason | None, Query(description="With one, it is listed among the changes. Name nobody in it.")
+]
 _OPTIONS = {
     "Ads with prices": {"arms": ["small", {"name": "banner", "value": 5}], "family": "logistic"},
     "The paper's constants": {
@@ -40,7 +43,7 @@ async def put_experiment(request: Request, name: ExperimentName) -> Response:
     """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
     spec = await _options(Spec, request, name)
     experiment, created = await asyncio.to_thread(
-        managing.put, service_of(request).context, name, spec, _role(request)
+        managing.put, service_of(request).context, name, spec, caller_of(request).author
     )
     return Json(managing.shown(experiment), 201 if created else 200)
 
@@ -55,7 +58,7 @@ async def patch_experiment(request: Request, name: ExperimentName) -> Response:
     """Change the given options and keep the rest."""
     changes = await _options(OptionChanges, request, name)
     experiment = await asyncio.to_thread(
-        managing.patch, service_of(request).context, name, changes, _role(request)
+        managing.patch, service_of(request).context, name, changes, caller_of(request).author
     )
     return Json(managing.shown(experiment))
 
@@ -122,17 +125,23 @@ async def import_log(request: Request, name: ExperimentName, dry_run: bool = Fal
         return Json(
             asdict(
                 await asyncio.to_thread(
-                    loading.load, service_of(request).context, name, header, file, dry_run
+                    loading.load,
+                    service_of(request).context,
+                    name,
+                    header,
+                    file,
+                    dry_run,
+                    by=caller_of(request).name,
                 )
             )
         )
 
 
 @router.delete("/decisions/{id:text}", status_code=204, **described("admin"))
-def erase_decision(request: Request, id: str) -> Response:
+def erase_decision(request: Request, id: str, reason: Why = None) -> Response:
     """Erase a decision and its reward. The next model no longer reflects it."""
     service = service_of(request)
-    service.jobs.request(erasing.erase_decision(service.context, id))
+    service.jobs.request(erasing.erase_decision(service.context, id, caller_of(request), reason))
     return Response(status_code=204)
 
 
@@ -149,10 +158,10 @@ def get_unit(
 
 
 @router.delete(_UNIT, status_code=204, **described("admin"))
-def erase_unit(request: Request, name: ExperimentName, unit: str) -> Response:
+def erase_unit(request: Request, name: ExperimentName, unit: str, reason: Why = None) -> Response:
     """Erase all of a unit's decisions and rewards. The next model no longer reflects them."""
     service = service_of(request)
-    service.jobs.request(erasing.erase_unit(service.context, name, unit))
+    service.jobs.request(erasing.erase_unit(service.context, name, unit, caller_of(request), reason))
     return Response(status_code=204)
 
 
@@ -168,17 +177,13 @@ async def _change_arm(
     request: Request, name: str, arm: str, options: ArmOptions | ArmChanges | None
 ) -> tuple[Arm | None, bool]:
     return await asyncio.to_thread(
-        managing.change_arm, service_of(request).context, name, arm, options, _role(request)
+        managing.change_arm, service_of(request).context, name, arm, options, caller_of(request).author
     )
-
-
-def _role(request: Request) -> str:
-    return "admin" if request.app.state.access.has_keys else "keyless"
 
 
 def _pin(request: Request, name: str, version: int | None) -> Response:
     service = service_of(request)
-    managing.pin(service.context, name, version, _role(request))
+    managing.pin(service.context, name, version, caller_of(request).author)
     return _in_use(service.catalog.load(name))
 
 

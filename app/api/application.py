@@ -1,5 +1,7 @@
 """Puts the routes together."""
 
+import json
+from collections.abc import Collection
 from importlib.metadata import version
 from typing import Any
 
@@ -9,12 +11,15 @@ from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
+from starlette.types import ASGIApp
 
-from app.api import admin, dashboard, docs, reading, schemas, serving
+from app.api import admin, dashboard, docs, keys, ofrep, reading, schemas, serving
 from app.api.access import Access
 from app.api.gate import Gate
+from app.api.origins import with_cors
 from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
+from app.service.keys import KeyRequest
 from app.service.requests import ArmChanges, OptionChanges, PinRequest, PreviewRequest
 from app.service.service import Service
 from gmcp_bandit.errors import InvalidInputError
@@ -29,10 +34,12 @@ _BODIES = (
     OptionChanges,
     schemas.DecideBatch,
     schemas.FeedbackBatch,
+    KeyRequest,
+    ofrep.Evaluation,
 )
 
 
-def create_app(service: Service, access: Access) -> Gate:
+def create_app(service: Service, access: Access, origins: Collection[str]) -> ASGIApp:
     app = FastAPIOffline(
         title="gmcp-bandit",
         version=version("gmcp-bandit"),
@@ -48,7 +55,7 @@ def create_app(service: Service, access: Access) -> Gate:
         },
     )
     app.state.service, app.state.access = service, access
-    for module in (serving, reading, admin, dashboard, docs):
+    for module in (serving, ofrep, reading, admin, keys, dashboard, docs):
         app.router.routes += module.router.routes
     _describe_bodies(app.openapi())
     busy = {
@@ -56,13 +63,19 @@ def create_app(service: Service, access: Access) -> Gate:
         for route in serving.router.routes
         if isinstance(route, GuardedRoute) and not route.param_convertors
     }
-    return Gate(app, access, service.traffic, busy)
+    return with_cors(Gate(app, access, service.traffic, busy, origins), origins)
 
 
 def _describe_bodies(document: dict[str, Any]) -> None:
     _, bodies = models_json_schema(
         [(body, "validation") for body in _BODIES], ref_template="#/components/schemas/{model}"
     )
+    # Generators of clients take a field with a default for one that must be sent.
+    for field in (
+        field for body in bodies["$defs"].values() for field in body.get("properties", {}).values()
+    ):
+        if (default := field.pop("default", None)) not in (None, {}):
+            field["description"] = f"{field.get('description', '')} Default: {json.dumps(default)}.".strip()
     document["components"]["schemas"] |= bodies["$defs"]
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
 

@@ -4,7 +4,7 @@ import logging
 import re
 import secrets
 import time
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable, Collection, Mapping
 from itertools import count
 
 from fastapi import FastAPI, Request
@@ -12,6 +12,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from app.api.access import Access
 from app.api.load import MAX_IN_FLIGHT, Load, Ticket
+from app.api.origins import is_welcome
 from app.api.responses import refusal
 from app.api.routing import Handler
 from app.service.groups import overloaded
@@ -26,10 +27,17 @@ _ALWAYS = [(b"x-content-type-options", b"nosniff")]
 
 
 class Gate:
-    def __init__(self, app: FastAPI, access: Access, traffic: Traffic, busy: Mapping[str, Handler]) -> None:
+    def __init__(
+        self,
+        app: FastAPI,
+        access: Access,
+        traffic: Traffic,
+        busy: Mapping[str, Handler],
+        origins: Collection[str],
+    ) -> None:
         """POSTs to the `busy` paths skip FastAPI's layers, which cost more than a decision."""
         self._app, self._access, self._traffic, self._busy = app, access, traffic, busy
-        self._load = Load()
+        self._load, self._origins = Load(), origins
         self._run, self._serials = secrets.token_hex(6), count(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -53,7 +61,7 @@ class Gate:
         ticket = scope["gmcp.ticket"] = Ticket(self._load)
         try:
             if scope["path"] not in _PROBES:
-                self._access.check_origin(headers)
+                self._access.check_origin(headers, is_welcome(scope, headers.get("origin"), self._origins))
                 if self._load.requests > MAX_IN_FLIGHT:
                     raise overloaded()
             if scope["method"] == "POST" and (handler := self._busy.get(scope["path"])):
@@ -76,7 +84,7 @@ class Gate:
             route, seconds = scope.get("gmcp.route", "other"), time.perf_counter() - started
             self._traffic.count(route, status or 499, seconds)
             routine = status < 400 and (
-                scope["method"] == "GET" or route.startswith(("/decide", "/feedback"))
+                scope["method"] == "GET" or route.startswith(("/decide", "/feedback", "/ofrep", "/r/"))
             )
             if _log.isEnabledFor(level := logging.DEBUG if routine else logging.INFO):
                 fields = {

@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from app.service import managing
+from app.service.callers import Caller
 from app.service.reporting import mistakes
 from app.service.reporting import stats as reporting
 from app.service.reports import Stats
@@ -64,22 +65,23 @@ _PER_ARM = (
 )
 
 
-def render(service: Service) -> bytes:
-    return generate_latest(_Deployment(service))
+def render(service: Service, caller: Caller) -> bytes:
+    return generate_latest(_Deployment(service, caller))
 
 
 class _Deployment(Collector):
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    def __init__(self, service: Service, caller: Caller) -> None:
+        self._service, self._caller = service, caller
 
     def collect(self) -> Iterator[Metric]:
         context, stats = self._service.context, []
-        for experiment in managing.every(context):
+        for experiment in (each for each in managing.every(context) if self._caller.sees(each.name)):
             with suppress(NotFoundError):
                 stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))
         yield from _learning(stats)
         yield from _proof(stats)
-        yield from self._requests()
+        # They count the requests of all experiments together.
+        yield from self._requests() if self._caller.experiments is None else ()
         health = reporting.health(context)
         yield GaugeMetricFamily("gmcp_workers", "Processes that are running refits.", health.workers)
         if health.redis != "unused":

@@ -10,7 +10,7 @@ from app.api import metrics
 from app.api.admin import ExperimentName
 from app.api.bodies import read_as
 from app.api.responses import Json
-from app.api.routing import described, new_router, service_of
+from app.api.routing import caller_of, described, new_router, service_of
 from app.service import managing, reports
 from app.service.admission import aside
 from app.service.reporting import decisions as logged
@@ -35,12 +35,11 @@ Decisions = Annotated[int, Query(ge=1, le=MAX_DECISIONS)]
 
 @router.get("/experiments", **described("read", reports.Experiments))
 def list_experiments(request: Request) -> Response:
-    """Every experiment, oldest first."""
-    return Json(
-        reports.Experiments(
-            experiments=[managing.shown(e) for e in managing.every(service_of(request).context)]
-        )
+    """Every experiment that the key holds for, oldest first."""
+    seen = (
+        each for each in managing.every(service_of(request).context) if caller_of(request).sees(each.name)
     )
+    return Json(reports.Experiments(experiments=list(map(managing.shown, seen))))
 
 
 @router.get("/experiments/{name}", **described("read", reports.ExperimentReport))
@@ -148,7 +147,7 @@ async def preview(request: Request, name: ExperimentName) -> Response:
 @router.get("/decisions/{id:text}", **described("read", reports.LoggedDecision))
 def get_decision(request: Request, id: str) -> Response:
     """A logged decision. Its `reward` is null until it is known."""
-    found = logged.decision(service_of(request).context, id, with_covariates=_is_admin(request))
+    found = logged.decision(service_of(request).context, id, caller_of(request))
     return Json(logged.plain(found))
 
 
@@ -163,16 +162,21 @@ def status(request: Request) -> Response:
             p99_within_seconds=t.quantile_bound(0.99),
         )
         for route, t in service.traffic.totals().items()
+        if caller_of(request).experiments is None
     }
     return Json(
-        reports.Status(**dict(current.health(service.context)), routes=routes, is_admin=_is_admin(request))
+        reports.Status(
+            **dict(current.health(service.context)), routes=routes, is_admin=caller_of(request).is_admin
+        )
     )
 
 
 @router.get("/metrics", response_class=PlainTextResponse, **described("read"))
 def prometheus_metrics(request: Request) -> Response:
     """Prometheus text for the whole deployment: scrape any one API process."""
-    return Response(metrics.render(service_of(request)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    return Response(
+        metrics.render(service_of(request), caller_of(request)), media_type=CONTENT_TYPE_PLAIN_0_0_4
+    )
 
 
 @router.head("/healthz", include_in_schema=False, **described(None))
@@ -188,7 +192,3 @@ def readyz(request: Request) -> Response:
     """The process can decide, which needs the database and nothing else."""
     service_of(request).context.database.check_writable()
     return Json({"status": "ready"})
-
-
-def _is_admin(request: Request) -> bool:
-    return "admin" in request.app.state.access.roles(request.headers)

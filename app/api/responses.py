@@ -8,9 +8,16 @@ import msgspec
 from starlette.responses import Response, StreamingResponse
 from starlette.types import Send
 
+from app.service.callers import ForbiddenError
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
 
-_STATUSES = {InvalidInputError: 422, NotFoundError: 404, ConflictError: 409, UnavailableError: 503}
+_STATUSES = {
+    ForbiddenError: 403,
+    InvalidInputError: 422,
+    NotFoundError: 404,
+    ConflictError: 409,
+    UnavailableError: 503,
+}
 _JSON = (b"content-type", b"application/json")
 encode = msgspec.json.Encoder(
     enc_hook=lambda report: msgspec.Raw(report.model_dump_json(by_alias=True))
@@ -63,5 +70,5 @@ def envelope(error: GmcpError) -> dict[str, Any]:
 
 def refusal(error: GmcpError, headers: Mapping[str, str] | None = None) -> Json:
     status = status_of(error)
-    extra = {503: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}
+    extra = {503: {"Retry-After": "1"}, 429: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}
     return Json(envelope(error), status, {**extra.get(status, {}), **(headers or {})})

@@ -8,10 +8,12 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from app.api.access import Role
 from app.api.schemas import Error
+from app.service.callers import Caller, ForbiddenError
 from app.service.service import Service
+from app.store.keys import Role
 
+_BYTES_PER_DECISION = 16 << 10
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 
 
@@ -24,18 +26,27 @@ register_url_convertor("text", _AnyText())
 
 
 class GuardedRoute(APIRoute):
-    """Checks the route's role before anything else. A route that states none is for admins."""
+    """Checks the route's role, and its experiment, before anything else. One without a role is for admins."""
 
     def get_route_handler(self) -> Handler:
         return self.guard(super().get_route_handler())
 
     def guard(self, handler: Handler) -> Handler:
         role = (self.openapi_extra or {}).get("x-role", "admin")
+        names_experiment = self.path_format.startswith("/experiments/{name}")
 
         async def guarded(request: Request) -> Response:
             request.scope["gmcp.route"] = self.path_format
             if role is not None:
-                request.app.state.access.require(request.scope["gmcp.headers"], role)
+                access = request.app.state.access
+                caller = request.scope["gmcp.caller"] = await access.identify(request.scope["gmcp.headers"])
+                if not caller.has(role):
+                    raise ForbiddenError(
+                        f"Authorization: this key may not use this route; use one with the role {role}"
+                    )
+                access.spend(caller)
+                if names_experiment:
+                    caller.check_sees(request.path_params["name"])
             return await handler(request)
 
         return guarded
@@ -48,6 +59,19 @@ def new_router(tag: str) -> APIRouter:
 def service_of(request: Request) -> Service:
     service: Service = request.app.state.service
     return service
+
+
+def caller_of(request: Request) -> Caller:
+    caller: Caller = request.scope["gmcp.caller"]
+    return caller
+
+
+def charge(request: Request, decisions: int) -> None:
+    """To a key with a rate: what the request, whose body has been read, costs beyond one decision."""
+    if (caller := caller_of(request)).rate is not None:
+        request.app.state.access.owe(
+            caller, decisions - 1 + request.scope["gmcp.ticket"].size // _BYTES_PER_DECISION
+        )
 
 
 def described(

@@ -9,8 +9,9 @@ from pydantic import BaseModel
 from app.api import schemas
 from app.api.bodies import is_heavy, read_as, read_json
 from app.api.responses import Json, JsonPieces, encode, envelope, status_of
-from app.api.routing import described, new_router, service_of
+from app.api.routing import caller_of, charge, described, new_router, service_of
 from app.service.admission import aside
+from app.service.callers import Caller
 from app.service.context import unknown_decision
 from app.service.reports import Decision, Receipt
 from app.service.requests import Batch, DecideRequest, FeedbackRequest
@@ -44,12 +45,13 @@ _FEEDBACK = {
 }
 
 
-@router.post("/decide", **described("serve", Decision, DecideRequest, _DECIDE))
+@router.post("/decide", **described("decide", Decision, DecideRequest, _DECIDE))
 async def decide(request: Request) -> Response:
     """Choose an arm. The answer follows the commit of the decision."""
     body = await read_as(DecideRequest, request)
     heavy = body.explain or (body.slots or 0) > _FEW_SLOTS or is_heavy(request)
-    [result] = await service_of(request).decider.decide([body], heavy)
+    charge(request, body.slots or 1)
+    [result] = await service_of(request).decider.decide([body], heavy, caller_of(request))
     if isinstance(result, GmcpError):
         raise _fresh(result)
     return Json(result)
@@ -59,7 +61,7 @@ async def decide(request: Request) -> Response:
 async def feedback(request: Request) -> Response:
     """Record a reward. The answer follows its commit."""
     body = await read_as(FeedbackRequest, request)
-    [result] = await service_of(request).recorder.record([body], is_heavy(request))
+    [result] = await service_of(request).recorder.record([body], is_heavy(request), caller_of(request))
     if isinstance(result, GmcpError):
         raise _fresh(result)
     return Json(result)
@@ -68,7 +70,20 @@ async def feedback(request: Request) -> Response:
 @router.post("/decisions/{id:text}/shown", **described("serve", Receipt))
 async def shown(request: Request, id: str) -> Response:
     """Say that a deferred decision's arm was shown. From now on it counts, and its window opens."""
-    [result] = [unknown_decision(id)] if text_problem(id) else await service_of(request).recorder.show([id])
+    [result] = (
+        [unknown_decision(id)]
+        if text_problem(id)
+        else await service_of(request).recorder.show([id], caller_of(request))
+    )
+    if isinstance(result, GmcpError):
+        raise _fresh(result)
+    return Json(result)
+
+
+@router.post("/r/{token}", **described(None, Receipt))
+async def follow_link(request: Request, token: str) -> Response:
+    """Record the reward that a decision's link stands for, once. It needs no key, and takes any body."""
+    result = await service_of(request).recorder.follow(token)
     if isinstance(result, GmcpError):
         raise _fresh(result)
     return Json(result)
@@ -77,7 +92,7 @@ async def shown(request: Request, id: str) -> Response:
 @router.post(
     "/decide/batch",
     **described(
-        "serve", schemas.Decisions, schemas.DecideBatch, {"Two users": {"requests": [_NAMED, _NAMED]}}
+        "decide", schemas.Decisions, schemas.DecideBatch, {"Two users": {"requests": [_NAMED, _NAMED]}}
     ),
 )
 async def decide_batch(request: Request) -> Response:
@@ -97,11 +112,12 @@ async def feedback_batch(request: Request) -> Response:
 async def _in_pieces(
     model: type[_Model],
     request: Request,
-    work: Callable[[Sequence[_Model | GmcpError], bool], Awaitable[_Results]],
+    work: Callable[[Sequence[_Model | GmcpError], bool, Caller], Awaitable[_Results]],
 ) -> Response:
     """Other callers get their turn between pieces, and each piece's results leave once committed."""
     items: list[_Model | GmcpError] = await aside(list, _items(model, await read_json(request)))
-    first = await work(items, True)
+    charge(request, sum(getattr(item, "slots", None) or 1 for item in items))
+    first = await work(items, True, caller := caller_of(request))
     if outage := _outage(first):
         raise _fresh(outage)
     if len(first) == len(items):
@@ -112,7 +128,7 @@ async def _in_pieces(
         done, outage = len(first), None
         while done < len(items):
             try:
-                results = [outage] * (len(items) - done) if outage else await work(items[done:], True)
+                results = [outage] * (len(items) - done) if outage else await work(items[done:], True, caller)
             except UnavailableError as error:
                 results = [error]
             done, outage = done + len(results), _outage(results)

@@ -14,11 +14,9 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 from urllib.parse import quote
 
-import httpx
 import msgspec
 from rich.progress import Progress
 
-from app.api.access import parse_keys
 from app.cli import wiring
 from app.cli.settings import Settings
 from app.lab.logs import Log, Roles, diagnostics, open_log
@@ -30,7 +28,7 @@ from app.service.importing.stream import Header, Imported, Line
 from app.service.records import Record
 from app.store import experiments, loads, vocabulary
 from gmcp_bandit.data.types import CovariateType
-from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError, UnavailableError
+from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError
 from gmcp_bandit.limits import MAX_ARMS, text_problem
 from gmcp_bandit.options import Spec
 
@@ -244,26 +242,9 @@ def _watch(settings: Settings, ended: threading.Event, progress: Callable[[int],
 
 
 def _send(url: str, settings: Settings, request: Request, body: Iterator[bytes]) -> Imported:
-    headers = {"Content-Type": "application/x-ndjson"}
-    if key := dict(parse_keys(settings.api_keys)).get("admin"):
-        headers["Authorization"] = f"Bearer {key}"
-    try:
-        answer = httpx.post(
-            f"{url}/experiments/{quote(request.experiment, safe='')}/import",
-            params={"dry_run": request.dry_run},
-            content=body,
-            headers=headers,
-            timeout=httpx.Timeout(None, connect=5),
-            trust_env=False,
-        )
-    except httpx.HTTPError as error:
-        message = f"the server at {url} did not answer ({type(error).__name__}); it is safe to import again"
-        raise UnavailableError("server_unavailable", message) from None
-    result: dict[str, Any] = answer.json()
-    if answer.status_code in (401, 403):
-        raise GmcpError(
-            "unauthorized", f"the server at {url} holds this store and needs a key; give --api-keys admin:KEY"
-        )
-    if answer.is_error:
-        raise GmcpError(**result["error"])
-    return Imported(**result)
+    path, headers = (
+        f"/experiments/{quote(request.experiment, safe='')}/import",
+        {"Content-Type": "application/x-ndjson"},
+    )
+    options = {"params": {"dry_run": request.dry_run}, "content": body, "headers": headers}
+    return Imported(**wiring.ask_holder(url, settings, "POST", path, **options))

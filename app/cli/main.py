@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import analyse, demo, evaluate, running, simulate, transfer
+from app.cli import analyse, demo, evaluate, keys, running, simulate, transfer
 from gmcp_bandit.errors import GmcpError
 
 cli = typer.Typer(
@@ -27,6 +27,7 @@ cli.command()(evaluate.evaluate)
 cli.command()(analyse.analyse)
 cli.command("analyze", hidden=True)(analyse.analyse)
 cli.command()(analyse.plan)
+cli.add_typer(keys.commands, name="keys")
 cli.command("import")(transfer.import_log)
 cli.command("export")(transfer.export_log)
 

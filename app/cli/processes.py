@@ -21,6 +21,7 @@ import uvicorn
 
 from app.api.access import Access, parse_keys
 from app.api.application import create_app
+from app.api.origins import parse_origins
 from app.api.protocol import Protocol
 from app.cli import logs
 from app.cli.settings import Settings
@@ -90,7 +91,11 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
         jobs = Runner(context, settings.cache_mb << 20, _SERVER_REFIT_SHARE, catalog.wake)
     hosts = [host.strip() for host in (settings.allowed_hosts or "").split(",") if host.strip()]
     service = Service(context, catalog, jobs, random.Random(settings.seed))
-    app = create_app(service, Access.of(parse_keys(settings.api_keys), hosts))
+    app = create_app(
+        service,
+        Access(parse_keys(settings.api_keys), hosts, service.keyring),
+        parse_origins(settings.cors_origins),
+    )
     _prepare(settings)
     # A commit changes hands with the interpreter a dozen times, each a wait of this long at worst.
     sys.setswitchinterval(0.001)

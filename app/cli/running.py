@@ -35,6 +35,7 @@ def serve(
     api_keys: s.ApiKeys = None,
     allow_unauthenticated: s.AllowUnauthenticated = False,
     allowed_hosts: s.AllowedHosts = None,
+    cors_origins: s.CorsOrigins = None,
     cache_mb: s.CacheMb = s.CACHE_MB,
     log_level: s.LogLevel = "info",
     seed: s.Seed = None,
@@ -52,13 +53,15 @@ def serve(
     Example: gmcp serve --arms small,banner --family logistic
     """
     from app.api.access import parse_keys
+    from app.api.origins import parse_origins
     from app.cli import logs, processes, wiring
-    from app.service import managing
+    from app.service import keys, managing
+    from app.service.callers import KEYLESS
     from gmcp_bandit.options import Spec
     from gmcp_bandit.parsing import parse
 
     settings = s.Settings(
-        database_url, redis_url, data_dir, api_keys, allowed_hosts, cache_mb, log_level, seed
+        database_url, redis_url, data_dir, api_keys, allowed_hosts, cache_mb, log_level, seed, cors_origins
     )
     if workers > 1 or redis_url:
         _require_postgres(settings, "--workers above 1" if workers > 1 else "GMCP_REDIS_URL")
@@ -67,7 +70,11 @@ def serve(
             "invalid_setting", "--seed would give every process the same draws; use --workers 1"
         )
     may_be_public = bool(parse_keys(api_keys)) or allow_unauthenticated
-    with wiring.writing(settings) as context, processes.listen(host, port, may_be_public) as listener:
+    parse_origins(cors_origins)
+    with (
+        wiring.writing(settings) as context,
+        processes.listen(host, port, may_be_public or bool(keys.every(context, KEYLESS).keys)) as listener,
+    ):
         if arms is not None:
             options = {"arms": [arm.strip() for arm in arms.split(",")], "family": family}
             managing.ensure(context, "default", parse(Spec, options))

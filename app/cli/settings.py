@@ -35,6 +35,10 @@ AllowedHosts = Annotated[
     str | None,
     _setting("allowed-hosts", "Without keys: host names to answer to, besides localhost.", metavar="A,B"),
 ]
+CorsOrigins = Annotated[
+    str | None,
+    _setting("cors-origins", "The origins whose pages may call the serving routes.", metavar="A,B"),
+]
 CacheMb = Annotated[int, _setting("cache-mb", "Memory for samples, per refitting process.", min=0)]
 LogLevel = Annotated[
     Literal["debug", "info", "warning", "error"], _setting("log-level", "debug logs every request.")
@@ -56,3 +60,4 @@ class Settings:
     cache_mb: int = CACHE_MB
     log_level: str = "info"
     seed: int | None = None
+    cors_origins: str | None = None

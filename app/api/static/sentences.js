@@ -30,6 +30,7 @@ export function holdoutText({ holdout, arms }) {
 
 function edit({ option, arm, before, after }) {
   if (option === "pinned_version") return after == null ? "Undid the rollback" : `Rolled back to version ${after}`;
+  if (option === "erased_decisions") return `Erased ${count(after)} decisions`;
   if (option === "old_rule") return `The old rule went from ${ruleName(before)} to ${ruleName(after)}, so the lift began anew`;
   if (option === "holdout" && before && after && before.share === after.share) return "Changed the holdout's arm";
   if (option === "holdout") return after ? `Set the holdout to ${percent(after.share)}` : "Removed the holdout";
@@ -47,6 +48,6 @@ export function changeText({ edits }) {
 
 export function showChanges(changes) {
   const roles = { admin: "with an admin key", keyless: "without a key", import: "by an import" };
-  const lines = changes.slice(0, 100).map((change) => `${moment(change.time)}: ${changeText(change)}, ${roles[change.role] ?? change.role}`);
+  const lines = changes.slice(0, 100).map((change) => `${moment(change.time)}: ${changeText(change)}, ${change.by ? `by ${change.by}` : roles[change.role] ?? change.role}${change.reason ? `: ${change.reason}` : ""}`);
   showList(byId("changes"), lines.length ? lines : ["None."]);
 }
