@@ -1,6 +1,7 @@
 """The dashboard, in a real Chromium."""
 
 import os
+import re
 import shutil
 import subprocess
 from itertools import cycle
@@ -9,8 +10,10 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.conftest import ROOT
 from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
+from tests.harness.pages import hosted
 from tests.harness.processes import Server
 from tests.support import Experiment
 
@@ -283,3 +286,27 @@ def test_an_imported_trial_fills_the_arms_and_a_price_keeps_the_scale(page, embe
         embedded.call("PATCH", f"{mail.path}/arms/b", {"value": 2})
         expect(estimate).to_contain_text(" per 100")
         assert float(estimate.inner_text().split()[0]) == pytest.approx(float(mean), abs=0.5)
+
+
+def test_the_how_tos_page_decides_and_reports_from_another_origin(page, tmp_path):
+    [html] = re.findall(r"```html\n(.*?)```", (ROOT / "docs/how-to/web-page.md").read_text(), re.DOTALL)
+    with (
+        hosted(tmp_path) as origin,
+        Server(
+            "--data-dir", tmp_path / "data", "--api-keys", "admin:boss", "--cors-origins", origin
+        ) as server,
+    ):
+        server.http.headers["Authorization"] = "Bearer boss"
+        arms = [{"name": "short", "payload": {"text": "Buy"}}]
+        button = Experiment(server, arms, "button", sticky_seconds=600, reward_links={"click": 1})
+        key = server.call("POST", "/keys", {"name": "page", "role": "decide", "experiments": ["button"]})[
+            "key"
+        ]
+        (tmp_path / "index.html").write_text(
+            html.replace("http://127.0.0.1:8000", server.url).replace("YOUR_KEY", key)
+        )
+        for _ in range(2):
+            page.goto(origin)
+            page.get_by_role("button", name="Buy", exact=True).click()
+        eventually(lambda: button.get("stats")["feedback"]["duplicate"] == 1)
+        assert button.get("stats").items() >= {"decisions": 1, "samples": 1}.items()

@@ -3,19 +3,20 @@ import re
 
 import pytest
 
+from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
 from tests.harness.processes import Server
-from tests.support import Experiment, refused
+from tests.support import Experiment, refused, stored_anywhere
 
 KEYS = {"serve": "s3rve-secret", "read": "r3ad-secret", "admin": "adm1n-secret"}
-OPEN = ["GET /healthz", "GET /readyz"]
-SERVE = [
-    "POST /decisions/{id}/shown",
+OPEN = ["GET /healthz", "GET /readyz", "POST /r/{token}"]
+DECIDE = [
     "POST /decide",
-    "POST /feedback",
     "POST /decide/batch",
-    "POST /feedback/batch",
+    "POST /ofrep/v1/evaluate/flags",
+    "POST /ofrep/v1/evaluate/flags/{experiment}",
 ]
+SERVE = [*DECIDE, "POST /decisions/{id}/shown", "POST /feedback", "POST /feedback/batch"]
 READ = [
     *(
         f"GET /experiments/{{name}}{part}"
@@ -57,20 +58,166 @@ def keyed(tmp_path_factory):
         yield server
 
 
+def routes_of(server):
+    paths = server.call("GET", "/openapi.json")["paths"]
+    return [f"{method.upper()} {path}" for path, methods in paths.items() for method in methods]
+
+
+def make_key(server, name, role, maker=None, **fields):
+    """The headers that carry it."""
+    made = server.http.post(
+        "/keys", json={"name": name, "role": role, **fields}, headers=maker or bearer("admin")
+    )
+    assert made.status_code == 201, made.text
+    return {"Authorization": f"Bearer {made.json()['key']}"}
+
+
 def test_every_route_against_every_role(keyed):
-    paths = keyed.call("GET", "/openapi.json")["paths"]
-    routes = [f"{method.upper()} {path}" for path, methods in paths.items() for method in methods]
+    routes, may = routes_of(keyed), {"decide": DECIDE, "serve": SERVE, "read": READ}
     assert set(OPEN + SERVE + READ) < set(routes)
+    callers = [(role, bearer(role)) for role in KEYS]
+    callers += [(role, make_key(keyed, f"any-{role}", role)) for role in (*may, "admin")]
+    wrong = [{}, {"Authorization": f"Basic {KEYS['admin']}"}, {"X-API-Key": "wrong"}]
     for route in routes:
         method, path = re.sub(r"{\w+}", "none", route).split()
-        wrong = [{}, {"Authorization": "Bearer wrong"}, {"Authorization": f"Basic {KEYS['admin']}"}]
-        assert {keyed.http.request(method, path, headers=h).status_code for h in wrong} == {
-            200 if route in OPEN else 401
-        }, route
-        for role in KEYS:
-            allowed = role == "admin" or route in OPEN + {"serve": SERVE, "read": READ}[role]
-            status = keyed.http.request(method, path, headers=bearer(role)).status_code
+        statuses = {keyed.http.request(method, path, headers=h).status_code for h in wrong}
+        assert 401 not in statuses if route in OPEN else statuses == {401}, route
+        for role, headers in callers:
+            allowed = role == "admin" or route in OPEN + may[role]
+            status = keyed.http.request(method, path, headers=headers).status_code
             assert status not in (401, 403, 500) if allowed else status == 403, (route, role)
+
+
+def test_a_limited_key_learns_nothing_of_other_experiments_by_any_route(keyed):
+    admin, limited = bearer("admin"), make_key(keyed, "shop-team", "admin", experiments=["shop-*", "a?c"])
+    for name in ("shop-a", "hidden", "abc"):
+        keyed.http.put(
+            f"/experiments/{name}", json={"arms": [f"arm-of-{name}"], "sticky_seconds": 60}, headers=admin
+        )
+    keyed.http.post(
+        "/decide",
+        json={"experiment": "hidden", "covariates": {}, "unit": 1, "decision_id": "hidden"},
+        headers=admin,
+    )
+    make_key(keyed, "hidden", "read", experiments=["hidden"])
+
+    def answers(name):
+        """Each route, with everything in it named so."""
+        asked, by_id = {"experiment": name, "covariates": {}, "unit": 1}, {"decision_id": name, "reward": 1}
+        rewards = [by_id, by_id | {"experiment": "shop-a"}, {"experiment": name, "unit": 1, "reward": 1}]
+        bodies = {
+            "POST /decide": [asked],
+            "POST /decide/batch": [{"requests": [asked]}],
+            "POST /feedback": [*rewards, asked | {"arm": "a", "reward": 1}],
+            "POST /feedback/batch": [{"requests": rewards}],
+        }
+        for route in routes_of(keyed):
+            method, path = re.sub(r"{\w+}", name, route).split()
+            for body in bodies.get(route, [{"context": {"targetingKey": "1"}}]):
+                response = keyed.http.request(method, path, json=body, headers=limited)
+                assert "arm-of-hidden" not in response.text and "abc" not in re.findall(
+                    r"\w+", response.text
+                ), route
+                is_about_one = "{" in route or route in bodies
+                assert is_about_one or "hidden" not in response.text, route
+                yield route, response.status_code, response.text.replace(name, "NAME") * is_about_one
+
+    assert list(answers("hidden")) == list(answers("absent"))
+    stats = keyed.http.get("/experiments/hidden/stats", headers=admin).json()
+    assert (stats["decisions"], sum(stats["feedback"].values())) == (1, 0)
+    metrics = keyed.http.get("/metrics", headers=limited).text
+    assert "arm-of-shop-a" in metrics and "http_requests" not in metrics
+    assert keyed.http.get("/status", headers=limited).json()["routes"] == {}
+
+    for wider in (None, ["*"], ["shop*"], ["shop-a", "hidden"]):
+        body = {"name": "wider", "role": "read", "experiments": wider}
+        refused(keyed.http.post("/keys", json=body, headers=limited), 403, "forbidden", "experiments")
+    make_key(keyed, "narrower", "read", limited, experiments=["shop-eu-*"])
+    assert [key["name"] for key in keyed.http.get("/keys", headers=limited).json()["keys"]] == [
+        "shop-team",
+        "narrower",
+    ]
+
+
+def test_a_public_key_gets_no_explanation_and_has_a_rate(keyed):
+    public, body = make_key(keyed, "page", "decide", rate=5), {"covariates": {"age": "61"}}
+    refused(
+        keyed.http.post("/decide", json=body | {"explain": True}, headers=public), 403, "forbidden", "explain"
+    )
+    keyed.http.post("/decide", json={"covariates": {"age": 61}}, headers=bearer("serve"))
+    assert "warnings" in keyed.http.post("/decide", json=body, headers=bearer("serve")).json()
+    assert "warnings" not in keyed.http.post("/decide", json=body, headers=public).json()
+    assert (
+        keyed.http.post("/decide/batch", json={"requests": [body] * 500}, headers=public).status_code == 200
+    )
+    refused(slowed := keyed.http.post("/decide", json=body, headers=public), 429, "rate_limited")
+    assert (
+        slowed.headers["Retry-After"]
+        and keyed.http.post("/decide", json=body, headers=bearer("serve")).is_success
+    )
+
+
+def test_changes_corrections_and_erasures_name_their_key(keyed):
+    ann, path = make_key(keyed, "ann", "admin"), "/experiments/audited"
+    keyed.http.put(path, json={"arms": ["a"]}, headers=ann)
+    keyed.http.patch(path, json={"burn_in": 1}, headers=bearer("admin"))
+    keyed.http.post(
+        "/decide",
+        json={"experiment": "audited", "covariates": {}, "decision_id": "v", "unit": 1},
+        headers=ann,
+    )
+    for fields in ({"reward": 138}, {"reward": 13.8, "correct": True, "reason": "a typing error"}):
+        keyed.http.post("/feedback", json={"decision_id": "v", **fields}, headers=ann)
+    [correction] = keyed.http.get("/decisions/v", headers=ann).json()["corrections"]
+    assert (correction["by"], correction["reason"]) == ("ann", "a typing error")
+    assert "typing" not in keyed.http.get("/decisions/v", headers=bearer("read")).text
+    keyed.http.delete(f"{path}/units/1?reason=withdrew", headers=ann)
+    changes = keyed.http.get(f"{path}/changes", headers=ann).json()["changes"]
+    assert [(c["by"], c["reason"], c["edits"][0]["option"]) for c in changes] == [
+        ("ann", "withdrew", "erased_decisions"),
+        ("GMCP_API_KEYS entry 3", None, "burn_in"),
+    ]
+
+
+def test_stored_keys_hold_in_every_process_and_are_revoked_there(production_env, stack):
+    env = {"GMCP_DATABASE_URL": production_env["GMCP_DATABASE_URL"]}
+    key = gmcp("keys", "create", "root", "--role", "admin", env=env).stdout.strip()
+    first, second = (stack.enter_context(Server(env=env)) for _ in range(2))
+    root = {"Authorization": f"Bearer {key}"}
+    assert [second.http.get("/experiments", headers=h).status_code for h in ({}, root)] == [401, 200]
+    reader = make_key(first, "reader", "read", root)
+    assert second.http.get("/experiments", headers=reader).status_code == 200
+    refused(
+        first.http.post("/keys", json={"name": "reader", "role": "read"}, headers=root), 409, "key_exists"
+    )
+    assert (
+        not stored_anywhere(env, key[5:])
+        and key not in first.log + first.http.get("/keys", headers=root).text
+    )
+    assert (
+        gmcp("keys", "list", env=env).stdout
+        == "root: admin, for all experiments\nreader: read, for all experiments\n"
+    )
+    first.http.delete("/keys/reader", headers=root)
+    assert gmcp("keys", "revoke", "root", env=env).returncode == 0
+    eventually(
+        lambda: {second.http.get("/experiments", headers=h).status_code for h in (reader, root, {})} == {401}
+    )
+
+
+def test_the_first_key_of_an_open_server_must_not_lock_its_admin_out(tmp_path):
+    with Server("--data-dir", tmp_path) as server:
+        server.call("GET", "/readyz")
+        flags = ["--data-dir", tmp_path]
+        assert "first make an admin key" in gmcp("keys", "create", "page", "--role", "decide", *flags).stderr
+        key = gmcp("keys", "create", "root", "--role", "admin", *flags).stdout.strip()
+        assert server.http.get("/experiments").status_code == 401
+        assert (
+            gmcp(
+                "keys", "create", "page", "--role", "decide", *flags, "--api-keys", f"admin:{key}"
+            ).returncode
+            == 0
+        )
 
 
 def test_only_admins_see_covariates_and_the_log_holds_no_secret(keyed):

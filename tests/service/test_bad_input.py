@@ -178,7 +178,8 @@ def test_schemathesis_finds_nothing(tmp_path):
     with Server("--data-dir", tmp_path, "--arms", "a,b") as server:
         flags = ["--seed=1", "--max-examples=15", "--phases=examples,fuzzing", "--generation-database=none"]
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
-        command += [f"--checks={checks}", *flags]
+        # A key would close the server to the rest of the run.
+        command += [f"--checks={checks}", "--exclude-path=/keys", *flags]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
         assert done.returncode == 0, done.stdout[-4000:]
         assert "passed" in done.stdout
