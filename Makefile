@@ -6,7 +6,7 @@ WARM_UP := echo "Compiling the numerical kernels (half a minute, the first time)
 # The extras that bring a copy of Postgres or Redis, for each that this machine lacks.
 SERVERS = $(shell $(PYTHON) tests/harness/programs.py)
 
-.PHONY: run demo test test-slow test-hosts test-fuzz test-lowest lint bench install
+.PHONY: run demo test test-slow test-stacks test-hosts test-fuzz test-lowest lint bench install
 
 run: .venv/.has-run
 	@$(WARM_UP)
@@ -28,6 +28,11 @@ test: install
 
 test-slow: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -q -rs $(SLOW)
+
+# Needs Node and Chromium.
+test-stacks: install
+	cd tests/stacks && npm ci --no-audit --no-fund
+	$(BIN)/python -m pytest -q tests/stacks/with_node.py
 
 # Needs root and iproute2, for its network namespaces.
 test-hosts: install
@@ -63,5 +68,5 @@ $(BIN)/python:
 .venv/.has-%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing the dependencies into .venv (a minute or two, the first time)..."
 	@$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.$(if $(filter run,$*),,[$*$(SERVERS)])'
-	@-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|plotly)/' .venv/lib gmcp_bandit app worker
+	@-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|plotly)/' .venv/lib gmcp_bandit clients app worker
 	@touch $@
