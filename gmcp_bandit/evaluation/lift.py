@@ -203,7 +203,8 @@ def _judged(
     holds_by_unit = (
         margin > returns.excess * large if lower_is_better else returns.reward * mean > _BY_UNIT * abs(mean)
     )
-    if not radius and margin <= 0:
+    # There is no radius either while the bandit itself plays uniformly, whatever the rewards.
+    if not radius and margin <= 0 and large <= ROUND_OFF * abs(baseline) * math.sqrt(n):
         reason = "every reward so far is the same; wait, or set reward_window_seconds and default_reward"
     elif margin > 0 and imbalance.z > _SUSPECT and margin < abs(imbalance.missing) * large / n:
         reason = "the rewards that are still missing could explain the difference so far; wait for more"

@@ -53,6 +53,16 @@ def test_where_the_log_cannot_tell_it_names_the_setting():
     assert (lift["interval"], lift["verdict"]) == (None, "unproven") and "holdout" in lift["reason"]
 
 
+@pytest.mark.parametrize(("rewards", "difference"), [([0.1], None), ([0], None), ([0, 1, 5], 0)])
+def test_even_draws_gain_nothing_and_equal_rewards_say_so(rewards, difference):
+    bandit = Bandit(["a", "b"], min_exploration=1, seed=0)
+    for k in range(90):
+        bandit.feedback(bandit.decide({}), rewards[k % len(rewards)])
+    lift = bandit.lift()
+    assert (lift["difference"], lift["verdict"]) == (difference, "unproven")
+    assert ("is the same" in (lift["reason"] or "")) == (difference is None)
+
+
 def test_in_shadow_mode_every_answer_is_the_old_rules():
     bandit = Bandit(["a", "b"], seed=0, holdout={"share": 1})
     for t in range(200):
