@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection
 
-from app.service.callers import Caller
+from app.service.callers import KEYLESS, Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
 from app.store import (
@@ -34,7 +34,9 @@ from gmcp_bandit.limits import text_problem
 _AT_ONCE = 2_000
 
 
-def erase_decision(context: Context, id: str, caller: Caller, reason: str | None) -> list[int]:
+def erase_decision(
+    context: Context, id: str, caller: Caller = KEYLESS, reason: str | None = None
+) -> list[int]:
     """With the other slots of its request, which hold the same covariates. Returns the arms to refit."""
     if text_problem(id):
         raise unknown_decision(id)

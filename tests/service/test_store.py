@@ -15,6 +15,7 @@ from sqlalchemy import text
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
 from app.service import erasing, managing
+from app.service.callers import KEYLESS
 from app.service.catalog import Catalog
 from app.service.groups import GroupCommit
 from app.service.ids import new_id
@@ -385,5 +386,7 @@ def test_options_that_were_replaced_are_not_kept_parsed(context):
         with context.database.write() as connection:
             spec = (experiment := experiments.get(connection, id)).spec
             changed = spec.changed({"arms": [{"name": "a", "value": price}]})
-            parsed.append(weakref.ref(managing.update(connection, experiment, changed, 0, "admin").spec))
+            updated = managing.update(connection, experiment, changed, 0, KEYLESS.author)
+            parsed.append(weakref.ref(updated.spec))
+            del updated
     assert sum(spec() is not None for spec in parsed) <= 4

@@ -112,4 +112,5 @@ def test_a_tables_unit_is_no_covariate_and_its_robot_is_held_to_the_quota(experi
         ]
         for own in (flags, flags[:4])
     )
-    assert with_units["interval"][0] == 0 and without["interval"][0] > 0.7
+    assert with_units["interval"][0] == 0
+    assert with_units["effective_samples"] < 2 and without["effective_samples"] > 600

@@ -51,6 +51,7 @@ for name, command in typer.main.get_command(cli).commands.items():
     for parameter in command.params:
         for flag in (*parameter.opts, *parameter.secondary_opts):
             print("gmcp", name, flag, parameter.envvar)
-    for argument, hint in typing.get_type_hints(command.callback).items():
+    # A group of commands has no function of its own.
+    for argument, hint in typing.get_type_hints(command.callback).items() if command.callback else ():
         for choice in typing.get_args(hint) if typing.get_origin(hint) is typing.Literal else ():
             print("gmcp", name, argument, choice)
