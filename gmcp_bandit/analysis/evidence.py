@@ -47,7 +47,7 @@ class Evidence:
             size = study.effective(study.weights(arm))
             if size < overlap.fewest(study):
                 more = f"wait for more, or {cure}" if study.is_adaptive else "it needs more"
-                reasons[arm] = f"its randomised rows are worth only {size:.0f} people; {more}"
+                reasons[arm] = f"its randomised rows are worth a sample of only {size:.0f}; {more}"
                 continue
             covariates, is_gross = overlap.imbalance(study, conditions, arm)
             if study.is_adaptive and (covariates or overlap.lacks_weight(study, arm)):

@@ -101,6 +101,14 @@ def test_a_greedy_experiment_gets_no_claim_and_no_blame_on_its_probabilities(emb
         assert always["interval"] is None and "wrong" not in always["warning"]
 
 
+@pytest.mark.parametrize("slip", ["CAFÉ", "café.", "cafe\u0301", "\uff43afé"])
+def test_an_arm_that_was_typed_another_way_is_pointed_out(tmp_path, slip):
+    rows = [f"{('café', 'tea')[k % 2]},{k % 7}" for k in range(40)]
+    (path := tmp_path / "trial.csv").write_text("\n".join(["arm,y", *rows, f"{slip},1"]))
+    said = gmcp("analyse", path, "--arm", "arm", "--reward", "y")
+    assert "differ only in case" in said.stdout + said.stderr
+
+
 def test_the_commands_speak_plainly(tmp_path):
     trial(lambda f: 2 - 6 * f.smoker).to_csv(path := tmp_path / "trial.csv", index=False)
     said = gmcp("analyse", path, *ROLES).stdout

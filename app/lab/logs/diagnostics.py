@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -48,9 +49,9 @@ def about_counts(arms: Mapping[str, int]) -> list[str]:
 def about_arm_names(arms: Sequence[str]) -> list[str]:
     spellings = defaultdict(list)
     for arm in arms:
-        spellings["".join(arm.casefold().split())].append(arm)
+        spellings["".join(unicodedata.normalize("NFKC", arm).casefold().split()).rstrip(".")].append(arm)
     return [
-        f"the arms {listed(alike)} differ only in case or spaces, and count as different arms"
+        f"the arms {listed(alike)} differ only in case or typing, and count as different arms"
         for alike in spellings.values()
         if len(alike) > 1
     ]
