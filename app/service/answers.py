@@ -47,8 +47,7 @@ def logged_for(connection: Connection, requests: Sequence[DecideRequest]) -> dic
 
 
 def answer_to(request: DecideRequest, served: Served, slots: Sequence[Filled]) -> Decision:
-    payloads, rewards = served.policy.roster.payloads, served.policy.spec.reward_links
-    row, details, arm = slots[0]
+    row, _, arm = slots[0]
     assert row.mode != "observed" and row.probability is not None and row.model_version is not None
     answer: Decision = {
         "decision_id": row.id,
@@ -58,29 +57,28 @@ def answer_to(request: DecideRequest, served: Served, slots: Sequence[Filled]) -
         "mode": row.mode,
         "model_version": row.model_version,
     }
-    if details.shadow_arm is not None:
-        answer["shadow_arm"] = details.shadow_arm
-    if arm in payloads:
-        answer["payload"] = payloads[arm]
-    if rewards:
-        answer["links"] = served.links.of(row, rewards)
+    _add_optional_fields(answer, slots[0], served)
     if request.slots:
         answer["slots"] = [_slot_answer(slot, served) for slot in slots]
     return answer
 
 
 def _slot_answer(slot: Filled, served: Served) -> Slot:
-    payloads, rewards = served.policy.roster.payloads, served.policy.spec.reward_links
-    row, details, arm = slot
+    row, _, arm = slot
     assert row.mode != "observed" and row.probability is not None
     answer: Slot = {"decision_id": row.id, "arm": arm, "probability": row.probability, "mode": row.mode}
+    _add_optional_fields(answer, slot, served)
+    return answer
+
+
+def _add_optional_fields(answer: Slot, slot: Filled, served: Served) -> None:
+    row, details, arm = slot
     if details.shadow_arm is not None:
         answer["shadow_arm"] = details.shadow_arm
-    if arm in payloads:
+    if arm in (payloads := served.policy.roster.payloads):
         answer["payload"] = payloads[arm]
-    if rewards:
+    if rewards := served.policy.spec.reward_links:
         answer["links"] = served.links.of(row, rewards)
-    return answer
 
 
 def retried(
