@@ -1,6 +1,6 @@
 """Someone else's table as a log: one column is the arm, one the reward, and most others are covariates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -105,37 +105,21 @@ class TableLayout(Layout):
                 for name, read in self._readers.items():
                     if isinstance(row.get(name), str) and (value := read(row[name])) is not None:
                         row[name] = value
-                if not self._trials:
-                    yield (
-                        line,
-                        Record(
-                            arm=arm,
-                            mode=self._mode,
-                            reward=reward,
-                            probability=chance,
-                            covariates=row,
-                            unit=unit,
-                        ),
+                rewards: Iterable[float | None] = (reward,)
+                if self._trials:
+                    count = self._count(row, self._trials, reward, line)
+                    if (decisions := decisions + count) > MAX_TRIALS:
+                        cause = f"takes the log past {MAX_TRIALS:,} decisions; divide the counts"
+                        raise invalid(cause, line, self._trials)
+                    self.has_averages |= (
+                        count > 1 and reward is not None and not _counts_successes(reward, count)
                     )
-                    continue
-                count = self._count(row, self._trials, reward, line)
-                if (decisions := decisions + count) > MAX_TRIALS:
-                    raise invalid(
-                        f"takes the log past {MAX_TRIALS:,} decisions; divide the counts", line, self._trials
+                    rewards = _shares(reward, count)
+                for each in rewards:
+                    record = Record(
+                        arm=arm, mode=self._mode, reward=each, probability=chance, covariates=row, unit=unit
                     )
-                self.has_averages |= count > 1 and reward is not None and not _counts_successes(reward, count)
-                for each in _shares(reward, count):
-                    yield (
-                        line,
-                        Record(
-                            arm=arm,
-                            mode=self._mode,
-                            reward=each,
-                            probability=chance,
-                            covariates=row,
-                            unit=unit,
-                        ),
-                    )
+                    yield line, record
 
     def _checked_arm(self, arm: str | None, line: int) -> str:
         if arm is None:
