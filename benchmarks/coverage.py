@@ -12,7 +12,8 @@ from scipy.special import softmax
 from benchmarks import lift, trials
 from benchmarks.common import print_table
 from gmcp_bandit.evaluation import offpolicy
-from gmcp_bandit.evaluation.offpolicy import Interval, LoggedChoice, PerArm, Trial
+from gmcp_bandit.evaluation.offpolicy import Interval
+from gmcp_bandit.evaluation.trial import LoggedChoice, PerArm, Situation, Trial
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
@@ -84,7 +85,7 @@ def _one_log(scenario: Scenario, rng: np.random.Generator) -> list[float]:
         from gmcp_bandit.evaluation.crossfit import cross_fit
 
         fitted = cross_fit(
-            trial, [offpolicy.Situation({"x": value}) for value in x.tolist()], parse(Spec, {"arms": ARMS})
+            trial, [Situation({"x": value}) for value in x.tolist()], parse(Spec, {"arms": ARMS})
         )
         policy, model = fitted.policy, fitted.model
         truth, baseline = float(np.vecdot(policy.table.toarray(), means).mean()), float(means.mean())

@@ -15,8 +15,8 @@ from benchmarks.rig import Deployment, deployed, saturate
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
 from gmcp_bandit.evaluation import arm_means, offpolicy
-from gmcp_bandit.evaluation.offpolicy import LoggedChoice, Trial
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.evaluation.trial import LoggedChoice, Trial
 from gmcp_bandit.recipe import RECIPE
 
 _USERS = np.random.default_rng(0).standard_normal((1_000, 100)).round(6).tolist()

@@ -9,7 +9,8 @@ from app.lab.logs.report import direction
 from app.lab.reading.common import find_name
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation import offpolicy
-from gmcp_bandit.evaluation.offpolicy import ALWAYS, Comparison, LoggedChoice, Situation, Trial
+from gmcp_bandit.evaluation.offpolicy import ALWAYS, Comparison
+from gmcp_bandit.evaluation.trial import LoggedChoice, Situation, Trial
 from gmcp_bandit.limits import MAX_ARMS, MAX_TYPED_COVARIATES
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse

@@ -23,7 +23,8 @@ from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.evaluation import offpolicy
-from gmcp_bandit.evaluation.offpolicy import Comparison, LoggedChoice, Trial
+from gmcp_bandit.evaluation.offpolicy import Comparison
+from gmcp_bandit.evaluation.trial import LoggedChoice, Trial
 from gmcp_bandit.report import Report
 
 DEFAULT_DECISIONS = 100_000

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.rows import Frame, RowStore
-from gmcp_bandit.evaluation.offpolicy import LoggedChoice, Trial
+from gmcp_bandit.evaluation.trial import LoggedChoice, Trial
 from gmcp_bandit.kernel import Floats, Ints
 
 Mask: TypeAlias = NDArray[np.bool_]

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from gmcp_bandit.data.features import arm_features
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.samples import Sample
-from gmcp_bandit.evaluation.offpolicy import PerArm, Situation, Trial
+from gmcp_bandit.evaluation.trial import PerArm, Situation, Trial
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.policy import Policy, Request
 from gmcp_bandit.training.ledger import Ledger
