@@ -1,10 +1,7 @@
 """An API process's side: it tells each worker of its arms' new samples, and offers evaluations to all."""
 
-import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
 
 from app.service.context import Context
 from app.service.ids import new_id
@@ -12,33 +9,22 @@ from app.service.studying import Question
 from app.store import workers
 from app.store.cache import TIMEOUT_SECONDS
 from app.store.codec import pack
-from gmcp_bandit.errors import UnavailableError
 from worker.broker import EVALUATE, Broker
+from worker.requests import Requests
 
-# Requests within this time of the last message are coalesced into the next.
-_GAP_SECONDS = 0.1
 _ROSTER_SECONDS = 1.0
 # How long an evaluation waits for an idle worker, and then for that worker's answer.
 _TAKEN_WITHIN_SECONDS, _DONE_WITHIN_SECONDS = 1.0, 120.0
 
 
 class Dispatcher:
-    """It sends in its own thread, so a hung Redis delays no request."""
-
     def __init__(self, context: Context, redis_url: str) -> None:
         assert context.cache
         self._context, self._cache = context, context.cache
         self._broker = Broker(redis_url, context, TIMEOUT_SECONDS)
-        self._lock = threading.Lock()
-        self._arm_ids: set[int] = set()
-        self._wake, self._stopped = threading.Event(), threading.Event()
         self._roster: tuple[float, tuple[str, ...]] = (0.0, ())
-
-    def request(self, arm_ids: Iterable[int]) -> None:
-        with self._lock:
-            self._arm_ids.update(arm_ids)
-            if self._arm_ids:
-                self._wake.set()
+        requests = Requests(self._tell_owners)
+        self.request, self.start, self.stop = requests.add, requests.start, requests.stop
 
     def evaluate(self, question: Question) -> bytes | None:
         box, started, taker = new_id(), time.monotonic(), None
@@ -53,13 +39,6 @@ class Dispatcher:
                 break
         return None
 
-    def start(self) -> None:
-        threading.Thread(target=self._run, name="dispatcher", daemon=True).start()
-
-    def stop(self) -> None:
-        self._stopped.set()
-        self._wake.set()
-
     def _alive(self) -> tuple[str, ...]:
         if time.monotonic() > self._roster[0]:
             with self._context.database.read() as connection:
@@ -69,16 +48,9 @@ class Dispatcher:
                 )
         return self._roster[1]
 
-    def _run(self) -> None:
-        while self._wake.wait() and not self._stopped.is_set():
-            with self._lock:
-                arm_ids, self._arm_ids = self._arm_ids, set()
-                self._wake.clear()
-            # The workers' sweep finds whatever is not sent.
-            with suppress(UnavailableError):
-                shares, alive = defaultdict(list), self._alive()
-                for id in sorted(arm_ids) if alive else ():
-                    shares[workers.owner(alive, id)].append(id)
-                for name, share in shares.items():
-                    self._cache.post(str(name), pack(share))
-            self._stopped.wait(_GAP_SECONDS)
+    def _tell_owners(self, arm_ids: list[int]) -> None:
+        shares, alive = defaultdict(list), self._alive()
+        for id in arm_ids if alive else ():
+            shares[workers.owner(alive, id)].append(id)
+        for name, share in shares.items():
+            self._cache.post(str(name), pack(share))

@@ -28,6 +28,16 @@ def lock_arm(connection: Connection, seen: Experiment, arm: ArmState) -> tuple[E
     return experiment, latest
 
 
+def _store_validation(context: Context, seen: Experiment, arm: ArmState, body: bytes) -> None:
+    with context.database.write() as connection:
+        experiment, latest = lock_arm(connection, seen, arm)
+        # One on samples that were erased meanwhile serves its own job alone.
+        if latest.epoch == arm.epoch:
+            mark = ValidationMark(latest.id, experiment.validations + 1, latest.epoch)
+            models.put_validation(connection, experiment.id, mark, body)
+            experiments.change(connection, experiment.id, validations=mark.serial)
+
+
 class Known:
     """What this process has read of one experiment."""
 
@@ -56,13 +66,7 @@ class StoredValidations:
 
     def put(self, arm: str, validation: CrossValidation) -> None:
         self._own = {arm: validation}
-        with self._context.database.write() as connection:
-            experiment, latest = lock_arm(connection, self._experiment, self._arm)
-            # One on samples that were erased meanwhile serves this job alone.
-            if latest.epoch == self._arm.epoch:
-                mark = ValidationMark(latest.id, experiment.validations + 1, latest.epoch)
-                models.put_validation(connection, experiment.id, mark, pack(validation))
-                experiments.change(connection, experiment.id, validations=mark.serial)
+        self._context.at_writer(_store_validation, self._experiment, self._arm, pack(validation))
 
     def latest(self) -> Mapping[str, CrossValidation]:
         known, name = self._known, self._arm.name

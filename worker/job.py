@@ -25,15 +25,14 @@ from collections.abc import Callable, Iterable
 from enum import Enum, auto
 
 from app.service.context import Context
-from app.store import experiments, models, tallies
+from app.store import experiments
 from app.store.codec import pack
 from app.store.experiments import ArmState, Experiment
-from gmcp_bandit.data import sketch
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.training.learner import Progress
-from worker.exchange import StoredValidations, SupersededError, lock_arm
+from worker.exchange import StoredValidations, SupersededError
 from worker.memory import ArmMemory, Memory
-from worker.publishing import Publication, publish
+from worker.publishing import Publication, publish, publish_failure, publish_sketch
 
 _log = logging.getLogger(__name__)
 
@@ -80,10 +79,7 @@ class Job:
             raise
         except Exception as error:
             _log.exception("a fit failed", extra={"fields": {"experiment": experiment.name, "arm": arm.name}})
-            with self._context.database.write() as connection:
-                if experiments.lock(connection, [experiment.id]):
-                    experiments.change_arm(connection, arm.id, error=type(error).__name__, failed=arm.wanted)
-                    tallies.add(connection, {(experiment.id, arm.id, "failed_fits"): 1})
+            self._context.at_writer(publish_failure, arm, type(error).__name__)
             return Outcome.FAILED
 
     def _is_about_to_change(self, shared: ArmState) -> bool:
@@ -95,7 +91,7 @@ class Job:
     def _refit(self, experiment: Experiment, arm: ArmState, slow_lane: bool, only_read: bool) -> Outcome:
         started = time.perf_counter()
         if arm.is_shared and not experiment.spec.is_auto:
-            publish(self._context, experiment, arm, Publication(None), {})
+            self._context.at_writer(publish, experiment, arm, Publication(None), {})
             return Outcome.NOTHING_TO_DO
         held = self._memory.take(experiment, arm)
         backlog = arm.numbered - held.numbered if held.cursor else min(arm.samples, held.samples.capacity)
@@ -113,11 +109,10 @@ class Job:
             if arm.is_shared
             else self._fit_arm(experiment, arm, held, features, effort)
         )
-        if fitted.complete or (fitted.model and arm.unfitted):
+        if fitted.complete or (fitted.body and arm.unfitted):
             work = {"refits": 1, "refit_seconds": time.perf_counter() - started, "rows_read": held.rows_read}
-            self._published(
-                publish(self._context, experiment, arm, fitted._replace(unreadable=held.unreadable), work)
-            )
+            fitted = fitted._replace(unreadable=held.unreadable)
+            self._published(self._context.at_writer(publish, experiment, arm, fitted, work))
             held.rows_read = 0
         self._memory.keep(arm.id, held)
         return Outcome.FITTED if fitted.complete else Outcome.NEEDS_SLOW_LANE
@@ -130,7 +125,7 @@ class Job:
         model = learner.refit({each.name for each in experiment.spec.arms}, complete)
         _, last = held.known.newest_shared(self._context, experiment)
         is_new = (model and pack(model.checkpoint)) != (last and pack(last.checkpoint))
-        return Publication(model, complete, new_effects=is_new)
+        return Publication(pack(model) if model else None, complete, new_effects=is_new)
 
     def _fit_arm(
         self, experiment: Experiment, arm: ArmState, held: ArmMemory, features: int, effort: float
@@ -146,21 +141,14 @@ class Job:
         refit = held.trainer.refit([arm.name], validations, progress, effort, exactly)
         if refit.failures:
             raise refit.failures[arm.name]
-        complete = not refit.postponed
+        complete, model = not refit.postponed, refit.models.get(arm.name)
         return Publication(
-            refit.models.get(arm.name), complete, validations.serial, version * (exactly and complete)
+            pack(model) if model else None, complete, validations.serial, version * (exactly and complete)
         )
 
     def _count_features(self, experiment: Experiment, arm: ArmState, held: ArmMemory) -> int:
         features = experiment.features
         if held.sketch != held.stored_sketch:
-            with self._context.database.write() as connection:
-                current, _ = lock_arm(connection, experiment, arm)
-                if models.put_sketch(connection, arm.id, held.sketch):
-                    heads = models.sketch_heads(connection, experiment.id, sketch.HEAD_BYTES)
-                    whole = models.whole_sketches(connection, sketch.cut_too_soon(heads))
-                    features = sketch.distinct([*heads.values(), *whole])
-                    if features != current.features:
-                        experiments.change(connection, experiment.id, features=features)
+            features = self._context.at_writer(publish_sketch, experiment, arm, held.sketch)
             held.stored_sketch = held.sketch
         return held.samples.vector_width or features

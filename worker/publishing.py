@@ -11,13 +11,13 @@ from app.store.bulk import last_writes
 from app.store.codec import pack
 from app.store.experiments import ArmState, Experiment
 from app.store.models import Stamp
-from gmcp_bandit.model import ArmModel, SharedModel
+from gmcp_bandit.data import sketch
 from worker.exchange import lock_arm
 
 
 class Publication(NamedTuple):
-    # None stands for a shared model without samples.
-    model: ArmModel | SharedModel | None
+    # The packed model. None stands for a shared model without samples.
+    body: bytes | None
     # False if its heavy part was postponed.
     complete: bool = True
     validations: int = 0
@@ -32,7 +32,7 @@ def publish(
     context: Context, seen: Experiment, arm: ArmState, fitted: Publication, work: Mapping[str, float]
 ) -> list[int]:
     """`seen` and `arm` are as they were when the fit began. Returns the arms that must follow."""
-    body, now, stamp = pack(fitted.model), context.now(), None
+    body, now, stamp = fitted.body or pack(None), context.now(), None
     with context.database.write() as connection:
         experiment, latest = lock_arm(connection, seen, arm)
         # A fit on older data never replaces a newer one.
@@ -41,14 +41,14 @@ def publish(
         following = _have_arms_follow(connection, arm, now) if fitted.new_effects else []
         with last_writes(connection):
             exactly_on = fitted.exactly_on
-            if fitted.model or latest.fitted_shared:
+            if fitted.body or latest.fitted_shared:
                 stamp, learned = (
                     Stamp(arm.id, experiment.version + 1, now),
                     max(experiment.learned, seen.samples_seen),
                 )
                 models.publish(connection, experiment.id, stamp, learned, body)
                 experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
-                exactly_on = stamp.version if arm.is_shared and fitted.model else exactly_on
+                exactly_on = stamp.version if arm.is_shared and fitted.body else exactly_on
             # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
             served = _served_by(arm, latest) if fitted.complete else latest.served
             wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
@@ -78,6 +78,26 @@ def publish(
     if context.cache and stamp:
         context.cache.put(experiment.uid, {stamp: body}, announce=True)
     return following
+
+
+def publish_failure(context: Context, arm: ArmState, error: str) -> None:
+    with context.database.write() as connection:
+        if experiments.lock(connection, [arm.experiment_id]):
+            experiments.change_arm(connection, arm.id, error=error, failed=arm.wanted)
+            tallies.add(connection, {(arm.experiment_id, arm.id, "failed_fits"): 1})
+
+
+def publish_sketch(context: Context, seen: Experiment, arm: ArmState, body: bytes) -> int:
+    """Of the arm's feature names. Returns how many the experiment has."""
+    with context.database.write() as connection:
+        current, _ = lock_arm(connection, seen, arm)
+        if not models.put_sketch(connection, arm.id, body):
+            return seen.features
+        heads = models.sketch_heads(connection, seen.id, sketch.HEAD_BYTES)
+        whole = models.whole_sketches(connection, sketch.cut_too_soon(heads))
+        if (features := sketch.distinct([*heads.values(), *whole])) != current.features:
+            experiments.change(connection, seen.id, features=features)
+    return features
 
 
 def _served_by(arm: ArmState, latest: ArmState) -> int:

@@ -1,9 +1,10 @@
-"""Runs the refit jobs of one process, inside `gmcp serve` or `gmcp worker`.
+"""Runs the refit jobs of one process: the child of `gmcp serve`, or a `gmcp worker`.
 
 Requests only make refits prompt. A sweep of the database finds whatever they missed.
 """
 
 import logging
+import os
 import threading
 import time
 import uuid
@@ -20,21 +21,50 @@ _log = logging.getLogger(__name__)
 
 _SWEEP_SECONDS = 0.5
 _BEAT_SECONDS = 1.5
-# The processor time that routine refits may save up while there is nothing to do.
-_MOST_SAVED_SECONDS = 0.25
+# The share of a core for refits that could wait, and how much they may save up. Others take what they need.
+_SHARE, _MOST_SAVED_SECONDS = 0.12, 0.25
+# Against each process that does not give way, this leaves about a tenth of a core.
+_NICENESS = 10
 # Per waiting arm, so that looking again costs the same however many wait.
 _RECHECK_SECONDS = 0.06
 _REST_AFTER_FAILURE_SECONDS = 5.0
 
 
+def new_name() -> str:
+    return uuid.uuid4().hex[:16]
+
+
+def give_way() -> None:
+    """Leave the processor to decisions. On Linux, this holds for the threads that start from this one."""
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+
+
+def leave(context: Context, name: str) -> None:
+    with context.database.write() as connection:
+        workers.leave(connection, name)
+
+
+def _beat(context: Context, name: str) -> None:
+    with context.database.write() as connection:
+        workers.beat(connection, name, context.now(), alone=context.database.file is not None)
+
+
+def _claim(context: Context, name: str, arm_id: int | None) -> bool:
+    with context.database.write() as connection:
+        return workers.claim(connection, name, arm_id, context.now())
+
+
 class Runner:
     def __init__(
-        self, context: Context, memory_budget: int, share: float, published: Callable[[], None] = lambda: None
+        self,
+        context: Context,
+        memory_budget: int,
+        published: Callable[[], None] = lambda: None,
+        name: str | None = None,
     ) -> None:
-        """Refits that could wait take at most `share` of a core; the others take what they need."""
-        self._share = share
         self._in_credit_at = 0.0
-        self.name = uuid.uuid4().hex[:16]
+        self.name = name or new_name()
         self._context = context
         self._memory = Memory(memory_budget)
         self._job = Job(context, self._memory, self._after_publishing)
@@ -59,9 +89,6 @@ class Runner:
                 self._waiting[False].update(dict.fromkeys(new, 0.0))
                 self._changed.notify_all()
 
-    def evaluate(self, question: object) -> None:
-        """Inside a server, there is no other process to do it."""
-
     def help_with(self, arm_id: int, cancelled: threading.Event, hand_back: Callable[[], object]) -> None:
         """Do another worker's heavy job, unless there is one of our own. Returns once there is none."""
         with self._changed:
@@ -76,7 +103,8 @@ class Runner:
                 self._changed.wait(0.2)
 
     def start(self, offer: Callable[[int], bool] = lambda arm_id: False) -> None:
-        """`offer` asks any idle worker to do an arm's heavy job."""
+        """Returns after the first heartbeat. `offer` asks any idle worker to do an arm's heavy job."""
+        self._guarded(self._sweep)
         steps: dict[str, Callable[[], None]] = {
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),
@@ -98,7 +126,7 @@ class Runner:
         deadline = time.monotonic() + 3
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
-        self._guarded(self._leave)
+        self._guarded(lambda: leave(self._context, self.name))
 
     def _after_publishing(self, stale: Iterable[int]) -> None:
         self._published()
@@ -111,15 +139,10 @@ class Runner:
     def _owns(self, id: int) -> bool:
         return workers.owner(self._alive, id) == self.name
 
-    def _leave(self) -> None:
-        with self._context.database.write() as connection:
-            workers.leave(connection, self.name)
-
     def _sweep(self) -> None:
         database, now = self._context.database, self._context.now()
         if abs(now - self._beaten_at) >= _BEAT_SECONDS:
-            with database.write() as connection:
-                workers.beat(connection, self.name, now, alone=database.file is not None)
+            self._context.at_writer(_beat, self.name)
             self._beaten_at = now
         with database.read() as connection:
             self._alive = tuple(sorted({self.name, *workers.alive(connection, now)}))
@@ -155,7 +178,6 @@ class Runner:
                 continue
             except Exception:
                 _log.exception("an experiment's upkeep failed")
-        self._context.database.scrub_if_due()
 
     def _repeat(self, step: Callable[[], None]) -> None:
         self._guarded(step)
@@ -212,17 +234,14 @@ class Runner:
                 elif outcome is Outcome.NEEDS_SLOW_LANE:
                     self._waiting[True].setdefault(arm_id, 0.0)
                 elif outcome is Outcome.FITTED and started >= self._in_credit_at and not slow_lane:
-                    saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / self._share)
-                    self._in_credit_at = saved_since + (time.thread_time() - cpu) / self._share
+                    saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / _SHARE)
+                    self._in_credit_at = saved_since + (time.thread_time() - cpu) / _SHARE
                 self._changed.notify_all()
 
     def _run_heavy(self, arm_id: int) -> Outcome:
         """Even a lone worker claims it, as another may join meanwhile."""
         try:
-            return self._job.run(arm_id) if self._claim(arm_id) else Outcome.CAN_WAIT
+            claimed = self._context.at_writer(_claim, self.name, arm_id)
+            return self._job.run(arm_id) if claimed else Outcome.CAN_WAIT
         finally:
-            self._claim(None)
-
-    def _claim(self, arm_id: int | None) -> bool:
-        with self._context.database.write() as connection:
-            return workers.claim(connection, self.name, arm_id, self._context.now())
+            self._context.at_writer(_claim, self.name, None)

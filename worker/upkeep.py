@@ -71,21 +71,23 @@ class Upkeep:
         for experiment in owned:
             notes, seen = self._notes[experiment.id], (experiment, activity.get(experiment.id))
             if emptied or experiment.id in closing or notes.seen != seen or now >= notes.due_at:
-                yield partial(self._look_after, experiment, notes, seen)
+                yield partial(self._look_after, experiment, notes, seen, experiment.id in closing)
         for id in filter(owns, left_over):
             yield partial(_only, tidy, context, id)
         for id in filter(owns, deleted):
             yield partial(_only, purge, context, id)
 
     def _look_after(
-        self, experiment: Experiment, notes: _Notes, seen: tuple[Experiment, float | None]
+        self, experiment: Experiment, notes: _Notes, seen: tuple[Experiment, float | None], closing: bool
     ) -> set[int]:
-        grown, now = close_windows(self._context, experiment.id), self._context.now()
+        grown = self._context.at_writer(close_windows, experiment.id) if closing else set()
+        now = self._context.now()
         if now < notes.snapshot_due_at:
             return grown
         notes.spec = experiment.spec
         notes.snapshot_due_at = int(now) + 1 + len(experiment.spec.arms) // 100
-        expire(self._context, experiment)
+        if experiment.spec.retention_days is not None:
+            self._context.at_writer(expire, experiment)
         self._take_snapshot(experiment, notes, now)
         self._prune(experiment, notes, now)
         self._follow_clock(experiment)
@@ -113,18 +115,8 @@ class Upkeep:
                 )
         notes.mistakes = {mistake.code for mistake in found}
         if totals != notes.snapshot:
-            with self._context.database.write() as connection:
-                for current in experiments.lock(connection, [experiment.id]).values():
-                    # An open arm that was erased meanwhile must not come back.
-                    listed = read.busiest.keys() - {arm.name for arm in read.arms}
-                    for name in (
-                        listed - open_arms.named(connection, current.id, listed).keys() if listed else ()
-                    ):
-                        totals["arms"].pop(name, None)
-                    compared = comparison.totals(connection, current.id)
-                    snapshots.add(
-                        connection, current.id, snapshots.Snapshot(int(now), totals, compared, current.clock)
-                    )
+            listed = read.busiest.keys() - {arm.name for arm in read.arms}
+            self._context.at_writer(_store_snapshot, experiment.id, int(now), totals, listed)
             notes.snapshot = totals
 
     def _prune(self, experiment: Experiment, notes: _Notes, now: float) -> None:
@@ -133,15 +125,7 @@ class Upkeep:
             with self._context.database.read() as connection:
                 if models.replaced_bytes(connection, experiment.id) <= models.KEPT_BYTES:
                     return
-        with self._context.database.write() as connection:
-            for current in experiments.lock(connection, [experiment.id]).values():
-                models.prune(connection, current.id, current.pinned_version)
-                if ageing:
-                    days = min(open_arms.IDLE_DAYS, current.spec.retention_days or open_arms.IDLE_DAYS)
-                    forget_open_arms(
-                        connection, current.id, open_arms.idle(connection, current.id, now - days * 86_400)
-                    )
-                    warnings.drop_old(connection, current.id, now - RECENT_SECONDS)
+        self._context.at_writer(_prune, experiment.id, now, ageing)
         notes.pruned_at_version, notes.aged_at = experiment.version, now if ageing else notes.aged_at
 
     def _follow_clock(self, experiment: Experiment) -> None:
@@ -156,9 +140,7 @@ class Upkeep:
             and not (a.stale or a.is_shared)
             and experiment.samples_seen > _CLOCK_GROWTH * a.fitted_clock
         ]:
-            with self._context.database.write() as connection:
-                if experiments.lock(connection, [experiment.id]):
-                    experiments.want_refits(connection, behind, self._context.now())
+            self._context.at_writer(_want_refits, experiment.id, behind)
 
     def _refill_redis(self, experiment: Experiment) -> bool:
         """False if it is down."""
@@ -174,5 +156,32 @@ class Upkeep:
 
 
 def _only(work: Callable[[Context, int], None], context: Context, experiment_id: int) -> Iterable[int]:
-    work(context, experiment_id)
+    context.at_writer(work, experiment_id)
     return ()
+
+
+def _store_snapshot(context: Context, id: int, second: int, totals: dict[str, Any], listed: set[str]) -> None:
+    """`listed` are the open arms among the totals."""
+    with context.database.write() as connection:
+        for current in experiments.lock(connection, [id]).values():
+            # One that was erased meanwhile must not come back.
+            for name in listed - open_arms.named(connection, id, listed).keys() if listed else ():
+                totals["arms"].pop(name, None)
+            compared = comparison.totals(connection, id)
+            snapshots.add(connection, id, snapshots.Snapshot(second, totals, compared, current.clock))
+
+
+def _prune(context: Context, id: int, now: float, ageing: bool) -> None:
+    with context.database.write() as connection:
+        for current in experiments.lock(connection, [id]).values():
+            models.prune(connection, id, current.pinned_version)
+            if ageing:
+                days = min(open_arms.IDLE_DAYS, current.spec.retention_days or open_arms.IDLE_DAYS)
+                forget_open_arms(connection, id, open_arms.idle(connection, id, now - days * 86_400))
+                warnings.drop_old(connection, id, now - RECENT_SECONDS)
+
+
+def _want_refits(context: Context, id: int, arm_ids: list[int]) -> None:
+    with context.database.write() as connection:
+        if experiments.lock(connection, [id]):
+            experiments.want_refits(connection, arm_ids, context.now())

@@ -27,8 +27,10 @@ from app.cli import logs
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
 from app.service.catalog import Catalog
+from app.service.context import Context
 from app.service.service import Jobs, Service
 from gmcp_bandit.errors import InvalidInputError, UnavailableError, quoted
+from worker.child import Child
 from worker.dispatching import Dispatcher
 from worker.queue import consume
 from worker.runner import Runner
@@ -36,8 +38,6 @@ from worker.runner import Runner
 _log = logging.getLogger(__name__)
 
 _DRAIN_SECONDS = 15
-# Inside a server, a refit takes the interpreter away from requests.
-_SERVER_REFIT_SHARE, _WORKER_REFIT_SHARE = 0.08, 0.12
 
 
 def listen(host: str, port: int, may_be_public: bool) -> socket.socket:
@@ -88,7 +88,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     if settings.redis_url:
         jobs = Dispatcher(context, settings.redis_url)
     else:
-        jobs = Runner(context, settings.cache_mb << 20, _SERVER_REFIT_SHARE, catalog.wake)
+        jobs = Child(context, partial(_open_for_refits, settings), settings.cache_mb << 20, catalog.wake)
     hosts = [host.strip() for host in (settings.allowed_hosts or "").split(",") if host.strip()]
     service = Service(context, catalog, jobs, random.Random(settings.seed))
     app = create_app(
@@ -122,9 +122,13 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
 
 def run_worker(settings: Settings) -> None:
     assert settings.redis_url is not None
+    context = _open_for_refits(settings)
+    consume(settings.redis_url, context, Runner(context, settings.cache_mb << 20))
+
+
+def _open_for_refits(settings: Settings) -> Context:
     _prepare(settings)
-    context = open_context(settings)
-    consume(settings.redis_url, context, Runner(context, settings.cache_mb << 20, _WORKER_REFIT_SHARE))
+    return open_context(settings)
 
 
 def run_several(count: int, target: Callable[[], None]) -> None:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar, TypeVarTuple
 
 from sqlalchemy import Connection
 
@@ -13,12 +14,24 @@ from app.store.experiments import Experiment
 from gmcp_bandit.errors import NotFoundError, quoted
 from gmcp_bandit.limits import text_problem
 
+_Arguments = TypeVarTuple("_Arguments")
+_Result = TypeVar("_Result")
+
 
 @dataclass(frozen=True)
 class Context:
     database: Database
     cache: ModelCache | None = None
     now: Callable[[], float] = time.time
+    # The `at_writer` of another process, if that alone may write the store.
+    writer: Callable[..., Any] | None = None
+
+    def at_writer(
+        self, work: Callable[["Context", *_Arguments], _Result], *arguments: *_Arguments
+    ) -> _Result:
+        """Do work that writes. It may be pickled, so it is a module's own function."""
+        result: _Result = self.writer(work, *arguments) if self.writer else work(self, *arguments)
+        return result
 
     def close(self) -> None:
         if self.cache:

@@ -3,7 +3,7 @@
 import asyncio
 import random
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Protocol
 
 from app.service.catalog import Catalog
@@ -15,13 +15,14 @@ from app.service.keys import Keyring
 from app.service.refitting import Refitter
 from app.service.studying import Question
 from app.service.traffic import Traffic
+from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.warmup import compile_kernels
 
-_SAVE_TRAFFIC_SECONDS = 1.0
+_TIDY_SECONDS = 1.0
 
 
 class Jobs(Protocol):
-    """Whatever gets arms refitted: the workers' queue, or a runner in this process."""
+    """Whatever gets arms refitted: the workers' queue, or this process's child."""
 
     def request(self, arm_ids: Iterable[int]) -> None:
         """Ask that these arms be brought up to date. It never blocks, and may be lost."""
@@ -49,7 +50,7 @@ class Service:
         compile_kernels()
         self.catalog.start()
         self.jobs.start()
-        chores = [asyncio.create_task(chore) for chore in (self._save_traffic(), self.keyring.follow())]
+        chores = [asyncio.create_task(chore) for chore in (self._tidy(), self.keyring.follow())]
         try:
             yield
         finally:
@@ -62,7 +63,9 @@ class Service:
             self.catalog.stop()
             self.context.close()
 
-    async def _save_traffic(self) -> None:
+    async def _tidy(self) -> None:
         while True:
-            await asyncio.sleep(_SAVE_TRAFFIC_SECONDS)
+            await asyncio.sleep(_TIDY_SECONDS)
             await asyncio.to_thread(self.traffic.save)
+            with suppress(UnavailableError):
+                await asyncio.to_thread(self.context.database.scrub_if_due)

@@ -88,6 +88,7 @@ class Database:
         self._turn = threading.Lock()
         # The last process may have ended before it could.
         self._scrub_is_due = True
+        self._may_write = True
         if self.file and sqlite3.sqlite_version_info < _LEAST_SQLITE:
             raise InvalidInputError(
                 "invalid_setting",
@@ -122,6 +123,10 @@ class Database:
             self._writer.begin() as connection,
         ):
             yield connection
+
+    def refuse_writes(self) -> None:
+        """For a process that reads the embedded store beside its one writer."""
+        self._may_write = self._scrub_is_due = False
 
     def scrub(self) -> None:
         """Take deleted rows out of SQLite's files. While a reader needs them, that stays due."""
@@ -174,6 +179,7 @@ class Database:
 
     @contextmanager
     def _my_turn(self) -> Iterator[None]:
+        assert self._may_write, "another process writes this store"
         if not self._turn.acquire(timeout=_LOCK_SECONDS):
             raise UnavailableError("database_busy", "the store is busy with a long write; retry shortly")
         try:

@@ -362,7 +362,7 @@ def test_one_experiments_failure_skips_no_other_and_idle_ones_are_left_alone(con
         assert experiment.id != ids[0]
 
     monkeypatch.setattr("worker.upkeep.expire", expire)
-    runner = Runner(context, 1 << 20, 1)
+    runner = Runner(context, 1 << 20)
     runner._look_after()
     assert visited == ids
     assert len(list(runner._upkeep.due(lambda id: True))) == 1
