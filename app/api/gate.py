@@ -13,7 +13,8 @@ from starlette.types import Message, Receive, Scope, Send
 from app.api.access import Access
 from app.api.load import MAX_IN_FLIGHT, Load, Ticket
 from app.api.origins import is_welcome
-from app.api.responses import refusal
+from app.api.protocol import answer_at_once
+from app.api.responses import Json, refusal
 from app.api.routing import Handler
 from app.service.groups import overloaded
 from app.service.traffic import Traffic
@@ -51,7 +52,7 @@ class Gate:
         if request_id is None or not _PLAIN_ID.fullmatch(request_id):
             request_id = f"{self._run}-{next(self._serials)}"
 
-        def stamped(message: Message) -> Awaitable[None]:
+        def stamped(message: Message) -> "Awaitable[None]":
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
@@ -66,7 +67,16 @@ class Gate:
                     raise overloaded()
             if scope["method"] == "POST" and (handler := self._busy.get(scope["path"])):
                 scope["app"] = self._app
-                await (await handler(Request(scope, receive)))(scope, receive, stamped)
+                answer = await handler(Request(scope, receive))
+                stamp = (*_ALWAYS, (b"x-request-id", request_id.encode()))
+                if (
+                    isinstance(answer, Json)
+                    and answer.status_code == 200
+                    and answer_at_once(send, (*answer.raw_headers, *stamp), bytes(answer.body))
+                ):
+                    status = 200
+                else:
+                    await answer(scope, receive, stamped)
             else:
                 await self._app(scope, receive, stamped)
         except Exception as error:

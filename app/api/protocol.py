@@ -1,9 +1,11 @@
 """Uvicorn's HTTP, less two costs that are each as large as a decision's, and with a limit on headers."""
 
 import asyncio
+from collections.abc import Iterable
 from typing import Any, cast
 
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from starlette.types import Send
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from app.api.responses import encode, envelope
 from gmcp_bandit.errors import GmcpError
@@ -22,37 +24,26 @@ _REFUSAL = (
 ) % (len(_TOO_LARGE), _TOO_LARGE)
 
 
-class _JoiningTransport:
-    """Holds an answer's head back for its body, so that both leave in one system call and one packet."""
-
-    def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport, self._head = transport, b""
-        self.is_closing = transport.is_closing
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._transport, name)
-
-    def write(self, data: bytes) -> None:
-        if not self._head and data[:12] == b"HTTP/1.1 200":
-            self._head = bytes(data)
-        else:
-            data, self._head = self._head + data, b""
-            self._transport.write(data)
-
-    def flush(self) -> None:
-        if self._head and not self.is_closing():
-            self.write(b"")
-
-    def close(self) -> None:
-        self.flush()
-        self._transport.close()
+def answer_at_once(send: Send, headers: Iterable[tuple[bytes, bytes]], body: bytes) -> bool:
+    """A 200 in one system call and one packet, with headers that need no check. False if `send` must do it."""
+    cycle = getattr(send, "__self__", None)
+    if (
+        not isinstance(cycle, RequestResponseCycle)
+        or not cycle.keep_alive
+        or cycle.disconnected
+        or cycle.flow.write_paused
+    ):
+        return False
+    cycle.response_started = cycle.response_complete = True
+    head = map(b": ".join, (*cycle.default_headers, *headers))
+    cycle.transport.write(b"\r\n".join((b"HTTP/1.1 200 OK", *head, b"", body)))
+    cycle.on_response()
+    return True
 
 
 class Protocol(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._joining = _JoiningTransport(transport)
-        self.transport = cast(asyncio.Transport, self._joining)
         # Since the last part of a body. The parser would keep any amount of headers, or of trailers.
         self._head_bytes = 0
 
@@ -70,9 +61,5 @@ class Protocol(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         self._head_bytes = 0
-        cast(dict[str, Any], self.scope)[ARRIVED] = True
+        cast("dict[str, Any]", self.scope)[ARRIVED] = True
         super().on_message_complete()
-
-    def on_response_complete(self) -> None:
-        self._joining.flush()
-        super().on_response_complete()
