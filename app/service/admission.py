@@ -142,7 +142,8 @@ async def prepare_and_commit(
 def _prepare(
     requests: Sequence[_Request | GmcpError], prepare: Callable[[_Request], tuple[_Item, int]], may_stop: bool
 ) -> tuple[list[_Item | GmcpError], int]:
-    items, rows, deadline = list[_Item | GmcpError](), 0, time.monotonic() + _SLICE_SECONDS
+    items: list[_Item | GmcpError] = []
+    rows, deadline = 0, time.monotonic() + _SLICE_SECONDS
     for request in requests:
         try:
             item, own = (request, 0) if isinstance(request, GmcpError) else prepare(request)

@@ -38,7 +38,7 @@ def paced_names(arm_id: int) -> tuple[str, str]:
 class Counts:
     def __init__(self) -> None:
         self._tallies, self._open = tallies.changes(), open_arms.Changes()
-        self._sums = defaultdict[sums.Key, Sums](Sums)
+        self._sums: defaultdict[sums.Key, Sums] = defaultdict(Sums)
         # By experiment and sample's number, what corrections change in the lift.
         self._amended = defaultdict[int, dict[int, Sums]](dict)
         self._warnings = defaultdict[warnings.Key, list[str]](list)

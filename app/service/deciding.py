@@ -51,7 +51,9 @@ class Decider:
         show: Callable[[Sequence[str]], Awaitable[Sequence[Receipt | GmcpError]]],
     ) -> None:
         self._context, self._catalog, self._rng, self._show = context, catalog, rng, show
-        self._group: GroupCommit[Draft, Decision | _Unshown] = GroupCommit("decisions", self._commit)
+        self._group: GroupCommit[Draft, Decision | _Unshown] = GroupCommit(
+            "decisions", self._commit, context.database.file is not None
+        )
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def decide(
@@ -164,6 +166,7 @@ class Decider:
                 stocks.announce()
             with experiments.last_writes(connection, locked.values() if hopeful else ()):
                 self._write(connection, new, counts)
+            self._group.written()
         self._contents.committed()
         self._reviewer.committed()
         made = {draft.ticket for draft in new}

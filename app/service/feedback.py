@@ -35,7 +35,9 @@ class Recorder:
     ) -> None:
         """`grew` hears, after each commit, which arms need a refit. While `deciding`, a user is waiting."""
         self._context, self._catalog, self._grew = context, catalog, grew
-        self._group: GroupCommit[Item, Receipt] = GroupCommit("feedback", self._commit, deciding)
+        self._group: GroupCommit[Item, Receipt] = GroupCommit(
+            "feedback", self._commit, context.database.file is not None, deciding
+        )
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def record(
@@ -108,6 +110,7 @@ class Recorder:
                     results.append(error)
             with last_writes(connection):
                 grown = joiner.write(self._contents)
+            self._group.written()
         self._contents.committed()
         self._reviewer.committed()
         self._grew(grown)

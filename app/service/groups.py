@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,11 +21,19 @@ _FULL_GROUP, MAX_GROUP, BYTES_PER_ROW = 100, 2_000, 2_000
 _DEADLINE_SECONDS = 10.0
 _ATTEMPTS = 8
 _GATHERING_TURNS = 8
-_GIVING_WAY_SECONDS = 0.016
+# A group that held others up is followed by a rest of so many times its own time, within a limit.
+_REST, _LONGEST_REST_SECONDS = 9, 0.05
+_LENDING_SECONDS = 0.02
 
 
 def overloaded() -> UnavailableError:
     return UnavailableError("overloaded", "the server has more work than it can take; retry shortly")
+
+
+async def _one_request() -> None:
+    """One turn of the loop reads a request that has arrived, and the next runs it."""
+    await asyncio.sleep(0)
+    await asyncio.sleep(0)
 
 
 class GroupCommit(Generic[_Item, _Result]):
@@ -34,10 +43,12 @@ class GroupCommit(Generic[_Item, _Result]):
         self,
         name: str,
         commit: Callable[[Sequence[_Item]], Sequence[_Result | GmcpError]],
-        give_way: Callable[[], bool] = lambda: False,
+        is_embedded: bool,
+        others_wait: Callable[[], bool] | None = None,
     ) -> None:
-        """While `give_way` is true, a group waits and grows a little, to leave others the processor."""
-        self._commit, self._give_way = commit, give_way
+        """While `others_wait`, groups are made larger and fewer, to leave those the processor."""
+        self._commit, self._is_embedded, self._others_wait = commit, is_embedded, others_wait
+        self._rest_until, self._written = 0.0, threading.Event()
         self._thread = ThreadPoolExecutor(1, name)
         self._waiting: list[tuple[Sequence[_Item], int, asyncio.Future[Sequence[_Result | GmcpError]]]] = []
         self._queued = 0
@@ -55,6 +66,10 @@ class GroupCommit(Generic[_Item, _Result]):
         if self._task is None:
             self._task = loop.create_task(self._drain())
         return future
+
+    def written(self) -> None:
+        """For `commit` to call once it only has the disk to wait for."""
+        self._written.set()
 
     def is_busy(self) -> bool:
         return self._task is not None
@@ -77,7 +92,7 @@ class GroupCommit(Generic[_Item, _Result]):
             failure = None
             try:
                 async with asyncio.timeout(_DEADLINE_SECONDS):
-                    results = await asyncio.get_running_loop().run_in_executor(self._thread, self._run, items)
+                    results = await self._in_thread(items)
             except TimeoutError:
                 failure = UnavailableError(
                     "database_unavailable", "the database did not answer in time; retry with the same id"
@@ -95,16 +110,29 @@ class GroupCommit(Generic[_Item, _Result]):
                 start += len(own)
         self._task = None
 
+    async def _in_thread(self, items: Sequence[_Item]) -> Sequence[_Result | GmcpError]:
+        started = time.monotonic()
+        self._written.clear()
+        running = self._thread.submit(self._run, items)
+        if self._is_embedded:
+            # Each of SQLite's steps lets go of the interpreter. Beside a busy loop, winning it back
+            # takes far longer than the work, and all that time the store's one writer is taken.
+            running.add_done_callback(lambda _: self.written())
+            self._written.wait(_LENDING_SECONDS)
+        results = await asyncio.wrap_future(running)
+        if self._others_wait:
+            await _one_request()
+            rest = min(_REST * (time.monotonic() - started), _LONGEST_REST_SECONDS)
+            self._rest_until = time.monotonic() + rest * self._others_wait()
+        return results
+
     async def _gather(self) -> None:
         """Let requests that are arriving this very moment join. An idle server waits for no timer."""
-        deadline = time.monotonic() + _GIVING_WAY_SECONDS
-        while self._give_way() and self._queued < _FULL_GROUP and time.monotonic() < deadline:
-            await asyncio.sleep(_GIVING_WAY_SECONDS / 4)
+        while self._queued < _FULL_GROUP and (rest := self._rest_until - time.monotonic()) > 0:
+            await asyncio.sleep(min(rest, _LONGEST_REST_SECONDS / 4))
         for _ in range(_GATHERING_TURNS):
             waiting = len(self._waiting)
-            # One turn of the loop reads a request, and the next runs it.
-            await asyncio.sleep(0)
-            await asyncio.sleep(0)
+            await _one_request()
             if len(self._waiting) == waiting:
                 return
 

@@ -30,10 +30,8 @@ class Standings:
         self._can_race = connection.dialect.name != "sqlite"
         units = {each.key: each for each in returns}
         wanted = [Wanted(id, each.digests) for (id, _), each in units.items()]
-        self._latest, self._now = (
-            dict(zip(units, by_unit.latest(connection, wanted, "answered"), strict=True)),
-            now,
-        )
+        found = by_unit.latest(connection, wanted, "answered") if wanted else []
+        self._latest, self._now = dict(zip(units, found, strict=True)), now
 
     def again(self, request: Return) -> list[Filled]:
         """Empty if none stands."""

@@ -7,7 +7,7 @@ interpreter. So the last writes of a transaction can leave as one statement.
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, count
 from typing import Any, NamedTuple, TypeAlias
 
 from psycopg import errors, pq
@@ -20,7 +20,8 @@ Rows: TypeAlias = Sequence[tuple[Any, ...]]
 _SQLITE_ROWS = 256
 # Beyond this, COPY is worth its own round trips.
 _MOST_UNCOPIED = 200
-_HELD_BACK = "held back"
+_HELD_BACK, _PREPARED, _MOST_PREPARED = "held back", "prepared", 100
+_serials = count()
 _NULL = struct.pack(">i", -1)
 # By the column's type: Postgres's name and number for it, and its format if it has one size.
 _TYPES = {
@@ -145,9 +146,25 @@ def _run_on_postgres(
         parts.append(f"write_{k} AS ({with_rows(write, condition)} RETURNING 1)")
         counts.append(f"(SELECT count(*) FROM write_{k})")
     text = f"WITH {', '.join(parts)} SELECT {', '.join([condition, *counts])}"
-    result = driver_of(connection).pgconn.exec_params(text.encode(), arrays, None, [1] * len(arrays))
-    if _checked(result).get_value(0, 0) != b"t":
+    if _checked(_execute(connection, text.encode(), arrays)).get_value(0, 0) != b"t":
         raise raced()
+
+
+def _execute(connection: Connection, text: bytes, arrays: Sequence[bytes]) -> pq.abc.PGresult:
+    """Planning it takes Postgres longer than writing a few rows, so it is prepared where that is safe."""
+    session: pq.abc.PGconn = driver_of(connection).pgconn
+    names, binary = connection.info.setdefault(_PREPARED, {}), [1] * len(arrays)
+    if not connection.info["pooled"] and session.transaction_status == pq.TransactionStatus.IDLE:
+        if text not in names and len(names) < _MOST_PREPARED:
+            _checked(session.prepare(name := b"gmcp_%d" % next(_serials), text))
+            names[text] = name
+        if text in names:
+            result = session.exec_prepared(names[text], arrays, binary)
+            if result.error_field(pq.DiagnosticField.SQLSTATE) != b"26000":
+                return result
+            # After a rollback, psycopg drops all that were prepared.
+            names.clear()
+    return session.exec_params(text, arrays, None, binary)
 
 
 def _array(oid: int, code: str, values: Sequence[Any]) -> bytes:

@@ -7,7 +7,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -86,6 +86,7 @@ class Database:
     def __init__(self, url: URL) -> None:
         self.file = Path(url.database) if url.drivername == "sqlite" and url.database else None
         self._turn = threading.Lock()
+        self._held: Connection | None = None
         # The last process may have ended before it could.
         self._scrub_is_due = True
         self._may_write = True
@@ -96,32 +97,25 @@ class Database:
                 "use a newer Python, or set GMCP_DATABASE_URL",
             )
         if self.file:
-            self._reader = _engine(url, 16, _prepare_sqlite, "BEGIN")
+            self._reader = _engine(url, 16, _prepare_sqlite)
             # One writing connection: older SQLite builds can corrupt a WAL under several.
-            self._writer = _engine(url, 1, _prepare_sqlite, "BEGIN IMMEDIATE")
+            self._writer = _engine(url, 1, _prepare_sqlite)
             event.listen(self._writer, "connect", lambda driver, _: driver.execute(_WRITERS_CACHE))
         else:
             self._writer = _engine(url, 16, _prepare_postgres)
             event.listen(self._writer, "checkout", _check_alive)
-            event.listen(self._writer, "begin", _begin_on_postgres)
             self._reader = self._writer.execution_options(isolation_level="REPEATABLE READ")
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """One consistent view of the data."""
-        with self._translated(), self._reader.connect() as connection:
+        with self._translated(), self._reader.connect() as connection, _transaction(connection, "BEGIN"):
             yield connection
-            # At a rollback, psycopg would drop the session's prepared statements.
-            connection.commit()
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction, committed when the block ends."""
-        with (
-            self._my_turn() if self.file else nullcontext(),
-            self._translated(),
-            self._writer.begin() as connection,
-        ):
+        with self._translated(), self._writing() as connection, _transaction(connection, "BEGIN IMMEDIATE"):
             yield connection
 
     def refuse_writes(self) -> None:
@@ -131,7 +125,7 @@ class Database:
     def scrub(self) -> None:
         """Take deleted rows out of SQLite's files. While a reader needs them, that stays due."""
         if self.file:
-            with self._my_turn(), self._translated(), self._writer.connect() as connection:
+            with self._translated(), self._my_turn() as connection:
                 driver, self._scrub_is_due = driver_of(connection), True
                 # Waiting for a long reader would hold up every writer.
                 _, written, copied = driver.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
@@ -161,6 +155,9 @@ class Database:
             driver_of(connection).execute("VACUUM INTO ?", (str(path),))
 
     def close(self) -> None:
+        if self._turn.acquire(blocking=False):
+            self._let_go()
+            self._turn.release()
         self._reader.dispose()
         self._writer.dispose()
 
@@ -177,15 +174,39 @@ class Database:
             failure = _failure(state, str(cause))
             raise failure from None if isinstance(failure, RacedError) else cause
 
+    def _writing(self) -> AbstractContextManager[Connection]:
+        return self._my_turn() if self.file else self._writer.connect()
+
     @contextmanager
-    def _my_turn(self) -> Iterator[None]:
+    def _my_turn(self) -> Iterator[Connection]:
+        """The embedded store's one writing connection. Its pool would add half to a small commit's cost."""
         assert self._may_write, "another process writes this store"
         if not self._turn.acquire(timeout=_LOCK_SECONDS):
             raise UnavailableError("database_busy", "the store is busy with a long write; retry shortly")
         try:
-            yield
+            self._held = self._held or self._writer.connect()
+            yield self._held
+        except BaseException:
+            self._let_go()
+            raise
         finally:
             self._turn.release()
+
+    def _let_go(self) -> None:
+        held, self._held = self._held, None
+        if held:
+            held.close()
+
+
+@contextmanager
+def _transaction(connection: Connection, on_sqlite: str) -> Iterator[None]:
+    """Even one that only read is committed: at a rollback, psycopg drops its prepared statements."""
+    with connection.begin():
+        if connection.dialect.name == "sqlite":
+            driver_of(connection).execute(on_sqlite)
+        elif connection.info["pooled"]:
+            driver_of(connection).execute(_SET.format(local="true"))
+        yield
 
 
 def driver_of(connection: Connection) -> Any:
@@ -207,7 +228,7 @@ def before_beginning(connection: Connection) -> Iterator[None]:
             driver.autocommit = False
 
 
-def _engine(url: URL, connections: int, prepare: Any, begin: str | None = None) -> Engine:
+def _engine(url: URL, connections: int, prepare: Any) -> Engine:
     engine = create_engine(
         url,
         poolclass=QueuePool,
@@ -218,8 +239,6 @@ def _engine(url: URL, connections: int, prepare: Any, begin: str | None = None) 
         hide_parameters=True,
     )
     event.listen(engine, "connect", prepare, insert=True)
-    if begin:
-        event.listen(engine, "begin", lambda connection: driver_of(connection).execute(begin))
     return engine
 
 
@@ -268,11 +287,6 @@ def _check_alive(connection: psycopg.Connection[Any], record: ConnectionPoolEntr
         connection.pgconn.consume_input()
     except psycopg.Error as error:
         raise exc.InvalidatePoolError from error
-
-
-def _begin_on_postgres(connection: Connection) -> None:
-    if connection.info["pooled"]:
-        driver_of(connection).execute(_SET.format(local="true"))
 
 
 def _failure(state: str, message: str) -> UnavailableError:

@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 from sqlalchemy import Connection, bindparam, case, delete, func, insert, select, update
 
 from app.store import bulk
-from app.store.sql import among
+from app.store.sql import Frequent, among
 from app.store.tables import arms, decisions, deletions, experiments
 from gmcp_bandit import units
 from gmcp_bandit.options import Spec
@@ -131,14 +131,17 @@ _SHARED_ID = select(arms.c.id).where(arms.c.experiment_id == experiments.c.id, a
 _ALL = select(experiments, _SHARED_ID.scalar_subquery()).order_by(experiments.c.id)
 _BY_ID = _ALL.where(among(experiments.c.id, "ids"))
 _BY_NAME = _ALL.where(experiments.c.name == bindparam("name"))
-_LOCK = _BY_ID.with_for_update(of=experiments, key_share=True)
-_HOLD = _BY_ID.with_for_update(of=experiments, read=True, key_share=True)
+_EVERY = Frequent(_ALL)
+_LOCK = Frequent(_BY_ID.with_for_update(of=experiments, key_share=True))
+_HOLD = Frequent(_BY_ID.with_for_update(of=experiments, read=True, key_share=True))
 _OWNERS = select(decisions.c.experiment_id).where(among(decisions.c.id, "decision_ids"))
-_LOCK_OWNERS = _ALL.where(
-    experiments.c.id.in_(
-        _OWNERS.union(select(experiments.c.id).where(among(experiments.c.id, "ids")).correlate(None))
-    )
-).with_for_update(of=experiments, key_share=True)
+_LOCK_OWNERS = Frequent(
+    _ALL.where(
+        experiments.c.id.in_(
+            _OWNERS.union(select(experiments.c.id).where(among(experiments.c.id, "ids")).correlate(None))
+        )
+    ).with_for_update(of=experiments, key_share=True)
+)
 _ARMS_OF = select(arms).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
 _ARM = select(arms).where(arms.c.id == bindparam("id"))
 _ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
@@ -160,7 +163,9 @@ _GROW = (
 
 
 def every(connection: Connection) -> list[Experiment]:
-    return [Experiment(*row) for row in connection.execute(_ALL) if not row.name.startswith(UNBORN)]
+    return [
+        each for each in map(Experiment._make, _EVERY.rows(connection)) if not each.name.startswith(UNBORN)
+    ]
 
 
 def named(connection: Connection, name: str) -> Experiment | None:
@@ -175,7 +180,7 @@ def get(connection: Connection, id: int) -> Experiment | None:
 
 def lock(connection: Connection, ids: Collection[int], shared: bool = False) -> dict[int, Experiment]:
     """Lock those that still exist until commit. A `shared` lock only holds off their deletion."""
-    rows = connection.execute(_HOLD if shared else _LOCK, {"ids": ids}) if ids else ()
+    rows = (_HOLD if shared else _LOCK).rows(connection, ids=ids) if ids else ()
     return {row[0]: Experiment(*row) for row in rows}
 
 
@@ -204,7 +209,7 @@ def lock_owners(
     connection: Connection, decision_ids: Collection[str], ids: Collection[int] = ()
 ) -> dict[int, Experiment]:
     """Lock the experiments that hold these decisions, and those with these `ids`."""
-    rows = connection.execute(_LOCK_OWNERS, {"decision_ids": decision_ids, "ids": ids})
+    rows = _LOCK_OWNERS.rows(connection, decision_ids=decision_ids, ids=ids)
     return {row[0]: Experiment(*row) for row in rows}
 
 

@@ -1,14 +1,44 @@
-"""The one piece of SQL that the two databases spell differently."""
+"""The one piece of SQL that the two databases spell differently, and the queries of every commit."""
 
 import json
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from sqlalchemy import Boolean, Dialect, TypeDecorator, bindparam
+from sqlalchemy import Boolean, Connection, Dialect, Select, TypeDecorator, bindparam
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.elements import ColumnElement
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.types import NullType
+
+from app.store.database import driver_of
+
+
+class Frequent:
+    """A query that goes straight to the driver: SQLAlchemy's part would take longer than the database's.
+
+    SQLite's truth values come as 0 and 1.
+    """
+
+    def __init__(self, query: Select[Any]) -> None:
+        self._query = query
+        self._compiled: dict[str, tuple[str, Mapping[str, Any], list[str] | None]] = {}
+
+    def rows(self, connection: Connection, **given: int | Collection[Any]) -> list[Any]:
+        if (dialect := connection.dialect.name) not in self._compiled:
+            made = self._query.compile(dialect=connection.dialect)
+            self._compiled[dialect] = made.string, made.construct_params(given) or {}, made.positiontup
+        text, constants, order = self._compiled[dialect]
+        values = {**constants}
+        for name, value in given.items():
+            values[name] = value if isinstance(value, int) else _listed(value, dialect)
+        bound = [values[name] for name in order] if order else values
+        rows: list[Any] = driver_of(connection).execute(text, bound).fetchall()
+        return rows
+
+
+def _listed(values: Collection[Any], dialect: str) -> str | list[Any]:
+    return json.dumps(list(values)) if dialect == "sqlite" else list(values)
 
 
 class _List(TypeDecorator[Any]):
@@ -16,7 +46,7 @@ class _List(TypeDecorator[Any]):
     cache_ok = True
 
     def process_bind_param(self, value: Any, dialect: Dialect) -> Any:
-        return json.dumps(list(value)) if dialect.name == "sqlite" else list(value)
+        return _listed(value, dialect.name)
 
 
 class _Among(FunctionElement[bool]):

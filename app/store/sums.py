@@ -8,12 +8,12 @@ from sqlalchemy import Connection, bindparam, delete, select
 
 from app.store.bulk import upsert_rows
 from app.store.codec import pack, unpack
-from app.store.sql import among
+from app.store.sql import Frequent, among
 from app.store.tables import sums
 from gmcp_bandit.evaluation.sums import Sums
 
 _OF = select(sums).where(sums.c.experiment_id == bindparam("id"), among(sums.c.arm, "arms"))
-_SOME = _OF.where(among(sums.c.arm_id, "arm_ids"))
+_SOME = Frequent(_OF.where(among(sums.c.arm_id, "arm_ids")))
 
 
 class Key(NamedTuple):
@@ -42,7 +42,7 @@ def read(connection: Connection, keys: Collection[Key]) -> defaultdict[Key, Sums
     found = defaultdict[Key, Sums](Sums)
     for id in {key.experiment_id for key in keys}:
         _, arms, arm_ids = map(set, zip(*(key for key in keys if key.experiment_id == id), strict=True))
-        for *key, body in connection.execute(_SOME, {"id": id, "arms": arms, "arm_ids": arm_ids}):
+        for *key, body in _SOME.rows(connection, id=id, arms=arms, arm_ids=arm_ids):
             found[Key(*key)] = unpacked(body)
     return found
 

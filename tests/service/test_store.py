@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext
@@ -23,6 +24,7 @@ from app.service.reporting.history import history
 from app.service.reporting.stats import stats
 from app.service.sample_writer import SampleWriter
 from app.store import experiments, log, models, schema, tables, tallies
+from app.store.bulk import last_writes
 from app.store.codec import pack
 from app.store.database import RacedError
 from app.store.rows import DecisionRow, Entry
@@ -230,7 +232,7 @@ def test_publishing_one_arm_reparses_no_other_and_old_versions_go(context, monke
 
 def test_one_bad_item_does_not_fail_its_group():
     async def run():
-        group = GroupCommit("test", lambda items: [10 // item for item in items])
+        group = GroupCommit("test", lambda items: [10 // item for item in items], is_embedded=True)
         results = await asyncio.gather(*(group.submit([item]) for item in (1, 0, 5)))
         await group.close()
         return [result for [result] in results]
@@ -239,9 +241,17 @@ def test_one_bad_item_does_not_fail_its_group():
     assert (one, type(bad), five) == (10, GmcpError, 2)
 
 
-def test_a_group_that_gives_way_grows_meanwhile_and_is_not_held_for_good():
+@pytest.mark.parametrize(("others_wait", "sizes"), [(True, [[2], [2]]), (False, [[1], [1]])])
+def test_after_a_group_that_held_others_up_the_next_one_grows(monkeypatch, others_wait, sizes):
+    monkeypatch.setattr("app.service.groups._LONGEST_REST_SECONDS", 0.5)
+
+    def commit(items):
+        time.sleep(0.06)
+        return [len(items)] * len(items)
+
     async def run():
-        group = GroupCommit("test", lambda items: [len(items)] * len(items), give_way=lambda: True)
+        group = GroupCommit("test", commit, False, lambda: others_wait)
+        await group.submit(["earlier"])
         first = group.submit(["first"])
         for _ in range(30):
             await asyncio.sleep(0)
@@ -249,7 +259,21 @@ def test_a_group_that_gives_way_grows_meanwhile_and_is_not_held_for_good():
         await group.close()
         return results
 
-    assert asyncio.run(run()) == [[2], [2]]
+    assert asyncio.run(run()) == sizes
+
+
+@pytest.mark.parametrize("context", ["postgres"], indirect=True)
+def test_a_prepared_write_outlives_a_rollback(context):
+    id, a, _ = create(context)
+    for dropped in (False, True, False):
+        with context.database.write() as connection, last_writes(connection):
+            tallies.add(connection, {(id, a, "whole"): 1})
+        with context.database.write() as connection:
+            assert connection.scalar(text("SELECT count(*) FROM pg_prepared_statements WHERE name ~ 'gmcp'"))
+            if dropped:
+                connection.exec_driver_sql("DEALLOCATE ALL")
+    with context.database.read() as connection:
+        assert tallies.totals(connection, id)[a, "whole"] == 3
 
 
 @pytest.mark.parametrize("context", ["postgres"], indirect=True)
