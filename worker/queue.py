@@ -15,7 +15,7 @@ from app.store.codec import unpack
 from gmcp_bandit.errors import GmcpError
 from gmcp_bandit.warmup import compile_kernels
 from worker.broker import EVALUATE, FIT, Broker
-from worker.runner import Runner, give_way
+from worker.runner import Runner
 
 _log = logging.getLogger(__name__)
 _OFFER_SECONDS = 600
@@ -51,7 +51,6 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
     broker.app.task(name=FIT)(fit)
     broker.app.task(name=EVALUATE)(evaluate)
     worker_shutting_down.connect(lambda **_: asked_to_stop.set(), weak=False)
-    give_way()
     runner.start(offer)
     threading.Thread(target=listen, name="requests", daemon=True).start()
     try:

@@ -9,6 +9,8 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
 
 from app.service.context import Context
 from app.store import experiments, workers
@@ -38,6 +40,10 @@ def give_way() -> None:
     """Leave the processor to decisions. On Linux, this holds for the threads that start from this one."""
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
+        # Linux may share the processor out by session first. One that this process leads is all its own.
+        if os.getsid(0) == os.getpid():
+            with suppress(OSError):
+                Path("/proc/self/autogroup").write_text(str(_NICENESS))
 
 
 def leave(context: Context, name: str) -> None:

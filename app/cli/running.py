@@ -111,9 +111,11 @@ def worker(
     _require_postgres(settings, "a worker")
 
     from app.cli import logs, processes, wiring
+    from worker.runner import give_way
 
     with wiring.writing(settings):
         logs.configure(log_level)
+    give_way()
     processes.run_several(concurrency, partial(processes.run_worker, settings))
 
 
