@@ -25,7 +25,7 @@ _REFUSAL = (
 
 
 def answer_at_once(send: Send, headers: Iterable[tuple[bytes, bytes]], body: bytes) -> bool:
-    """A 200 in one system call and one packet, with headers that need no check. False if `send` must do it."""
+    """A 200 in one system call and one packet. Its headers must need no check. False if it is not sent."""
     cycle = getattr(send, "__self__", None)
     if (
         not isinstance(cycle, RequestResponseCycle)
