@@ -164,6 +164,7 @@ def _execute(connection: Connection, text: bytes, arrays: Sequence[bytes]) -> pq
                 return result
             # After a rollback, psycopg drops all that were prepared.
             names.clear()
+            return _execute(connection, text, arrays)
     return session.exec_params(text, arrays, None, binary)
 
 
