@@ -35,6 +35,19 @@ class Frame:
     def take(self, rows: Ints) -> "Frame":
         return Frame(self.design.take(rows), self.names)
 
+    def as_if_read(self) -> "Frame":
+        """With only the columns that its rows use, in the order in which they first do."""
+        if isinstance(self.design, Dense):
+            return self
+        starts, positions, values = self.design.data
+        own = slice(starts[0], starts[-1])
+        first = np.full(self.design.width, self.design.entries)
+        np.minimum.at(first, positions[own], np.arange(self.design.entries))
+        order = np.argsort(first)
+        used, places = order[first[order] < self.design.entries], np.argsort(order).astype(np.uint32)
+        rows = Compressed(starts - starts[0], places[positions[own]], values[own])
+        return Frame(Sparse(rows, len(used)), Names(self.names.take(used)))
+
     def row(self, i: int) -> Features:
         if isinstance(self.design, Dense):
             return np.array(self.design.array[i])
@@ -104,9 +117,11 @@ class RowStore:
             store._set_columns(Names(frame.names.since(0)), store._compressed())
             store._values = Buffer(design.array.reshape(-1))
         else:
-            used, positions = np.unique(design.data.positions, return_inverse=True)
-            rows = design.data._replace(positions=positions.astype(np.uint32))
-            store._set_columns(Names(frame.names.take(used)), rows)
+            used = np.bincount(design.data.positions, minlength=design.width) > 0
+            rows = design.data._replace(
+                positions=(used.cumsum() - 1).astype(np.uint32)[design.data.positions]
+            )
+            store._set_columns(Names(frame.names.take(np.flatnonzero(used))), rows)
         return store
 
     @property

@@ -1,6 +1,7 @@
 """A whole set W in memory, with its random set R marked in it."""
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -181,23 +182,32 @@ class SampleSet:
         self._rewards.extend(flushed(np.array(rewards, float)))
         self._facts.extend(np.array([*facts, undated], float).T)
         self.seen += len(samples)
-        stored = len(self._rewards.view)
-        oldest = (rows.first_within(self._entries) for rows in (self._users, self._shown))
-        self._first = max(self._first, stored - self.capacity, *oldest)
-        if self._first > stored // 4:
-            self._hold(self.data().take(np.arange(len(self))))
+        self._drop_oldest()
 
-    def amend(self, number: int, reward: float) -> None:
-        """Give the sample with this number another reward, if it is still kept."""
-        numbers = self._facts.view[:, _NUMBER]
-        if (row := int(np.searchsorted(numbers, number))) < len(numbers) and numbers[row] == number:
-            self._rewards.view[row] = flushed(np.array([reward]))[0]
+    def amend(self, number: int, reward: float) -> float:
+        """Give the sample with this number another reward, if it is still kept. Returns the difference."""
+        numbers, rewards = self._facts.view[:, _NUMBER], self._rewards.view
+        if (row := bisect_left(numbers, number)) == len(numbers) or numbers[row] != number:
+            return 0.0
+        before, rewards[row] = float(rewards[row]), flushed(np.array([reward]))[0]
+        return reward - before
+
+    def remove(self, numbers: Collection[int]) -> bool:
+        """As if they had never come. False if older ones, which were freed, should take their place."""
+        stored, given = self._data(0), np.fromiter(numbers, float)
+        rows = np.flatnonzero(~np.isin(stored.numbers, given))
+        if not len(rows):
+            return False
+        freed = max(0, self.seen - len(stored) - int(np.count_nonzero(given < stored.numbers[0])))
+        left = stored.take(rows)
+        self._hold(replace(left, users=left.users.as_if_read(), shown=left.shown.as_if_read()))
+        self.seen = freed + len(left)
+        self._drop_oldest()
+        return not freed or len(self) < len(left) or len(self) == self.capacity
 
     def data(self) -> Data:
         """The kept samples. Their moments, unlike their rows, hold only until the next call."""
-        first, only_grows = self._first, self.seen == len(self)
-        users, shown = self._users.frame(first), self._shown.frame(first)
-        return Data(users, shown, self._rewards.view[first:], self._facts.view[first:], None, only_grows)
+        return self._data(self._first)
 
     def saved(self) -> SavedSamples:
         data = self.data()
@@ -217,6 +227,17 @@ class SampleSet:
                     np.pad(facts, ((0, 0), (0, len(_FACTS) - facts.shape[1]))),
                 )
             )
+
+    def _data(self, first: int) -> Data:
+        users, shown, only_grows = self._users.frame(first), self._shown.frame(first), self.seen == len(self)
+        return Data(users, shown, self._rewards.view[first:], self._facts.view[first:], None, only_grows)
+
+    def _drop_oldest(self) -> None:
+        stored = len(self._rewards.view)
+        oldest = (rows.first_within(self._entries) for rows in (self._users, self._shown))
+        self._first = max(self._first, stored - self.capacity, *oldest)
+        if self._first > stored // 4:
+            self._hold(self.data().take(np.arange(len(self))))
 
     def _hold(self, kept: Data) -> None:
         """Free the dropped rows, and the names that only they used."""

@@ -56,6 +56,9 @@ class Trainer:
     def forget(self, arm: str) -> None:
         self._learners.pop(arm, None)
 
+    def forget_fit(self, arm: str) -> None:
+        self._learner(arm).forget_fits()
+
     def forget_shared(self) -> None:
         self.shared = SharedLearner(self._spec, self._recipe)
 

@@ -122,3 +122,20 @@ def test_of_many_sketches_only_those_that_could_change_the_count_are_read_whole(
     whole = [parts[arm] for arm in sketch.cut_too_soon(heads)]
     assert len(whole) == cut
     assert sketch.distinct([*heads.values(), *whole]) == sketch.distinct(parts)
+
+
+@pytest.mark.parametrize(
+    ("count", "gone", "works"), [(8, [1, 5], True), (12, [11], True), (14, [13], False), (14, [2], True)]
+)
+def test_a_sample_set_without_some_samples_is_one_that_never_had_them(count, gone, works):
+    samples = [
+        Sample({f"k{n % 3}": 1.0, f"own{n}": 2.0}, n, False, n, arm="ab"[n % 2]) for n in range(1, count + 1)
+    ]
+    had, never = SampleSet(10), SampleSet(10)
+    had.extend(samples)
+    never.extend([sample for sample in samples if sample.number not in gone])
+    assert had.remove(gone) == works
+    if works:
+        ours, theirs = had.data(), never.data()
+        assert (had.seen, ours.newest(10, 1_000)) == (never.seen, theirs.newest(10, 1_000))
+        assert count > 12 or ours.users.names.since(0) == theirs.users.names.since(0)
