@@ -31,9 +31,9 @@ def lock_arm(connection: Connection, seen: Experiment, arm: ArmState) -> tuple[E
 def _store_validation(context: Context, seen: Experiment, arm: ArmState, body: bytes) -> None:
     with context.database.write() as connection:
         experiment, latest = lock_arm(connection, seen, arm)
-        # One on samples that were erased meanwhile serves its own job alone.
-        if latest.epoch == arm.epoch:
-            mark = ValidationMark(latest.id, experiment.validations + 1, latest.epoch)
+        # One on samples that may have been erased meanwhile serves its own job alone.
+        if latest.epoch == arm.epoch or (latest.served == arm.served and latest.samples and not latest.erased):
+            mark = ValidationMark(latest.id, experiment.validations + 1, arm.epoch)
             models.put_validation(connection, experiment.id, mark, body)
             experiments.change(connection, experiment.id, validations=mark.serial)
 
@@ -59,7 +59,11 @@ class Known:
 class StoredValidations:
     """As one arm's job sees them. `serial` names the set that it last read."""
 
-    def __init__(self, context: Context, experiment: Experiment, arm: ArmState, known: Known) -> None:
+    def __init__(
+        self, context: Context, experiment: Experiment, arm: ArmState, known: Known, since: int
+    ) -> None:
+        """The arm's own one counts only if it is from the epoch `since`, or a later one."""
+        self._since = since
         self._context, self._experiment, self._arm, self._known = context, experiment, arm, known
         self.serial = experiment.validations
         self._own: dict[str, CrossValidation] = {}
@@ -85,7 +89,7 @@ class StoredValidations:
                     for arm, mark in sorted(marks.items())
                 }
                 known.serial, known.marks = self.serial, marks
-            if name in known.marks and known.marks[name].epoch >= self._arm.epoch:
+            if name in known.marks and known.marks[name].epoch >= self._since:
                 self._own = {name: known.validations[name]}
                 return known.validations
             return {arm: found for arm, found in known.validations.items() if arm != name} | self._own

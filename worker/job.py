@@ -13,9 +13,9 @@ An arm's row holds its state, as counters that only rise:
 | erased  | `erased` is set                | erasure; new shared effects after one  | a fit begun since, |
 |         |                                |                                        | dropping versions  |
 
-Grown and wanted arms are stale, and get a job. A new `epoch` has the samples read again. A fit that
-an erasure overtakes is still published, or a steady trickle of them would hold back every model; the
-next one removes it.
+Grown and wanted arms are stale, and get a job. In a new `epoch` the samples are amended, or else read
+again. A fit that an erasure overtakes is still published, or a steady trickle of them would hold back
+every model; the next one removes it.
 """
 
 import logging
@@ -25,9 +25,9 @@ from collections.abc import Callable, Iterable
 from enum import Enum, auto
 
 from app.service.context import Context
-from app.store import experiments
+from app.store import amendments, experiments
 from app.store.codec import pack
-from app.store.experiments import ArmState, Experiment
+from app.store.experiments import INEXACT, ArmState, Experiment
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.training.learner import Progress
 from worker.exchange import StoredValidations, SupersededError
@@ -94,8 +94,7 @@ class Job:
             self._context.at_writer(publish, experiment, arm, Publication(None), {})
             return Outcome.NOTHING_TO_DO
         held = self._memory.take(experiment, arm)
-        backlog = arm.numbered - held.numbered if held.cursor else min(arm.samples, held.samples.capacity)
-        if backlog > _QUICK_ROWS and not slow_lane:
+        if not self._amend(arm, held, slow_lane) or (held.backlog(arm) > _QUICK_ROWS and not slow_lane):
             self._memory.keep(arm.id, held)
             return Outcome.NEEDS_SLOW_LANE
         held.read_new_rows(self._context.database, arm, experiment.spec.covariate_types)
@@ -117,6 +116,17 @@ class Job:
         self._memory.keep(arm.id, held)
         return Outcome.FITTED if fitted.complete else Outcome.NEEDS_SLOW_LANE
 
+    def _amend(self, arm: ArmState, held: ArmMemory, slow_lane: bool) -> bool:
+        """False if that is for the slow lane: an erasure has every sample copied."""
+        amended: amendments.Amended | None = {}
+        if held.epoch < arm.epoch:
+            with self._context.database.read() as connection:
+                amended = amendments.between(connection, arm.id, held.epoch, arm.epoch)
+        if amended and None in amended.values() and len(held.samples) > _QUICK_ROWS and not slow_lane:
+            return False
+        held.amend(amended, arm.epoch, exactly=arm.exact > arm.served)
+        return True
+
     def _fit_shared(
         self, experiment: Experiment, arm: ArmState, held: ArmMemory, effort: float
     ) -> Publication:
@@ -125,7 +135,8 @@ class Job:
         model = learner.refit({each.name for each in experiment.spec.arms}, complete)
         _, last = held.known.newest_shared(self._context, experiment)
         is_new = (model and pack(model.checkpoint)) != (last and pack(last.checkpoint))
-        return Publication(pack(model) if model else None, complete, new_effects=is_new)
+        exactly_on = INEXACT if model and held.heavy_since < held.epoch else 0
+        return Publication(pack(model) if model else None, complete, 0, exactly_on, is_new)
 
     def _fit_arm(
         self, experiment: Experiment, arm: ArmState, held: ArmMemory, features: int, effort: float
@@ -134,7 +145,7 @@ class Job:
         if experiment.spec.is_auto:
             version, shared = held.known.newest_shared(self._context, experiment)
         validations, exactly = (
-            StoredValidations(self._context, experiment, arm, held.known),
+            StoredValidations(self._context, experiment, arm, held.known, held.heavy_since),
             arm.exact > arm.served,
         )
         progress = Progress(experiment.samples_seen, features, shared)

@@ -7,8 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from app.service.learned import SampleReader
 from app.store import experiments, samples
+from app.store.amendments import Amended
 from app.store.database import Database
 from app.store.experiments import SHARED, ArmState, Experiment
 from gmcp_bandit.data import sketch
@@ -19,6 +22,9 @@ from gmcp_bandit.training.trainer import Trainer
 from worker.exchange import Known
 
 _ROWS_AT_ONCE = 5_000
+# Corrections call for a new cross-validation, or new shared effects, once their squares sum to this share
+# of the rewards' own sum of squares.
+_NOTABLE_CORRECTIONS = 0.01
 
 
 @dataclass(eq=False)
@@ -35,6 +41,9 @@ class ArmMemory:
     experiment: ExperimentMemory
     name: str
     epoch: int
+    # The epoch from which the heavy part of a fit serves, and the squares of the corrections since then.
+    heavy_since: int
+    corrected: float = 0.0
     cursor: int = 0
     numbered: int = 0
     rows_read: int = 0  # Since the last publication.
@@ -59,11 +68,35 @@ class ArmMemory:
     def nbytes(self) -> int:
         return self.trainer.shared.nbytes if self.name == SHARED else self.trainer.nbytes(self.name)
 
+    def backlog(self, arm: ArmState) -> int:
+        """How many rows are to be read."""
+        return arm.numbered - self.numbered if self.cursor else min(arm.samples, self.samples.capacity)
+
     def forget(self) -> None:
         if self.name == SHARED:
             self.trainer.forget_shared()
         else:
             self.trainer.forget(self.name)
+
+    def amend(self, amended: Amended | None, epoch: int, exactly: bool) -> None:
+        """Take up what leads to this `epoch`. Where that cannot be done, all is left to be read again."""
+        # Those beyond the cursor will be read as they are by then.
+        own = {number: reward for number, reward in (amended or {}).items() if number <= self.cursor}
+        erased, self.epoch = [number for number, reward in own.items() if reward is None], epoch
+        for number, reward in own.items():
+            self.corrected += 0.0 if reward is None else self.samples.amend(number, reward) ** 2
+        if amended is None or (erased and (self.unreadable or not self.samples.remove(erased))):
+            self.forget()
+            self.cursor = self.numbered = self.unreadable = 0
+        elif None not in amended.values() and not (exactly and self.heavy_since < epoch):
+            rewards = self.samples.data().rewards if own else ()
+            if not len(rewards) or self.corrected <= _NOTABLE_CORRECTIONS * len(rewards) * np.var(rewards):
+                return
+        self.heavy_since, self.corrected = epoch, 0.0
+        if self.name == SHARED:
+            self.trainer.shared.forget_fits()
+        else:
+            self.trainer.forget_fit(self.name)
 
     def read_new_rows(self, database: Database, arm: ArmState, types: Types) -> None:
         held, names = self.samples, {arm.id: arm.name}
@@ -119,9 +152,9 @@ class Memory:
                 mine = self._experiments[experiment.id] = ExperimentMemory(
                     spec.fitting, Trainer(spec), Known()
                 )
-        if held and (held.experiment, held.epoch) == (mine, arm.epoch) and held.cursor <= arm.last_sample:
+        if held and held.experiment is mine and held.epoch <= arm.epoch and held.cursor <= arm.last_sample:
             return held
-        held = ArmMemory(mine, arm.name, arm.epoch)
+        held = ArmMemory(mine, arm.name, arm.epoch, arm.epoch)
         held.forget()
         return held
 
@@ -139,7 +172,7 @@ class Memory:
             return list(self._arms)
 
     def keep_only(self, epochs: Mapping[int, int]) -> None:
-        """Drop what was erased or deleted, and what another worker looks after."""
+        """Drop what was deleted, what another worker looks after, and what another has amended."""
         with self._lock:
             for id, (held, _) in list(self._arms.items()):
                 if id in self._checked and epochs.get(id, math.inf) > held.epoch:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service.context import Context
-from app.store import experiments, models, tallies
+from app.store import amendments, experiments, models, tallies
 from app.store.bulk import last_writes
 from app.store.codec import pack
-from app.store.experiments import ArmState, Experiment
+from app.store.experiments import INEXACT, ArmState, Experiment
 from app.store.models import Stamp
 from gmcp_bandit.data import sketch
 from worker.exchange import lock_arm
@@ -21,7 +21,8 @@ class Publication(NamedTuple):
     # False if its heavy part was postponed.
     complete: bool = True
     validations: int = 0
-    # The version of the shared model, if the fit is a function of that and of the samples alone.
+    # The version of the shared model, if an arm's fit is a function of that and of the samples alone.
+    # For the shared model itself, INEXACT if it is no function of the samples.
     exactly_on: int = 0
     new_effects: bool = False
     # How many logged values were missing to it, as they could not be read.
@@ -39,6 +40,8 @@ def publish(
         if (latest.fitted_numbered, latest.served) > (arm.numbered, arm.wanted):
             return []
         following = _have_arms_follow(connection, arm, now) if fitted.new_effects else []
+        if arm.epoch and arm.wanted > arm.served:
+            amendments.drop(connection, arm.id, arm.epoch)
         with last_writes(connection):
             exactly_on = fitted.exactly_on
             if fitted.body or latest.fitted_shared:
@@ -48,9 +51,9 @@ def publish(
                 )
                 models.publish(connection, experiment.id, stamp, learned, body)
                 experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
-                exactly_on = stamp.version if arm.is_shared and fitted.body else exactly_on
+                exactly_on = exactly_on or (stamp.version if arm.is_shared and fitted.body else 0)
             # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
-            served = _served_by(arm, latest) if fitted.complete else latest.served
+            served = _served_by(arm, latest, fitted) if fitted.complete else latest.served
             wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
             experiments.change_arm(
                 connection,
@@ -100,10 +103,12 @@ def publish_sketch(context: Context, seen: Experiment, arm: ArmState, body: byte
     return features
 
 
-def _served_by(arm: ArmState, latest: ArmState) -> int:
-    """A shared fit is always exact, so it also answers a /refit that came meanwhile and found nothing new."""
+def _served_by(arm: ArmState, latest: ArmState, fitted: Publication) -> int:
+    """An exact shared fit also answers a /refit that came meanwhile and found nothing new."""
     only_asked_again = latest.exact == latest.wanted == arm.wanted + 1 and latest.numbered == arm.numbered
-    return latest.wanted if arm.is_shared and only_asked_again else arm.wanted
+    return (
+        latest.wanted if arm.is_shared and only_asked_again and fitted.exactly_on != INEXACT else arm.wanted
+    )
 
 
 def _have_arms_follow(connection: Connection, shared: ArmState, now: float) -> list[int]:

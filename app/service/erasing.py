@@ -11,6 +11,7 @@ from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
 from app.store import (
     accounts,
+    amendments,
     by_unit,
     changes,
     contents,
@@ -91,7 +92,7 @@ def _note(connection: Connection, experiment_id: int, change: Change, count: int
 def expire(context: Context, experiment: Experiment) -> None:
     """Erase what is older than `retention_days`.
 
-    Erasing makes workers read an arm again, so it waits until the oldest decision is overdue by a
+    Erasing makes workers fit everything anew, so it waits until the oldest decision is overdue by a
     twentieth of the retention, or by an hour. Versions stay until they are that old themselves.
     """
     if experiment.spec.retention_days is None:
@@ -176,13 +177,17 @@ def erase_entries(
 ) -> list[int]:
     """If the erasure was `asked` for, the versions that were fitted on these decisions go too."""
     ids, counts = [entry.decision.id for entry in entries], Counts()
-    whole, random = Counter[int](), Counter[int]()
+    whole, random, gone = Counter[int](), Counter[int](), dict[int, amendments.Amended]()
     for entry in entries:
         counts.erased(entry)
         if entry.sample and entry.sample.number is not None:
             for arm_id in {entry.sample.arm_id, experiment.shared_id}:
                 whole[arm_id] += 1
                 random[arm_id] += entry.sample.random
+                # No worker holds one that was over its unit's quota.
+                gone.setdefault(arm_id, {}).update(
+                    {} if entry.sample.surplus else {entry.sample.number: None}
+                )
     log.erase(connection, ids)
     if vocabulary.forget(connection, experiment.id, ids):
         # So that no process remembers the names either.
@@ -198,6 +203,7 @@ def erase_entries(
     for arm_id, count in whole.items():
         experiments.resize_arm(connection, arm_id, -count, -random[arm_id])
     experiments.want_refits(connection, list(whole), now, from_scratch=True, erased=asked)
+    amendments.add(connection, gone)
     # The other arms were penalised by these arms' cross-validations, so they are refitted too.
     models.drop_validations(connection, list(whole))
     experiments.change(connection, experiment.id, validations=experiment.validations + 1)

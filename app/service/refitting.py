@@ -85,8 +85,8 @@ class Refitter:
 
 
 def _shared_is_behind(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
-    never_fitted = experiment.spec.is_auto and arm.samples > 0 and not arm.fitted_shared
-    return arm.is_shared and (arm.stale or never_fitted)
+    is_inexact = experiment.spec.is_auto and arm.samples > 0 and arm.fitted_shared <= 0
+    return arm.is_shared and (arm.stale or is_inexact)
 
 
 def _behind_own_samples(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:

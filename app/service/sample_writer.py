@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from app.service.counts import Counts
 from app.service.ledgers import Ledgers
-from app.store import experiments, log
+from app.store import amendments, experiments, log
 from app.store.experiments import Experiment, Growth
 from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, Shown, WindowRow
 
@@ -22,6 +22,9 @@ class SampleWriter:
         self._numbered: defaultdict[tuple[int, int], list[SampleRow]] = defaultdict(list)
         # By arm, what corrections change in its numbers of samples and of random ones.
         self._amended: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0, 0])
+        # By arm, the new rewards; and the arms in which more changed than those.
+        self._new_rewards: defaultdict[int, amendments.Amended] = defaultdict(dict)
+        self._rearranged: set[int] = set()
         self.decisions: list[DecisionRow] = []
         self.windows: list[WindowRow] = []
         self.rewards: list[RewardRow] = []
@@ -48,9 +51,13 @@ class SampleWriter:
         old = entry.sample
         corrected = self._put(entry, given, reward, old.number, False, old.learned_at, old.surplus)
         self.counts.corrected(self._locked[entry.decision.experiment_id], entry, corrected)
+        assert corrected.sample
+        is_moved = (old.shown, old.random) != (corrected.sample.shown, corrected.sample.random)
         for sign, each in ((-1, entry), (1, corrected)):
             assert each.sample
             for arm_id in {each.sample.arm_id, self._locked[entry.decision.experiment_id].shared_id}:
+                self._new_rewards[arm_id][entry.sample.number] = reward
+                self._rearranged.update([arm_id] * is_moved)
                 change = self._amended[arm_id]
                 change[:] = (
                     change[0] + sign,
@@ -72,9 +79,19 @@ class SampleWriter:
         for arm_id, (whole, random, last) in self._amended.items():
             experiments.resize_arm(connection, arm_id, whole, random, last)
         experiments.want_refits(connection, list(self._amended), self._now, from_scratch=True)
+        amendments.add(
+            connection, {id: own for id, own in self._new_rewards.items() if id not in self._rearranged}
+        )
         self.counts.write(connection, self._now)
         stale = [*(entry.arm for entry in growth if entry.to_fit), *self._amended]
-        for pending in (self._samples, self._replaced, self._numbered, self._amended):
+        for pending in (
+            self._samples,
+            self._replaced,
+            self._numbered,
+            self._amended,
+            self._new_rewards,
+            self._rearranged,
+        ):
             pending.clear()
         self.decisions, self.windows, self.rewards = [], [], []
         return stale

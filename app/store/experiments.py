@@ -23,6 +23,8 @@ from gmcp_bandit.options import Spec
 SHARED = ""
 # An experiment that an import creates has this before its name until the import is whole.
 UNBORN = "/"
+# The shared row's `fitted_shared`, while its effects rest on rewards that were corrected since.
+INEXACT = -1
 
 
 class Experiment(NamedTuple):
@@ -248,7 +250,9 @@ def stale_arms(connection: Connection) -> list[ArmState]:
 
 
 def epochs(connection: Connection, arm_ids: Collection[int]) -> dict[int, int]:
-    query = select(arms.c.id, arms.c.epoch).where(among(arms.c.id, "ids"))
+    """Of each, the one that its last fit had reached; 0 while another fit is wanted."""
+    reached = case((arms.c.wanted > arms.c.served, 0), else_=arms.c.epoch)
+    query = select(arms.c.id, reached).where(among(arms.c.id, "ids"))
     return dict(connection.execute(query, {"ids": arm_ids}).all()) if arm_ids else {}
 
 

@@ -85,7 +85,7 @@ arms = Table(
     _counter("numbered"),  # As `samples`, but erasure does not lower it.
     _counter("last_sample"),
     Column("stale_since", Double),
-    _counter("epoch"),  # Rises when what workers hold in memory is no longer valid.
+    _counter("epoch"),  # Rises when samples change that workers may hold in memory.
     Column("erased", Boolean, nullable=False, server_default="0"),
     _counter("wanted"),  # Rises to ask for a refit even without new samples.
     _counter("served"),
@@ -96,7 +96,8 @@ arms = Table(
     Column("error", Text),
     _counter("failed"),  # The `wanted` that the last failed fit tried to serve.
     _counter("exact"),  # The last `wanted` that asked for a model that depends on the samples alone.
-    _counter("fitted_shared"),  # The version of the shared model that it was fitted to in that way.
+    # The version of the shared model that it was fitted to in that way. See also `experiments.INEXACT`.
+    _counter("fitted_shared"),
     _counter("unreadable"),  # Values in its samples that the present types cannot read.
     UniqueConstraint("experiment_id", "name"),
     sqlite_autoincrement=True,
@@ -307,6 +308,14 @@ cross_validations = Table(
     _required("epoch", BigInteger),
     _required("body", LargeBinary),
     Index("cross_validations_by_experiment", "experiment_id"),
+)
+
+amendments = Table(
+    "amendments",
+    metadata,
+    _part_of("arm", True),
+    Column("epoch", BigInteger, primary_key=True),
+    _required("body", LargeBinary),
 )
 
 sketches = Table("sketches", metadata, _part_of("arm", True), _required("body", LargeBinary))

@@ -40,14 +40,6 @@ from worker.runner import Runner
 from worker.upkeep import Upkeep
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
-def context(request, tmp_path):
-    url = request.getfixturevalue("postgres").new_database() if request.param == "postgres" else None
-    with closing(open_context(Settings(url, data_dir=tmp_path))) as context:
-        schema.migrate(context.database)
-        yield context
-
-
 def create(context, **options):
     experiment = managing.ensure(
         context, "e", parse(Spec, {"arms": ["a", "b"], "tuning": NEVER_RANDOM, **options})
@@ -265,12 +257,13 @@ def test_after_a_group_that_held_others_up_the_next_one_grows(monkeypatch, other
 @pytest.mark.parametrize("context", ["postgres"], indirect=True)
 def test_a_prepared_write_outlives_a_rollback(context):
     id, a, _ = create(context)
-    for dropped in (False, True, False):
+    for dropped in (True, False, True):
         with context.database.write() as connection, last_writes(connection):
             tallies.add(connection, {(id, a, "whole"): 1})
         with context.database.write() as connection:
-            assert connection.scalar(text("SELECT count(*) FROM pg_prepared_statements WHERE name ~ 'gmcp'"))
             if dropped:
+                prepared = text("SELECT count(*) FROM pg_prepared_statements WHERE name ~ 'gmcp'")
+                assert connection.scalar(prepared)
                 connection.exec_driver_sql("DEALLOCATE ALL")
     with context.database.read() as connection:
         assert tallies.totals(connection, id)[a, "whole"] == 3
@@ -378,7 +371,8 @@ def test_retention_keeps_the_versions_that_are_younger_than_it(context):
 
 
 def test_one_experiments_failure_skips_no_other_and_idle_ones_are_left_alone(context, monkeypatch):
-    ids = [managing.ensure(context, name, parse(Spec, {"arms": ["a"]})).id for name in "xyz"]
+    spec = parse(Spec, {"arms": ["a"], "retention_days": 1})
+    ids = [managing.ensure(context, name, spec).id for name in "xyz"]
     visited = []
 
     def expire(context, experiment):
