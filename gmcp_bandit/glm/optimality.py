@@ -37,10 +37,19 @@ class Pass(NamedTuple):
 
 
 def violations(
-    gradient: Floats, lambda_: float, scale: Floats, penalty_factor: Floats, working: Ints, near: float
+    gradient: Floats,
+    lambda_: float,
+    scale: Floats,
+    penalty_factor: Floats,
+    working: Ints,
+    near: float,
+    room: float = 0.0,
 ) -> Violations:
-    """Column j's penalty is lambda_·scaleⱼ·pⱼ; an empty array stands for ones."""
-    return Violations(*_violations(gradient, lambda_, scale, penalty_factor, working, near))
+    """Column j's penalty is lambda_·scaleⱼ·pⱼ; an empty array stands for ones.
+
+    It is near if its gradient is over that share of its penalty, or within room·lambda_·scaleⱼ of it.
+    """
+    return Violations(*_violations(gradient, lambda_, scale, penalty_factor, working, near, room))
 
 
 @kernel
@@ -51,15 +60,20 @@ def _widen(recent: Floats, earlier: Floats, norms: Floats, change: float) -> Non
 
 @kernel
 def _violations(
-    gradient: Floats, lambda_: float, scale: Floats, penalty_factor: Floats, working: Ints, near: float
+    gradient: Floats,
+    lambda_: float,
+    scale: Floats,
+    penalty_factor: Floats,
+    working: Ints,
+    near: float,
+    room: float,
 ) -> tuple[Ints, Ints, Floats]:
     columns, ratios = np.empty(len(gradient), np.int64), np.empty(len(gradient))
     count = 0
     for j in range(len(gradient)):
-        threshold = (
-            lambda_ * (scale[j] if len(scale) else 1.0) * (penalty_factor[j] if len(penalty_factor) else 1.0)
-        )
-        if abs(gradient[j]) > near * threshold:
+        unit = lambda_ * (scale[j] if len(scale) else 1.0)
+        threshold = unit * (penalty_factor[j] if len(penalty_factor) else 1.0)
+        if abs(gradient[j]) > min(near * threshold, threshold - room * unit):
             columns[count], ratios[count] = j, abs(gradient[j]) / threshold
             count += 1
     outside = np.empty(count, np.int64)

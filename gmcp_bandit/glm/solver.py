@@ -19,8 +19,9 @@ from gmcp_bandit.kernel import Floats, Ints, kernel
 # Up to this size, taking every column at once is cheaper than finding out which are needed.
 _SMALL_WIDTH, _SMALL_WORK = 128, 10_000_000
 _ABSENT = np.zeros(0)
-# Columns whose gradient is this share of their penalty are watched. A bound needs more room.
-_NEAR, _NEAR_FOR_BOUNDS = 0.8, 0.7
+# Columns whose gradient is this share of their penalty are watched. A bound needs room as well, and as much
+# for a lightly penalised column as for any other.
+_NEAR, _ROOM_FOR_BOUNDS = 0.8, 0.3
 _FIRST_BATCH = 64
 # Picking a column out of dense rows costs about as much as reading this many.
 _FEW = 16
@@ -182,11 +183,13 @@ class Solver:
         if self._norms is None:
             return violations(self._design.correlate(residual), *limits, _NEAR), None
         if proof is not None and isinstance(self._design, Dense | Sparse):
-            found = violations(proof.bound(self._design, self._norms, residual), *limits, _NEAR)
+            found = violations(
+                proof.bound(self._design, self._norms, residual), *limits, _NEAR, _ROOM_FOR_BOUNDS / 2
+            )
             if not len(found.outside):
                 return found, proof
         proof = Pass(residual, self._design.correlate(residual))
-        return violations(proof.gradient, *limits, _NEAR_FOR_BOUNDS), proof
+        return violations(proof.gradient, *limits, _NEAR, _ROOM_FOR_BOUNDS), proof
 
     def _include(self, columns: Ints) -> None:
         if not self._complete:
