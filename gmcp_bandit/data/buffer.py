@@ -1,6 +1,6 @@
 """An array that grows."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 class Buffer:
     """An array that grows at its end without disturbing views of what it already holds."""
 
-    def __init__(self, first: NDArray[Any]) -> None:
-        self._array, self._size = first, len(first)
+    def __init__(self, first: NDArray[Any], order: Literal["C", "F"] = "C") -> None:
+        """In the order F, each column lies together."""
+        self._array, self._size, self._order = np.asarray(first, order=order), len(first), order
 
     @property
     def view(self) -> NDArray[Any]:
@@ -23,7 +24,7 @@ class Buffer:
     def extend(self, items: NDArray[Any]) -> None:
         size = self._size + len(items)
         if size > len(self._array):
-            grown = np.empty((size + size // 4, *self._array.shape[1:]), self._array.dtype)
+            grown = np.empty((size + size // 4, *self._array.shape[1:]), self._array.dtype, self._order)
             grown[: self._size] = self.view
             self._array = grown
         self._array[self._size : size] = items

@@ -150,7 +150,7 @@ class SampleSet:
         self.seen = 0
         self._first = 0
         self._users, self._shown = RowStore(), RowStore()
-        self._rewards, self._facts = Buffer(np.zeros(0)), Buffer(np.zeros((0, len(_FACTS))))
+        self._rewards, self._facts = Buffer(np.zeros(0)), Buffer(np.zeros((0, len(_FACTS))), "F")
 
     def __len__(self) -> int:
         return len(self._rewards.view) - self._first
@@ -242,4 +242,4 @@ class SampleSet:
     def _hold(self, kept: Data) -> None:
         """Free the dropped rows, and the names that only they used."""
         self._users, self._shown = RowStore.of(kept.users), RowStore.of(kept.shown)
-        self._rewards, self._facts, self._first = Buffer(kept.rewards), Buffer(kept.facts), 0
+        self._rewards, self._facts, self._first = Buffer(kept.rewards), Buffer(kept.facts, "F"), 0

@@ -53,8 +53,10 @@ class _Logistic:
     name: FamilyName = "logistic"
 
     def mean(self, eta: Floats) -> Floats:
-        mean: Floats = 1 / (1 + np.exp(-np.maximum(eta, -700)))
-        return mean
+        mean: Floats = np.maximum(eta, -700.0)
+        np.exp(np.negative(mean, out=mean), out=mean)
+        mean += 1
+        return np.reciprocal(mean, out=mean)
 
     def evaluate(self, eta: Floats) -> tuple[Floats, Floats]:
         # log(1 + eᵑ) = η − log(mean), so one exp and one log serve both results.
@@ -65,7 +67,9 @@ class _Logistic:
         return eta, np.reciprocal(inverse, out=inverse)
 
     def curvature(self, mean: Floats) -> Floats:
-        return np.maximum(mean * (1 - mean), 1e-12)
+        curvature = 1.0 - mean
+        curvature *= mean
+        return np.maximum(curvature, 1e-12, out=curvature)
 
     def link(self, mean: float) -> float:
         return math.log(mean / (1 - mean))
