@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -25,6 +27,9 @@ from tests.harness.processes import GMCP, Process, Server
 
 CONNECTIONS = 64
 
+# So that a benchmark which is told to end also ends its servers.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+
 
 @dataclass
 class Deployment:
@@ -43,6 +48,12 @@ class Deployment:
         self.stop_workers()
         self.workers = [Process([*GMCP, "worker"], self.env, self.checkout) for _ in range(count)]
         eventually(lambda: self.server.call("GET", "/status")["workers"] == count, 180)
+
+    def refitter(self) -> int:
+        """The id of the process that refits."""
+        if self.workers:
+            return self.workers[0].popen.pid
+        return int(self.server.await_line(r'refitting process started", "pid": (\d+)')[1])
 
     def batches(self, path: str, requests: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         requests = iter(requests)
@@ -86,9 +97,17 @@ def deployed(embedded: bool = False, workers: int = 1, checkout: Path = ROOT) ->
 
 
 def peak_memory(process: Process) -> float:
+    return memory(process.popen.pid, "VmHWM")
+
+
+def memory(pid: int, kind: str = "VmRSS") -> float:
     """In MiB. Linux only."""
-    status = Path(f"/proc/{process.popen.pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+    return int(Path(f"/proc/{pid}/status").read_text().partition(f"{kind}:")[2].split()[0]) / 1024
+
+
+def processor_seconds(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def saturate(url: str, path: str, bodies: Iterable[object], seconds: int) -> float:

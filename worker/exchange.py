@@ -32,7 +32,9 @@ def _store_validation(context: Context, seen: Experiment, arm: ArmState, body: b
     with context.database.write() as connection:
         experiment, latest = lock_arm(connection, seen, arm)
         # One on samples that may have been erased meanwhile serves its own job alone.
-        if latest.epoch == arm.epoch or (latest.served == arm.served and latest.samples and not latest.erased):
+        if latest.epoch == arm.epoch or (
+            latest.served == arm.served and latest.samples and not latest.erased
+        ):
             mark = ValidationMark(latest.id, experiment.validations + 1, arm.epoch)
             models.put_validation(connection, experiment.id, mark, body)
             experiments.change(connection, experiment.id, validations=mark.serial)
