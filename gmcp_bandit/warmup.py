@@ -5,7 +5,7 @@ import numpy as np
 from gmcp_bandit.bandit import Bandit
 from gmcp_bandit.explaining.choices import explain
 from gmcp_bandit.glm.design import Dense, Sparse
-from gmcp_bandit.glm.merging import Targets, merged
+from gmcp_bandit.glm.merging import KeptRows, Targets, merged
 from gmcp_bandit.glm.optimality import Pass
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
@@ -42,8 +42,10 @@ def _fit() -> None:
     for i in range(40):
         words = [str(word) for word in rng.integers(900, size=60)]
         sparse.observe({"words": words, "size": float(rng.lognormal(0, 4))}, "a", i % 2, randomised=True)
-    # Only large data reach these two.
-    merged(Sparse(Dense(np.ones((1_000, 1))).rows(), 1), Targets(np.ones(1_000)))
+    # Only large data reach these.
+    ones, targets = Sparse(Dense(np.ones((1_000, 1))).rows(), 1), Targets(np.ones(1_000))
+    if kept := KeptRows.of(np.arange(1), merged(ones, targets)):
+        kept.extended(ones, targets)
     Pass(np.ones(1), np.ones(1)).bound(Dense(np.ones((2, 1))), np.ones(1), np.ones(2))
     dense.refit()
     sparse.refit()

@@ -1,7 +1,7 @@
 """Which columns `auto` may learn from: not round-off, ids or timestamps, which predict nothing."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,19 +25,25 @@ _FEWEST_FOR_A_CLOCK = 12
 _EPOCHS = [(1e9 * unit, 4e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
 
 
-def eligible(frame: Frame, dated: NDArray[np.bool_]) -> NDArray[np.bool_]:
+class Screened(NamedTuple):
+    eligible: NDArray[np.bool_]
+    # By name, the reason; for the first few. A feature that was seen only once is not among them.
+    left_out: dict[str, str]
+
+
+def screened(frame: Frame, dated: NDArray[np.bool_]) -> Screened:
     """`dated` are the rows whose order is that of time."""
-    usable, large, _ = _eligible(frame.moments.table, frame.moments.rows)
-    for columns in _labels(frame, large, dated).values():
-        usable[columns] = False
-    return usable
-
-
-def left_out(frame: Frame, dated: NDArray[np.bool_]) -> dict[str, str]:
-    """By name, the reason; for the first few. A feature that was seen only once is not among them."""
-    _, large, constant = _eligible(frame.moments.table, frame.moments.rows)
+    usable, large, constant = _eligible(frame.moments.table, frame.moments.rows)
     found = _labels(frame, large, dated) | {"constant": constant}
-    return {name: why for why, columns in found.items() for name in frame.names.take(columns[:_MOST_NAMED])}
+    for columns in found.values():
+        usable[columns] = False
+    return Screened(
+        usable, {name: why for why, own in found.items() for name in frame.names.take(own[:_MOST_NAMED])}
+    )
+
+
+def eligible(frame: Frame, dated: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return screened(frame, dated).eligible
 
 
 def _labels(frame: Frame, columns: Ints, dated: NDArray[np.bool_]) -> dict[str, Ints]:

@@ -1,6 +1,7 @@
 """Per-column statistics that can be kept up to date as rows arrive."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,9 +23,9 @@ class Moments:
         accumulate(table, design)
         return cls(design.shape[0], table)
 
-    @property
+    @cached_property
     def counts(self) -> Floats:
-        return self.table[:, COUNT]
+        return self.table[:, COUNT].copy()
 
     def spread(self, centred: bool) -> Floats:
         """The standard deviation with zeros counted in; not `centred`, the root mean square."""

@@ -106,20 +106,32 @@ FAMILIES: dict[FamilyName, Family] = {"linear": _Linear(), "logistic": _Logistic
 
 
 def matching_intercept(
-    family: Family, offset: Floats | None, mean: float, guess: float | None = None
+    family: Family,
+    offset: Floats | None,
+    mean: float,
+    guess: float | None = None,
+    counts: Floats | None = None,
 ) -> float:
-    """The b for which the means at `offset` + b average `mean`. `guess` is where the search starts."""
+    """The b for which the means at `offset` + b, each taken `counts` times, average `mean`.
+
+    `guess` is where the search starts.
+    """
+
+    def total(values: Floats) -> float:
+        return float(values.sum() if counts is None else values @ counts)
+
     if offset is None or not len(offset):
         return family.link(mean)
+    n = len(offset) if counts is None else float(counts.sum())
     if family.name == "linear":
-        return mean - float(offset.sum()) / len(offset)
+        return mean - total(offset) / n
     # The answer lies between those for the largest and the smallest offset alone.
     low, high = family.link(mean) - float(offset.max()), family.link(mean) - float(offset.min())
-    intercept = family.link(mean) - float(offset.sum()) / len(offset) if guess is None else guess
+    intercept = family.link(mean) - total(offset) / n if guess is None else guess
     for _ in range(100 if low < high else 0):
         fitted = family.mean(offset + intercept)
-        excess = float(fitted.sum()) - mean * len(offset)
-        step = excess / float(curvatures(family, fitted).sum())
+        excess = total(fitted) - mean * n
+        step = excess / total(curvatures(family, fitted))
         # What is left after a Newton step is about its square.
         if abs(step) < 1e-4:
             return intercept - step

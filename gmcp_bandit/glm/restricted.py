@@ -1,13 +1,13 @@
 """The weighted Lasso on a fixed block of columns, by proximal Newton steps."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gmcp_bandit.glm.design import Design
 from gmcp_bandit.glm.families import Family
-from gmcp_bandit.glm.merging import Rows, Targets, merged
+from gmcp_bandit.glm.merging import Rows, Targets
 from gmcp_bandit.glm.quadratic import Quadratic
 from gmcp_bandit.kernel import Floats, kernel
 
@@ -35,18 +35,21 @@ class Restricted(Protocol):
         """The linear predictor at the last solution."""
 
 
+# Gives the block's distinct rows under these targets. They are taken over, and changed.
+Block = Callable[[Targets], Rows]
+
+
 def restrict(
-    block: Design, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
+    block: Block, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
 ) -> Restricted:
-    """Takes `block` over, and changes it."""
     if family.name == "linear":
         return _LeastSquares(block, targets, fit_intercept, tolerance)
     return _Newton(block, targets, family, fit_intercept, tolerance)
 
 
-def _centred(block: Design, targets: Targets, fit_intercept: bool) -> tuple[Rows, Floats]:
-    rows = merged(block, targets)
-    return rows, rows.block.centre() if fit_intercept else np.zeros(block.shape[1])
+def _centred(block: Block, targets: Targets, fit_intercept: bool) -> tuple[Rows, Floats]:
+    rows = block(targets)
+    return rows, rows.block.centre() if fit_intercept else np.zeros(rows.block.shape[1])
 
 
 def _residual(fitted: Floats, targets: Targets) -> Floats:
@@ -56,7 +59,7 @@ def _residual(fitted: Floats, targets: Targets) -> Floats:
 class _LeastSquares:
     """The loss is its own quadratic model, so there is no line search, and with a Gram matrix no data."""
 
-    def __init__(self, block: Design, targets: Targets, fit_intercept: bool, tolerance: float) -> None:
+    def __init__(self, block: Block, targets: Targets, fit_intercept: bool, tolerance: float) -> None:
         self._offset = 0.0 if targets.offset is None else targets.offset
         targets = Targets(targets.y - self._offset, None, targets.weights)
         # Taken out before any sum, so that rewards far from zero lose no precision.
@@ -105,7 +108,7 @@ class _Point(NamedTuple):
 
 class _Newton:
     def __init__(
-        self, block: Design, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
+        self, block: Block, targets: Targets, family: Family, fit_intercept: bool, tolerance: float
     ) -> None:
         self._rows, self._centre = _centred(block, targets, fit_intercept)
         self._targets, self._family = targets, family

@@ -11,7 +11,7 @@ import numpy as np
 
 from gmcp_bandit.glm.design import Columns, Dense, Design, Sparse
 from gmcp_bandit.glm.families import Family
-from gmcp_bandit.glm.merging import Targets
+from gmcp_bandit.glm.merging import KeptRows, Rows, Targets, merged
 from gmcp_bandit.glm.optimality import Pass, Violations, violations
 from gmcp_bandit.glm.restricted import Restricted, restrict
 from gmcp_bandit.kernel import Floats, Ints, kernel
@@ -61,6 +61,7 @@ class TwoSteps(NamedTuple):
     lasso: Solution
     final: Solution
     watched: Ints
+    kept: KeptRows | None = None
 
 
 class Penalty(NamedTuple):
@@ -97,7 +98,7 @@ class Solver:
     column times the spread of `y`.
 
     Give the columns' `norms` only if a warm start's data are the first rows of these. Optimality
-    can then often be proved from its last pass and the new rows alone.
+    can then often be proved from its last pass and the new rows alone, and its working set's rows are kept.
     """
 
     def __init__(
@@ -119,17 +120,22 @@ class Solver:
         self._complete = d <= _SMALL_WIDTH and n * d * d <= _SMALL_WORK
         self._near = self._columns = np.arange(d if self._complete else 0)
         self._restricted: Restricted | None = None
+        self._kept: KeptRows | None = None
 
     def two_steps(self, penalty: Penalty, warm: TwoSteps | None = None) -> TwoSteps:
         """The Lasso, then the Lasso again with the weights that its result earns."""
         if warm is not None and self._restricted is None:
             self._include(np.concatenate([warm.watched, warm.lasso.columns, warm.final.columns]))
+            if warm.kept and self._norms is not None and len(warm.kept.columns) <= 2 * len(self._columns):
+                self._include(warm.kept.columns)
+                self._kept = warm.kept
         lasso = final = self.solve(penalty, warm.lasso if warm else None)
         near = self._near
         if len(lasso.columns):
             final = self.solve(penalty._replace(lasso=lasso), warm.final if warm else lasso)
         final = final._replace(converged=lasso.converged and final.converged)
-        return TwoSteps(lasso, final, near[:0] if self._complete else np.concatenate([near, self._near]))
+        watched = near[:0] if self._complete else np.concatenate([near, self._near])
+        return TwoSteps(lasso, final, watched, self._kept)
 
     def solve(self, penalty: Penalty, start: Solution | None = None) -> Solution:
         """Minimise the mean negative log-likelihood plus the penalty."""
@@ -139,9 +145,8 @@ class Solver:
         proof = solution.proof if self._norms is not None else None
         while True:
             if self._restricted is None:
-                block = self._design.select(self._columns)
                 self._restricted = restrict(
-                    block, self._targets, self._family, self._fit_intercept, self._tolerance
+                    self._rows, self._targets, self._family, self._fit_intercept, self._tolerance
                 )
             beta, intercept, converged = self._restricted.solve(
                 solution.on(self._columns), solution.intercept, *penalty.on(self._columns)
@@ -167,6 +172,15 @@ class Solver:
         """The linear predictor at the last solution, offset included."""
         assert self._restricted is not None
         return self._restricted.predictor()
+
+    def _rows(self, targets: Targets) -> Rows:
+        """Those of the working set."""
+        kept, rows = self._kept, None
+        if kept and isinstance(self._design, Sparse) and np.array_equal(kept.columns, self._columns):
+            rows = kept.extended(self._design, targets)
+        rows = rows or merged(self._design.select(self._columns), targets)
+        self._kept = None if self._norms is None else KeptRows.of(self._columns, rows)
+        return rows
 
     def _flat(self) -> Solution:
         intercept = self._targets.flat_intercept(self._family) if self._fit_intercept else 0.0

@@ -10,6 +10,7 @@ from gmcp_bandit.data.moments import MEAN, Moments
 from gmcp_bandit.data.names import Naming
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.glm.merging import KeptRows
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.model import Fit
@@ -31,7 +32,12 @@ class Estimator:
     @property
     def nbytes(self) -> int:
         proofs = (step.proof for warm in self._warm.values() for step in (warm.steps.lasso, warm.steps.final))
-        return sum(part.nbytes for proof in proofs for part in proof or ())
+        kept = sum(warm.steps.kept.nbytes for warm in self._warm.values() if warm.steps.kept)
+        return kept + sum(part.nbytes for proof in proofs for part in proof or ())
+
+    def kept_rows(self, which: Literal["random", "whole"]) -> KeptRows | None:
+        """In the last solution, samples that share one have the same predictor, but for their offset."""
+        return self._warm[which].steps.kept if which in self._warm else None
 
     def forget(self) -> None:
         self._warm = {}
@@ -52,6 +58,7 @@ class Estimator:
         """With its linear predictor on the samples."""
         y, fit_intercept, users = data.rewards, self._spec.fit_intercept, data.users
         if not len(y) or (fit_intercept and y.min() == y.max()):
+            self._warm.pop(which, None)
             intercept = data.targets.flat_intercept(self._family) if fit_intercept else 0.0
             flat = Solution(np.zeros(0, np.int64), np.zeros(0), intercept)
             return flat, flat.predict(users.design, data.offset)

@@ -15,7 +15,7 @@ from scipy.special import chdtrc
 from app.lab.reading.common import listed
 from app.service.records import Record
 from app.store.rows import is_dated
-from gmcp_bandit.data.eligibility import REASONS, left_out
+from gmcp_bandit.data.eligibility import REASONS, screened
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.rows import RowStore
 from gmcp_bandit.data.types import Types
@@ -112,7 +112,7 @@ def about_left_out(sample: Sequence[Record], types: Types) -> list[str]:
     dated = np.array([r.time is not None and is_dated(r.probability, r.dated) for r in sample])
     return [
         f"the learner leaves {quoted(name)} out, as {REASONS[why]}; to learn from its values, give --text"
-        for name, why in left_out(rows.frame(0), dated).items()
+        for name, why in screened(rows.frame(0), dated).left_out.items()
     ]
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from gmcp_bandit.data.eligibility import left_out
+from gmcp_bandit.data.eligibility import screened
 from gmcp_bandit.data.names import Naming
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
@@ -85,7 +85,10 @@ class AutoLearner:
         base, common = checkpoint.effects.on_users() if checkpoint else Linear()
 
         rules = belief_in_rules(checkpoint, self._arm, recipe)
-        prior = arm_prior(data, weights, common, rules, estimator.scale(data), self._spec.standardize, recipe)
+        allowed, left_out = screened(data.users, data.dated)
+        prior = arm_prior(
+            data, allowed, weights, common, rules, estimator.scale(data), self._spec.standardize, recipe
+        )
         point, mean, variance = prior.point, float(data.rewards.mean()), float(data.rewards.var())
         noise, curvature = weights.noise or math.sqrt(variance), sample_curvature(family, data.rewards)
         least_ridge = 0.0 if family.name == "linear" or point.is_light else recipe.penalties.least_ridge
@@ -105,7 +108,13 @@ class AutoLearner:
         error, anchor = self._held_out_error(data, random) if len(in_random) else None, None
         if shared:
             intercept, anchor = present_level(
-                prepared, whole.intercept, eta[: len(data)], self._arm, family, shared
+                prepared,
+                whole.intercept,
+                eta[: len(data)],
+                estimator.kept_rows("whole"),
+                self._arm,
+                family,
+                shared,
             )
             base += shared.levels.common.levels[-1]
             whole = whole._replace(intercept=intercept + base)
@@ -120,7 +129,7 @@ class AutoLearner:
             anchor=anchor,
             capped_rewards=prepared.capped_rewards,
             capped_covariates=prepared.capped_covariates,
-            left_out=left_out(data.users, data.dated),
+            left_out=left_out,
         )
 
     def _held_out_error(self, data: Data, beta_random: Solution) -> float | None:

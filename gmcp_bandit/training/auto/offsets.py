@@ -12,6 +12,7 @@ from gmcp_bandit.data.outliers import winsorized, winsorized_rewards
 from gmcp_bandit.data.rule_columns import with_rules
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.glm.families import Family, matching_intercept
+from gmcp_bandit.glm.merging import KeptRows, totals_by_row
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.model import LEVEL, SCORE, Anchor, Checkpoint, Effects, Levels, Path, SharedModel
 from gmcp_bandit.training.shared.amounts import pooled
@@ -83,7 +84,13 @@ def prepare(
 
 
 def present_level(
-    prepared: Prepared, intercept: float, eta: Floats, arm: str, family: Family, shared: SharedModel
+    prepared: Prepared,
+    intercept: float,
+    eta: Floats,
+    kept: KeptRows | None,
+    arm: str,
+    family: Family,
+    shared: SharedModel,
 ) -> tuple[float, Anchor | None]:
     """From a fit's intercept and predictor: the arm's own intercept now, and how the policy keeps that up.
 
@@ -97,7 +104,14 @@ def present_level(
         mean = float(y[rows].sum() - residual) / len(y[rows])
         if family.name != "linear" and not 1e-9 < mean < (1 - 1e-9 if family.name == "logistic" else np.inf):
             mean = family.smoothed_mean(y[rows])
-        return intercept + matching_intercept(family, eta[rows], mean, guess=0.0)
+        if kept is None or family.name == "linear":
+            return intercept + matching_intercept(family, eta[rows], mean, guess=0.0)
+        counts, _, own, _ = totals_by_row(
+            kept.row_of[rows], eta[rows].view(np.uint64), y[rows], kept.block.shape[0]
+        )
+        return intercept + matching_intercept(
+            family, own.view(np.float64)[counts > 0], mean, 0.0, counts[counts > 0]
+        )
 
     # How levels moved before the shared model's oldest sample is not known, so only later rows count.
     first = bisect_left(numbers, levels.first) if levels.moved else 0

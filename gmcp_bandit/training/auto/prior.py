@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import Checkpoint
@@ -51,6 +50,7 @@ def belief_in_rules(checkpoint: Checkpoint | None, arm: str, recipe: Recipe) -> 
 
 def arm_prior(
     data: Data,
+    allowed: NDArray[np.bool_],
     weights: PenaltyWeights,
     common: Collection[str],
     rules: Floats,
@@ -64,7 +64,7 @@ def arm_prior(
     A feature's penalty factor falls from 1 + surcharge to 1 − relief as the belief in it rises from 0 to 1.
     """
     support = recipe.support
-    counts, allowed = data.users.moments.counts, eligible(data.users, data.dated)
+    counts = data.users.moments.counts
     d, columns = int(np.count_nonzero(counts > 0)), data.users.positions(weights.names)
     known, belief = columns >= 0, np.zeros(len(scale))
     belief[columns[known]] = weights.belief(d)[known]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmcp_bandit.data.eligibility import left_out
+from gmcp_bandit.data.eligibility import screened
 from gmcp_bandit.data.outliers import winsorized, winsorized_rewards
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
@@ -106,8 +106,8 @@ class SharedLearner:
         # Where the truth bends, what the average user earns says little of the others.
         average = average_user(data, fit.terms.users, self._family, prior) if prior and not grown else None
         common = Path(tracker.edges.tolist(), tracker.common.tolist()) if tracker.moved else Path([], [0.0])
-        unused = left_out(data.users, data.dated)
-        unused |= {f"arm.{name}": why for name, why in left_out(data.shown, data.dated).items()}
+        unused = screened(data.users, data.dated).left_out
+        unused |= {f"arm.{name}": why for name, why in screened(data.shown, data.dated).left_out.items()}
         rules, own = rules_among(term.user for term in grown), dict[str, list[int]]()
         for term in grown:
             if (factor := Factor.of(term.shown)).role is Role.ARM:
