@@ -46,6 +46,7 @@ class Shop:
             "holdout": {"share": 0.1},
             "reward_window_seconds": 10,
             "default_reward": 0,
+            "reward_aggregation": "max",
             "retention_days": retention / 86_400,
         }
         self._call("PUT", "/experiments/default", options)
@@ -85,6 +86,7 @@ class Shop:
         self._look_after(second)
 
     def _look_after(self, second: int) -> None:
+        """By then the window of that decision has closed."""
         id, unit = self._recent[0]
         if second % 60 == 30:
             self._call("DELETE", f"/experiments/default/units/{unit}")
