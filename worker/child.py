@@ -114,18 +114,27 @@ def _work(prepare: Callable[[], Context], memory_budget: int, name: str, pipe: C
         context.database.refuse_writes()
         context = replace(context, writer=partial(line.call, "write"))
     runner = Runner(context, memory_budget, partial(line.call, "published"), name)
-    handlers["request"] = runner.request
-    handlers["evaluate"] = lambda question: studying.answer(context, question).model_dump_json().encode()
-    compile_kernels()
-    give_way()
+
+    def evaluate(question: studying.Question) -> bytes:
+        give_way()
+        return studying.answer(context, question).model_dump_json().encode()
+
+    def listen() -> None:
+        line.serve()
+        # The server is gone. An orderly end would wait for the fit under way.
+        os._exit(0)
 
     def begin() -> None:
-        with suppress(UnavailableError):
-            runner.start()
-            _log.info("refitting process started", extra={"fields": {"pid": os.getpid()}})
-            line.call("ready")
+        give_way()
+        runner.start()
 
-    threading.Thread(target=begin, daemon=True).start()
-    line.serve()
-    # The server is gone. An orderly end would wait for the fit under way.
-    os._exit(0)
+    handlers |= {"request": runner.request, "evaluate": evaluate}
+    for step in (listen, begin):
+        threading.Thread(target=step, name=step.__name__, daemon=True).start()
+    # At the server's own priority, since that waits for it.
+    compile_kernels()
+    give_way()
+    _log.info("refitting process started", extra={"fields": {"pid": os.getpid()}})
+    with suppress(UnavailableError):
+        line.call("ready")
+    threading.Event().wait()

@@ -37,9 +37,9 @@ def new_name() -> str:
 
 
 def give_way() -> None:
-    """Leave the processor to decisions. On Linux, this holds for the threads that start from this one."""
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
+    """Leave the processor to decisions. On Linux, this holds for one thread and those that it starts."""
+    if hasattr(os, "setpriority"):
+        os.setpriority(os.PRIO_PROCESS, 0, max(_NICENESS, os.getpriority(os.PRIO_PROCESS, 0)))
         # Linux may share the processor out by session first. One that this process leads is all its own.
         if os.getsid(0) == os.getpid():
             with suppress(OSError):
@@ -109,8 +109,7 @@ class Runner:
                 self._changed.wait(0.2)
 
     def start(self, offer: Callable[[int], bool] = lambda arm_id: False) -> None:
-        """Returns after the first heartbeat. `offer` asks any idle worker to do an arm's heavy job."""
-        self._guarded(self._sweep)
+        """`offer` asks any idle worker to do an arm's heavy job."""
         steps: dict[str, Callable[[], None]] = {
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import analyse, demo, evaluate, keys, running, simulate, transfer
+from app.cli import analyse, demo, evaluate, keys, running, settings, simulate, transfer
 from gmcp_bandit.errors import GmcpError
 
 cli = typer.Typer(
@@ -58,8 +58,7 @@ def main() -> None:
         del os.environ["GMCP_PORT"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    # The log can hold a value that is nested almost as deep as Python's default lets a request be.
-    sys.setrecursionlimit(max(sys.getrecursionlimit(), 1_500))
+    settings.allow_deep_values()
     # A short command reports through its one error line; servers set up their own log.
     logging.getLogger().addHandler(logging.NullHandler())
     try:

@@ -24,7 +24,7 @@ from app.api.application import create_app
 from app.api.origins import parse_origins
 from app.api.protocol import Protocol
 from app.cli import logs
-from app.cli.settings import Settings
+from app.cli.settings import Settings, allow_deep_values
 from app.cli.wiring import open_context
 from app.service.catalog import Catalog
 from app.service.context import Context
@@ -170,6 +170,7 @@ def _run_child(target: Callable[[], None]) -> None:
 
 def _prepare(settings: Settings) -> None:
     logs.configure(settings.log_level)
+    allow_deep_values()
     # What the imports made never becomes garbage, and a batch makes thousands of objects at once.
     gc.freeze()
     gc.set_threshold(20_000)

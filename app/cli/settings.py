@@ -1,5 +1,6 @@
 """The settings. Each is a flag and an environment variable."""
 
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,6 +9,11 @@ import typer
 
 DATA_DIR = Path("gmcp-data")
 CACHE_MB = 2_048
+
+
+def allow_deep_values() -> None:
+    """The log can hold a value that is nested almost as deep as Python's default lets a request be."""
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 1_500))
 
 
 def _setting(name: str, meaning: str, **options: Any) -> Any:
