@@ -52,6 +52,10 @@ class Recorder:
     ) -> Sequence[Receipt | GmcpError]:
         return await self._group.submit([ById(id, None, caller) for id in decision_ids], len(decision_ids))
 
+    async def show_repeats(self, decision_ids: Sequence[str]) -> Sequence[Receipt | GmcpError]:
+        self._group.hurry()
+        return await self.show(decision_ids)
+
     async def follow(self, token: str) -> Receipt | GmcpError:
         [result] = await self._group.submit([self._catalog.links.read(token)])
         return result

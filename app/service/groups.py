@@ -67,6 +67,10 @@ class GroupCommit(Generic[_Item, _Result]):
             self._task = loop.create_task(self._drain())
         return future
 
+    def hurry(self) -> None:
+        """End the rest, as a user waits for what comes next."""
+        self._rest_until = 0.0
+
     def written(self) -> None:
         """For `commit` to call once it only has the disk to wait for."""
         self._written.set()

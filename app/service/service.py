@@ -1,6 +1,7 @@
 """The use cases of one API process, started and stopped together."""
 
 import asyncio
+import gc
 import random
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -38,7 +39,7 @@ class Jobs(Protocol):
 class Service:
     def __init__(self, context: Context, catalog: Catalog, jobs: Jobs, rng: random.Random) -> None:
         self.context, self.catalog, self.jobs = context, catalog, jobs
-        self.decider = Decider(context, catalog, rng, lambda ids: self.recorder.show(ids))
+        self.decider = Decider(context, catalog, rng, lambda ids: self.recorder.show_repeats(ids))
         self.recorder: Recorder = Recorder(context, catalog, jobs.request, self.decider.is_busy)
         self.refitter = Refitter(context, catalog, jobs.request)
         self.evaluator = Evaluator(context, jobs.evaluate)
@@ -48,6 +49,8 @@ class Service:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         compile_kernels()
+        # A full collection of what Numba holds would stop every request for a tenth of a second.
+        gc.freeze()
         self.catalog.start()
         self.jobs.start()
         chores = [asyncio.create_task(chore) for chore in (self._tidy(), self.keyring.follow())]
