@@ -56,7 +56,7 @@ lint: .venv/.has-dev
 	$(BIN)/lint-imports
 
 bench: install
-	for name in refits serving neighbours scale candidates regret cost stalls lift units allocation agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in refits amendments serving soak neighbours scale candidates regret cost stalls lift units allocation agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 install: .venv/.has-dev
 	@$(WARM_UP)

@@ -4,8 +4,9 @@ import argparse
 import statistics
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -44,83 +45,87 @@ def _fresh_experiment(deployment: Deployment) -> None:
     deployment.refit()
 
 
-def _rates(embedded: bool, seconds: int) -> Iterator[list[object]]:
+def _spread(ratios: Sequence[float]) -> str:
+    low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    return f"{middle:.2f} ({low:.2f} to {high:.2f})"
+
+
+def _rates(embedded: bool, seconds: int, turns: int, checkout: Path) -> Iterator[list[object]]:
     port = free_port()
     bare = [sys.executable, "-m", "uvicorn", "benchmarks.bare:app", "--port", port, "--no-access-log"]
-    with deployed(embedded) as deployment, Process(bare, cwd=ROOT) as peer:
+    with deployed(embedded, checkout=checkout) as deployment, Process(bare, cwd=ROOT) as peer:
         peer.await_line("Uvicorn running")
         _fresh_experiment(deployment)
-        url, peer_url = deployment.server.url, f"http://127.0.0.1:{port}"
+        peer_rates: list[float] = []
 
-        def feedback(path: str, per_request: int, most: float) -> float:
-            rewards = list(_rewards(deployment, int(most * seconds)))
-            rate = (
-                saturate(url, path, _batched(rewards) if per_request > 1 else rewards, seconds) * per_request
-            )
-            assert not deployment.stats()["feedback"]["duplicate"], "the decisions ran out"
+        def measure(path: str, requests: Callable[[], list[dict[str, Any]]]) -> list[object]:
+            """Each turn lies between two of the peer, so that a noisy neighbour slows both alike."""
+            single, ratios, size = path.removesuffix("/batch"), [], _BATCH if "batch" in path else 1
+            for _ in range(turns):
+                bodies = requests()
+                before = saturate(f"http://127.0.0.1:{port}", single, bodies[:1_000], seconds)
+                rate = size * saturate(
+                    deployment.server.url, path, _batched(bodies) if size > 1 else bodies, seconds
+                )
+                assert not deployment.stats()["feedback"]["duplicate"], "the decisions ran out"
+                if single == "/feedback":
+                    _fresh_experiment(deployment)
+                peer_rates.extend(
+                    [before, saturate(f"http://127.0.0.1:{port}", single, bodies[:1_000], seconds)]
+                )
+                ratios.append(rate / statistics.mean(peer_rates[-2:]))
+            return [f"`{path}`", _spread(ratios), f"{statistics.median(peer_rates[-2 * turns :]):,.0f}"]
+
+        def rewards(most: float) -> Callable[[], list[dict[str, Any]]]:
+            return lambda: list(_rewards(deployment, int(most * seconds * max(peer_rates))))
+
+        yield measure("/decide", lambda: _DECIDES)
+        yield measure("/decide/batch", lambda: _DECIDES)
+        yield measure("/feedback", rewards(1.5))
+        yield measure("/feedback/batch", rewards(5))
+
+
+def _time_to_a_new_model(deployment: Deployment) -> float:
+    server, delays = deployment.server, []
+    for reward in list(_rewards(deployment, 15)):
+        time.sleep(0.3)
+        version, started = server.call("POST", "/decide", _DECIDES[0])["model_version"], time.perf_counter()
+        server.call("POST", "/feedback", reward)
+        while server.call("POST", "/decide", _DECIDES[0])["model_version"] == version:
+            time.sleep(0.003)
+        delays.append(time.perf_counter() - started)
+    return statistics.median(delays)
+
+
+def _latency(embedded: bool, seconds: int, turns: int, checkout: Path) -> list[object]:
+    with deployed(embedded, checkout=checkout) as deployment:
+        _fresh_experiment(deployment)
+        server, delay = deployment.server, _time_to_a_new_model(deployment)
+        rate = statistics.median(saturate(server.url, "/decide", _DECIDES, seconds) for _ in range(3)) / 2
+        port, number, refits, figures = server.http.base_url.port or 0, int(rate * seconds * 3 / 10), 0, []
+        decisions: list[tuple[str, object]] = [
+            ("/decide", _DECIDES[i % len(_DECIDES)]) for i in range(10 * number)
+        ]
+        for _ in range(turns):
+            mixed = decisions.copy()
+            mixed[::10] = [("/feedback", reward) for reward in _rewards(deployment, number)]
             deployment.refit()
-            return rate
-
-        deployment.server.call("PUT", "/experiments/new", {"arms": _ARMS})
-        without_models = [body | {"experiment": "new"} for body in _DECIDES]
-        a_reward = list(_rewards(deployment, 1))
-        # In turns, so that a noisy neighbour slows all alike.
-        turns: list[dict[str, float]] = []
-        for _ in range(3):
-            rates = {"bare `/decide`": saturate(peer_url, "/decide", _DECIDES, seconds)}
-            rates["`/decide`"] = saturate(url, "/decide", _DECIDES, seconds)
-            rates["`/decide`, no models yet"] = saturate(url, "/decide", without_models, seconds)
-            rates["`/decide/batch`"] = _BATCH * saturate(url, "/decide/batch", _batched(_DECIDES), seconds)
-            rates["bare `/feedback`"] = saturate(peer_url, "/feedback", a_reward, seconds)
-            bare_rate = max(
-                rate for turn in (*turns, rates) for route, rate in turn.items() if "bare" in route
-            )
-            rates["`/feedback`"] = feedback("/feedback", 1, 1.5 * bare_rate)
-            rates["`/feedback/batch`"] = feedback("/feedback/batch", _BATCH, 8 * bare_rate)
-            turns.append(rates)
-    for route in turns[0]:
-        against = "bare `/decide`" if "decide" in route else "bare `/feedback`"
-        low, middle, high = sorted(turn[route] / turn[against] for turn in turns)
-        ratio = "" if route == against else f"{middle:.2f} ({low:.2f} to {high:.2f})"
-        yield [route, f"{statistics.median(turn[route] for turn in turns):,.0f}", ratio]
-
-
-def _latencies(seconds: int) -> Iterator[list[object]]:
-    for embedded in (False, True):
-        with deployed(embedded) as deployment:
-            _fresh_experiment(deployment)
-            server, delays = deployment.server, []
-            for reward in list(_rewards(deployment, 30)):
-                version = server.call("POST", "/decide", _DECIDES[0])["model_version"]
-                time.sleep(0.3)
-                started = time.perf_counter()
-                server.call("POST", "/feedback", reward)
-                while server.call("POST", "/decide", _DECIDES[0])["model_version"] == version:
-                    time.sleep(0.003)
-                delays.append(time.perf_counter() - started)
-            rate = saturate(server.url, "/decide", _DECIDES, seconds) / 2
-            rewards = _rewards(deployment, number := int(rate * seconds * 2 / 10))
-            requests: list[tuple[str, object]] = []
-            for i, reward in enumerate(rewards):
-                requests += [
-                    ("/feedback", reward),
-                    *(("/decide", _DECIDES[(9 * i + j) % len(_DECIDES)]) for j in range(9)),
-                ]
-            port = server.http.base_url.port or 0
-            lone = np.median(uvloop.run(paced(port, [("/decide", body) for body in _DECIDES[:200]], 100)))
-            decisions = [("/decide", _DECIDES[i % len(_DECIDES)]) for i in range(int(rate * seconds))]
-            unrewarded = np.quantile(uvloop.run(paced(port, decisions, rate)), [0.5, 0.99]) / lone
-            refits = deployment.stats()["refits"]["count"]
-            latencies = uvloop.run(paced(port, requests, rate)).reshape(number, 10)[:, 1:]
-            yield [
-                "embedded" if embedded else "Postgres and Redis",
-                f"{rate:,.0f}",
-                deployment.stats()["refits"]["count"] - refits,
-                f"{lone * 1e3:.1f} ms",
-                *(f"{value / lone:.1f}×" for value in np.quantile(latencies, [0.5, 0.99])),
-                ", ".join(f"{value:.1f}×" for value in unrewarded),
-                f"{statistics.median(delays) * 1e3:.0f} ms",
-            ]
+            lone = np.median(uvloop.run(paced(port, decisions[:100], 100)))
+            quiet = np.quantile(uvloop.run(paced(port, decisions, rate)), [0.5, 0.99])
+            refits -= deployment.stats()["refits"]["count"]
+            busy = np.quantile(uvloop.run(paced(port, mixed, rate)).reshape(-1, 10)[:, 1:], [0.5, 0.99])
+            refits += deployment.stats()["refits"]["count"]
+            figures.append([lone, *quiet, *busy])
+    lone, _, quiet_p99, p50, p99 = by_figure = np.transpose(figures)
+    return [
+        "embedded" if embedded else "Postgres and Redis",
+        f"{rate:,.0f}",
+        f"{refits / (3 * seconds * turns):.0f}",
+        *(f"{1e3 * value:.1f}" for value in np.median(by_figure, 1)),
+        _spread(p50 / lone),
+        _spread(p99 / quiet_p99),
+        f"{delay * 1e3:.0f}",
+    ]
 
 
 def _long_log() -> Iterator[list[object]]:
@@ -154,28 +159,32 @@ def main() -> None:
     parts = ["postgres", "embedded", "latency", "long-log"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=1, help="of a turn at saturation")
+    parser.add_argument("--turns", type=int, default=7)
+    parser.add_argument(
+        "--checkout", type=Path, default=ROOT, help="that of an earlier release, to measure it instead"
+    )
     options = parser.parse_args()
+    setting = options.seconds, options.turns, options.checkout
     for store in ("postgres", "embedded"):
         if store in options.parts:
-            print_table(
-                f"Saturation, {store}",
-                ["Route", "Items/s", "Ratio to the bare route"],
-                _rates(store == "embedded", options.seconds),
-            )
+            headers = ["Route", "Items/s over the bare route's requests/s", "The bare route's"]
+            print_table(f"Saturation, {store}", headers, _rates(store == "embedded", *setting))
     if "latency" in options.parts:
         headers = [
             "Store",
             "Requests/s",
-            "Refits",
-            "A lone `/decide`",
-            "p50",
-            "p99",
-            "Both, without rewards",
-            "Feedback to new model, idle",
+            "Refits/s",
+            "Lone",
+            "p50 without",
+            "p99 without",
+            "p50 with",
+            "p99 with",
         ]
         print_table(
-            "At half of saturation, one request in ten a reward", headers, _latencies(options.seconds)
+            "In ms, at half of saturation: without rewards, and with one request in ten a reward",
+            [*headers, "p50 with, over lone", "p99 with, over without", "Reward to new model, idle"],
+            (_latency(embedded, *setting) for embedded in (False, True)),
         )
     if "long-log" in options.parts:
         print_table(
