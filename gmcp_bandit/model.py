@@ -1,5 +1,6 @@
 """What learning produces, for one arm and for all. Sparse, named and in the caller's units."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
@@ -106,6 +107,14 @@ class Effects(Struct, frozen=True):
     own_variance: float
     # By feature, a change that is worth speaking of: its spread. An indicator has none.
     steps: dict[str, float]
+    # By category among the arms' features: the prior variance that a value without a term adds.
+    new_values: dict[str, float] = {}
+
+    def strength_on_users(self) -> float:
+        """The mean z² of the terms on users alone."""
+        terms = zip(self.of_user, self.of_shown, self.coefficients, self.variances, strict=True)
+        squares = [value**2 / variance for j, k, value, variance in terms if j and not k and value]
+        return sum(squares) / len(squares) if squares else math.inf
 
     def terms(self) -> list[Term]:
         users, shown = (list(map(Factor.of, keys)) for keys in (self.users, self.shown))

@@ -67,6 +67,8 @@ class Support:
     # The shared effects count as few while they are under one in so many features. The fewer they are,
     # the more of the relief they get.
     few_shared: float = 3.0
+    # And they get all of it only if one arm's samples would show them, with this mean z².
+    visible: float = 1.0
     # Whether a feature has the same unit in every arm.
     pooled_scales: bool = True
 
@@ -180,6 +182,10 @@ class Optimism:
     # Whether the doubt is divided among the arms where the same one is best for everyone.
     rivals: bool = True
     shared_terms: float = 0.4
+    # How fast that weight grows for a value of an arm's feature that is passed over, such as a topic.
+    values: float = 8.0
+    # Whether a value that has no term is doubted as the others were, before any sample.
+    new_values: bool = True
     slopes: float = 2.6
     # That of the slopes is divided by their number, but at least by this. Much more would lock an arm out
     # of the users with whom it began unluckily.

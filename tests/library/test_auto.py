@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,14 @@ from app.lab.simulation import scenarios
 from app.lab.simulation.players import Gmcp, LinUcb
 from app.lab.simulation.trials import generators, play
 from gmcp_bandit import Bandit
+from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.errors import ConflictError, InvalidInputError
+from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
+from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.training.auto.learner import AutoLearner
+from gmcp_bandit.training.learner import Progress
+from gmcp_bandit.training.trainer import LocalValidations, Trainer
 from tests.support import NEVER_RANDOM
 
 FAMILIES = ("linear", "logistic", "poisson")
@@ -219,3 +226,41 @@ def test_feedback_counts_once_and_an_override_joins_only_w():
     assert bandit.model()["arms"]["b"]["random"]["samples"] == 0
     with pytest.raises(InvalidInputError, match="have 2"):
         bandit.decide([1, 2, 3])
+
+
+def test_effects_that_only_many_arms_together_can_see_do_not_crowd_out_an_arms_own():
+    rng, arms, tags = np.random.default_rng(0), 60, 25
+    liked = np.array([rng.choice(tags, 3, replace=False) for _ in range(arms)])
+    has, given = rng.random((arms * 150, tags)) < 0.2, np.arange(arms * 150) % arms
+    rewards = (
+        0.5 * np.take_along_axis(has, liked[given], 1).sum(1) + 0.1 * has.sum(1) + rng.normal(size=len(has))
+    )
+    samples = [
+        Sample(
+            {f"tag={j}": 1.0 for j in [*np.flatnonzero(row), *rng.integers(100, 10**4, size=10)]},
+            y,
+            True,
+            i + 1,
+            i,
+            0,
+            str(k),
+        )
+        for i, (row, y, k) in enumerate(zip(has, rewards, given, strict=True))
+    ]
+    spec = parse(Spec, {"arms": list(map(str, range(arms))), "terms": "linear"})
+    shared = Trainer(spec).shared
+    shared.samples.extend(samples)
+    progress = Progress(len(samples), 0, shared.refit(()))
+
+    def error(recipe):
+        trainer, names = Trainer(spec, recipe), list(map(str, range(20)))
+        for k, name in enumerate(names):
+            trainer.samples(name).extend(samples[k::arms])
+        models = trainer.refit(names, LocalValidations(), progress).models
+        return sum(
+            (models[name].whole.coefficients.get(f"tag={j}", 0) - 0.1 - 0.5 * (j in liked[k])) ** 2
+            for k, name in enumerate(names)
+            for j in range(tags)
+        )
+
+    assert error(RECIPE) < 0.95 * error(replace(RECIPE, support=replace(RECIPE.support, visible=0)))

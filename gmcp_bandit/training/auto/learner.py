@@ -13,7 +13,7 @@ from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.terms import Linear
 from gmcp_bandit.training.auto.cross_validation import Basis, checkpoint, cross_validate
 from gmcp_bandit.training.auto.offsets import EffectsOnSamples, prepare, present_level, since_change
-from gmcp_bandit.training.auto.prior import arm_prior, belief_in_rules
+from gmcp_bandit.training.auto.prior import arm_prior, belief_in_rules, visibility
 from gmcp_bandit.training.auto.support import LatestSupport, PenaltyWeights
 from gmcp_bandit.training.auto.uncertainty import uncertainty
 from gmcp_bandit.training.estimator import Estimator
@@ -85,9 +85,18 @@ class AutoLearner:
         base, common = checkpoint.effects.on_users() if checkpoint else Linear()
 
         rules = belief_in_rules(checkpoint, self._arm, recipe)
+        visible = visibility(shared, len(data), recipe.support)
         allowed, left_out = screened(data.users, data.dated)
         prior = arm_prior(
-            data, allowed, weights, common, rules, estimator.scale(data), self._spec.standardize, recipe
+            data,
+            allowed,
+            weights,
+            common,
+            visible,
+            rules,
+            estimator.scale(data),
+            self._spec.standardize,
+            recipe,
         )
         point, mean, variance = prior.point, float(data.rewards.mean()), float(data.rewards.var())
         noise, curvature = weights.noise or math.sqrt(variance), sample_curvature(family, data.rewards)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from gmcp_bandit.data.samples import Data
 from gmcp_bandit.kernel import Floats, Ints
-from gmcp_bandit.model import Checkpoint
-from gmcp_bandit.recipe import GridPoint, Optimism, Recipe
+from gmcp_bandit.model import Checkpoint, SharedModel
+from gmcp_bandit.recipe import GridPoint, Optimism, Recipe, Support
 from gmcp_bandit.training.auto.support import PenaltyWeights
 from gmcp_bandit.training.penalties import BARRED
 
@@ -48,11 +48,23 @@ def belief_in_rules(checkpoint: Checkpoint | None, arm: str, recipe: Recipe) -> 
     return belief
 
 
+def visibility(shared: SharedModel | None, samples: int, recipe: Support) -> float:
+    """From 0 to 1, how far the shared effects would show in this arm's samples, or in an average arm's.
+
+    Many arms together find effects that no one of them could. Spared their penalty there, those fit noise.
+    """
+    if shared is None or not recipe.visible:
+        return 1.0
+    share = max(samples / shared.checkpoint.samples, 1 / len(shared.levels.arms))
+    return min(1.0, share * shared.checkpoint.effects.strength_on_users() / recipe.visible)
+
+
 def arm_prior(
     data: Data,
     allowed: NDArray[np.bool_],
     weights: PenaltyWeights,
     common: Collection[str],
+    visible: float,
     rules: Floats,
     scale: Floats,
     standardize: bool,
@@ -71,7 +83,7 @@ def arm_prior(
     if standardize and support.pooled_scales:
         scale[columns[known]] = weights.scales[known]
     # Where few features matter to all arms, those are where arms are likeliest to differ.
-    focus = max(0.0, 1 - support.few_shared * len(common) / max(d, 1)) if common else 0.0
+    focus = visible * max(0.0, 1 - support.few_shared * len(common) / max(d, 1)) if common else 0.0
     shared = data.users.positions(common)
     shared = shared[shared >= 0]
     belief[shared] = np.maximum(belief[shared], support.relief * focus)
