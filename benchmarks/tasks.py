@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
+from scipy.special import expit
 from sklearn.datasets import load_digits
 
 from app.lab.reading import ReadOptions, open_table
@@ -50,6 +52,8 @@ def task(name: str) -> Callable[[Rng], Stream] | None:
         return partial(scenarios.search_ads, steps=20_000)
     if name == "rare-clicks":
         return partial(scenarios.rare_clicks, steps=40_000)
+    if name in _NARROW:
+        return _NARROW[name]
     if name == "digits":
         digits = load_digits()
         table = Labelled(digits.data, [str(digit) for digit in digits.target])
@@ -62,6 +66,40 @@ def task(name: str) -> Callable[[Rng], Stream] | None:
             else tables.labelled(open_table(path), "Class")
         )
     return partial(scenarios.shuffled, steps=None, table=table)
+
+
+def _marketplace(rng: Rng, steps: int = 15_000, arms: int = 60) -> Stream:
+    """Each seller suits those with five of the 50 commonest tags, of which a user has 30 in all."""
+    tags = np.exp(rng.uniform(0, np.log(5e6), (steps, 30))).astype(int)
+    liked = np.array([rng.choice(50, 5, replace=False) + 1 for _ in range(arms)])
+    has = (tags[:, :, None] == np.arange(51)).any(1)
+    means = expit(-3.5 + has[:, liked].sum(2))
+    users = [{"tag": list(map(str, row))} for row in tags.tolist()]
+    clicks = (rng.random(means.shape) < means) * 1.0
+    return Stream(list(map(str, range(arms))), np.ones(arms), "logistic", users, means, clicks)
+
+
+def _new_topic(rng: Rng, steps: int = 2_000, candidates: int = 8) -> Stream:
+    """Stories come and go. Each topic has its own appeal, and four of the eight begin late."""
+    offered = np.arange(steps)[:, None] // 10 + np.arange(candidates)
+    stories = np.arange(offered.max() + 1)
+    topic = stories % np.where(stories < steps // 40, 4, 8)
+    segment = rng.integers(4, size=steps)
+    means = expit(rng.normal(-1, 1, 8))[topic[offered]]
+    return Stream(
+        list(map(str, range(candidates))),
+        np.ones(candidates),
+        "logistic",
+        [{"segment": f"s{k}"} for k in segment.tolist()],
+        means,
+        (rng.random(means.shape) < means).astype(float),
+        offered=offered,
+        features=[{"topic": f"t{k}"} for k in topic.tolist()],
+    )
+
+
+# Each is there for one mechanism of the ablation.
+_NARROW: dict[str, Callable[[Rng], Stream]] = {"marketplace": _marketplace, "new-topic": _new_topic}
 
 
 def _large(name: str) -> Callable[[Rng], Stream] | None:

@@ -27,8 +27,7 @@ def topic_of(story: str) -> str:
 def main(url: str) -> None:
     rng = random.Random(0)
     with Client(url) as client:
-        # The first pages are drawn evenly, so that every topic is tried before one takes the lead.
-        client.put_experiment("news", [], family="logistic", open_arms=True, burn_in=90)
+        client.put_experiment("news", [], family="logistic", open_arms=True)
         for visit in range(300):
             reader = rng.choice(list(FAVOURITES))
             page = client.decide({"segment": reader}, experiment="news", arms=stories(visit // 10), slots=3)

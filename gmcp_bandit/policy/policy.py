@@ -89,7 +89,7 @@ class Policy:
         self._bounds = (-math.inf, math.inf)
         if self.shared:
             effects, known = self.shared.checkpoint.effects, previous and previous._effects
-            index = known if known and known.effects == effects else EffectsIndex(effects)
+            index = known if known and known.effects == effects else EffectsIndex(effects, recipe.optimism)
             # The effects on users alone are already in every arm's own fit.
             if (index.has_features and spec.fit_intercept) or (self._table[FITTED] == 0).any():
                 self._effects = index

@@ -7,6 +7,8 @@ import pytest
 
 from gmcp_bandit import Bandit
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.policy.policy import Request
+from gmcp_bandit.policy.scores import BONUS
 from tests.support import NEVER_RANDOM
 
 TOPICS = ("sport", "food", "music")
@@ -77,3 +79,33 @@ def test_a_value_holds_for_its_request_and_few_candidates_fill_few_slots(editor)
 def test_refusals(options, asked, words):
     with pytest.raises(InvalidInputError, match=words):
         Bandit(["a", "b"], **options).rank({}, **{"slots": 1} | asked)
+
+
+def test_a_topic_that_was_never_shown_is_doubted_as_far_as_the_others_differ(editor):
+    def optimism(features):
+        candidates = editor._policy.roster.candidates(None, [{"name": "new", "features": features}])
+        return editor._policy.score(Request({"segment=fans": 1.0}, candidates)).table[BONUS, 0]
+
+    assert optimism({"topic": "science"}) > 1.3 * optimism({"topic": "food"})
+    assert (
+        optimism({"colour": "red"})
+        == optimism({"topic_": 5})
+        == optimism({})
+        < optimism({"topic": "science"})
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_topic_to_do_well_does_not_lock_a_better_one_out(seed):
+    bandit, rng = Bandit([], "logistic", seed=seed, open_arms=True), np.random.default_rng(seed)
+    for t in range(60):
+        bandit.observe({}, f"old-{t}", t % 5 < 2, features={"topic": "food"})
+    # Two unlucky showings of the best topic.
+    for t, topic in enumerate(("sport", "sport", "music", "music")):
+        bandit.observe({}, f"tried-{t}", 0, features={"topic": topic})
+    played = []
+    for t in range(600):
+        decision = bandit.decide({}, arms=[story(k, TOPICS[k % 3]) for k in range(t // 5, t // 5 + 6)])
+        played.append(TOPICS[int(decision.arm) % 3])
+        bandit.feedback(decision, rng.random() < {"sport": 0.7, "food": 0.4, "music": 0.1}[played[-1]])
+    assert played[-200:].count("sport") > 160

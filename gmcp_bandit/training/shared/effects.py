@@ -141,7 +141,19 @@ class JointFit:
                 for j in used.tolist()
                 if (step := float(side.steps[j])) != 1
             },
+            self._new_values() if self.recipe.optimism.new_values else {},
         )
+
+    def _new_values(self) -> dict[str, float]:
+        """By category, the most that one value's terms add: Σ τ²·E[(u·s)² | s ≠ 0], with their groups' τ²."""
+        terms, found = self.terms, dict[str, float]()
+        added = np.bincount(
+            terms.of_shown, self.priors.of_groups() * terms.mean_squares, len(terms.shown.names)
+        )
+        for factor, variance in zip(terms.shown.factors, (added / terms.shown.shares).tolist(), strict=True):
+            if factor.category is not None:
+                found[factor.category] = max(variance, found.get(factor.category, 0.0))
+        return found
 
     def _keep_only(self, kept: NDArray[np.bool_]) -> None:
         """Let these terms make up for the rest. Among sure things, one Newton step can land far off."""

@@ -59,6 +59,10 @@ class Priors:
         learned *= self._most / np.maximum(added, self._most)
         self.variances = np.where(self._fixed, self.variances, np.minimum(learned, self._ceilings))
 
+    def of_groups(self) -> Floats:
+        """By term, the variance that a new one of its group would start from."""
+        return self._of_group[self._groups]
+
     def typical(self, kind: int) -> float:
         mine = self._kinds == kind
         return float(self.variances[mine].mean() if mine.any() else self._expected[kind] / 30)
