@@ -74,12 +74,14 @@ def upsert_rows(connection: Connection, table: Table, rows: Rows, changes: str) 
         _run(connection, _insertion(table, rows, f"ON CONFLICT ({key}) DO UPDATE SET {changes}"))
 
 
-def update_rows(connection: Connection, columns: Sequence[Column[Any]], rows: Rows, changes: str) -> None:
+def update_rows(
+    connection: Connection, columns: Sequence[Column[Any]], rows: Rows, changes: str, only: str = "true"
+) -> None:
     """The first column is the key, each at most once. In `changes`, a row's values are `given`'s."""
     if rows:
         table, key, names = columns[0].table.name, columns[0].name, ", ".join(c.name for c in columns)
         given = f"(WITH listed({names}) AS ({{}}) SELECT * FROM listed) AS given"
-        text = f"UPDATE {table} SET {changes} FROM {given} WHERE {table}.{key} = given.{key}"
+        text = f"UPDATE {table} SET {changes} FROM {given} WHERE {table}.{key} = given.{key} AND {only}"
         _run(connection, _Statement(text, dict(zip(columns, zip(*rows, strict=True), strict=True))))
 
 

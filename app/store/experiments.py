@@ -145,7 +145,7 @@ _LOCK_OWNERS = Frequent(
     ).with_for_update(of=experiments, key_share=True)
 )
 _ARMS_OF = select(arms).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
-_ARM = select(arms).where(arms.c.id == bindparam("id"))
+_ARM = Frequent(select(arms).where(arms.c.id == bindparam("id")))
 _ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
 _NAMES = select(arms.c.id, arms.c.name).where(among(arms.c.id, "ids"))
 _UNCHANGED = (
@@ -275,8 +275,7 @@ def names_of(connection: Connection, arm_ids: Collection[int]) -> dict[int, str]
 
 
 def arm(connection: Connection, id: int) -> ArmState | None:
-    row = connection.execute(_ARM, {"id": id}).first()
-    return ArmState(*row) if row else None
+    return next(map(ArmState._make, _ARM.rows(connection, id=id)), None)
 
 
 def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str]) -> None:

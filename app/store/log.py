@@ -12,7 +12,7 @@ from app.store.bulk import insert_rows
 from app.store.codec import canonical, pack, unpack
 from app.store.loads import IS_SHOWN
 from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, WindowRow, details_of
-from app.store.sql import among
+from app.store.sql import Frequent, among
 from app.store.tables import decisions, experiments, rewards, samples, windows
 
 # Many rows are read at once, and any may hold 16 MiB. So large covariates are read apart, a few at a time.
@@ -28,8 +28,8 @@ _LEAN = select(*(null().label(c.name) if c.name in _BULKY else c for c in decisi
     _JOINED
 )
 _BY_ID = {
-    (lean, hidden_too): (_LEAN if lean else _ENTRIES).where(
-        among(decisions.c.id, "ids"), *[IS_SHOWN][hidden_too:]
+    (lean, hidden_too): Frequent(
+        (_LEAN if lean else _ENTRIES).where(among(decisions.c.id, "ids"), *[IS_SHOWN][hidden_too:])
     )
     for lean in (False, True)
     for hidden_too in (False, True)
@@ -64,7 +64,7 @@ def entries(
     connection: Connection, ids: Collection[str], lean: bool = False, hidden_too: bool = False
 ) -> dict[str, Entry]:
     """An unfinished import's are hidden. None has large covariates; `lean` ones lack all, and `eligible`."""
-    rows = connection.execute(_BY_ID[lean, hidden_too], {"ids": ids}).all() if ids else ()
+    rows = _BY_ID[lean, hidden_too].rows(connection, ids=ids) if ids else ()
     return {entry.decision.id: entry for entry in map(_entry, rows)}
 
 

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from itertools import accumulate
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, func, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, func, insert, or_, select
 
-from app.store.bulk import insert_rows
+from app.store.bulk import insert_rows, update_rows
 from app.store.sql import among
 from app.store.tables import arms, cross_validations, models, sketches, versions
 
@@ -52,7 +52,6 @@ _VERSIONS = select(versions.c.version, versions.c.learned, versions.c.created_at
     versions.c.experiment_id == bindparam("id")
 )
 _VERSION = _VERSIONS.where(versions.c.version == bindparam("at"))
-_REPLACE = update(models).where(models.c.arm_id == bindparam("arm"), models.c.replaced_by.is_(None))
 _SIZE = func.length(models.c.body)
 _REPLACED = select(models.c.version, models.c.replaced_by, _SIZE).where(
     models.c.experiment_id == bindparam("id"), models.c.replaced_by.is_not(None)
@@ -68,7 +67,13 @@ _VALIDATIONS = select(cross_validations.c.arm_id, cross_validations.c.body).wher
 
 
 def publish(connection: Connection, experiment_id: int, stamp: Stamp, learned: int, body: bytes) -> None:
-    connection.execute(_REPLACE, {"arm": stamp.arm_id, "replaced_by": stamp.version})
+    update_rows(
+        connection,
+        [models.c.arm_id, models.c.version],
+        [(stamp.arm_id, stamp.version)],
+        "replaced_by = given.version",
+        only="models.replaced_by IS NULL",
+    )
     insert_rows(
         connection, models, [(stamp.arm_id, stamp.version, experiment_id, None, stamp.created_at, body)]
     )

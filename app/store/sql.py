@@ -1,7 +1,7 @@
 """The one piece of SQL that the two databases spell differently, and the queries of every commit."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import Boolean, Connection, Dialect, Select, TypeDecorator, bindparam
@@ -15,13 +15,11 @@ from app.store.database import driver_of
 
 
 class Frequent:
-    """A query that goes straight to the driver: SQLAlchemy's part would take longer than the database's.
+    """A query that goes straight to the driver: SQLAlchemy's part would take longer than the database's."""
 
-    SQLite's truth values come as 0 and 1.
-    """
-
-    def __init__(self, query: Select[Any]) -> None:
+    def __init__(self, query: Select[*tuple[Any, ...]]) -> None:
         self._query = query
+        self._truths = [i for i, each in enumerate(query.selected_columns) if isinstance(each.type, Boolean)]
         self._compiled: dict[str, tuple[str, Mapping[str, Any], list[str] | None]] = {}
 
     def rows(self, connection: Connection, **given: int | Collection[Any]) -> list[Any]:
@@ -34,7 +32,14 @@ class Frequent:
             values[name] = value if isinstance(value, int) else _listed(value, dialect)
         bound = [values[name] for name in order] if order else values
         rows: list[Any] = driver_of(connection).execute(text, bound).fetchall()
-        return rows
+        return list(map(self._with_truths, rows)) if dialect == "sqlite" and self._truths else rows
+
+    def _with_truths(self, row: Sequence[Any]) -> list[Any]:
+        """SQLite's come as 0 and 1."""
+        values = list(row)
+        for i in self._truths:
+            values[i] = None if row[i] is None else bool(row[i])
+        return values
 
 
 def _listed(values: Collection[Any], dialect: str) -> str | list[Any]:

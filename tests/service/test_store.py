@@ -11,7 +11,7 @@ from dataclasses import replace
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import text
+from sqlalchemy import Boolean, cast, select, text
 
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
@@ -28,6 +28,8 @@ from app.store.bulk import last_writes
 from app.store.codec import pack
 from app.store.database import RacedError
 from app.store.rows import DecisionRow, Entry
+from app.store.sql import Frequent
+from app.store.tables import arms
 from gmcp_bandit.errors import ConflictError, GmcpError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
@@ -231,6 +233,28 @@ def test_one_bad_item_does_not_fail_its_group():
 
     one, bad, five = asyncio.run(run())
     assert (one, type(bad), five) == (10, GmcpError, 2)
+
+
+@pytest.mark.parametrize(("is_embedded", "sizes"), [(False, [32, 18]), (True, [50])])
+def test_postgres_works_on_one_group_while_the_next_is_read(is_embedded, sizes):
+    groups = []
+
+    async def run():
+        group = GroupCommit("test", lambda items: groups.append(len(items)) or items, is_embedded)
+        results = await asyncio.gather(*[group.submit([item]) for item in range(50)])
+        await group.close()
+        return [result for [result] in results]
+
+    assert asyncio.run(run()) == list(range(50))
+    assert groups == sizes
+
+
+def test_a_frequent_query_gives_what_an_ordinary_one_does(context):
+    _, a, _ = create(context)
+    query = select(arms.c.erased, ~arms.c.erased, cast(None, Boolean), arms.c.samples).where(arms.c.id == a)
+    with context.database.read() as connection:
+        [row] = Frequent(query).rows(connection)
+    assert repr(tuple(row)) == "(False, True, None, 0)"
 
 
 @pytest.mark.parametrize(("others_wait", "sizes"), [(True, [[2], [2]]), (False, [[1], [1]])])
