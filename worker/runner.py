@@ -23,7 +23,8 @@ _log = logging.getLogger(__name__)
 
 _SWEEP_SECONDS = 0.5
 _BEAT_SECONDS = 1.5
-# The share of a core for refits that could wait, and how much they may save up. Others take what they need.
+# The share of the time for refits that could wait, and how much they may save up. Others take what they need.
+# It goes by the clock, so they thin out when the processor or the store is busy.
 _SHARE, _MOST_SAVED_SECONDS = 0.12, 0.25
 # Against each process that does not give way, this leaves about a tenth of a core.
 _NICENESS = 10
@@ -219,7 +220,7 @@ class Runner:
         return None
 
     def _run(self, arm_id: int, slow_lane: bool) -> None:
-        started, cpu, outcome = time.monotonic(), time.thread_time(), None
+        started, outcome = time.monotonic(), None
         try:
             if slow_lane and (self._owns(arm_id) or arm_id in self._guests):
                 outcome = self._run_heavy(arm_id)
@@ -240,7 +241,7 @@ class Runner:
                     self._waiting[True].setdefault(arm_id, 0.0)
                 elif outcome is Outcome.FITTED and started >= self._in_credit_at and not slow_lane:
                     saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / _SHARE)
-                    self._in_credit_at = saved_since + (time.thread_time() - cpu) / _SHARE
+                    self._in_credit_at = saved_since + (now - started) / _SHARE
                 self._changed.notify_all()
 
     def _run_heavy(self, arm_id: int) -> Outcome:

@@ -97,8 +97,6 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
         parse_origins(settings.cors_origins),
     )
     _prepare(settings)
-    # A commit changes hands with the interpreter a dozen times, each a wait of this long at worst.
-    sys.setswitchinterval(0.001)
     config = uvicorn.Config(
         app,
         log_config=None,
@@ -171,6 +169,8 @@ def _run_child(target: Callable[[], None]) -> None:
 def _prepare(settings: Settings) -> None:
     logs.configure(settings.log_level)
     allow_deep_values()
+    # A transaction changes hands with the interpreter a dozen times, each a wait of this long at worst.
+    sys.setswitchinterval(0.001)
     # What the imports made never becomes garbage, and a batch makes thousands of objects at once.
     gc.freeze()
     gc.set_threshold(20_000)
