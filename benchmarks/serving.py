@@ -116,14 +116,14 @@ def _latency(embedded: bool, seconds: int, turns: int, checkout: Path) -> list[o
             busy = np.quantile(uvloop.run(paced(port, mixed, rate)).reshape(-1, 10)[:, 1:], [0.5, 0.99])
             refits += deployment.stats()["refits"]["count"]
             figures.append([lone, *quiet, *busy])
-    lone, _, quiet_p99, p50, p99 = by_figure = np.transpose(figures)
+    lone, _, quiet_p99, p50, p99 = medians = np.median(figures, 0)
     return [
         "embedded" if embedded else "Postgres and Redis",
         f"{rate:,.0f}",
         f"{refits / (3 * seconds * turns):.0f}",
-        *(f"{1e3 * value:.1f}" for value in np.median(by_figure, 1)),
-        _spread(p50 / lone),
-        _spread(p99 / quiet_p99),
+        *(f"{1e3 * value:.1f}" for value in medians),
+        f"{p50 / lone:.1f}",
+        f"{p99 / quiet_p99:.1f}",
         f"{delay * 1e3:.0f}",
     ]
 
