@@ -54,6 +54,8 @@ def test_it_gives_way_holds_nothing_up_is_replaced_and_ends_with_the_server(requ
         assert learned(server) == 2
         assert server.call("GET", "/status")["workers"] == 1
         assert server.call("GET", "/experiments/default/findings")
+        # It begins to work before all its kernels are loaded, and says so only then.
+        eventually(lambda: len(children(server)) == 2)
         _, second = children(server)
 
         os.kill(server.popen.pid, ending)
