@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -12,13 +13,21 @@ from celery.signals import worker_shutting_down
 from app.service import studying
 from app.service.context import Context
 from app.store.codec import unpack
-from gmcp_bandit.errors import GmcpError
+from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.warmup import compile_kernels
 from worker.broker import EVALUATE, FIT, Broker
 from worker.runner import Runner
 
 _log = logging.getLogger(__name__)
-_OFFER_SECONDS = 600
+_OFFER_SECONDS, _RETRY_SECONDS = 600, 0.5
+
+
+def _queue_of(broker: Broker) -> str:
+    """Its name is in the database, which may have gone down while the kernels loaded."""
+    while True:
+        with suppress(UnavailableError):
+            return broker.queue
+        time.sleep(_RETRY_SECONDS)
 
 
 def consume(redis_url: str, context: Context, runner: Runner) -> None:
@@ -58,7 +67,7 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
         compile_kernels()
         worker = broker.app.Worker(
             hostname=f"gmcp@{runner.name}",
-            queues=[broker.queue],
+            queues=[_queue_of(broker)],
             pool="solo",
             quiet=True,
             without_gossip=True,

@@ -159,12 +159,23 @@ def test_redis_flushed_hung_stopped_and_restarted(postgres, serve, stack):
     assert refitter.popen.poll() is None
 
 
+def test_a_worker_outlasts_a_database_that_fails_during_its_start(production_env, stack):
+    gmcp("migrate", env=production_env)
+    with psycopg.connect(production_env["GMCP_DATABASE_URL"], autocommit=True) as store:
+        store.execute("ALTER TABLE deployment RENAME TO hidden")
+        process = stack.enter_context(worker(production_env))
+        process.await_line("database error")
+        store.execute("ALTER TABLE hidden RENAME TO deployment")
+    process.await_line("worker started")
+
+
 def test_postgres_hangs_crashes_and_recovers(redis, serve, stack):
     postgres = stack.enter_context(closing(Postgres()))
     env = {"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url}
     server, _ = serve(env), stack.enter_context(worker(env))
     with Load(server.url) as load:
         load.progresses()
+        eventually(lambda: server.call("GET", "/status")["workers"])
         with postgres.hung():
             refused(server.http.post("/decide", json={"covariates": {}}), 503, "database_unavailable")
             assert server.http.get("/healthz").is_success
