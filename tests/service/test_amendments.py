@@ -12,7 +12,7 @@ from app.service.sample_writer import SampleWriter
 from app.store import experiments, log, tables, tallies
 from app.store.codec import pack
 from app.store.rows import DecisionRow, Entry, Shown
-from tests.service.test_store import create, job
+from tests.service.staging import create, job
 
 
 class Log:
