@@ -10,7 +10,7 @@ from filelock import FileLock
 from tests.conftest import ROOT
 from tests.harness.processes import Server, environment
 
-RELEASES = ["35bea98", "594e568"]
+RELEASES = ["35bea98", "594e568", "c28b5e3"]
 
 
 class Release:
