@@ -1,5 +1,6 @@
 """The layout of an exported log, in both directions. Every later release must read what this one writes."""
 
+import re
 from collections.abc import Callable
 from datetime import datetime
 from typing import Any
@@ -11,7 +12,7 @@ from gmcp_bandit.data.cells import BOOLEANS
 from gmcp_bandit.errors import InvalidInputError, quoted
 
 MARKER = "gmcp_format"
-VERSION = 3
+VERSION = 4
 COLUMNS = (MARKER, *Record.__struct_fields__)
 JSON_COLUMNS = ("eligible_arms", "covariates", "options", "arms", "features", "above", "rewards", "unit_keys")
 
@@ -24,6 +25,10 @@ _FROM_TEXT: dict[str, Callable[[str], Any]] = {
 }
 # The apostrophe is itself escaped, which is what makes the escape reversible.
 _ESCAPED_STARTS = frozenset("'=+-@＝＋－＠")
+# A spreadsheet that splits at semicolons or tabs does not see our quotes, so a cell begins after each of
+# these. Since the version below, an apostrophe follows each.
+_BREAK, _ESCAPED_BREAK = re.compile("[;\t\r\n]"), re.compile("([;\t\r\n])'")
+_BREAKS_ESCAPED_SINCE = 4
 
 _encoder = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())
 
@@ -41,12 +46,12 @@ def to_cells(record: Record) -> list[Any]:
     cells = []
     for name, value in to_row(record).items():
         if name in JSON_COLUMNS and value is not None:
-            # Where spreadsheets split on semicolons, one inside a cell would start a new cell.
+            # JSON has escaped the other breaks itself.
             value = to_json(value).decode().replace(";", "\\u003b")
         elif isinstance(value, datetime):
             value = value.isoformat()
-        elif isinstance(value, str) and (value[0] in _ESCAPED_STARTS or value[0].isspace()):
-            value = "'" + value
+        elif isinstance(value, str):
+            value = "'" * (value[0] in _ESCAPED_STARTS or value[0].isspace()) + _BREAK.sub(r"\g<0>'", value)
         cells.append(value)
     return cells
 
@@ -60,14 +65,16 @@ def from_row(row: dict[str, Any], all_text: bool) -> Record:
             f"{MARKER}: is {quoted(version)}, and this release reads up to {VERSION}; "
             "upgrade gmcp or export again",
         )
-    fields = {name: _value(name, row[name], all_text) for name in Record.__struct_fields__ if name in row}
+    escaped_by = int(str(version)) if all_text else None
+    fields = {name: _value(name, row[name], escaped_by) for name in Record.__struct_fields__ if name in row}
     try:
         return msgspec.convert(fields, Record)
     except msgspec.ValidationError as error:
         raise refusal(error) from None
 
 
-def _value(name: str, value: Any, all_text: bool) -> Any:
+def _value(name: str, value: Any, escaped_by: int | None) -> Any:
+    """`escaped_by` is the version, if it wrote this value to a CSV."""
     if not isinstance(value, str):
         return value
     if not value:
@@ -78,4 +85,7 @@ def _value(name: str, value: Any, all_text: bool) -> Any:
     except (ValueError, KeyError, msgspec.DecodeError, RecursionError):
         message = f"{name}: {quoted(value)} is not as it was exported; use the original file"
         raise InvalidInputError("invalid_export", message) from None
-    return value.removeprefix("'") if all_text else value
+    if escaped_by is None:
+        return value
+    value = value.removeprefix("'")
+    return _ESCAPED_BREAK.sub(r"\1", value) if escaped_by >= _BREAKS_ESCAPED_SINCE else value

@@ -3,7 +3,7 @@ import json
 from datetime import UTC, datetime
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from app.lab.logs import Roles, open_log
@@ -60,14 +60,25 @@ NAMES = st.text(st.sampled_from("'=+-@\t\r\n \",;|\\aé0\ufeff\x1a"), min_size=1
 
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@example(["x;=1+1;", "x\t=1+1\t", "x\n=1+1", 'x;"=1+1', "x;'"])
 @given(st.lists(NAMES, min_size=1, max_size=3))
 def test_no_name_becomes_a_formula_or_changes(tmp_path_factory, names):
     path = tmp_path_factory.getbasetemp() / "names.csv"
-    records = [Record(decision_id=name, arm=name, covariates={name: name}) for name in names]
+    records = [
+        Record(decision_id=name, arm=name, override_arm=name, above=[name], covariates={name: name})
+        for name in names
+    ]
     write_records(records, path)
-    with path.open(newline="", encoding="utf-8") as file:
-        assert not [cell for row in csv.reader(file) for cell in row if cell.startswith(tuple("=+-@\t\r"))]
+    for delimiter in ",;\t":
+        with path.open(newline="", encoding="utf-8") as file:
+            cells = [cell for row in csv.reader(file, delimiter=delimiter) for cell in row]
+        assert not [cell for cell in cells if cell.startswith(tuple("=+-@\t\r"))]
     assert read_back(path) == records
+
+
+def test_format_3_escaped_only_the_start_of_a_cell(tmp_path):
+    (tmp_path / "log.csv").write_text("gmcp_format,arm,covariates\n" + "3,'=a;'b,{}\n4,'=a;'b,{}\n")
+    assert [record.arm for record in read_back(tmp_path / "log.csv")] == ["=a;'b", "=a;b"]
 
 
 @pytest.mark.parametrize("format", ["jsonl", "csv", "parquet"])
