@@ -1,17 +1,20 @@
 """Brings the schema up to date."""
 
+import re
 from pathlib import Path
 
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, inspect
+from sqlalchemy import Connection, exc, inspect
 
 from app.store.database import Database
 from gmcp_bandit.errors import ConflictError
 
 _ADVISORY_LOCK = int.from_bytes(b"gmcp")
+# Postgres's states for a table, view or index that exists, and for a type.
+_NAME_TAKEN = ("42P07", "42710")
 
 
 def migrate(database: Database) -> None:
@@ -24,7 +27,28 @@ def migrate(database: Database) -> None:
         if not is_current(connection):
             config = _config()
             config.attributes |= {"connection": connection, "version_table": _version_table(connection)}
-            command.upgrade(config, "head")
+            try:
+                command.upgrade(config, "head")
+            except exc.DBAPIError as error:
+                reason = str(error.orig).partition("\n")[0]
+                state = getattr(error.orig, "sqlstate", None)
+                if state in _NAME_TAKEN or re.search("already (exists|an)", reason):
+                    raise _name_taken(reason, database) from None
+                raise
+
+
+def _name_taken(reason: str, database: Database) -> ConflictError:
+    remedy = (
+        "a file of its own"
+        if database.file
+        else "a database of its own, or a schema: run CREATE SCHEMA gmcp, "
+        "and end GMCP_DATABASE_URL with ?options=-csearch_path%3Dgmcp"
+    )
+    return ConflictError(
+        "name_taken",
+        f"another application's table, or the like, has a name that gmcp-bandit needs ({reason}), "
+        f"and nothing was changed; give gmcp-bandit {remedy}",
+    )
 
 
 def is_current(connection: Connection) -> bool:

@@ -6,7 +6,7 @@ from contextlib import closing, nullcontext
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Boolean, cast, select, text
+from sqlalchemy import Boolean, cast, inspect, select, text
 
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
@@ -17,6 +17,7 @@ from app.store.database import RacedError
 from app.store.sql import Frequent
 from app.store.tables import arms
 from gmcp_bandit.errors import ConflictError
+from tests.harness.commands import gmcp
 from tests.service.staging import add, create
 
 
@@ -38,6 +39,29 @@ def test_a_store_from_a_newer_release_is_refused(context):
         connection.execute(text(f"UPDATE {schema._version_table(connection)} SET version_num = '9999'"))
     with pytest.raises(ConflictError, match="newer release"):
         schema.migrate(context.database)
+
+
+@pytest.mark.parametrize("taken", ["TABLE experiments (id integer)", "VIEW accounts AS SELECT 1 AS id"])
+@pytest.mark.parametrize("store", ["sqlite", "postgres"])
+def test_another_applications_table_is_named_and_left_alone(store, taken, request, tmp_path):
+    url = request.getfixturevalue("postgres").new_database() if store == "postgres" else None
+    env, name = {"GMCP_DATABASE_URL": url} if url else {"GMCP_DATA_DIR": str(tmp_path)}, taken.split()[1]
+    with closing(open_context(Settings(url, data_dir=tmp_path)).database) as database:
+        with database.write() as connection:
+            connection.exec_driver_sql(f"CREATE {taken}")
+        done = gmcp("migrate", env=env)
+        assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+        assert "another application's" in done.stderr and name in done.stderr
+        with database.write() as connection:
+            assert inspect(connection).get_table_names() + inspect(connection).get_view_names() == [name]
+            if url:
+                connection.exec_driver_sql("CREATE SCHEMA gmcp")
+    if url:
+        env = {"GMCP_DATABASE_URL": url + done.stderr.split()[-1]}
+        (tmp_path / "log.csv").write_text("arm,reward\na,1")
+        assert (
+            "Added 1" in gmcp("import", tmp_path / "log.csv", "--arm=arm", "--reward=reward", env=env).stdout
+        )
 
 
 def test_several_migrations_at_once(postgres, stack):
