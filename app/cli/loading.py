@@ -45,6 +45,7 @@ class Request(NamedTuple):
     family: str | None
     replace: bool
     dry_run: bool
+    append: bool = False
 
 
 class _Target(NamedTuple):
@@ -115,12 +116,10 @@ def load(settings: Settings, request: Request, progress: Progress) -> Loaded:
                     raise
                 target = _target(settings, request.experiment)
     options = dict(target.spec) if target.spec else log.options
-    return Loaded(
-        log,
-        imported,
-        [*log.notes, direction(options)],
-        [*warnings, *log.warnings, *_about_learning(log, options)],
-    )
+    notes = [*log.notes, direction(options)]
+    if header.known_lines:
+        notes.append("rows of an earlier import were recognised; if they only look alike, give --append")
+    return Loaded(log, imported, notes, [*warnings, *log.warnings, *_about_learning(log, options)])
 
 
 def _about_learning(log: Log, options: Mapping[str, Any]) -> Iterator[str]:
@@ -167,7 +166,7 @@ def _known_types(target: _Target, replacing: bool) -> dict[str, CovariateType]:
 
 
 def _header(request: Request, log: Log, target: _Target, digests: list[str]) -> tuple[Header, list[str]]:
-    flags, earlier = list(log.layout.flags), [] if request.replace else target.loads
+    flags, earlier = list(log.layout.flags), [] if request.replace or request.append else target.loads
     known, hashes, warnings = recognise(log.fingerprints, earlier), log.fingerprints.hashes, []
     for id, source, _ in earlier:
         if (id in known.loads or set(digests) & set(source.digests)) and source.flags not in (None, flags):
@@ -181,6 +180,11 @@ def _header(request: Request, log: Log, target: _Target, digests: list[str]) -> 
             f"rows whose reward has changed since they were loaded: {known.changed:,}; "
             "they stay as they were, unless you give --replace"
         )
+    if known.doubtful:
+        warnings.append(
+            f"rows that an earlier import has too: {known.doubtful:,}, too few to take this file for a later "
+            "version of that one, so they count again; if it is one, give --replace"
+        )
     # A type must not change what live requests mean, or have them refused.
     types = {
         name: kind for name, kind in log.layout.types.items() if target.forms.get(name, set()) <= _FORMS[kind]
@@ -192,6 +196,7 @@ def _header(request: Request, log: Log, target: _Target, digests: list[str]) -> 
         [] if log.options.get("open_arms") or len(log.arms) > 10 * MAX_ARMS else list(log.arms),
         types,
         replace=request.replace,
+        append=request.append,
         restores=log.layout.kind == "export",
         file_rows=len(hashes),
         fingerprint=log.fingerprints.total,

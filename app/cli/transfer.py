@@ -52,6 +52,9 @@ def import_log(
     ] = False,
     lower_is_better: reading.LowerIsBetter = False,
     unit: reading.UnitColumn = None,
+    append: Annotated[
+        bool, typer.Option("--append", help="Add every row, also those that an earlier import seems to have.")
+    ] = False,
 ) -> None:
     """Warm-start an experiment from a log.
 
@@ -63,11 +66,13 @@ def import_log(
     from app.lab.logs import Roles, column_table
     from app.lab.reading import ReadOptions
 
+    if append and replace:
+        raise InvalidInputError("invalid_option", "give --append or --replace, not both")
     options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
     roles = Roles(
         arm, reward, None, ignore or (), randomised, trials, lower_is_better=lower_is_better, unit=unit
     )
-    request = loading.Request(experiment, file, roles, options, family, replace, dry_run)
+    request = loading.Request(experiment, file, roles, options, family, replace, dry_run, append)
     with terminal.progress() as progress:
         log, result, notes, warnings = loading.load(
             s.Settings(database_url, data_dir=data_dir, api_keys=api_keys), request, progress

@@ -129,3 +129,12 @@ def test_rows_that_tell_themselves_apart_are_known_in_any_order_and_window(saved
     rows = drawn(0, 600, 10**9)
     assert new_rows(saved, rows[:300], sorted(rows[:310])) == 10
     assert new_rows(saved, rows[:300], rows[100:400], rows[200:500], rows) == 100
+
+
+def test_small_files_that_share_most_rows_are_no_versions_of_one(saved):
+    rows = drawn(0, 20, 10**9)
+    assert new_rows(saved, rows[:4], [*rows[:3], rows[4]]) == new_rows(saved, rows[:4], rows[1:5]) == 4
+    assert new_rows(saved, [*rows[:3], "a,0,5"], [*rows[:3], "a,1,5"]) == 4
+    assert new_rows(saved, rows[:3], [rows[0], *rows[3:9], *rows[1:9]]) == 15
+    assert new_rows(saved, rows[:14], rows[1:15]) == 14
+    assert new_rows(saved, rows[:15], rows[1:16]) == 1

@@ -47,6 +47,17 @@ def test_only_new_rows_are_added(load):
     assert samples == 9 and "loaded otherwise" in said and "--replace" in said
 
 
+def test_a_file_that_only_looks_alike_is_added_whole(load):
+    rows = ["a,1,Oslo,31", "b,0,Rome,45", "a,0,Oslo,52"]
+    load([*rows, "b,1,Rome,28"])
+    samples, said = load([*rows, "b,1,Bern,64"])
+    assert samples == 8 and "an earlier import has too: 3" in said
+    samples, said = load([*rows, "b,1,Bern,64"])
+    assert samples == 8 and "--append" in said
+    assert load([*rows, "b,1,Bern,64"], "--append")[0] == 12
+    assert "not both" in gmcp("import", "log.csv", "--append", "--replace").stderr
+
+
 def test_a_replacement_takes_the_place_of_imports_alone(server, load):
     load(MONDAY)
     server.call("POST", "/feedback", {"experiment": load.name, "arm": "a", "covariates": {}, "reward": 1})

@@ -13,7 +13,11 @@ from gmcp_bandit.kernel import Ints
 
 _Mask: TypeAlias = NDArray[np.bool_]
 
-_FEWEST_SHARED = 3
+# If two samples of one population hold a row twice, it is in both about half of the time. So it takes this
+# many shared rows to be beyond coincidence.
+_FEWEST_SHARED = 14
+# Or this many, if the later file has all the earlier one's rows, and none twice.
+_FEWEST_CONTAINED = 3
 # Of the rows that two versions share, about this share at most have had their reward changed.
 _CHANGED = 0.02
 _LOG_COINCIDENCE = math.log(1e-4)
@@ -33,10 +37,12 @@ class Recognised(NamedTuple):
     continues: list[int]
     # How many of those rows have another reward now.
     changed: int
+    # Of the other rows, how many are in a file that this one resembles, though too little to be its version.
+    doubtful: int
 
 
 def recognise(file: Fingerprints, earlier: Iterable[Earlier]) -> Recognised:
-    known, changed = np.zeros((2, len(file.hashes)), bool)
+    known, changed, doubtful = np.zeros((3, len(file.hashes)), bool)
     loads, continues = list[int](), set[int]()
     for id, source, stored in sorted(earlier, key=lambda each: -each.source.rows):
         if id in continues or not source.rows:
@@ -51,21 +57,25 @@ def recognise(file: Fingerprints, earlier: Iterable[Earlier]) -> Recognised:
             )
             others = np.flatnonzero(~found)
             others = others[_matched(file.hashes["key"][others], old["key"][~kept])]
-            if _shares_rare_rows(old, file.hashes, len(others)) or (
-                kept.all() and _keeps_order(old, file.hashes)
-            ):
+            shared = _rare_rows_shared(old, file.hashes, len(others))
+            is_contained = kept.sum() + len(others) == len(old) and _are_distinct(file.hashes["whole"])
+            least = _FEWEST_CONTAINED + len(others) if is_contained else _FEWEST_SHARED
+            if shared >= least or (kept.all() and _keeps_order(old, file.hashes)):
                 same, is_whole = (
                     _matched(file.hashes["whole"], np.frombuffer(stored, HASHES)["whole"]),
                     bool(kept.all()),
                 )
                 changed[others] = True
+            elif shared:
+                doubtful |= found
         if same is not None:
             known |= same
             loads.append(id)
             continues.update([id, *source.continues] if is_whole else ())
     edges = np.flatnonzero(np.diff(np.r_[False, known | changed, False])).reshape(-1, 2)
     lines = file.lines[edges - np.arange(2)].tolist()
-    return Recognised(list(map(tuple, lines)), loads, sorted(continues), int((changed & ~known).sum()))
+    counts = (int((rows & ~known).sum()) for rows in (changed, doubtful))
+    return Recognised(list(map(tuple, lines)), loads, sorted(continues), *counts)
 
 
 def _at_an_end(file: Fingerprints, source: Source) -> _Mask | None:
@@ -92,16 +102,20 @@ def _counts(values: NDArray[Any], among: NDArray[Any]) -> Ints:
     return np.searchsorted(among, values, "right") - np.searchsorted(among, values)
 
 
-def _shares_rare_rows(old: NDArray[Any], new: NDArray[Any], changed: int) -> bool:
-    """Whether half the rows that occur once are in both, and far more than two samples would share.
+def _are_distinct(values: NDArray[Any]) -> bool:
+    return bool(np.diff(np.sort(values)).all())
+
+
+def _rare_rows_shared(old: NDArray[Any], new: NDArray[Any], changed: int) -> int:
+    """How many rows occur once in each; 0 unless that is half of them, and far more than two samples share.
 
     By Good and Turing, a sample as large holds each of them 2·(pairs)/(singles) times on average.
     """
     values, counts = np.unique(old["whole"], return_counts=True)
     singles, size = values[counts == 1], len(new) / max(len(old), 1)
     shared, by_chance = int((_counts(singles, new["whole"]) == 1).sum()), 2 * int((counts == 2).sum()) * size
-    least = max(_FEWEST_SHARED, len(singles) * min(size, 1) / 2, 2 * by_chance + 3 * math.sqrt(by_chance))
-    return shared >= least and changed <= 1 + _CHANGED * shared
+    least = max(len(singles) * min(size, 1) / 2, 2 * by_chance + 3 * math.sqrt(by_chance))
+    return shared if shared >= least and changed <= 1 + _CHANGED * shared else 0
 
 
 def _keeps_order(old: NDArray[Any], new: NDArray[Any]) -> bool:

@@ -159,7 +159,8 @@ def _begin(context: Context, name: str, header: Header) -> tuple[Experiment, int
         earlier = loads.of(connection, experiment.id)
         if any(load.state != "done" for load in earlier):
             return None
-        if not header.replace and any(set(header.digests) & set(load.source.digests) for load in earlier):
+        is_known = any(set(header.digests) & set(load.source.digests) for load in earlier)
+        if is_known and not (header.replace or header.append):
             return Imported(0, header.rows, False)
         if header.known_loads not in (None, [load.id for load in earlier]):
             raise ConflictError("imports_changed", "another import ended meanwhile; import this file again")

@@ -29,6 +29,8 @@ class Header(Struct, forbid_unknown_fields=True):
     # What the columns were taken for. A type that the experiment has already stands.
     covariate_types: dict[str, CovariateType] = {}
     replace: bool = False
+    # Load it even if one of its digests is known.
+    append: bool = False
     # An export's rows were accepted once, perhaps under other options, and are not refused now.
     restores: bool = False
     # For the record: see `app.store.loads.Source`.
