@@ -72,6 +72,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "An arm of {{ $labels.experiment }} cannot keep to its share; see which requests offer it."
+      - alert: GmcpArmsRunningOut
+        expr: max by (experiment) (gmcp_warning{code="arms_running_out"}) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The last arms of {{ $labels.experiment }} will soon end or be used up; add or extend one."
+      - alert: GmcpNoRunningArm
+        expr: max by (experiment) (gmcp_warning{code="no_running_arm"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.experiment }} has no arm left, and refuses every decision; add or extend one."
       - alert: GmcpErrors
         expr: >
           max(sum by (instance) (rate(gmcp_http_requests_total{status=~"5.."}[5m])))

@@ -79,6 +79,8 @@ tests:
       - {series: 'gmcp_warning{experiment="shop",code="unbalanced_sides"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="contested_rewards"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="ads",code="share_unmet"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="arms_running_out"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="no_running_arm"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="good",code="mostly_late"}', values: 0x60}
     alert_rule_test:
       - {eval_time: 5m, alertname: GmcpProvenWorse}
@@ -122,3 +124,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, experiment: ads}
             exp_annotations: {summary: "An arm of ads cannot keep to its share; see which requests offer it."}
+      - eval_time: 2m
+        alertname: GmcpArmsRunningOut
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "The last arms of ads will soon end or be used up; add or extend one."}
+      - eval_time: 1m
+        alertname: GmcpNoRunningArm
+        exp_alerts:
+          - exp_labels: {severity: critical, experiment: ads}
+            exp_annotations: {summary: "ads has no arm left, and refuses every decision; add or extend one."}

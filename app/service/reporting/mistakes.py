@@ -6,6 +6,7 @@ from itertools import islice
 from sqlalchemy import Connection
 
 from app.service.counts import MODES, WARNED
+from app.service.reporting import supply
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.totals import Totals, sums_since
 from app.service.reports import Mistake
@@ -23,6 +24,8 @@ CODES = (
     "unbalanced_sides",
     "contested_rewards",
     "share_unmet",
+    "arms_running_out",
+    "no_running_arm",
 )
 _ENOUGH_DECISIONS, _ENOUGH_REWARDS = 200, 10
 RECENT_SECONDS, _MOST_LISTED = 86_400, 20
@@ -40,11 +43,9 @@ def mistakes(
     connection: Connection, totals: Totals, lift: LiftReport, allocation: Allocation, now: float
 ) -> list[Mistake]:
     experiment, sums = totals.experiment, totals.sums
-    found, spec, decisions = (
-        list(islice(allocation.mistakes(), _MOST_LISTED)),
-        experiment.spec,
-        _decisions(sums),
-    )
+    spec, decisions = experiment.spec, _decisions(sums)
+    found = list(supply.mistakes(connection, totals, allocation, now))
+    found += islice(allocation.mistakes(), _MOST_LISTED)
     if spec.holdout and spec.holdout.share and spec.holdout.arm in allocation.availability.lapsed:
         message = (
             f"the holdout's arm {quoted(spec.holdout.arm)} is outside its dates or used up, so the holdout "
