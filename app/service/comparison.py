@@ -8,6 +8,8 @@ from app.store import accounts, experiments, snapshots, sums, tallies
 from app.store.experiments import Experiment
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums, fixed
+from gmcp_bandit.options import Spec
+from gmcp_bandit.policy.availability import Availability
 
 _MOST_COUNTED_UNITS = 200_000
 
@@ -25,6 +27,25 @@ def estimate(
 ) -> lift.LiftReport:
     changed = experiment.rule_changed_at and datetime.fromtimestamp(experiment.rule_changed_at, UTC)
     return lift.estimate(totals, experiment.spec, earlier and earlier.lift, changed or None, units)
+
+
+def foreseen(report: lift.LiftReport, spec: Spec, availability: Availability) -> lift.LiftReport:
+    """The totals do not know which arms have run out."""
+    gone = {name for name, why in availability.lapsed.items() if why != "not_started"}
+    if report.verdict != "unproven" or not report.waiting_helps:
+        return report
+    if not spec.open_arms and all(arm.paused or arm.name in gone for arm in spec.arms):
+        reason = "every arm has ended or is used up; add or extend one"
+    elif spec.holdout and spec.holdout.arm in gone:
+        reason = "the old rule's arm has ended or is used up; extend it, or name another holdout.arm"
+    else:
+        return report
+    found = {
+        "waiting_helps": False,
+        "decisions_to_verdict": None,
+        "reason": None if report.interval else reason,
+    }
+    return report.model_copy(update=found)
 
 
 def units_since(

@@ -14,7 +14,7 @@ from datetime import datetime
 from fractions import Fraction
 from typing import Literal, get_args
 
-from gmcp_bandit.evaluation import unit_lift
+from gmcp_bandit.evaluation import reasons, unit_lift
 from gmcp_bandit.evaluation.strata import (
     FEWEST_ON_A_SIDE,
     MOST_SPREAD,
@@ -69,6 +69,8 @@ class LiftReport(Report):
     """While it is unproven: about how many more it takes, if the difference stays as it is."""
     reason: str | None = None
     """Why there is no interval, and what to set."""
+    waiting_helps: bool = True
+    """False if more of the same traffic brings no verdict nearer: something has to be changed."""
     unbalanced: bool = False
     """One side lacks more of its rewards than the other, so there is no verdict."""
     rule_changed: datetime | None = None
@@ -179,22 +181,21 @@ def estimate(
             enough = lift.baseline_decisions >= FEWEST_ON_A_SIDE
         imbalance = max(imbalance, buckets.imbalance(returns))
     if imbalance.z > _UNBALANCED:
-        return lift.model_copy(update={"unbalanced": True, "reason": _unbalanced(against, imbalance.missing)})
+        reason = reasons.unbalanced(spec, against, imbalance.missing)
+        return lift.model_copy(update={"unbalanced": True, **reason.as_fields()})
     if not enough:
-        anew = "the old rule has changed, so the comparison began anew; " * bool(
-            rule_changed and spec.holdout
-        )
-        return lift.model_copy(update={"reason": anew + _reason(spec, "units" if u["n"] else "decisions")})
+        reason = reasons.too_few(spec, "units" if u["n"] else "decisions", bool(rule_changed))
+        return lift.model_copy(update=reason.as_fields())
     if abs(returns.decisions) > _UNBALANCED:
         lift = lift.model_copy(update={"returns": "more" if returns.decisions > 0 else "less"})
-    return lift.model_copy(update=_judged(strata, imbalance, returns, spec.lower_is_better))
+    return lift.model_copy(update=_judged(strata, imbalance, returns, spec))
 
 
 def _judged(
-    strata: list[Stratum], imbalance: Imbalance, returns: unit_lift.Returns, lower_is_better: bool
+    strata: list[Stratum], imbalance: Imbalance, returns: unit_lift.Returns, spec: Spec
 ) -> dict[str, object]:
     """The report's fields. Each stratum counts by its decisions."""
-    n = sum(each.decisions for each in strata)
+    n, lower_is_better = sum(each.decisions for each in strata), spec.lower_is_better
     baseline = sum(each.decisions / n * each.baseline for each in strata)
     mean = sum(each.decisions / n * each.difference for each in strata)
     radius = _radius(strata, 1)
@@ -205,21 +206,20 @@ def _judged(
     )
     # There is no radius either while the bandit itself plays uniformly, whatever the rewards.
     if not radius and margin <= 0 and large <= ROUND_OFF * abs(baseline) * math.sqrt(n):
-        reason = "every reward so far is the same; wait, or set reward_window_seconds and default_reward"
+        reason = reasons.all_the_same(spec)
     elif margin > 0 and imbalance.z > _SUSPECT and margin < abs(imbalance.missing) * large / n:
-        reason = "the rewards that are still missing could explain the difference so far; wait for more"
+        reason = reasons.STILL_MISSING
     elif margin > 0 and abs(returns.decisions) > _SUSPECT and not holds_by_unit:
-        reason = (
-            "one side's units may come back more often, and who comes back could explain the difference "
-            "per decision; wait for more, or set sticky_seconds so that each unit has one decision"
-        )
+        reason = reasons.returning(spec)
     else:
         verdict = "unproven" if margin <= 0 else "worse" if (mean < 0) != lower_is_better else "better"
         radius += ROUND_OFF * abs(baseline)
         interval = mean - radius, mean + radius
         found = {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
+        if margin <= 0 and spec.holdout and reasons.nothing_compared(spec):
+            return found | {"waiting_helps": False}
         return found | {"decisions_to_verdict": _to_verdict(strata, mean) if margin <= 0 else None}
-    return {"baseline_reward": baseline, "reason": reason}
+    return {"baseline_reward": baseline, **reason.as_fields()}
 
 
 def _radius(strata: list[Stratum], growth: float) -> float:
@@ -265,22 +265,3 @@ def _imbalance(s: Totals, earlier: Totals) -> Imbalance:
         Imbalance(abs(total) / math.sqrt(max(float(variance), 0) + least), float(total))
         for total, variance in sums
     )
-
-
-def _unbalanced(against: Against, missing: float) -> str:
-    sides = ["the bandit's choices", "the old rule's choices" if against == "holdout" else "the random draws"]
-    lacking, other = sides if missing > 0 else sides[::-1]
-    return (
-        f"the two sides cannot be compared, since {lacking} lack a reward more often than {other}; see that "
-        "every arm is shown and reported alike, and set reward_window_seconds with a default_reward"
-    )
-
-
-def _reason(spec: Spec, counted: str) -> str:
-    if spec.holdout is None and not spec.min_exploration:
-        return 'no traffic is kept to compare with; set a holdout, such as {"share": 0.1}, or min_exploration'
-    if spec.holdout is None:
-        return "too few random draws have a reward yet; wait, or raise min_exploration"
-    if spec.holdout.share == 1:
-        return "in shadow mode the bandit's choices earn nothing to compare; lower holdout.share below 1"
-    return f"too few {counted} in the holdout have a reward yet; wait, or raise holdout.share"

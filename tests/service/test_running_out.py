@@ -71,3 +71,14 @@ def test_arms_that_follow_each_other_warn_only_of_a_gap(flights, cause):
     stocks = {str(k): stock for k, (*_, stock) in enumerate(flights) if stock}
     found = shortage(arms, stocks, 100 / DAY, 0)
     assert cause in found if cause else found is None
+
+
+@pytest.mark.parametrize(("stocks", "cause"), [((5, None), "old rule's arm"), ((5, 5), "every arm")])
+def test_the_lift_does_not_ask_to_wait_for_an_arm_that_is_gone(experiment, stocks, cause):
+    arms = [{"name": name, "max_decisions": stock} for name, stock in zip("ab", stocks, strict=True)]
+    ads = experiment(arms, holdout={"share": 0.5, "arm": "a"})
+    assert ads.get("lift")["waiting_helps"]
+    for arm in "ab":
+        ads.decide_many([{}] * 5, eligible_arms=[arm])
+    lift = ads.get("lift")
+    assert not lift["waiting_helps"] and cause in lift["reason"] and ads.get("stats")["lift"] == lift

@@ -3,12 +3,14 @@
 from typing import Any
 
 from app.service import comparison, reports
+from app.service.catalog import usage_of
 from app.service.context import Context, find
 from app.service.counts import MODES
 from app.service.reporting.totals import Totals, as_time, reward_summary
-from app.store import changes, snapshots
+from app.store import changes, experiments, snapshots
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.policy.availability import Availability
 
 _POINTS = 90
 _MOST_CHANGES = 1_000
@@ -70,7 +72,10 @@ def gain(context: Context, name: str, seconds: float | None) -> lift.LiftReport:
             None if seconds is None else snapshots.before(connection, experiment.id, context.now() - seconds)
         )
         units = before and comparison.units_since(connection, experiment, before)
-        return comparison.estimate(experiment, comparison.totals(connection, experiment.id), before, units)
+        report = comparison.estimate(experiment, comparison.totals(connection, experiment.id), before, units)
+        ids = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
+        available = Availability.of(experiment.spec, context.now(), usage_of(connection, experiment, ids))
+    return comparison.foreseen(report, experiment.spec, available)
 
 
 def changed(context: Context, name: str, seconds: float | None) -> reports.ChangeList:

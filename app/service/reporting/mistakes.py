@@ -1,5 +1,6 @@
 """States of an experiment that can only be mistakes, each with its cure."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
@@ -15,6 +16,7 @@ from app.store.experiments import Experiment
 from gmcp_bandit.data.vocabulary import MISSPELT, Vocabulary, warning
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.lift import LiftReport
+from gmcp_bandit.evaluation.reasons import default_advice
 
 CODES = (
     "no_feedback",
@@ -73,17 +75,17 @@ def mistakes(
             else decisions
         )
         if due >= _ENOUGH_DECISIONS:
+            cure = "raise" if window else "say how long with"
             message = (
-                f"none of {decisions:,.0f} decisions has had any feedback; "
-                "post each reward to /feedback with "
-                "its decision_id, or, if rewards take long, say how long with reward_window_seconds"
+                f"none of {decisions:,.0f} decisions has had any feedback; post each reward to /feedback "
+                f"with its decision_id, or, if rewards take long, {cure} reward_window_seconds"
             )
             found.append(Mistake(code="no_feedback", message=message))
     if spec.default_reward is None and _hears_only_successes(connection, totals, now):
         message = (
             f"only {sums['rewards']:,.0f} of {decisions:,.0f} decisions "
             "have a reward and none is 0, so no arm is "
-            "ever seen to fail; set reward_window_seconds with a default_reward of 0, or post the zeros too"
+            f"ever seen to fail; {default_advice(spec)} of 0, or post the zeros too"
         )
         found.append(Mistake(code="only_positive_rewards", message=message))
     if spec.reward_window_seconds and sums["late"] + sums["overdue"] >= _ENOUGH_REWARDS:
@@ -101,10 +103,16 @@ def mistakes(
     if sums["contested"] >= _ENOUGH_REWARDS:
         recent = sums_since(connection, experiment.id, sums, now - RECENT_SECONDS)
         if recent["contested"] >= max(_ENOUGH_REWARDS, recent["by_unit"] / 10):
+            is_sticky = (spec.sticky_seconds or 0) >= (spec.reward_window_seconds or math.inf)
+            cure = (
+                "offer a unit the same arms"
+                if is_sticky
+                else "set sticky_seconds to reward_window_seconds or more"
+            )
             message = (
                 f"{recent['contested']:,.0f} of the last {recent['by_unit']:,.0f} rewards by unit went to "
                 "the last of several arms that the unit had seen, which favours an arm that ends a visit; "
-                "set sticky_seconds to reward_window_seconds or more, or send rewards by decision_id"
+                f"{cure}, or send rewards by decision_id"
             )
             found.append(Mistake(code="contested_rewards", message=message))
     return [*found, *_about_covariates(connection, experiment, now)] if covariate_warnings(sums) else found

@@ -23,6 +23,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         totals = Totals.read(connection, experiment)
         gain = comparison.estimate(experiment, comparison.totals(connection, experiment.id))
         allocation = Allocation.read(connection, totals, now)
+        gain = comparison.foreseen(gain, experiment.spec, allocation.availability)
         warnings = mistakes(connection, totals, gain, allocation, now)
     sums, shared, states = totals.sums, totals.shared, {arm.name: arm for arm in totals.arms}
     shown = {
