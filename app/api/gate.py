@@ -2,10 +2,8 @@
 
 import logging
 import re
-import secrets
 import time
 from collections.abc import Awaitable, Collection, Mapping
-from itertools import count
 
 from fastapi import FastAPI, Request
 from starlette.types import Message, Receive, Scope, Send
@@ -17,6 +15,7 @@ from app.api.protocol import answer_at_once
 from app.api.responses import Json, refusal
 from app.api.routing import Handler
 from app.service.groups import overloaded
+from app.service.ids import new_id
 from app.service.traffic import Traffic
 from gmcp_bandit.errors import GmcpError
 
@@ -39,7 +38,6 @@ class Gate:
         """POSTs to the `busy` paths skip FastAPI's layers, which cost more than a decision."""
         self._app, self._access, self._traffic, self._busy = app, access, traffic, busy
         self._load, self._origins = Load(), origins
-        self._run, self._serials = secrets.token_hex(6), count(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -50,7 +48,7 @@ class Gate:
         }
         request_id = headers.get("x-request-id")
         if request_id is None or not _PLAIN_ID.fullmatch(request_id):
-            request_id = f"{self._run}-{next(self._serials)}"
+            request_id = new_id()
 
         def stamped(message: Message) -> "Awaitable[None]":
             nonlocal status

@@ -1,4 +1,4 @@
-"""Ids for decisions."""
+"""Ids for decisions and requests."""
 
 import hashlib
 import os
