@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from app.service.catalog import Catalog, Served
 from app.service.context import unknown_experiment
 from app.service.groups import MAX_GROUP, GroupCommit
+from app.service.public import NotYetError
 from app.store import experiments
 from app.store.codec import canonical
 from app.store.experiments import Experiment
@@ -24,7 +25,7 @@ _Result = TypeVar("_Result")
 
 # In a row without any request getting through.
 _ATTEMPTS = 12
-# The refusals that no reload can change.
+# The refusals that no reload can change, as a rule.
 _FINAL = ("invalid_reward", "forbidden")
 _SLICE_SECONDS = 0.15
 # After the reload it may pass, and turn out to be heavy.
@@ -115,9 +116,7 @@ async def prepare_and_commit(
             results[i] = item
             if not isinstance(item, GmcpError):
                 items[i] = item
-            elif isinstance(item, StaleError) or (
-                attempt == 0 and item is not request and item.code not in _FINAL
-            ):
+            elif isinstance(item, StaleError) or (attempt == 0 and item is not request and _may_pass(item)):
                 again.append(i)
         if items:
             for i, result in zip(items, await steps.group.submit(list(items.values()), rows), strict=True):
@@ -137,6 +136,11 @@ async def prepare_and_commit(
         except UnavailableError as error:
             return [error if i in todo else result for i, result in enumerate(results)]
     return results
+
+
+def _may_pass(refusal: GmcpError) -> bool:
+    """After a reload."""
+    return refusal.code not in _FINAL or isinstance(refusal, NotYetError)
 
 
 def _prepare(

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.service import drafting
+from app.service import drafting, public
 from app.service.admission import StaleError, Steps, admit, claim_length, prepare_and_commit, served_now
 from app.service.answers import Filled, answer_to, logged_for, retried
-from app.service.callers import Caller, ForbiddenError
+from app.service.callers import Caller
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.counts import Counts
@@ -101,11 +101,9 @@ class Decider:
 
     def _draft(self, caller: Caller, request: DecideRequest) -> tuple[Draft, int]:
         caller.check_sees(request.experiment)
-        if request.explain and caller.is_public:
-            raise ForbiddenError(
-                "explain: a key with the role decide is public, and gets no explanation; leave it out"
-            )
         served = served_now(self._catalog, request.experiment)
+        if caller.is_public:
+            public.check(request, served)
         return drafting.draft(request, served, self._context.now(), self._rng.random)
 
     def _commit(self, drafts: Sequence[Draft]) -> list[Decision | _Unshown | GmcpError]:
