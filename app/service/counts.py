@@ -60,6 +60,8 @@ class Counts:
         """If a policy of ours decided it, it takes from the stock without being counted as shown."""
         if row.model_version is not None and row.mode != "observed":
             self._tallies[row.experiment_id, row.arm_id, usage.RESERVED[row.mode == "holdout"]] += count
+            if row.arm is not None:
+                self._open.add(row.experiment_id, row.arm, open_arms.Totals(given=count))
 
     def made(self, row: DecisionRow, details: Details) -> None:
         if row.deferred:
@@ -70,7 +72,7 @@ class Counts:
     def shown(self, experiment: Experiment, row: DecisionRow, details: Details, arm: str) -> None:
         self._tallies[row.experiment_id, row.arm_id, row.mode] += 1
         if row.arm is not None:
-            self._open.add(row.experiment_id, row.arm, open_arms.Totals(decisions=1))
+            self._open.add(row.experiment_id, row.arm, open_arms.Totals(decisions=1, given=1))
         if details.shadow_arm is not None and _is_compared(experiment, details):
             self.add(row.experiment_id, lift.SHADOWED)
             self.add(row.experiment_id, lift.AGREED, details.shadow_arm == arm)

@@ -9,9 +9,10 @@ from sqlalchemy import Connection
 from app.service import comparison
 from app.service.context import Context, find
 from app.service.counts import paced_names
+from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
-from app.store import changes, experiments, models, tallies
+from app.store import changes, experiments, models, specs, tallies, usage
 from app.store.changes import Author, Change
 from app.store.database import RacedError
 from app.store.experiments import Experiment
@@ -173,6 +174,10 @@ def update(
             "too_many_arms", f"arms: over {10 * MAX_ARMS:,} in this experiment's life; create another"
         )
     experiments.add_arms(connection, experiment, added)
+    if added:
+        # None that gives one of them as an open arm may come in after they were counted.
+        experiments.hold_off_decisions(connection, experiment.id)
+        usage.carry_over(connection, experiment.id, added)
     before = {arm.name: arm for arm in old.arms}
     changed = [(before.get(arm.name) or ArmOptions(), arm) for arm in spec.arms if arm.name in arms]
     if any((was.max_decisions, was.shares) != (arm.max_decisions, arm.shares) for was, arm in changed):
@@ -180,9 +185,8 @@ def update(
         experiments.hold_off_decisions(connection, experiment.id)
         rebounded = (arms[arm.name] for was, arm in changed if was.shares != arm.shares)
         tallies.reset(connection, experiment.id, [name for id in rebounded for name in paced_names(id)])
-    experiments.change(
-        connection, experiment.id, spec=spec.model_dump_json(), revision=experiment.revision + 1
-    )
+    specs.write(connection, experiment.id, spec)
+    experiments.change(connection, experiment.id, revision=experiment.revision + 1)
     edits = _edits(old, spec)
     if old.holdout and (spec.holdout is None or spec.holdout_arm != old.holdout_arm):
         comparison.begin_anew(connection, experiment, now)

@@ -1,7 +1,6 @@
 """Finds the decision that a reward by unit is for, and the same one for each of its retries."""
 
 import zlib
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -105,16 +104,8 @@ class Matcher:
             [(reward.experiment_id, unit, digest_of(reward.id.encode())) for unit in own] if reward.id else []
             for reward, own in zip(rewards, digests, strict=True)
         ]
-        asked = defaultdict[int, list[tuple[str, str]]](list)
-        for experiment_id, unit, digest in (key for own in keys for key in own):
-            asked[experiment_id].append((unit, digest))
-        stored = {
-            match[:3]: match
-            for experiment_id, pairs in asked.items()
-            for match in accounts.matches_of(
-                self._connection, experiment_id, *map(set, zip(*pairs, strict=True))
-            )
-        }
+        found = accounts.matches_of(self._connection, [key for own in keys for key in own])
+        stored = {match[:3]: match for match in found}
         return [next((stored[key] for key in own if key in stored), None) for own in keys]
 
     def _slot(self, reward: UnitReward, known: Match | None, slots: list[DecisionRow]) -> DecisionRow | None:

@@ -3,13 +3,14 @@
 Whoever changes them holds the experiment's lock.
 """
 
+import json
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, exists, func, select, tuple_
+from sqlalchemy import Connection, bindparam, delete, exists, func, select, text, tuple_
 
 from app.store.bulk import insert_rows, upsert_rows
-from app.store.sql import among
+from app.store.sql import among, json_rows
 from app.store.tables import accounts, decisions, matches
 from gmcp_bandit.training.ledger import Account
 
@@ -17,8 +18,18 @@ _MINE = (accounts.c.experiment_id == bindparam("id"), among(accounts.c.unit, "un
 _READ = select(accounts).where(*_MINE)
 _REPLACE = ", ".join(f"{name} = excluded.{name}" for name in Account._fields)
 _OF_UNITS = (matches.c.experiment_id == bindparam("id"), among(matches.c.unit, "units"))
-# Compared like this, the digests filter the rows of the units, and are not each looked up under each unit.
-_MATCHES = select(matches).where(*_OF_UNITS, among(matches.c.digest + "", "digests"))
+# Each is looked up by its whole key, however many rewards its unit has.
+_MATCHES = {
+    dialect: text(
+        f"SELECT m.* FROM ({json_rows(dialect, 'keys', experiment_id='int', unit='text', digest='text')}) "
+        f"AS asked CROSS JOIN {found}"
+    )
+    for dialect, found in {
+        "sqlite": "matches AS m USING (experiment_id, unit, digest)",
+        "postgresql": "LATERAL (SELECT * FROM matches WHERE (experiment_id, unit, digest) = "
+        "(asked.experiment_id, asked.unit, asked.digest) LIMIT 1) AS m",
+    }.items()
+}
 
 
 class Match(NamedTuple):
@@ -55,11 +66,10 @@ def drop_unused(connection: Connection, experiment_id: int, units: Collection[st
     connection.execute(delete(accounts).where(*_MINE, ~used), {"id": experiment_id, "units": units})
 
 
-def matches_of(
-    connection: Connection, experiment_id: int, units: Collection[str], digests: Collection[str]
-) -> list[Match]:
-    given = {"id": experiment_id, "units": units, "digests": digests}
-    return [Match(*row) for row in connection.execute(_MATCHES, given)] if digests else []
+def matches_of(connection: Connection, keys: Sequence[tuple[int, str, str]]) -> list[Match]:
+    """By experiment, unit and digest."""
+    rows = connection.execute(_MATCHES[connection.dialect.name], {"keys": json.dumps(keys)}) if keys else ()
+    return [Match(*row) for row in rows]
 
 
 def add_matches(connection: Connection, new: Sequence[Match], perhaps_known: bool = False) -> None:

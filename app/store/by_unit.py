@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Integer, TextClause, column, exists, select, 
 
 from app.store.loads import IS_SHOWN
 from app.store.rows import DecisionRow, details_of
-from app.store.sql import among
+from app.store.sql import among, json_rows
 from app.store.tables import decisions
 
 # Those that can be given again as an answer; or those that can take a reward.
@@ -19,14 +19,8 @@ Kind: TypeAlias = Literal["answered", "shown"]
 _ROUNDING, APART_SECONDS = 1e-6, 1e-5
 _KINDS = {
     "answered": "{0}.model_version IS NOT NULL AND {0}.probability IS NOT NULL",
-    "shown": "{0}.deferred IS NOT TRUE",
-}
-_ASKED = {
-    "sqlite": "SELECT key AS k, json_extract(value, '$[0]') AS experiment, "
-    "json_extract(value, '$[1]') AS unit, json_extract(value, '$[2]') AS until FROM json_each(:asked)",
-    "postgresql": "SELECT k - 1 AS k, (value->>0)::int AS experiment, value->>1 AS unit, "
-    "(value->>2)::float8 AS until "
-    "FROM json_array_elements(CAST(:asked AS json)) WITH ORDINALITY AS each(value, k)",
+    # A row of someone else's log has no model version: nobody here was given its arm.
+    "shown": "{0}.model_version IS NOT NULL AND {0}.deferred IS NOT TRUE",
 }
 _FITS = (
     "{0}.unit = asked.unit AND {0}.experiment_id + 0 = asked.experiment AND {0}.mode <> 'observed' AND "
@@ -89,8 +83,9 @@ def _latest(dialect: str, kind: Kind) -> Any:
     names = (
         f"NULL AS {c.name}" if c.name in ("eligible", "covariates") else f"d.{c.name}" for c in decisions.c
     )
+    asked = json_rows(dialect, "asked", experiment="int", unit="text", until="float8")
     query: TextClause = text(
-        f"SELECT {', '.join(names)}, asked.k FROM ({_ASKED[dialect]}) AS asked CROSS JOIN decisions AS d "
+        f"SELECT {', '.join(names)}, asked.k FROM ({asked}) AS asked CROSS JOIN decisions AS d "
         f"WHERE {fits.format('d')} AND d.created_at = (SELECT n.created_at FROM decisions AS n "
         f"WHERE {fits.format('n')} AND n.created_at <= asked.until ORDER BY n.created_at DESC LIMIT 1)"
     )

@@ -5,15 +5,13 @@ Whatever changes an experiment's samples, arms or models locks the experiment's 
 
 import secrets
 import uuid
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
-from functools import lru_cache
 from typing import Any, NamedTuple
-from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection, bindparam, case, delete, func, insert, select, update
 
-from app.store import bulk
+from app.store import bulk, specs
 from app.store.sql import Frequent, among
 from app.store.tables import arms, decisions, deletions, experiments
 from gmcp_bandit import units
@@ -31,7 +29,7 @@ class Experiment(NamedTuple):
     id: int
     uid: str
     name: str
-    spec_text: str
+    stored_spec: specs.Stored
     revision: int
     clock: int
     learned: int
@@ -61,7 +59,7 @@ class Experiment(NamedTuple):
 
     @property
     def spec(self) -> Spec:
-        return _parse_spec(self.spec_text)
+        return self.stored_spec.parsed
 
     @property
     def version_in_use(self) -> int:
@@ -117,17 +115,6 @@ class Growth(NamedTuple):
     since: float | None
 
 
-# By its text, for as long as a policy or a job holds it. Every change of a price makes another.
-_specs = WeakValueDictionary[str, Spec]()
-
-
-@lru_cache(maxsize=4)
-def _parse_spec(text: str) -> Spec:
-    if (spec := _specs.get(text)) is None:
-        spec = _specs[text] = Spec.model_validate_json(text)
-    return spec
-
-
 # In id order, so that two transactions never each hold a row that the other waits for.
 _SHARED_ID = select(arms.c.id).where(arms.c.experiment_id == experiments.c.id, arms.c.name == SHARED)
 _ALL = select(experiments, _SHARED_ID.scalar_subquery()).order_by(experiments.c.id)
@@ -164,26 +151,33 @@ _GROW = (
 )
 
 
+def _read(connection: Connection, rows: Callable[[], Iterable[Sequence[Any]]]) -> dict[int, Experiment]:
+    """Without a lock or a snapshot, the options may change between the two queries, which then run again."""
+    found = {}
+    for id, uid, name, digest, *rest in list(rows()):
+        if (spec := specs.read(connection, id, uid, digest)) is None:
+            return _read(connection, rows)
+        found[id] = Experiment(id, uid, name, spec, *rest)
+    return found
+
+
 def every(connection: Connection) -> list[Experiment]:
-    return [
-        each for each in map(Experiment._make, _EVERY.rows(connection)) if not each.name.startswith(UNBORN)
-    ]
+    found = _read(connection, lambda: _EVERY.rows(connection)).values()
+    specs.forget_all_but({each.uid for each in found})
+    return [each for each in found if not each.name.startswith(UNBORN)]
 
 
 def named(connection: Connection, name: str) -> Experiment | None:
-    row = connection.execute(_BY_NAME, {"name": name}).first()
-    return Experiment(*row) if row else None
+    return next(iter(_read(connection, lambda: connection.execute(_BY_NAME, {"name": name})).values()), None)
 
 
 def get(connection: Connection, id: int) -> Experiment | None:
-    row = connection.execute(_BY_ID, {"ids": [id]}).first()
-    return Experiment(*row) if row else None
+    return _read(connection, lambda: connection.execute(_BY_ID, {"ids": [id]})).get(id)
 
 
 def lock(connection: Connection, ids: Collection[int], shared: bool = False) -> dict[int, Experiment]:
     """Lock those that still exist until commit. A `shared` lock only holds off their deletion."""
-    rows = (_HOLD if shared else _LOCK).rows(connection, ids=ids) if ids else ()
-    return {row[0]: Experiment(*row) for row in rows}
+    return _read(connection, lambda: (_HOLD if shared else _LOCK).rows(connection, ids=ids)) if ids else {}
 
 
 def hold_off_decisions(connection: Connection, id: int) -> None:
@@ -211,14 +205,14 @@ def lock_owners(
     connection: Connection, decision_ids: Collection[str], ids: Collection[int] = ()
 ) -> dict[int, Experiment]:
     """Lock the experiments that hold these decisions, and those with these `ids`."""
-    rows = _LOCK_OWNERS.rows(connection, decision_ids=decision_ids, ids=ids)
-    return {row[0]: Experiment(*row) for row in rows}
+    return _read(connection, lambda: _LOCK_OWNERS.rows(connection, decision_ids=decision_ids, ids=ids))
 
 
 def create(connection: Connection, name: str, spec: Spec, now: float) -> Experiment:
-    values = {"uid": uuid.uuid4().hex, "name": name, "spec": spec.model_dump_json(), "created_at": now}
+    values = {"uid": uuid.uuid4().hex, "name": name, "spec_digest": "", "created_at": now}
     values["unit_keys"] = secrets.token_hex(units.KEY_BYTES)
     id = connection.execute(insert(experiments).values(values).returning(experiments.c.id)).scalar_one()
+    specs.write(connection, id, spec)
     names = [*(arm.name for arm in spec.arms), SHARED]
     connection.execute(insert(arms), [{"experiment_id": id, "name": name} for name in names])
     return lock(connection, [id])[id]

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple, TypeAlias
 
 from msgspec import Struct
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import Connection, delete, insert, select, update
 
 from app.store.codec import pack, unpack_as
 from app.store.tables import api_keys, deployment
@@ -34,6 +34,12 @@ def every(connection: Connection) -> list[StoredKey]:
 def add(connection: Connection, key: StoredKey) -> None:
     row = {"name": key.name, "digest": key.digest, "created_at": key.created_at, "body": pack(key.grant)}
     connection.execute(insert(api_keys), row)
+    connection.execute(update(deployment).values(is_closed=True))
+
+
+def is_closed(connection: Connection) -> bool:
+    """Whether the store has ever had a key."""
+    return bool(connection.scalars(select(deployment.c.is_closed)).one())
 
 
 def remove(connection: Connection, name: str) -> None:

@@ -19,6 +19,8 @@ class Totals(NamedTuple):
     samples: float = 0.0
     # How many of its own decisions have a reward.
     rewards: float = 0.0
+    # What a stock would count: also the decisions that are not shown, were imported, or were erased.
+    given: float = 0.0
 
 
 _ADD = ", ".join(f"{name} = open_arms.{name} + excluded.{name}" for name in Totals._fields)
@@ -43,7 +45,8 @@ class Changes:
 def busiest(connection: Connection, experiment_id: int, limit: int) -> dict[str, Totals]:
     """It reads every arm's row."""
     query = select(open_arms.c.name, *_SUMS).where(open_arms.c.experiment_id == experiment_id)
-    query = query.group_by(open_arms.c.name).order_by(_SUMS[0].desc(), _SUMS[1].desc(), open_arms.c.name)
+    query = query.group_by(open_arms.c.name).having(_SUMS[0] + _SUMS[1] > 0)
+    query = query.order_by(_SUMS[0].desc(), _SUMS[1].desc(), open_arms.c.name)
     return {name: Totals(*sums) for name, *sums in connection.execute(query.limit(limit))}
 
 

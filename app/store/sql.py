@@ -1,4 +1,4 @@
-"""The one piece of SQL that the two databases spell differently, and the queries of every commit."""
+"""The SQL that the two databases spell differently, and the queries of every commit."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -40,6 +40,16 @@ class Frequent:
         for i in self._truths:
             values[i] = None if row[i] is None else bool(row[i])
         return values
+
+
+def json_rows(dialect: str, parameter: str, **types: str) -> str:
+    """A query for the rows that are passed as a JSON array of arrays; `k` is each one's place in it."""
+    if dialect == "sqlite":
+        columns = (f"json_extract(value, '$[{i}]') AS {name}" for i, name in enumerate(types))
+        return f"SELECT key AS k, {', '.join(columns)} FROM json_each(:{parameter})"
+    columns = (f"CAST(value->>{i} AS {kind}) AS {name}" for i, (name, kind) in enumerate(types.items()))
+    rows = f"json_array_elements(CAST(:{parameter} AS json)) WITH ORDINALITY AS each(value, k)"
+    return f"SELECT k - 1 AS k, {', '.join(columns)} FROM {rows}"
 
 
 def _listed(values: Collection[Any], dialect: str) -> str | list[Any]:

@@ -25,9 +25,10 @@ metadata = MetaData()
 _ID = Text().with_variant(Text(collation="C"), "postgresql")
 
 
-def _only_with(column: str) -> dict[str, Any]:
+def _only_with(column: str, *conditions: str) -> dict[str, Any]:
     """The arguments of an index that other rows do not pay for."""
-    return dict.fromkeys(("sqlite_where", "postgresql_where"), text(f"{column} IS NOT NULL"))
+    where = text(" AND ".join((f"{column} IS NOT NULL", *conditions)))
+    return dict.fromkeys(("sqlite_where", "postgresql_where"), where)
 
 
 def _required(name: str, kind: Any) -> Column[Any]:
@@ -50,7 +51,7 @@ experiments = Table(
     Column("id", Integer, primary_key=True),
     _required("uid", Text),
     Column("name", Text, nullable=False, unique=True),
-    _required("spec", Text),
+    _required("spec_digest", Text),  # Of its row in `specs`.
     _counter("revision"),  # Rises when every API process must reload before it decides again.
     _counter("clock"),  # The last sample's number. The row stays locked until that sample commits.
     _counter("learned"),  # How many of the numbered samples the models have seen.
@@ -70,6 +71,9 @@ experiments = Table(
     _counter("repeats"),  # See `Ledger`.
     sqlite_autoincrement=True,
 )
+
+# An experiment's options can take megabytes, and its own row is read and written for every reward.
+specs = Table("specs", metadata, _part_of("experiment", True), _required("body", Text))
 
 # Each experiment also has a row with the empty name. It counts all samples, its model is the shared
 # one, and what belongs to an arm that was never registered is filed under it.
@@ -130,6 +134,13 @@ decisions = Table(
     Column("follows", Double),  # Of a sticky one: the time of its unit's decision before it, or 0.
     Index("decisions_by_load", "load_id", **_only_with("load_id")),
     Index("decisions_by_unit", "unit", "created_at", **_only_with("unit")),
+    # Those that can take a reward by unit, however many others the unit has.
+    Index(
+        "shown_by_unit",
+        "unit",
+        "created_at",
+        **_only_with("unit", "model_version IS NOT NULL", "deferred IS NOT TRUE"),
+    ),
     # Of two processes that each find a unit without a standing decision, only one can make it.
     Index("one_standing_decision", "unit", "experiment_id", "follows", unique=True, **_only_with("follows")),
     Index("decisions_by_time", "experiment_id", "created_at"),
@@ -349,7 +360,9 @@ open_arms = Table(
     Column("experiment_id", Integer, primary_key=True),
     Column("name", _ID, primary_key=True),
     Column("shard", Integer, primary_key=True),
-    *(_required(name, Double) for name in ("decisions", "samples", "rewards", "seen_at")),
+    *(_required(name, Double) for name in ("decisions", "samples", "rewards")),
+    Column("given", Double, nullable=False, server_default="0"),
+    _required("seen_at", Double),
 )
 
 snapshots = Table(
@@ -373,7 +386,11 @@ workers = Table(
 
 # One row. Its uid tells this store's queues from those of another that uses the same Redis.
 deployment = Table(
-    "deployment", metadata, Column("uid", Text, primary_key=True), Column("link_secret", LargeBinary)
+    "deployment",
+    metadata,
+    Column("uid", Text, primary_key=True),
+    Column("link_secret", LargeBinary),
+    Column("is_closed", Boolean, nullable=False, server_default="0"),  # From its first key on.
 )
 
 api_keys = Table(

@@ -5,14 +5,17 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection, bindparam, func, select, text
 
+from app.store import open_arms
 from app.store.sql import among
-from app.store.tables import tallies
+from app.store.tables import arms, tallies
+from app.store.tallies import add
 
 # A decision is counted by its mode once it is shown. These count the deferred ones until then, and those
 # that an export brought; by whether they were the holdout's.
 RESERVED = {False: "reserved", True: "reserved_holdout"}
 _BY_BANDIT = ("random", "screened", "whole", RESERVED[False])
-_ALL = (*_BY_BANDIT, "holdout", RESERVED[True])
+_WHILE_OPEN = "given_while_open"
+_ALL = (*_BY_BANDIT, "holdout", RESERVED[True], _WHILE_OPEN)
 
 _MINE = (tallies.c.experiment_id == bindparam("id"), among(tallies.c.name, "names"))
 _GIVEN = (
@@ -35,6 +38,16 @@ def given(connection: Connection, experiment_id: int, arm_ids: Collection[int]) 
         connection.execute(_GIVEN, {"id": experiment_id, "names": _ALL, "arms": arm_ids}) if arm_ids else ()
     )
     return Counter({id: round(count) for id, count in rows})
+
+
+def carry_over(connection: Connection, experiment_id: int, names: Collection[str]) -> None:
+    """These arms have just been registered. What they got as open arms stays taken from their stocks."""
+    before = open_arms.named(connection, experiment_id, names)
+    query = select(arms.c.name, arms.c.id).where(
+        arms.c.experiment_id == experiment_id, among(arms.c.name, "names")
+    )
+    rows = connection.execute(query, {"names": list(before)}).all() if before else ()
+    add(connection, {(experiment_id, id, _WHILE_OPEN): before[name].given for name, id in rows})
 
 
 def drawn(connection: Connection, experiment_id: int) -> int:

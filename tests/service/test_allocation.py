@@ -205,3 +205,21 @@ def test_a_bound_that_eligibility_breaks_gives_a_warning_until_it_is_changed(emb
         refused(change_arm(ads, "b", min_share=0.6, max_share=0.6), 422, "invalid_request", "add up to")
         change_arm(ads, "a", min_share=0.2, max_share=0.3)
         assert ads.get("stats")["warnings"] == []
+
+
+def test_a_stock_counts_what_its_arm_got_as_an_open_arm(server, experiment):
+    shop = experiment(["a"], open_arms=True)
+    given = [
+        *shop.decide_many([{}] * 3, arms=["coupon"]),
+        *shop.decide_many([{}] * 2, arms=["coupon"], deferred=True),
+    ]
+    server.call("POST", f"/decisions/{given[-1]['decision_id']}/shown")
+    server.call("DELETE", f"/decisions/{given[0]['decision_id']}")
+    server.call("PUT", f"{shop.path}/arms/coupon", {"max_decisions": 7})
+    server.call("POST", f"/decisions/{given[-2]['decision_id']}/shown")
+    assert shop.get("stats")["arms"]["coupon"]["remaining"] == 2
+    assert [shop.post("/decide", covariates={}, arms=["coupon"]).status_code for _ in range(3)] == [
+        200,
+        200,
+        422,
+    ]

@@ -37,7 +37,15 @@ class ArmTotals(NamedTuple):
 
     @classmethod
     def of(cls, counts: open_arms.Totals, earned: Sums) -> "ArmTotals":
-        return cls(*counts, earned.exact("reward"), earned.exact("squares"), arm_means.by_bucket(earned))
+        decisions, samples, rewards, _ = counts
+        return cls(
+            decisions,
+            samples,
+            rewards,
+            earned.exact("reward"),
+            earned.exact("squares"),
+            arm_means.by_bucket(earned),
+        )
 
     def plus(self, other: "ArmTotals", sign: int = 1) -> "ArmTotals":
         return ArmTotals._make(mine + sign * theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]

@@ -1,0 +1,56 @@
+"""A store remembers that it had a key; options leave the experiment's row; open arms count toward a stock."""
+
+import hashlib
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0007"
+down_revision = "0006"
+
+
+def upgrade() -> None:
+    op.add_column("deployment", sa.Column("is_closed", sa.Boolean(), nullable=False, server_default="0"))
+    op.execute("UPDATE deployment SET is_closed = EXISTS (SELECT 1 FROM api_keys)")
+    _move_options()
+    _count_open_arms()
+    shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
+    op.create_index(
+        "shown_by_unit", "decisions", ["unit", "created_at"], sqlite_where=shown, postgresql_where=shown
+    )
+
+
+def _move_options() -> None:
+    owner = sa.ForeignKey("experiments.id", ondelete="CASCADE")
+    op.create_table(
+        "specs",
+        sa.Column("experiment_id", sa.Integer(), owner, primary_key=True),
+        sa.Column("body", sa.Text(), nullable=False),
+    )
+    op.execute("INSERT INTO specs SELECT id, spec FROM experiments")
+    op.alter_column("experiments", "spec", new_column_name="spec_digest")
+    connection = op.get_bind()
+    for id in connection.scalars(sa.text("SELECT id FROM experiments")).all():
+        body = connection.scalar(sa.text("SELECT body FROM specs WHERE experiment_id = :id"), {"id": id})
+        connection.execute(
+            sa.text("UPDATE experiments SET spec_digest = :digest WHERE id = :id"),
+            {"id": id, "digest": hashlib.blake2b(body.encode(), digest_size=16).hexdigest()},
+        )
+
+
+def _count_open_arms() -> None:
+    op.add_column("open_arms", sa.Column("given", sa.Double(), nullable=False, server_default="0"))
+    op.execute("UPDATE open_arms SET given = decisions")
+    # The counts so far lack the decisions that are not shown yet, and those that an export brought.
+    op.execute(
+        "INSERT INTO open_arms (experiment_id, name, shard, decisions, samples, rewards, given, seen_at) "
+        "SELECT experiment_id, arm, 0, 0, 0, 0, count(*), max(created_at) FROM decisions "
+        "WHERE arm IS NOT NULL AND model_version IS NOT NULL AND (deferred OR imported) "
+        "GROUP BY experiment_id, arm "
+        "ON CONFLICT (experiment_id, name, shard) DO UPDATE SET given = open_arms.given + excluded.given"
+    )
+    op.execute(
+        "INSERT INTO tallies (experiment_id, arm_id, name, shard, value) "
+        "SELECT arms.experiment_id, arms.id, 'given_while_open', 0, sum(given) "
+        "FROM arms JOIN open_arms USING (experiment_id, name) GROUP BY arms.experiment_id, arms.id"
+    )
