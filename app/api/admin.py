@@ -16,6 +16,7 @@ from app.service.importing import loading
 from app.service.importing.stream import read_header
 from app.service.reporting import decisions as logged
 from app.service.requests import ArmChanges, OptionChanges, PinRequest
+from app.store.experiments import Experiment
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Arm, ArmOptions, Spec
 from gmcp_bandit.parsing import Reason, Strict, parse
@@ -43,9 +44,9 @@ async def put_experiment(request: Request, name: ExperimentName) -> Response:
     """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
     spec = await _options(Spec, request, name)
     experiment, created = await asyncio.to_thread(
-        managing.put, service_of(request).context, name, spec, caller_of(request).author
+        managing.put, service_of(request).context, name, spec, caller_of(request).author, _expected(request)
     )
-    return Json(managing.shown(experiment), 201 if created else 200)
+    return Json(managing.shown(experiment), 201 if created else 200, tagged(experiment))
 
 
 @router.patch(
@@ -58,15 +59,20 @@ async def patch_experiment(request: Request, name: ExperimentName) -> Response:
     """Change the given options and keep the rest."""
     changes = await _options(OptionChanges, request, name)
     experiment = await asyncio.to_thread(
-        managing.patch, service_of(request).context, name, changes, caller_of(request).author
+        managing.patch,
+        service_of(request).context,
+        name,
+        changes,
+        caller_of(request).author,
+        _expected(request),
     )
-    return Json(managing.shown(experiment))
+    return Json(managing.shown(experiment), 200, tagged(experiment))
 
 
 @router.delete("/experiments/{name}", status_code=204, **described("admin"))
 def delete_experiment(request: Request, name: ExperimentName) -> Response:
     """Erase an experiment with its log and its models."""
-    erasing.delete_experiment(service_of(request).context, name)
+    erasing.delete_experiment(service_of(request).context, name, _expected(request))
     return Response(status_code=204)
 
 
@@ -78,22 +84,22 @@ _PUT_ARM["responses"]["201"] = {"model": Arm, "description": "Added."}
 @router.put(_ARM, **_PUT_ARM)
 async def put_arm(request: Request, name: ExperimentName, arm: str) -> Response:
     """Add or replace one arm."""
-    changed, is_new = await _change_arm(request, name, arm, await _options(ArmOptions, request, arm))
-    return Json(changed, 201 if is_new else 200)
+    changed = await _change_arm(request, name, arm, await _options(ArmOptions, request, arm))
+    return Json(changed.arm, 201 if changed.is_new else 200, tagged(changed.experiment))
 
 
 @router.patch(_ARM, **described("admin", Arm, ArmChanges, {"Pause": {"paused": True}}))
 async def patch_arm(request: Request, name: ExperimentName, arm: str) -> Response:
     """Change what the body names, and nothing else."""
-    changed, _ = await _change_arm(request, name, arm, await _options(ArmChanges, request, arm))
-    return Json(changed)
+    changed = await _change_arm(request, name, arm, await _options(ArmChanges, request, arm))
+    return Json(changed.arm, 200, tagged(changed.experiment))
 
 
 @router.delete(_ARM, status_code=204, **described("admin"))
 async def delete_arm(request: Request, name: ExperimentName, arm: str) -> Response:
     """Leave an arm out. Its samples stay."""
-    await _change_arm(request, name, arm, None)
-    return Response(status_code=204)
+    changed = await _change_arm(request, name, arm, None)
+    return Response(status_code=204, headers=tagged(changed.experiment))
 
 
 @router.post("/experiments/{name}/refit", **described("admin", reports.VersionInUse))
@@ -165,6 +171,17 @@ def erase_unit(request: Request, name: ExperimentName, unit: str, reason: Why = 
     return Response(status_code=204)
 
 
+def tagged(experiment: Experiment) -> dict[str, str]:
+    return {"ETag": f'"{managing.tag_of(experiment)}"'}
+
+
+def _expected(request: Request) -> managing.Expected:
+    """A proxy that compresses makes the tag a weak one, though it stands for the same options."""
+    if (tags := request.headers.get("if-match")) is None:
+        return None
+    return [tag.strip().removeprefix("W/").strip('"') for tag in tags.split(",")]
+
+
 async def _options(model: type[_Model], request: Request, name: str) -> _Model:
     """The body, which may hold the name in the path, as what GET gave does."""
     body = await read_json(request)
@@ -175,15 +192,21 @@ async def _options(model: type[_Model], request: Request, name: str) -> _Model:
 
 async def _change_arm(
     request: Request, name: str, arm: str, options: ArmOptions | ArmChanges | None
-) -> tuple[Arm | None, bool]:
+) -> managing.ChangedArm:
     return await asyncio.to_thread(
-        managing.change_arm, service_of(request).context, name, arm, options, caller_of(request).author
+        managing.change_arm,
+        service_of(request).context,
+        name,
+        arm,
+        options,
+        caller_of(request).author,
+        _expected(request),
     )
 
 
 def _pin(request: Request, name: str, version: int | None) -> Response:
     service = service_of(request)
-    managing.pin(service.context, name, version, caller_of(request).author)
+    managing.pin(service.context, name, version, caller_of(request).author, _expected(request))
     return _in_use(service.catalog.load(name))
 
 
@@ -191,5 +214,6 @@ def _in_use(served: Served) -> Response:
     return Json(
         reports.VersionInUse(
             version=served.experiment.version_in_use, pinned_version=served.experiment.pinned_version
-        )
+        ),
+        headers=tagged(served.experiment),
     )

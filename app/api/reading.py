@@ -7,7 +7,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from app.api import metrics
-from app.api.admin import ExperimentName
+from app.api.admin import ExperimentName, tagged
 from app.api.bodies import read_as
 from app.api.responses import Json
 from app.api.routing import caller_of, described, new_router, service_of
@@ -44,8 +44,9 @@ def list_experiments(request: Request) -> Response:
 
 @router.get("/experiments/{name}", **described("read", reports.ExperimentReport))
 def get_experiment(request: Request, name: ExperimentName) -> Response:
-    """An experiment's options, in a form that PUT takes back."""
-    return Json(managing.shown(managing.get(service_of(request).context, name)))
+    """An experiment's options, in a form that PUT takes back. Its `ETag` is for `If-Match` on changes."""
+    experiment = managing.get(service_of(request).context, name)
+    return Json(managing.shown(experiment), 200, tagged(experiment))
 
 
 @router.get("/experiments/{name}/model", **described("read", ModelReport))
@@ -154,7 +155,7 @@ def get_decision(request: Request, id: str) -> Response:
 @router.get("/status", **described("read", reports.Status))
 def status(request: Request) -> Response:
     """The state of Redis and the workers, and each route's requests and latency."""
-    service = service_of(request)
+    service, caller = service_of(request), caller_of(request)
     routes = {
         route: reports.RouteStatus(
             statuses=t.statuses,
@@ -162,11 +163,15 @@ def status(request: Request) -> Response:
             p99_within_seconds=t.quantile_bound(0.99),
         )
         for route, t in service.traffic.totals().items()
-        if caller_of(request).experiments is None
+        if caller.experiments is None
     }
     return Json(
         reports.Status(
-            **dict(current.health(service.context)), routes=routes, is_admin=caller_of(request).is_admin
+            **dict(current.health(service.context)),
+            routes=routes,
+            is_admin=caller.is_admin,
+            key=caller.name,
+            roles=sorted(caller.roles),
         )
     )
 

@@ -1,6 +1,7 @@
 """JSON answers, and the one format for errors."""
 
 import asyncio
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +9,15 @@ import msgspec
 from starlette.responses import Response, StreamingResponse
 from starlette.types import Send
 
-from app.service.callers import ForbiddenError
+from app.service.callers import ForbiddenError, OverRateError, RateError
+from app.service.managing import OutdatedError
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
 
 _STATUSES = {
     ForbiddenError: 403,
+    OutdatedError: 412,
+    OverRateError: 413,
+    RateError: 429,
     InvalidInputError: 422,
     NotFoundError: 404,
     ConflictError: 409,
@@ -70,5 +75,6 @@ def envelope(error: GmcpError) -> dict[str, Any]:
 
 def refusal(error: GmcpError, headers: Mapping[str, str] | None = None) -> Json:
     status = status_of(error)
-    extra = {503: {"Retry-After": "1"}, 429: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}
+    wait = {"Retry-After": str(math.ceil(error.seconds) if isinstance(error, RateError) else 1)}
+    extra = {503: wait, 429: wait, 401: {"WWW-Authenticate": "Bearer"}}
     return Json(envelope(error), status, {**extra.get(status, {}), **(headers or {})})

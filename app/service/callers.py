@@ -1,8 +1,10 @@
 """Who is calling, and which experiments they may know of."""
 
 import fnmatch
+import math
 import re
-from collections.abc import Collection
+import time
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +12,50 @@ from app.store.changes import Author
 from app.store.keys import Role
 from gmcp_bandit.errors import GmcpError, quoted
 
+# A key with a rate may spend what it was due in so many seconds at once.
+_BURST_SECONDS = 2.0
+
 
 class ForbiddenError(GmcpError):
     def __init__(self, message: str) -> None:
         super().__init__("forbidden", message)
+
+
+class RateError(GmcpError):
+    def __init__(self, rate: float, seconds: float) -> None:
+        message = f"Authorization: this key may ask {rate:g} times a second; retry after Retry-After seconds"
+        super().__init__("rate_limited", message)
+        self.seconds = seconds
+
+
+class OverRateError(GmcpError):
+    """No wait would let this request through."""
+
+    def __init__(self, cost: int, most: float) -> None:
+        super().__init__(
+            "request_over_rate",
+            f"body: counts as {cost:,} decisions, and this key may ask for {most:,.0f} at once; "
+            "send less at a time, or use a key with a higher rate",
+        )
+
+
+class Allowance:
+    """A token bucket. What it cannot pay for at once is refused, so that no visitor leaves others a debt."""
+
+    def __init__(self, rate: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self._rate, self._clock = rate, clock
+        self._most = self._left = max(1.0, _BURST_SECONDS * rate)
+        self._at = clock()
+
+    def pay(self, cost: int, paid: int = 0) -> None:
+        """For a request that has `paid` some of its `cost` before."""
+        if cost > self._most:
+            raise OverRateError(cost, math.floor(self._most))
+        now = self._clock()
+        self._left, self._at = min(self._most, self._left + (now - self._at) * self._rate), now
+        if cost - paid > self._left:
+            raise RateError(self._rate, (cost - self._left) / self._rate)
+        self._left -= cost - paid
 
 
 @dataclass(frozen=True)
@@ -53,6 +95,10 @@ class Caller:
     def covers(self, patterns: Collection[str] | None) -> bool:
         """A * in one of them can only be matched by a * of its own, which matches whatever that does."""
         return self.experiments is None or (patterns is not None and all(map(self.sees, patterns)))
+
+    @cached_property
+    def allowance(self) -> Allowance | None:
+        return None if self.rate is None else Allowance(self.rate)
 
     @cached_property
     def _pattern(self) -> re.Pattern[str]:

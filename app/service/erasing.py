@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection
 
+from app.service import managing
 from app.service.callers import KEYLESS, Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
@@ -131,9 +132,9 @@ def expire(context: Context, experiment: Experiment) -> None:
     context.database.scrub()
 
 
-def delete_experiment(context: Context, name: str) -> None:
+def delete_experiment(context: Context, name: str, expected: managing.Expected = None) -> None:
     with context.database.write() as connection:
-        experiment = find(connection, name, lock=True)
+        experiment = managing.locked(connection, name, expected)
         experiments.begin_deletion(connection, experiment.id)
     if context.cache:
         context.cache.drop(experiment.uid)

@@ -1,8 +1,9 @@
 """Create, change and pin experiments."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
@@ -17,7 +18,7 @@ from app.store.changes import Author, Change
 from app.store.database import RacedError
 from app.store.experiments import Experiment
 from gmcp_bandit.data.features import arm_features
-from gmcp_bandit.errors import ConflictError, InvalidInputError, NotFoundError, quoted
+from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, quoted
 from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
 from gmcp_bandit.options import Arm, ArmOptions, Spec
 from gmcp_bandit.parsing import parse
@@ -25,6 +26,30 @@ from gmcp_bandit.policy.candidates import unknown_arm
 
 MAX_EXPERIMENTS = 1_000
 _MOST_REGISTERED_CHARACTERS = 128_000_000
+
+
+# The tags of which the experiment must have one, or "*" for any; None if the caller does not mind.
+Expected: TypeAlias = Collection[str] | None
+
+
+class OutdatedError(GmcpError):
+    def __init__(self) -> None:
+        super().__init__(
+            "experiment_changed",
+            "If-Match: the experiment has changed since; read it again, then decide anew",
+        )
+
+
+def tag_of(experiment: Experiment) -> str:
+    """It changes with the options and the pin, and with nothing that traffic does."""
+    return derived_id(experiment.uid, (experiment.stored_spec.digest, experiment.pinned_version))
+
+
+def locked(connection: Connection, name: str, expected: Expected) -> Experiment:
+    experiment = find(connection, name, lock=True)
+    if expected is not None and not {"*", tag_of(experiment)} & set(expected):
+        raise OutdatedError()
+    return experiment
 
 
 def shown(experiment: Experiment) -> ExperimentReport:
@@ -41,27 +66,42 @@ def get(context: Context, name: str) -> Experiment:
         return find(connection, name)
 
 
-def put(context: Context, name: str, spec: Spec, author: Author) -> tuple[Experiment, bool]:
+def put(
+    context: Context, name: str, spec: Spec, author: Author, expected: Expected = None
+) -> tuple[Experiment, bool]:
     """Create or replace an experiment; true if it is new. A family that is left out is kept."""
     # Whoever loses a race to create it finds it there the second time.
     with suppress(RacedError):
-        return _put(context, name, spec, author)
-    return _put(context, name, spec, author)
+        return _put(context, name, spec, author, expected)
+    return _put(context, name, spec, author, expected)
 
 
-def patch(context: Context, name: str, options: OptionChanges, author: Author) -> Experiment:
+def patch(
+    context: Context, name: str, options: OptionChanges, author: Author, expected: Expected = None
+) -> Experiment:
     with context.database.write() as connection:
-        experiment = find(connection, name, lock=True)
+        experiment = locked(connection, name, expected)
         spec = experiment.spec.changed(options.given(experiment.spec))
         return update(connection, experiment, spec, context.now(), author)
 
 
+class ChangedArm(NamedTuple):
+    experiment: Experiment
+    arm: Arm | None
+    is_new: bool
+
+
 def change_arm(
-    context: Context, name: str, arm: str, options: ArmOptions | ArmChanges | None, author: Author
-) -> tuple[Arm | None, bool]:
-    """Replace one arm, change what `options` names, or with None leave it out; true if it is new."""
+    context: Context,
+    name: str,
+    arm: str,
+    options: ArmOptions | ArmChanges | None,
+    author: Author,
+    expected: Expected = None,
+) -> ChangedArm:
+    """Replace one arm, change what `options` names, or with None leave it out."""
     with context.database.write() as connection:
-        experiment = find(connection, name, lock=True)
+        experiment = locked(connection, name, expected)
         arms = {each.name: each for each in experiment.spec.arms}
         old = arms.get(arm)
         if isinstance(options, ArmOptions):
@@ -75,19 +115,15 @@ def change_arm(
             and not text_problem(arm)
             and experiments.arm_named(connection, experiment.id, arm)
         ):
-            return None, False
+            return ChangedArm(experiment, None, False)
         else:
             raise NotFoundError(
                 "unknown_arm", unknown_arm("arm", arm, list(arms), ", or add it with PUT").message
             )
-        update(
-            connection,
-            experiment,
-            experiment.spec.changed({"arms": list(arms.values())}),
-            context.now(),
-            author,
+        spec = experiment.spec.changed({"arms": list(arms.values())})
+        return ChangedArm(
+            update(connection, experiment, spec, context.now(), author), arms.get(arm), old is None
         )
-    return arms.get(arm), old is None
 
 
 def ensure(context: Context, name: str, spec: Spec) -> Experiment:
@@ -114,10 +150,10 @@ def create(connection: Connection, name: str, spec: Spec, now: float, prefix: st
     return experiments.create(connection, prefix + name, spec, now)
 
 
-def pin(context: Context, name: str, version: int | None, author: Author) -> None:
+def pin(context: Context, name: str, version: int | None, author: Author, expected: Expected = None) -> None:
     """Decide with an earlier version, or with None the newest again. Learning goes on either way."""
     with context.database.write() as connection:
-        experiment = find(connection, name, lock=True)
+        experiment = locked(connection, name, expected)
         if version is not None and not models.version(connection, experiment.id, version):
             raise unknown_version(version)
         experiments.change(
@@ -140,11 +176,15 @@ def unknown_version(version: int) -> NotFoundError:
     )
 
 
-def _put(context: Context, name: str, spec: Spec, author: Author) -> tuple[Experiment, bool]:
+def _put(
+    context: Context, name: str, spec: Spec, author: Author, expected: Expected
+) -> tuple[Experiment, bool]:
     with context.database.write() as connection:
         try:
-            experiment = find(connection, name, lock=True)
+            experiment = locked(connection, name, expected)
         except NotFoundError:
+            if expected is not None:
+                raise OutdatedError() from None
             return create(connection, name, spec, context.now()), True
         if "family" not in spec.model_fields_set:
             spec = spec.changed({"family": experiment.spec.family})

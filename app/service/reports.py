@@ -322,3 +322,6 @@ class Status(Health):
     routes: dict[str, RouteStatus]
     is_admin: bool
     """Whether the caller may change things."""
+    key: str | None
+    """The name of the caller's key; null on a server without keys."""
+    roles: list[str]
