@@ -1,7 +1,6 @@
 """Who may call what."""
 
 import ipaddress
-import time
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 
@@ -11,8 +10,6 @@ from app.service.keys import PREFIX, Keyring, digest_of
 from app.store.keys import Role
 from gmcp_bandit.errors import InvalidInputError
 
-# A key with a rate may spend what it was due in so many seconds at once.
-_BURST_SECONDS = 2.0
 _ROLES: dict[str, Role] = {"serve": "serve", "read": "read", "admin": "admin"}
 
 
@@ -34,7 +31,14 @@ def parse_keys(text: str | None) -> list[tuple[Role, str]]:
 class Access:
     """Keys are looked up by their digests, so the time that it takes tells nothing of them."""
 
-    def __init__(self, keys: Collection[tuple[Role, str]], hosts: Collection[str], keyring: Keyring) -> None:
+    def __init__(
+        self,
+        keys: Collection[tuple[Role, str]],
+        hosts: Collection[str],
+        keyring: Keyring,
+        owner_key: str | None = None,
+    ) -> None:
+        """The `owner_key` lies beside an embedded store, for `gmcp keys`. It does not close the server."""
         self._hosts, self._keyring = frozenset(host.lower() for host in hosts), keyring
         self._configured = {
             digest_of(key): Caller(
@@ -42,14 +46,13 @@ class Access:
             )
             for place, (_, key) in enumerate(keys, 1)
         }
-        # It may be listening beyond loopback, so revoking the last key must not open it.
-        self._began_with_keys = bool(keys or keyring.callers)
-        # By key with a rate, the time up to which it has spent.
-        self._spent_until: dict[str | None, float] = {}
+        self._is_configured = bool(keys)
+        if owner_key:
+            self._configured[digest_of(owner_key)] = Caller("gmcp keys", ["admin"])
 
     @property
     def has_keys(self) -> bool:
-        return self._began_with_keys or bool(self._keyring.callers)
+        return self._is_configured or self._keyring.is_closed
 
     def check_origin(self, headers: Mapping[str, str], is_welcome: bool) -> None:
         """Without keys, only the browser's own rules keep other sites out; make sure that they apply."""
@@ -90,21 +93,6 @@ class Access:
         if caller is None:
             raise HttpError(401, "unauthorized", "Authorization: is missing or wrong; send 'Bearer KEY'")
         return caller
-
-    def owe(self, caller: Caller, decisions: int) -> None:
-        """A large request is let through whole, and the key then waits until it has paid for it."""
-        self._spent_until[caller.name] += max(decisions, 0) / (caller.rate or 1)
-
-    def spend(self, caller: Caller) -> None:
-        if caller.rate is not None:
-            now = time.monotonic()
-            if (until := max(self._spent_until.get(caller.name, 0.0), now - _BURST_SECONDS)) > now:
-                raise HttpError(
-                    429,
-                    "rate_limited",
-                    f"Authorization: this key may ask {caller.rate:g} times a second; retry shortly",
-                )
-            self._spent_until[caller.name] = until + 1 / caller.rate
 
 
 @lru_cache(maxsize=64)

@@ -14,6 +14,7 @@ from starlette.requests import Request
 from app.api.load import SMALL_BYTES, Ticket
 from app.api.protocol import ARRIVED
 from app.api.responses import HttpError
+from app.api.routing import charge
 from app.service.admission import aside
 from gmcp_bandit.errors import GmcpError
 from gmcp_bandit.parsing import parse
@@ -30,10 +31,12 @@ async def read_json(request: Request) -> Any:
     _check_headers(request, "application/json", MAX_BODY_BYTES)
     ticket: Ticket = request.scope["gmcp.ticket"]
     ticket.hold(int(request.scope["gmcp.headers"].get("content-length", 0)))
+    charge(request)
     body = bytearray()
 
     def take(part: bytes) -> None:
         ticket.hold(len(body) + len(part))
+        charge(request)
         body.extend(part)
 
     try:

@@ -23,6 +23,8 @@ class Ticket:
 
     def __init__(self, load: Load) -> None:
         self._load, self._has_turn, self.size = load, False, 0
+        # Toward its key's rate.
+        self.paid = 0
         load.requests += 1
 
     def hold(self, size: int) -> None:

@@ -44,7 +44,7 @@ class GuardedRoute(APIRoute):
                     raise ForbiddenError(
                         f"Authorization: this key may not use this route; use one with the role {role}"
                     )
-                access.spend(caller)
+                charge(request)
                 if names_experiment:
                     caller.check_sees(request.path_params["name"])
             return await handler(request)
@@ -66,12 +66,13 @@ def caller_of(request: Request) -> Caller:
     return caller
 
 
-def charge(request: Request, decisions: int) -> None:
-    """To a key with a rate: what the request, whose body has been read, costs beyond one decision."""
-    if (caller := caller_of(request)).rate is not None:
-        request.app.state.access.owe(
-            caller, decisions - 1 + request.scope["gmcp.ticket"].size // _BYTES_PER_DECISION
-        )
+def charge(request: Request, decisions: int = 1) -> None:
+    """A key with a rate pays for so many decisions in all and for the body so far, or is refused."""
+    if allowance := caller_of(request).allowance:
+        ticket = request.scope["gmcp.ticket"]
+        if (cost := decisions + ticket.size // _BYTES_PER_DECISION) > ticket.paid:
+            allowance.pay(cost, ticket.paid)
+            ticket.paid = cost
 
 
 def described(

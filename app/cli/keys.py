@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 from urllib.parse import quote
 
@@ -101,4 +102,5 @@ def _done(
     except wiring.StoreInUseError as held:
         if held.url is None:
             raise
+        settings = replace(settings, owner_key=wiring.owner_key(held.file))
         return wiring.ask_holder(held.url, settings, method, path, **body)

@@ -93,7 +93,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     service = Service(context, catalog, jobs, random.Random(settings.seed))
     app = create_app(
         service,
-        Access(parse_keys(settings.api_keys), hosts, service.keyring),
+        Access(parse_keys(settings.api_keys), hosts, service.keyring, settings.owner_key),
         parse_origins(settings.cors_origins),
     )
     _prepare(settings)

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -56,7 +57,6 @@ def serve(
     from app.api.origins import parse_origins
     from app.cli import logs, processes, wiring
     from app.service import keys, managing
-    from app.service.callers import KEYLESS
     from gmcp_bandit.options import Spec
     from gmcp_bandit.parsing import parse
 
@@ -73,14 +73,14 @@ def serve(
     parse_origins(cors_origins)
     with (
         wiring.writing(settings) as context,
-        processes.listen(host, port, may_be_public or bool(keys.every(context, KEYLESS).keys)) as listener,
+        processes.listen(host, port, may_be_public or keys.is_closed(context)) as listener,
     ):
         if arms is not None:
             options = {"arms": [arm.strip() for arm in arms.split(",")], "family": family}
             managing.ensure(context, "default", parse(Spec, options))
         address = processes.address_of(listener)
         if context.database.file:
-            wiring.address_file(context.database.file).write_text(address)
+            settings = replace(settings, owner_key=wiring.announce(context.database.file, address))
         context.close()
         logs.configure(log_level)
         _log.info(

@@ -67,3 +67,5 @@ class Settings:
     log_level: str = "info"
     seed: int | None = None
     cors_origins: str | None = None
+    # Made at each start of a server on an embedded store. See `wiring.announce`.
+    owner_key: str | None = field(default=None, repr=False)

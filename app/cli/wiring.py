@@ -1,7 +1,8 @@
 """Builds the running parts from the settings."""
 
+import secrets
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,43 @@ class StoreInUseError(ConflictError):
     """Another process writes the embedded store. `url` is its address, if it is a server."""
 
     def __init__(self, file: Path) -> None:
-        address = address_file(file)
-        self.url = address.read_text() if address.exists() else None
+        address = _address_file(file)
+        self.file, self.url = file, address.read_text() if address.exists() else None
         holder = f"the server at {self.url}" if self.url else "another gmcp command"
         super().__init__(
             "store_in_use", f"{file} is in use by {holder}; stop it, or choose another --data-dir"
         )
 
 
-def address_file(store: Path) -> Path:
+def announce(store: Path, address: str) -> str:
+    """Tell other commands where the server is. Returns a key for it that only the store's owner can read.
+
+    The owner could write a key into the store, were the server not holding it.
+    """
+    key = secrets.token_urlsafe(32)
+    _owner_file(store).touch(0o600, exist_ok=False)
+    _owner_file(store).write_text(key)
+    _address_file(store).write_text(address)
+    return key
+
+
+def owner_key(store: Path) -> str | None:
+    with suppress(OSError):
+        return _owner_file(store).read_text()
+    return None
+
+
+def _address_file(store: Path) -> Path:
     return store.with_name(store.name + ".address")
+
+
+def _owner_file(store: Path) -> Path:
+    return store.with_name(store.name + ".key")
+
+
+def _withdraw(store: Path) -> None:
+    for file in (_address_file(store), _owner_file(store)):
+        file.unlink(missing_ok=True)
 
 
 def open_context(settings: Settings, writable: bool = True) -> Context:
@@ -87,17 +115,17 @@ def _exclusive(file: Path | None, patience: float) -> Iterator[None]:
     except Timeout:
         raise StoreInUseError(file) from None
     try:
-        address_file(file).unlink(missing_ok=True)
+        _withdraw(file)
         yield
     finally:
-        address_file(file).unlink(missing_ok=True)
+        _withdraw(file)
         lock.release()
 
 
 def ask_holder(url: str, settings: Settings, method: str, path: str, **options: Any) -> Any:
     """Have the server that holds an embedded store do it. The `options` are httpx's."""
     headers = options.pop("headers", {})
-    if key := dict(parse_keys(settings.api_keys)).get("admin"):
+    if key := settings.owner_key or dict(parse_keys(settings.api_keys)).get("admin"):
         headers["Authorization"] = f"Bearer {key}"
     try:
         timeout = httpx.Timeout(None, connect=5)

@@ -97,6 +97,11 @@ def every(context: Context, caller: Caller) -> KeyList:
         )
 
 
+def is_closed(context: Context) -> bool:
+    with context.database.read() as connection:
+        return keys.is_closed(connection)
+
+
 def revoke(context: Context, name: str, caller: Caller) -> None:
     with context.database.write() as connection:
         if not any(
@@ -121,11 +126,12 @@ class Keyring:
         self._context, self._turn, self._read_at = context, asyncio.Lock(), 0.0
         # By digest.
         self.callers: dict[bytes, Caller] = {}
+        self.is_closed = False
 
     def load(self) -> None:
         started = time.monotonic()
         with self._context.database.read() as connection:
-            stored = keys.every(connection)
+            stored, self.is_closed = keys.every(connection), keys.is_closed(connection)
         self.callers = {
             digest: self.callers.get(digest) or Caller(name, (grant.role,), grant.experiments, grant.rate)
             for name, digest, _, grant in stored

@@ -1,8 +1,10 @@
 import json
 import re
+from contextlib import nullcontext
 
 import pytest
 
+from app.service.callers import Allowance, RateError
 from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
 from tests.harness.processes import Server
@@ -139,7 +141,7 @@ def test_a_limited_key_learns_nothing_of_other_experiments_by_any_route(keyed):
     ]
 
 
-def test_a_public_key_gets_no_explanation_and_has_a_rate(keyed):
+def test_a_public_key_gets_no_explanation(keyed):
     public, body = make_key(keyed, "page", "decide", rate=5), {"covariates": {"age": "61"}}
     refused(
         keyed.http.post("/decide", json=body | {"explain": True}, headers=public), 403, "forbidden", "explain"
@@ -147,14 +149,86 @@ def test_a_public_key_gets_no_explanation_and_has_a_rate(keyed):
     keyed.http.post("/decide", json={"covariates": {"age": 61}}, headers=bearer("serve"))
     assert "warnings" in keyed.http.post("/decide", json=body, headers=bearer("serve")).json()
     assert "warnings" not in keyed.http.post("/decide", json=body, headers=public).json()
-    assert (
-        keyed.http.post("/decide/batch", json={"requests": [body] * 500}, headers=public).status_code == 200
-    )
-    refused(slowed := keyed.http.post("/decide", json=body, headers=public), 429, "rate_limited")
-    assert (
-        slowed.headers["Retry-After"]
-        and keyed.http.post("/decide", json=body, headers=bearer("serve")).is_success
-    )
+
+
+def test_a_public_key_changes_nothing_for_other_visitors(keyed):
+    public, admin, path = make_key(keyed, "window", "decide"), bearer("admin"), "/experiments/window"
+    keyed.http.put(path, json={"arms": ["a", "gone"], "open_arms": True}, headers=admin)
+    keyed.http.delete(f"{path}/arms/gone", headers=admin)
+
+    def ask(headers, **fields):
+        body = {"experiment": "window", "covariates": {}, **fields}
+        return keyed.http.post("/decide", json=body, headers=headers)
+
+    for fields, field in (
+        ({"arms": ["b", {"name": "a", "value": 1e15}]}, "arms.1.value"),
+        ({"arms": [{"name": "story", "value": 0}]}, "arms.0.value"),
+        ({"arms": [{"name": "a", "features": {}}]}, "arms.0.features"),
+        ({"arms": [{"name": "gone", "features": {"x": 1}}]}, "arms.0.features"),
+        ({"covariates": [1, 2, 3]}, "serve key"),
+    ):
+        refused(ask(public, **fields), 403, "forbidden", field)
+        batch = {"requests": [{"experiment": "window", "covariates": {}, **fields}]}
+        assert (
+            keyed.http.post("/decide/batch", json=batch, headers=public).json()["results"][0]["status"] == 403
+        )
+    assert keyed.http.get(f"{path}/stats", headers=admin).json()["decisions"] == 0
+    assert ask(public, arms=[{"name": "a"}, {"name": "story", "features": {"x": 1}}]).is_success
+    assert ask(bearer("serve"), covariates=[1, 2], arms=[{"name": "a", "value": 2}]).is_success
+    assert ask(public, covariates=[3, 4]).is_success
+
+
+def test_a_request_beyond_a_keys_rate_is_refused_whole_and_leaves_no_debt(keyed):
+    admin, path = bearer("admin"), "/experiments/stocked"
+    keyed.http.put(path, json={"arms": [{"name": "a", "max_decisions": 500}]}, headers=admin)
+    public, body = make_key(keyed, "busy", "decide"), {"experiment": "stocked", "covariates": {}}
+    large = body | {"covariates": {"text": "x" * (4 << 20)}}
+    for route, sent in (
+        ("/decide/batch", {"json": {"requests": [body] * 1000}}),
+        ("/decide/batch", {"json": {"requests": [body | {"slots": 100, "experiment": "none"}] * 100}}),
+        ("/decide", {"json": large}),
+        ("/decide", {"content": iter([b" " * (4 << 20)])}),
+    ):
+        answer = keyed.http.post(route, headers=public | {"Content-Type": "application/json"}, **sent)
+        refused(answer, 413, "request_over_rate", "200 at once")
+    eventually(lambda: keyed.http.post("/decide", json=body, headers=public).is_success, seconds=5)
+    assert keyed.http.get(f"{path}/stats", headers=admin).json()["decisions"] == 1
+
+    for _ in range(2):
+        slow = make_key(keyed, "slow", "decide", rate=0.001)
+        assert keyed.http.post("/decide", json=body, headers=slow).is_success
+        refused(slowed := keyed.http.post("/decide", json=body, headers=slow), 429, "rate_limited")
+        assert 900 < int(slowed.headers["Retry-After"]) <= 1000
+        assert keyed.http.post("/decide", json=body, headers=public).is_success
+        keyed.http.delete("/keys/slow", headers=admin)
+
+
+def test_an_allowance_refills_at_its_rate_up_to_two_seconds_worth():
+    now = [0.0]
+    allowance = Allowance(10, lambda: now[0])
+    for waited, cost, retry_after in (
+        (0, 20, None),
+        (0.2, 5, 0.3),
+        (0.3, 5, None),
+        (99, 20, None),
+        (0, 1, 0.1),
+    ):
+        now[0] += waited
+        with pytest.raises(RateError) if retry_after else nullcontext() as refusal:
+            allowance.pay(cost)
+        assert not retry_after or refusal.value.seconds == pytest.approx(retry_after)
+
+
+def test_request_ids_do_not_count_requests(keyed):
+    ids = [keyed.http.get("/healthz").headers["X-Request-ID"] for _ in range(20)]
+    endings = [int(id[-8:], 16) for id in ids]
+    assert len(set(ids)) == 20 and endings != sorted(endings)
+
+
+def test_the_status_names_the_callers_key(keyed, embedded):
+    status = keyed.http.get("/status", headers=make_key(keyed, "auditor", "read")).json()
+    assert (status["key"], status["roles"]) == ("auditor", ["read"])
+    assert embedded.call("GET", "/status")["key"] is None
 
 
 def test_changes_corrections_and_erasures_name_their_key(keyed):
@@ -203,9 +277,13 @@ def test_stored_keys_hold_in_every_process_and_are_revoked_there(production_env,
     eventually(
         lambda: {second.http.get("/experiments", headers=h).status_code for h in (reader, root, {})} == {401}
     )
+    late = stack.enter_context(Server(env=env))
+    assert late.http.get("/experiments").status_code == 401
+    key = gmcp("keys", "create", "root", "--role", "admin", env=env).stdout.strip()
+    assert late.http.get("/experiments", headers={"X-API-Key": key}).status_code == 200
 
 
-def test_the_first_key_of_an_open_server_must_not_lock_its_admin_out(tmp_path):
+def test_a_store_is_closed_from_its_first_key_on_but_never_to_its_owner(tmp_path):
     with Server("--data-dir", tmp_path) as server:
         server.call("GET", "/readyz")
         flags = ["--data-dir", tmp_path]
@@ -218,6 +296,17 @@ def test_the_first_key_of_an_open_server_must_not_lock_its_admin_out(tmp_path):
             ).returncode
             == 0
         )
+        for name in ("page", "root"):
+            assert server.http.delete(f"/keys/{name}", headers={"X-API-Key": key}).status_code == 204
+        assert server.http.get("/experiments").status_code == 401
+        owners = (tmp_path / "gmcp.sqlite3.key").read_text()
+        assert (tmp_path / "gmcp.sqlite3.key").stat().st_mode & 0o077 == 0
+    with Server("--data-dir", tmp_path) as server:
+        assert [server.http.get("/keys", headers=h).status_code for h in ({}, {"X-API-Key": owners})] == [
+            401
+        ] * 2
+        key = gmcp("keys", "create", "root", "--role", "admin", *flags).stdout.strip()
+        assert server.http.get("/experiments", headers={"X-API-Key": key}).status_code == 200
 
 
 def test_only_admins_see_covariates_and_the_log_holds_no_secret(keyed):
