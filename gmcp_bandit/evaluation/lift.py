@@ -55,6 +55,9 @@ class LiftReport(Report):
     interval: Pair | None = None
     """Holds `difference` with 95%, however often one looks."""
     baseline_reward: float | None = None
+    """An estimate of what the baseline earns per decision, from the decisions of both sides."""
+    baseline_counted: float | None = None
+    """The plain mean of the rewards of `baseline_decisions`. Null if some were settled before version 0.4."""
     decisions: int
     """Those with a settled reward, in which both sides had a chance."""
     baseline_decisions: int
@@ -111,8 +114,10 @@ def terms(
     Without a reward model, D = a − c·b, where the mean reward c is put in when the totals are read.
     `was_made` says whether `made` counted it.
     """
+    plain = {"counted": ONE, "counted_reward": fixed(reward)} if _is_drawn(contrast, mode) else {}
+    counted = {f"{contrast.against}:{name}": value for name, value in plain.items()}
     if visit:
-        return unit_lift.terms(contrast, _is_drawn(contrast, mode), reward, visit)
+        return unit_lift.terms(contrast, _is_drawn(contrast, mode), reward, visit) | counted
     weight, variance = map(fixed, _balance(contrast))
     modelled, error = not math.isnan(contrast.expected), fixed(reward)
     error -= fixed(contrast.expected) if modelled else 0
@@ -132,7 +137,7 @@ def terms(
     if not modelled:
         sums |= {"b": weight, "ab": slots * times(a, weight), "bb": slots * times(weight, weight)}
         sums["rest"] = ONE - baseline_weight
-    return {f"{contrast.against}:{name}": value for name, value in sums.items()}
+    return {f"{contrast.against}:{name}": value for name, value in sums.items()} | counted
 
 
 def _is_drawn(contrast: Contrast, mode: str) -> bool:
@@ -161,10 +166,12 @@ def estimate(
     s, u = _named(totals, f"{against}:"), _named(totals, f"{against}/")
     if not (earlier[f"{against}/n"] and u["n"]):
         units = round(u["units"]), round(u["drawn_units"])
+    drawn = s["drawn"] + u["all_drawn"]
     lift = LiftReport(
         against=against,
         decisions=round(s["n"] + u["settled"]),
-        baseline_decisions=round(s["drawn"] + u["all_drawn"]),
+        baseline_decisions=round(drawn),
+        baseline_counted=float(s["counted_reward"] / drawn) if 0 < drawn == s["counted"] else None,
         units=units and round(s["n"]) + units[0],
         baseline_units=units and round(s["drawn"]) + units[1],
         agreement=totals[AGREED] / totals[SHADOWED] if totals[SHADOWED] else None,
