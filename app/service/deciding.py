@@ -18,6 +18,7 @@ from app.service.context import Context
 from app.service.counts import Counts
 from app.service.drafting import Draft
 from app.service.groups import GroupCommit
+from app.service.reporting.versions import recent_users
 from app.service.reports import Decision, Preview, Receipt
 from app.service.requests import DecideRequest, PreviewRequest
 from app.service.reviewing import Reviewer
@@ -29,6 +30,7 @@ from app.store.rows import WindowRow
 from gmcp_bandit import sticky
 from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.explaining.choices import explain
+from gmcp_bandit.explaining.typical import from_typical
 from gmcp_bandit.policy.policy import Request
 
 # An arm may have been paused since the first answer, which a retry must still get.
@@ -86,10 +88,12 @@ class Decider:
         arm = max(arms, key=lambda name: (arms[name].probability, arms[name].whole))
         with self._context.database.read() as connection:
             warnings = Reviewer().review(connection, served.experiment, request.covariates, "", None)
+        recent = [sample.features for sample in recent_users(self._context, served)]
         return Preview(
             arm=arm,
             model_version=served.experiment.version_in_use,
             explanation=explanation,
+            from_typical=from_typical(served.policy, asked, recent),
             warnings=warnings,
         )
 

@@ -65,6 +65,10 @@ class Preview(Report):
     arm: str
     model_version: int
     explanation: Explanation
+    from_typical: dict[str, dict[str, float]] | None
+    """By arm and covariate, how far this user's value moves the linear predictor from the recent users' mean.
+
+    The ten largest. Null while there are under 20 such users."""
     warnings: list[CovariateWarning] = Field([], exclude_if=lambda warnings: not warnings)
 
 

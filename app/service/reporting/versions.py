@@ -9,6 +9,7 @@ from app.service.learned import SampleReader
 from app.service.managing import unknown_version
 from app.service.reporting.totals import as_time
 from app.store import experiments, models, samples
+from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
 from gmcp_bandit.explaining.models import ModelReport, describe
 from gmcp_bandit.policy.policy import Policy
@@ -31,6 +32,10 @@ def model(context: Context, served: Served, version: int | None = None) -> Model
 
 
 def along(context: Context, served: Served, covariate: str | None, arms: int) -> Curves:
+    return curves(served.policy, recent_users(context, served), covariate, arms)
+
+
+def recent_users(context: Context, served: Served) -> list[Sample]:
     experiment = served.experiment
     with context.database.read() as connection:
         names, shared = (
@@ -42,8 +47,7 @@ def along(context: Context, served: Served, covariate: str | None, arms: int) ->
     pieces = SampleReader(context.database, experiment.id, names, experiment.spec.covariate_types).pieces(
         rows[::-1]
     )
-    recent = [sample for piece in islice(pieces, _MOST_PIECES) for sample in piece]
-    return curves(served.policy, recent[::-1], covariate, arms)
+    return [sample for piece in islice(pieces, _MOST_PIECES) for sample in piece][::-1]
 
 
 def versions(context: Context, name: str) -> reports.Versions:
