@@ -21,7 +21,7 @@ from gmcp_bandit.parsing import parse
 
 MAX_BODY_BYTES = 16 << 20
 MAX_IMPORT_BYTES = 64 << 30
-_BODY_SECONDS = 30
+_BODY_SECONDS, _PAUSE_SECONDS = 30, 300
 _MOST_CONTAINERS = 1_500_000
 _Model = TypeVar("_Model", bound=BaseModel)
 _decode = msgspec.json.Decoder().decode
@@ -43,9 +43,7 @@ async def read_json(request: Request) -> Any:
         receiving = _receive(request, MAX_BODY_BYTES, take)
         await (receiving if ARRIVED in request.scope else asyncio.wait_for(receiving, _BODY_SECONDS))
     except TimeoutError:
-        raise HttpError(
-            408, "body_too_slow", f"body: did not arrive within {_BODY_SECONDS} s; send it at once"
-        ) from None
+        raise _too_slow(f"did not arrive within {_BODY_SECONDS} s") from None
     except GmcpError:
         # The error's frames may be held for a while.
         body.clear()
@@ -75,8 +73,16 @@ async def spooled(request: Request) -> AsyncIterator[IO[bytes]]:
     _check_headers(request, "application/x-ndjson", MAX_IMPORT_BYTES)
     with tempfile.TemporaryFile() as file:
         try:
-            await _receive(request, MAX_IMPORT_BYTES, file.write)
+            async with asyncio.timeout(_PAUSE_SECONDS) as pause:
+
+                def take(part: bytes) -> None:
+                    file.write(part)
+                    pause.reschedule(asyncio.get_running_loop().time() + _PAUSE_SECONDS)
+
+                await _receive(request, MAX_IMPORT_BYTES, take)
             file.seek(0)
+        except TimeoutError:
+            raise _too_slow(f"stopped coming for {_PAUSE_SECONDS} s") from None
         except OSError:
             raise HttpError(
                 503, "storage_full", "the server's temporary folder is full; free some space, then retry"
@@ -136,6 +142,10 @@ async def _receive(request: Request, limit: int, take: Callable[[bytes], object]
         if (size := size + len(part)) > limit:
             raise _too_large(limit)
         take(part)
+
+
+def _too_slow(what: str) -> HttpError:
+    return HttpError(408, "body_too_slow", f"body: {what}; send it at once")
 
 
 def _too_large(limit: int) -> HttpError:
