@@ -14,6 +14,7 @@ import numpy as np
 
 from gmcp_bandit import saving, sticky, units
 from gmcp_bandit.data.features import Covariates, Features, check_length, encode, from_python
+from gmcp_bandit.data.people import person_of
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.decisions import Decision, StandingDecisions
@@ -127,10 +128,21 @@ class Bandit:
                     ticket.refund()
                 return again
         decisions, warnings = [], self._review(covariates)
+        person = person_of(None, self._time, len(choices))
         for slot, choice in enumerate(choices):
             shown = candidates.features(choice.candidate)
             sample = Sample(
-                features, 0.0, choice.mode == "random", 0, self._time, 0.0, choice.arm, shown, slot
+                features,
+                0.0,
+                choice.mode == "random",
+                0,
+                self._time,
+                0.0,
+                choice.arm,
+                shown,
+                slot,
+                False,
+                person,
             )
             payload = roster.payloads.get(choice.arm)
             decisions.append(
@@ -354,7 +366,7 @@ class Bandit:
         self._length = check_length(sample.features, self._length)
         if unit and not self._ledger.admit(unit, self._schedule.clock):
             return 0
-        return self._schedule.add(sample)
+        return self._schedule.add(sample._replace(person=person_of(unit)) if unit else sample)
 
     def _current(self) -> Policy:
         was_refitted = self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up()

@@ -20,7 +20,7 @@ from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.training.ledger import Account
 from gmcp_bandit.training.schedule import SavedSchedule
 
-_MARK, _VERSIONS = b"gmcp-bandit ", (b"1", b"2")
+_MARK, _VERSIONS = b"gmcp-bandit ", (b"1", b"2", b"3")
 _GENERATORS = {
     kind.__name__: kind
     for kind in (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)

@@ -88,7 +88,7 @@ class Decider:
         arm = max(arms, key=lambda name: (arms[name].probability, arms[name].whole))
         with self._context.database.read() as connection:
             warnings = Reviewer().review(connection, served.experiment, request.covariates, "", None)
-        recent = [sample.features for sample in recent_users(self._context, served)]
+        recent = recent_users(self._context, served)
         return Preview(
             arm=arm,
             model_version=served.experiment.version_in_use,

@@ -9,6 +9,7 @@ from app.store.rows import details_of, is_dated
 from app.store.samples import Learned
 from gmcp_bandit.data.features import by_name
 from gmcp_bandit.data.logged import read_logged
+from gmcp_bandit.data.people import person_of
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.types import Types
 
@@ -65,4 +66,5 @@ class SampleReader:
                 None if shown is None else by_name(read_logged(shown).features),
                 len(own.above),
                 not is_dated(row.probability, own.dated),
+                person_of(row.unit, round(row.created_at, 6), own.slots),
             )

@@ -23,6 +23,7 @@ class Learned(NamedTuple):
     imported: bool
     probability: float | None
     details: bytes | None
+    unit: str | None
     decision_id: str
     size: int
     # None if they are large.
@@ -38,7 +39,7 @@ _OF_ARMS = (among(samples.c.arm_id, "arms"), *_WITHIN)
 _LEARNED = (
     select(
         *(samples.c[name] for name in Learned._fields[:7]),
-        *(decisions.c[name] for name in Learned._fields[7:11]),
+        *(decisions.c[name] for name in Learned._fields[7:12]),
         decisions.c.id,
         func.length(decisions.c.covariates),
         SMALL_COVARIATES,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.features import Features, by_name
 from gmcp_bandit.data.names import Names
+from gmcp_bandit.data.people import people_of
 from gmcp_bandit.data.rows import Frame, RowStore, SavedRows, flushed
 from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.kernel import Floats, Ints
@@ -19,7 +20,7 @@ from gmcp_bandit.terms import Factor, arm_key, slot_key
 
 # Wide rows reach this before they reach `max_samples_per_arm`; the newest are kept either way.
 MAX_ENTRIES_PER_ARM = 100_000_000
-_RANDOM, _NUMBER, _TIME, _WAIT, _UNDATED = _FACTS = range(5)
+_RANDOM, _NUMBER, _TIME, _WAIT, _UNDATED, _PERSON = _FACTS = range(6)
 
 
 class Sample(NamedTuple):
@@ -36,6 +37,8 @@ class Sample(NamedTuple):
     slot: int = 0
     # If so, `time` is only when it arrived, and says nothing of its place among the others.
     undated: bool = False
+    # As `people.person_of` gives it.
+    person: float = 0.0
 
     def shown(self) -> dict[str, float]:
         """What the user was shown, as features. The arm itself comes first."""
@@ -93,6 +96,10 @@ class Data:
         return self.facts[:, _WAIT]
 
     @property
+    def people(self) -> Ints | None:
+        return people_of(self.facts[:, _PERSON])
+
+    @property
     def arms(self) -> Ints:
         """Each sample's arm, as its column of `shown`."""
         starts, positions, _ = self.shown.design.rows()
@@ -109,7 +116,8 @@ class Data:
             shown = {Factor.of(key): value for key, value in by_name(self.shown.row(i)).items()}
             features = {factor.name: value for factor, value in shown.items() if factor.is_covariate}
             sample = Sample(self.users.row(i), float(self.rewards[i]), False, int(self.numbers[i]))
-            found.append(sample._replace(arm=next(iter(shown)).name, arm_features=features))
+            arm, person = next(iter(shown)).name, float(self.facts[i, _PERSON])
+            found.append(sample._replace(arm=arm, arm_features=features, person=person))
         return found
 
     def span(self, start: int, stop: int) -> "Data":
@@ -138,7 +146,8 @@ class SavedSamples(Struct):
     users: SavedRows
     shown: SavedRows
     rewards: bytes
-    # By sample: whether it is in R, its number, its time, its wait and, since version 2, if it is undated.
+    # By sample: whether it is in R, its number, its time, its wait, if it is undated, and its person.
+    # Earlier versions lack the last one or two.
     facts: bytes
 
 
@@ -176,11 +185,11 @@ class SampleSet:
     def extend(self, samples: Sequence[Sample]) -> None:
         if not samples:
             return
-        features, rewards, *facts, _, _, _, undated = zip(*samples, strict=True)
+        features, rewards, *facts, _, _, _, undated, person = zip(*samples, strict=True)
         self._users.extend(features)
         self._shown.extend(list(map(Sample.shown, samples)))
         self._rewards.extend(flushed(np.array(rewards, float)))
-        self._facts.extend(np.array([*facts, undated], float).T)
+        self._facts.extend(np.array([*facts, undated, person], float).T)
         self.seen += len(samples)
         self._drop_oldest()
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from gmcp_bandit.data.knots import FEWEST_BETWEEN, Knots
 from gmcp_bandit.data.moments import HIGH, LOW
+from gmcp_bandit.data.people import ordered, people_of, people_with
 from gmcp_bandit.data.rows import Frame, RowStore
 from gmcp_bandit.data.rule_columns import values_of, values_or_nan, with_rules
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.explaining.models import whole_predictor
 from gmcp_bandit.glm.families import FAMILIES
-from gmcp_bandit.kernel import Floats
+from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import Fit
 from gmcp_bandit.policy.candidates import Candidates
 from gmcp_bandit.policy.policy import Policy
@@ -56,8 +57,11 @@ def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms
         raise InvalidInputError(
             "unknown_covariate", f"covariate: no recent sample has {quoted(covariate)}{known}"
         )
+    people = people_of(np.array([sample.person for sample in recent]))
     values, shares = (
-        _numbers(users, covariate, rules) if covariate in own else _categories(users, covariate, own)
+        _numbers(users, people, covariate, rules)
+        if covariate in own
+        else _categories(users, people, covariate, own)
     )
     points = [{f"{covariate}={v}": 1.0} if isinstance(v, str) else {covariate: v} for v in values]
     # A rule is the product of its conditions on this covariate and of the rest.
@@ -128,25 +132,29 @@ def _ranked(columns: Frame, covariate: Callable[[str], str], predictors: Sequenc
     return [name for name, size in sizes.most_common(_MOST_COVARIATES) if size]
 
 
-def _numbers(users: Frame, name: str, rules: Sequence[str]) -> tuple[list[float], list[float]]:
-    """No value is that of one user alone."""
+def _numbers(
+    users: Frame, people: Ints | None, name: str, rules: Sequence[str]
+) -> tuple[list[float], list[float]]:
+    """No value is that of one person alone."""
     sent = values_or_nan(users, [name])[:, 0]
-    x = np.sort(sent[~np.isnan(sent)])
-    distinct, counts = np.unique(x, return_counts=True)
-    if (counts >= FEWEST_BETWEEN).all():
-        return distinct.tolist(), (counts / len(sent)).tolist()
-    ends = [end for key in rules for c in Rule.of(key).conditions if c.feature == name for end in c[2:4]]
-    common = distinct[[0, -1]][counts[[0, -1]] >= FEWEST_BETWEEN]
-    values = np.unique(np.r_[Knots.of(x).above, common, [end for end in ends if x[0] <= end <= x[-1]]])
-    nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+    x, whose = ordered(sent, people)
+    values, counts = np.unique(x, return_counts=True)
+    if (counts < FEWEST_BETWEEN).any():
+        ends = [end for key in rules for c in Rule.of(key).conditions if c.feature == name for end in c[2:4]]
+        common = values[[0, -1]][counts[[0, -1]] >= FEWEST_BETWEEN]
+        within = [end for end in ends if x[0] <= end <= x[-1]]
+        values = np.unique(np.r_[Knots.of(x, whose).above, common, within])
+    nearest = np.searchsorted((values[1:] + values[:-1]) / 2, sent[~np.isnan(sent)])
     shares = np.bincount(nearest, minlength=len(values))[: len(values)] / len(sent)
     return values.tolist(), shares.tolist()
 
 
-def _categories(users: Frame, covariate: str, names: Sequence[str]) -> tuple[list[str], list[float]]:
+def _categories(
+    users: Frame, people: Ints | None, covariate: str, names: Sequence[str]
+) -> tuple[list[str], list[float]]:
     names = [name for name in names if name.startswith(covariate + "=")]
-    counts = Counter(
-        dict(zip(names, users.moments.counts[users.positions(names)].astype(int).tolist(), strict=True))
+    counts = (users.moments.counts * (people_with(users, people) >= FEWEST_BETWEEN))[users.positions(names)]
+    common = (+Counter(dict(zip(names, counts.astype(int).tolist(), strict=True)))).most_common(
+        _MOST_CATEGORIES
     )
-    common = [(name, n) for name, n in counts.most_common(_MOST_CATEGORIES) if n >= FEWEST_BETWEEN]
     return [name[len(covariate) + 1 :] for name, _ in common], [n / users.design.shape[0] for _, n in common]

@@ -9,13 +9,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gmcp_bandit.data.features import Features, by_name
+from gmcp_bandit.data.features import by_name
 from gmcp_bandit.data.knots import FEWEST_BETWEEN
 from gmcp_bandit.data.moments import MEAN
 from gmcp_bandit.data.outliers import winsorized
+from gmcp_bandit.data.people import people_of, people_with
 from gmcp_bandit.data.rows import RowStore
 from gmcp_bandit.data.rule_columns import with_rules
+from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.models import whole_predictor
+from gmcp_bandit.kernel import Ints
 from gmcp_bandit.model import Fit
 from gmcp_bandit.policy.policy import Policy, Request
 from gmcp_bandit.rules import Rule, is_rule, rules_among, value_of
@@ -26,10 +29,11 @@ _ROUND_OFF = 1e-9
 
 
 def from_typical(
-    policy: Policy, request: Request, recent: Sequence[Features]
+    policy: Policy, request: Request, recent: Sequence[Sample]
 ) -> dict[str, dict[str, float]] | None:
     """By arm, the covariates that move it most. None if too few users are known to call any typical."""
-    if len(recent) < _FEWEST_USERS:
+    people = people_of(np.array([sample.person for sample in recent]))
+    if len(recent if people is None else np.unique(people)) < _FEWEST_USERS:
         return None
     candidates, user = request.candidates, by_name(request.features)
     places = zip(candidates.names, candidates.positions.tolist(), policy.levels(candidates), strict=True)
@@ -42,19 +46,19 @@ def from_typical(
     keys = list(dict.fromkeys(key for own in slopes.values() for key in own))
     gaps = {
         key: (_covariates(key, user), gap)
-        for key, mean in zip(keys, _means(recent, keys), strict=True)
+        for key, mean in zip(keys, _means(recent, people, keys), strict=True)
         if abs(gap := value_of(key, user) - mean) > _ROUND_OFF * abs(mean)
     }
     return {arm: _largest(own, gaps) for arm, own in slopes.items()}
 
 
-def _means(recent: Sequence[Features], keys: list[str]) -> list[float]:
+def _means(recent: Sequence[Sample], people: Ints | None, keys: list[str]) -> list[float]:
     """A wild value counts as the models learn it, and what only a few users have is typical of nobody."""
     store = RowStore()
-    store.extend(recent)
+    store.extend([sample.features for sample in recent])
     columns = with_rules(winsorized(store.frame(0))[0], rules_among(keys))
-    counts = columns.moments.counts
-    means = columns.moments.table[:, MEAN] * counts * (counts >= FEWEST_BETWEEN) / len(recent)
+    counts = columns.moments.counts * (people_with(columns, people) >= FEWEST_BETWEEN)
+    means = columns.moments.table[:, MEAN] * counts / len(recent)
     # What these users lack goes to the last place.
     return np.r_[means, 0][columns.positions(keys)].tolist()  # type: ignore[no-any-return]
 

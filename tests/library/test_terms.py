@@ -317,3 +317,14 @@ def test_an_arm_is_tried_where_it_has_hardly_been():
             bandit.observe({"age": age}, "b", rng.normal(-0.2))
     bandit.refit()
     assert bandit.probabilities({"age": 55})["b"] > 0.9 > 0.1 > bandit.probabilities({"age": 40})["b"]
+
+
+def test_no_threshold_is_the_value_of_one_unit_even_after_saving(tmp_path):
+    rng, bandit = np.random.default_rng(0), Bandit(["a"], seed=0)
+    pays = rng.normal(50_000, 9_000, 60).round(2).tolist()
+    for unit in list(range(60)) * 8:
+        bandit.observe({"pay": pays[unit]}, "a", rng.normal(5 * (pays[unit] > 55_000)), unit=unit)
+    bandit.save(tmp_path / "saved")
+    (bandit := Bandit.load(tmp_path / "saved")).refit()
+    thresholds = [f["threshold"] for term in bandit.model()["terms"].values() for f in term["factors"]]
+    assert thresholds and not {*thresholds, *bandit.curves("pay")["values"]} & set(pays)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gmcp_bandit import Bandit
+from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.typical import from_typical
 from gmcp_bandit.policy.policy import Request
 from tests.support import NEVER_RANDOM
@@ -26,7 +27,8 @@ def fitted(effect, **options):
 
 
 def moves(bandit, user, recent):
-    return from_typical(bandit._policy, Request(user, bandit._policy.roster.running), recent)
+    samples = [each if isinstance(each, Sample) else Sample(each, 0, False) for each in recent]
+    return from_typical(bandit._policy, Request(user, bandit._policy.roster.running), samples)
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +59,8 @@ def test_a_wild_value_or_one_persons_own_is_not_typical(linear):
     assert moves(bandit, {}, [{"age": 44.0}, *[{}] * 30]) == {"a": {}, "b": {}}
     assert moves(bandit, recent[0], [recent[0]] * 30) == {"a": {}, "b": {}}
     assert moves(bandit, recent[0], recent[:19]) is None
+
+
+def test_one_person_who_keeps_coming_is_not_the_typical_user(linear):
+    bandit, recent = linear
+    assert moves(bandit, recent[0], [Sample(recent[1], 0, False, person=7)] * 99) is None

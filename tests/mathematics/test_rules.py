@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gmcp_bandit.data.knots import Knots, roundest
+from gmcp_bandit.data.people import ordered
 from gmcp_bandit.data.rule_columns import values_of, with_rules
 from gmcp_bandit.policy.scores import likelihood_bound
 from gmcp_bandit.rules import Condition, Rule
@@ -43,6 +44,16 @@ def test_knots_cut_in_two_and_give_away_no_value(size, digits):
     assert ((x[:, None] > knots.above) != (x[:, None] < knots.below)).all()
     assert (x <= knots.above[0]).sum() >= 4 and (x > knots.above[-1]).any()
     assert digits < 12 or not np.isin(np.r_[knots.above, knots.below], x).any()
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-6])
+def test_knots_give_away_no_value_of_a_person_who_came_often(jitter):
+    rng = np.random.default_rng(0)
+    pays, people = rng.lognormal(10, 1, 100), np.repeat(np.arange(100), 9)
+    x = pays[people] + jitter * rng.random(900)
+    knots = Knots.of(*ordered(x, people))
+    assert len(knots.above) > 15 and np.abs(pays[:, None] - np.r_[knots.above, knots.below]).min() > 0.01
+    assert ((x[:, None] > knots.above) != (x[:, None] < knots.below)).all()
 
 
 def test_the_best_condition_has_the_largest_score_statistic():

@@ -66,3 +66,29 @@ def test_a_rule_goes_with_the_samples_that_showed_it(server):
             if request["reward"] > 15:
                 server.call("DELETE", f"/decisions/{request['observation_id']}")
         assert experiment.refit()["terms"] == {}
+
+
+@pytest.mark.parametrize("returns", ["as a unit", "in slots"])
+def test_curves_show_no_value_of_one_person_however_often_they_came(experiment, returns):
+    shop, rng = experiment(list("abcde")), np.random.default_rng(0)
+    others = [{"pay": float(rng.normal(40_000, 5_000)), "mail": f"m{k % 3}"} for k in range(60)]
+    shop.observe([(x, "a", x["pay"] / 1e4) for x in others])
+    rich = {"pay": 91_234.56, "mail": "rich@example.org"}
+    if returns == "in slots":
+        made = shop.decide(rich, slots=5)["slots"]
+    else:
+        made = [shop.decide(rich, unit="rich") for _ in range(5)]
+    shop.reward_many(made, [9] * 5)
+    pay, mail = (shop.get(f"curves?covariate={name}")["values"] for name in rich)
+    assert len(pay) > 5 and max(pay) < 90_000 and sorted(mail) == ["m0", "m1", "m2"]
+
+    shop.reward_many([shop.decide(rich, unit=k) for k in range(3)], [9] * 3)
+    assert all(rich[name] in shop.get(f"curves?covariate={name}")["values"] for name in rich)
+
+
+def test_a_robots_surplus_leaves_the_curves_to_the_people_before_it(experiment):
+    clinic = experiment()
+    clinic.observe(patients(600))
+    robot = {"covariates": {"kidney": 1}, "arm": "a", "reward": 0, "unit": "robot"}
+    clinic.batches("/feedback/batch", [robot] * 1_100)
+    assert len(clinic.get("curves?covariate=kidney")["values"]) > 20

@@ -14,7 +14,7 @@ from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
 from gmcp_bandit.explaining.models import ModelReport, describe
 from gmcp_bandit.policy.policy import Policy
 
-_MOST_PIECES = 2
+_MOST_PIECES, _NUMBERS_AT_ONCE = 2, 100_000
 
 
 def model(context: Context, served: Served, version: int | None = None) -> ModelReport:
@@ -43,7 +43,11 @@ def recent_users(context: Context, served: Served) -> list[Sample]:
             experiments.arm(connection, experiment.shared_id),
         )
         last = shared.last_sample if shared else 0
-        rows, _ = samples.after(connection, names, max(0, last - RECENT_USERS), last, RECENT_USERS)
+        # A unit's samples beyond its quota have numbers too.
+        cursor, rows = samples.number_before_newest(connection, names, last, RECENT_USERS), []
+        while cursor < last:
+            more, cursor = samples.after(connection, names, cursor, last, _NUMBERS_AT_ONCE)
+            rows += more
     pieces = SampleReader(context.database, experiment.id, names, experiment.spec.covariate_types).pieces(
         rows[::-1]
     )

@@ -42,6 +42,7 @@ def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> l
         np.hstack([values_or_nan(data.users, of_users), values_or_nan(data.shown, of_arms)]).T,
         [*of_users, *(OF_ARM + name for name in of_arms)],
         scopes,
+        data.people,
     )
     linear, grown = _linear_fit(fit, data, family, arms), []
     for node, size in Growth(splitter, features, linear, fit.unit, fit.share_of, recipe).grown():

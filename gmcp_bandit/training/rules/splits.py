@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmcp_bandit.data.knots import Knots
+from gmcp_bandit.data.people import ordered
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.rules import Condition
 from gmcp_bandit.training.rules import histograms
@@ -25,8 +26,8 @@ class Node(NamedTuple):
     def within(self, condition: Condition) -> "Node":
         """It takes the place of one that bounds the same feature from the same side."""
         by_side = {each[:2]: each for each in (*self.conditions, condition)}
-        ordered = sorted(by_side.values(), key=lambda each: (not each.is_flag, each.feature, not each.above))
-        return Node(tuple(ordered), self.scope)
+        in_order = sorted(by_side.values(), key=lambda each: (not each.is_flag, each.feature, not each.above))
+        return Node(tuple(in_order), self.scope)
 
     def without(self, k: int) -> "Node":
         return Node(self.conditions[:k] + self.conditions[k + 1 :], self.scope)
@@ -47,7 +48,9 @@ class Scores(NamedTuple):
 
 
 class Splitter:
-    def __init__(self, x: Floats, names: Sequence[str], scopes: Sequence[Ints]) -> None:
+    def __init__(
+        self, x: Floats, names: Sequence[str], scopes: Sequence[Ints], people: Ints | None = None
+    ) -> None:
         """`x` is by name and sample, with NaN for null. Each scope is a list of samples."""
         self._x, self._names, self.scopes = np.ascontiguousarray(x), names, len(scopes)
         self._numbers = {name: j for j, name in enumerate(names)}
@@ -56,8 +59,8 @@ class Splitter:
         self.is_flag: list[bool] = ((self._x == 0) | (self._x == 1) | np.isnan(self._x)).all(1).tolist()
         self._knots, self._ranges = [_FLAG] * len(names), [(0.5, 0.5)] * len(names)
         for j in np.flatnonzero(np.logical_not(self.is_flag)).tolist():
-            ordered = np.sort(self._x[j][~np.isnan(self._x[j])])
-            self._knots[j], self._ranges[j] = Knots.of(ordered), (float(ordered[0]), float(ordered[-1]))
+            values, whose = ordered(self._x[j], None if self._of_arm[j] else people)
+            self._knots[j], self._ranges[j] = Knots.of(values, whose), (float(values[0]), float(values[-1]))
         self._all_knots = (
             np.cumsum([0, *(len(knots.above) for knots in self._knots)]),
             np.concatenate([knots.above for knots in self._knots]),
