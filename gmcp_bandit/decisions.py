@@ -58,9 +58,9 @@ class StandingDecisions:
         if (request := self._requests.get(unit or "")) is None:
             return []
         at, slots = request
-        if not stands(
-            spec, Standing(at, [slot.arm for slot in slots], slots[0].mode == "holdout"), now, asked
-        ):
+        first = slots[0]._choice
+        standing = Standing(at, [slot.arm for slot in slots], first.mode == "holdout", first.contrast)
+        if not stands(spec, standing, now, asked):
             return []
         return [replace(slot, repeat=True) for slot in slots[: asked.slots]]
 

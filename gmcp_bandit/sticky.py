@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Spec
+from gmcp_bandit.policy.baseline import Contrast
 from gmcp_bandit.policy.policy import Choice
 
 
@@ -15,6 +16,13 @@ class Standing(NamedTuple):
     # By slot.
     arms: Sequence[str]
     is_held_out: bool
+    # Of its first slot.
+    contrast: Contrast | None
+
+    @property
+    def is_from_a_stop(self) -> bool:
+        """Whether the holdout had everyone: its weight is otherwise one over its share."""
+        return self.is_held_out and (self.contrast is None or self.contrast.baseline_weight <= 1)
 
 
 def check_unit(spec: Spec, unit: object) -> None:
@@ -41,8 +49,11 @@ def stands(spec: Spec, standing: Standing, now: float, asked: Asked) -> bool:
         return False
     if len(arms) < len(asked.new) or not all(arm in asked.offered for arm in arms):
         return False
-    if spec.holdout and spec.holdout.share == 1:
+    share = spec.holdout.share if spec.holdout else 0
+    if share == 1:
         # Where the old rule leaves nothing to chance, it must be obeyed as it is now.
         ruled = (arm == new.arm for arm, new in zip(arms, asked.new, strict=False) if new.probability == 1)
         return standing.is_held_out and all(ruled)
+    if standing.is_from_a_stop or (standing.is_held_out and not share):
+        return all(new.mode == "holdout" for new in asked.new)
     return True

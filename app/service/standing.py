@@ -40,7 +40,12 @@ class Standings:
         if not rows or not all(row.arm or row.arm_id in served.arms.names for row in rows):
             return []
         slots = [Filled.of(row, served) for row in rows]
-        standing = Standing(rows[0].created_at, [slot.arm for slot in slots], rows[0].mode == "holdout")
+        standing = Standing(
+            rows[0].created_at,
+            [slot.arm for slot in slots],
+            rows[0].mode == "holdout",
+            slots[0].details.contrast,
+        )
         return (
             slots[: request.asked.slots]
             if stands(served.policy.spec, standing, self._now, request.asked)

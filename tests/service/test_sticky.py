@@ -68,6 +68,22 @@ def test_a_share_of_one_binds_the_very_next_request(experiment):
     assert {d["arm"] for d in decide_for(shop, range(60))} == {"b"}
 
 
+@pytest.mark.parametrize("old_rule", ["a", None])
+def test_units_leave_the_old_rule_when_a_stop_is_taken_back_or_the_holdout_ends(experiment, old_rule):
+    shop, units = experiment(sticky_seconds=600, holdout={"share": 0.4, "arm": old_rule}), range(80)
+    own = held_out(shop, units)
+    shop.change(holdout={"share": 1})
+    assert len(held_out(shop, units)) == 80
+    shop.change(holdout={"share": 0.4})
+    after = decide_for(shop, units)
+    assert {k for k in units if "repeat" in after[k]} == own == held_out(shop, units)
+    shop.change(holdout={"share": 0.1})
+    assert all("repeat" in d for d in decide_for(shop, units))
+    shop.change(holdout=None if old_rule else {"share": 0})
+    after = decide_for(shop, units)
+    assert {k for k in units if "repeat" not in after[k]} == own and not held_out(shop, units)
+
+
 def test_slots_and_open_arms_stand_together(experiment):
     news = experiment([], open_arms=True, sticky_seconds=600)
     first = news.decide(unit=1, arms=list("abcde"), slots=3)
