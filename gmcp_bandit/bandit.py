@@ -27,7 +27,7 @@ from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import number_problem
 from gmcp_bandit.options import Spec, check_reward
 from gmcp_bandit.parsing import parse
-from gmcp_bandit.policy.availability import Availability, Usage
+from gmcp_bandit.policy.availability import Availability, Usage, check_promises
 from gmcp_bandit.policy.candidates import Offer
 from gmcp_bandit.policy.pacing import Pacer
 from gmcp_bandit.policy.policy import Choice, Policy, Request
@@ -68,6 +68,7 @@ class Bandit:
         **options: Any,
     ) -> None:
         self._spec = parse(Spec, {"arms": arms, "family": family, "tuning": tuning, **options})
+        check_promises(self._spec, wall_clock(), Usage())
         self._rng = np.random.default_rng(seed)
         self._schedule = Schedule(self._spec, refit_growth, self._recipe)
         self._length: int | None = None

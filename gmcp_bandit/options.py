@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
-from itertools import accumulate
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -203,6 +202,11 @@ class Spec(Strict):
         arm = self.holdout.arm if self.holdout else None
         return None if any(each.paused and each.name == arm for each in self.arms) else arm
 
+    @property
+    def least_share(self) -> float:
+        """What `min_exploration` gives each arm."""
+        return 0.0 if self.open_arms else self.min_exploration / len(self.arms)
+
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
         """With these options in place of its own, and checked again as a whole."""
         return parse(Spec, {**self.__dict__, **changes})
@@ -249,31 +253,17 @@ class Spec(Strict):
 
     def _check_shares(self) -> None:
         """Paused arms count where that makes it easier, so that pausing one is never refused."""
-        floor = 0.0 if self.open_arms else self.min_exploration / len(self.arms)
         if not self.open_arms and (most := sum(arm.shares[1] for arm in self.arms)) < 1 - 1e-9:
             raise ValueError(
                 f"arms: their max_share add up to {most:.4g}, but every decision needs an arm; "
                 "raise one, or add an arm without it"
             )
         for arm in self.arms:
-            if arm.shares[1] < floor - 1e-9:
+            if arm.shares[1] < self.least_share - 1e-9:
                 raise ValueError(
                     f"arms: {quoted(arm.name)} has a max_share of {arm.shares[1]:g}, but min_exploration "
-                    f"gives each arm {floor:.4g}; raise the one or lower the other"
+                    f"gives each arm {self.least_share:.4g}; raise the one or lower the other"
                 )
-        # At one moment, an arm ends before the next starts.
-        steps = sorted(
-            (time, sign * max(arm.shares[0], floor))
-            for arm in self.arms
-            for time, sign in zip(arm.period, (1, -1), strict=True)
-            if not arm.paused
-        )
-        if (least := max(accumulate(step for _, step in steps), default=0)) > 1 + 1e-9:
-            cause = ", with what min_exploration gives the others," * bool(floor)
-            raise ValueError(
-                f"arms: the min_share of those that run at one time{cause} add up to {least:.4g}, "
-                "which is over 1; lower one"
-            )
 
 
 def needs_auto(field: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from sqlalchemy import Connection
 
 from app.service import comparison
+from app.service.catalog import usage_of
 from app.service.context import Context, find
 from app.service.counts import paced_names
 from app.service.ids import derived_id
@@ -22,6 +23,7 @@ from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotF
 from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
 from gmcp_bandit.options import Arm, ArmOptions, Spec
 from gmcp_bandit.parsing import parse
+from gmcp_bandit.policy.availability import Usage, check_promises
 from gmcp_bandit.policy.candidates import unknown_arm
 
 MAX_EXPERIMENTS = 1_000
@@ -147,6 +149,9 @@ def create(connection: Connection, name: str, spec: Spec, now: float, prefix: st
             "too_many_experiments", f"name: there are {MAX_EXPERIMENTS:,} experiments; delete one first"
         )
     _check_names_fit(spec)
+    if not prefix:
+        # What an import's arms have used up is not known yet.
+        check_promises(spec, now, Usage())
     return experiments.create(connection, prefix + name, spec, now)
 
 
@@ -226,6 +231,9 @@ def update(
         rebounded = (arms[arm.name] for was, arm in changed if was.shares != arm.shares)
         tallies.reset(connection, experiment.id, [name for id in rebounded for name in paced_names(id)])
     specs.write(connection, experiment.id, spec)
+    if (spec.arms, spec.least_share) != (old.arms, old.least_share):
+        ids = {name: id for id, name in experiments.arm_names(connection, experiment.id).items()}
+        check_promises(spec, now, usage_of(connection, find(connection, experiment.name), ids))
     experiments.change(connection, experiment.id, revision=experiment.revision + 1)
     edits = _edits(old, spec)
     if old.holdout and (spec.holdout is None or spec.holdout_arm != old.holdout_arm):

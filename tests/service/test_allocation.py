@@ -223,3 +223,15 @@ def test_a_stock_counts_what_its_arm_got_as_an_open_arm(server, experiment):
         200,
         422,
     ]
+
+
+def test_an_arm_that_is_used_up_or_has_ended_holds_no_share(server, experiment):
+    over = {"name": "over", "min_share": 0.6, "ends_at": "2020-01-01T00:00:00Z"}
+    shop = experiment(["none", over, {"name": "gift", "min_share": 0.6, "max_decisions": 2}])
+    refused(server.http.put(f"{shop.path}/arms/new", json={"min_share": 0.6}), 422, "invalid_request", "1.2")
+    shop.decide_many([{}] * 2, eligible_arms=["gift"])
+    server.call("PUT", f"{shop.path}/arms/new", {"min_share": 0.6})
+    assert shop.change(holdout={"share": 1})["holdout"]["share"] == 1
+    refused(change_arm(shop, "gift", max_decisions=3), 422, "invalid_request", "1.2")
+    both = [{"name": name, "min_share": 0.6} for name in "ab"]
+    refused(server.http.put(f"{shop.path}-2", json={"arms": both}), 422, "invalid_request", "1.2")
