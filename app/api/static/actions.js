@@ -1,6 +1,11 @@
-import { call, chosenPath, curl, firstDecision, pathOf, segment } from "./api.js";
-import { ask, choice, field, input } from "./dialogs.js";
-import { count, element, moment } from "./dom.js";
+// @ts-nocheck
+// The dialogs that create an experiment, and change its arms and its random draws.
+import { curl, firstDecision, pathOf, read, readExperiment, segment, write } from "./api.js";
+import { ask, asShare, choice, field, inPercent, input, says, warns } from "./dialogs.js";
+import { element, named, number } from "./dom.js";
+import { isStopped } from "./holdout.js";
+import { Problem } from "./problems.js";
+import { exploringText, limitsText } from "./sentences.js";
 
 const REWARDS = {
   click: ["Yes or no: a click, a sale, a cure", { family: "logistic" }],
@@ -10,7 +15,6 @@ const REWARDS = {
 };
 const WAITS = [["", "It comes at once"], ["600", "Up to 10 minutes"], ["3600", "Up to an hour"], ["86400", "Up to a day"], ["604800", "Up to a week"], ["7776000", "Up to 90 days"]];
 
-const says = (text) => element("p", "", text);
 const price = (value) => input({ type: "number", min: 0, step: "any", value, required: true });
 const PRICE_HINT = "Each reward of this arm counts this many times. Leave it at 1 unless arms earn differently.";
 
@@ -25,49 +29,79 @@ export function newExperiment(opened) {
   wait.addEventListener("change", () => (silenceField.hidden = !wait.value));
   // A blood pressure that nobody reported is not 0.
   reward.addEventListener("change", () => (silence.value = reward.value === "cost" ? "unknown" : "zero"));
-  ask("New experiment", [
+  const content = [
     field("Name", name),
     field("Arms", arms, "The choices, with commas between. Leave it empty if each request brings its own."),
     field("What is the reward?", reward),
     field("How long can it take?", wait),
     silenceField,
     field("When the same person comes back", sticky, "To keep their arm, each request must name its unit."),
-  ], "Create", async () => {
+  ];
+  async function act() {
     const names = arms.value.split(",").map((arm) => arm.trim()).filter(Boolean);
     const window = wait.value && { reward_window_seconds: Number(wait.value), ...(silence.value === "zero" && { default_reward: 0 }) };
     const wanted = name.value.trim();
-    if (!wanted || wanted.includes("/")) throw new Error("Give it a name without a slash.");
-    if ((await call("experiments")).experiments.some((each) => each.name === wanted)) throw new Error("There is one with that name already; choose another.");
-    const made = await call(pathOf(wanted), "PUT", { arms: names, open_arms: !names.length, ...REWARDS[reward.value][1], ...window, sticky_seconds: Number(sticky.value) || null });
-    opened(made.name);
-    return () => showCalls(made);
-  });
+    if (!wanted || wanted.includes("/")) throw new Problem("Give it a name without a slash.");
+    if ((await read("experiments")).experiments.some((each) => each.name === wanted)) throw new Problem("There is one with that name already; choose another.");
+    const body = { arms: names, open_arms: !names.length, ...REWARDS[reward.value][1], ...window, sticky_seconds: Number(sticky.value) || null };
+    const made = await write("PUT", pathOf(wanted), { body });
+    return () => {
+      opened(made.name);
+      showCalls(made);
+    };
+  }
+  ask("New experiment", "Create", () => ({ content, act }));
 }
 
 function showCalls(experiment) {
   const id = `first-${Date.now()}`;
   const command = (text) => Object.assign(element("pre", "", text), { tabIndex: 0 });
-  ask("It is ready", [
+  const content = [
     says("Ask it for an arm, with whatever you know of the user:"), command(firstDecision(experiment, id)),
     says("Then tell it the reward:"), command(curl("POST", "feedback", { decision_id: id, reward: 1 })),
-  ], "Done");
+  ];
+  ask(`${named(experiment.name)} is ready`, "Done", () => ({ content }));
 }
 
-export async function pause(name, paused) {
-  const path = chosenPath();
-  const { holdout } = await call(path).catch(() => ({}));
-  const ofRule = holdout?.arm !== name ? [] : [element("p", "notice", `It is the old rule. The holdout will get ${paused ? "arms at random" : "it again"}, and the lift begins anew.`)];
-  const [verb, effect] = paused ? ["Pause", "From now on it gets no traffic. What was learned of it is kept."] : ["Resume", "It gets traffic again from now on."];
-  ask(`${verb} ${name}?`, [says(effect), ...ofRule], verb, () => call(`${path}/arms/${segment(name)}`, "PATCH", { paused }));
+// `prepare` gets the arm as it is now, a function that saves changes to it, and its experiment.
+function askOfArm(name, armName, title, verb, prepare) {
+  const which = `${named(armName)} in ${named(name)}`;
+  ask(`${title} ${which}`, verb, async () => {
+    const experiment = await readExperiment(name);
+    const arm = experiment.arms.find((each) => each.name === armName) ?? (experiment.open_arms && { name: armName });
+    if (!arm) throw new Problem("This arm has been removed.");
+    async function save(body, did, how = () => "") {
+      const saved = await write("PATCH", `${pathOf(name)}/arms/${segment(armName)}`, { body, tag: experiment.tag });
+      return `${did} ${which}${how(saved)}.`;
+    }
+    return prepare(arm, save, experiment);
+  });
 }
 
-export function reprice(name, current) {
-  const [path, value] = [chosenPath(), price(current ?? 1)];
-  ask(`Reprice ${name}`, [field("Price", value, PRICE_HINT)], "Save", () => call(`${path}/arms/${segment(name)}`, "PATCH", { value: Number(value.value) }));
+const whileStopped = (experiment) => isStopped(experiment) && warns("The bandit is stopped. Until it is resumed, only the old rule gets traffic.");
+
+export function pause(name, armName, paused) {
+  const verb = paused ? "Pause" : "Resume";
+  askOfArm(name, armName, verb, verb, async (arm, save, experiment) => {
+    const { arms } = await read(`${pathOf(name)}/arms`);
+    const isLast = !experiment.open_arms && Object.entries(arms).every(([other, { state }]) => other === armName || state !== "running");
+    const limits = limitsText(arm, arms[armName]);
+    const content = [
+      says(paused ? "From now on it gets no traffic. What was learned of it is kept." : limits ? `It can be given again, within its limits: ${limits}.` : "It can be given again from now on."),
+      paused && isLast && warns("No other arm is running, so no decision could be made."),
+      experiment.holdout?.arm === armName ? warns(`It is the old rule. ${isStopped(experiment) ? "The bandit is stopped, so everyone" : "The holdout"} will get ${paused ? "arms at random" : "it again"}, and the lift begins anew.`) : !paused && whileStopped(experiment),
+    ];
+    return { content, act: () => save({ paused }, `${verb}d`) };
+  });
 }
 
-const inPercent = (share) => input({ type: "number", min: 0, max: 100, step: "any", value: share == null ? "" : Number((100 * share).toPrecision(10)) });
-const asShare = (text) => Number((Number(text) / 100).toPrecision(12));
+export function reprice(name, armName) {
+  askOfArm(name, armName, "Reprice", "Save", (arm, save) => {
+    const value = price(arm.value ?? 1);
+    return { content: [field("Price", value, PRICE_HINT)], act: () => save({ value: Number(value.value) }, "Repriced", (saved) => ` to ${number(saved.value, false, 9)}`) };
+  });
+}
+
 const inLocalTime = (time) => input({ type: "datetime-local", step: 1, value: time ? new Date(new Date(time) - 60000 * new Date(time).getTimezoneOffset()).toISOString().slice(0, 19) : "" });
 const asTime = (text) => new Date(text).toISOString();
 
@@ -75,78 +109,58 @@ function asJson(text) {
   try {
     return JSON.parse(text);
   } catch {
-    throw new Error('The payload is not JSON. Write it like {"code": "SPRING"}.');
+    throw new Problem('The payload is not JSON. Write it like {"code": "SPRING"}.');
   }
 }
 
-export function limit(arm) {
-  const path = `${chosenPath()}/arms/${segment(arm.name)}`;
-  const fields = [
-    ["starts_at", "Starts", inLocalTime(arm.starts_at), asTime, "In your own time zone."],
-    ["ends_at", "Ends", inLocalTime(arm.ends_at), asTime],
-    ["min_share", "At least, in percent", inPercent(arm.min_share), asShare, "It gets the users who lose least by it."],
-    ["max_share", "At most, in percent", inPercent(arm.max_share), asShare, "It goes to the users who gain most from it."],
-    ["max_decisions", "Stock", input({ type: "number", min: 0, step: 1, value: arm.max_decisions ?? "" }), Number, "How often it may be given in all, counting what it has had so far."],
-    ["payload", "Payload", input({ value: arm.payload === undefined ? "" : JSON.stringify(arm.payload) }), asJson, "JSON that comes back with each decision."],
-  ].map((each) => [each[2].value, ...each]);
-  const content = fields.map(([, , label, control, , hint]) => field(label, control, hint));
-  ask(`Limits of ${arm.name}`, [says("Leave empty what is not to be limited."), ...content], "Save", () => {
-    // Only what was touched is sent, so that nothing else is rounded, or someone else's change undone.
-    const changed = fields.filter(([before, , , control]) => control.value !== before);
-    return call(path, "PATCH", Object.fromEntries(changed.map(([, name, , control, read]) => [name, control.value.trim() ? read(control.value) : null])));
+export function limit(name, armName) {
+  askOfArm(name, armName, "Limits of", "Save", (arm, save) => {
+    const fields = [
+      ["starts_at", "Starts", inLocalTime(arm.starts_at), asTime, "In your own time zone."],
+      ["ends_at", "Ends", inLocalTime(arm.ends_at), asTime],
+      ["min_share", "At least, in percent", inPercent(arm.min_share), asShare, "The lower limit on its share. It gets the users who lose least by it."],
+      ["max_share", "At most, in percent", inPercent(arm.max_share), asShare, "The upper limit. It goes to the users who gain most from it."],
+      ["max_decisions", "Stock", input({ type: "number", min: 0, step: 1, value: arm.max_decisions ?? "" }), Number, "How often it may be given in all, counting what it has had so far."],
+      ["payload", "Payload", input({ value: arm.payload === undefined ? "" : JSON.stringify(arm.payload) }), asJson, "JSON that comes back with each decision."],
+    ].map((each) => [each[2].value, ...each]);
+    const content = [says("Leave empty what is not to be limited."), ...fields.map(([, , label, control, , hint]) => field(label, control, hint))];
+    function act() {
+      // Only what was touched is sent, so that nothing else is rounded.
+      const changed = fields.filter(([before, , , control]) => control.value !== before);
+      const body = Object.fromEntries(changed.map(([, option, , control, parse]) => [option, control.value.trim() ? parse(control.value) : null]));
+      return save(body, "Saved the limits of", (saved) => `: ${limitsText(saved) || "none"}`);
+    }
+    return { content, act };
   });
 }
 
-export function setExploring({ burn_in: first, min_exploration: least }) {
-  const [path, burnIn, share] = [chosenPath(), input({ type: "number", min: 0, step: 1, value: first }), inPercent(least)];
-  ask("Set the random draws", [
-    field("First decisions that are drawn evenly", burnIn, "Counted from the start of the experiment."),
-    field("Least share that is drawn at random, in percent", share, "It costs some reward, and lets the arms be compared."),
-  ], "Save", () => call(path, "PATCH", { burn_in: Number(burnIn.value), min_exploration: asShare(share.value) }));
-}
-
-export function addArm() {
-  const [path, name, value] = [chosenPath(), input({ required: true, maxLength: 200 }), price(1)];
-  ask("Add an arm", [says("It gets traffic at once."), field("Name", name), field("Price", value, PRICE_HINT)], "Add", async () => {
-    const wanted = name.value.trim();
-    if (!wanted) throw new Error("Give it a name.");
-    if ((await call(path)).arms.some((arm) => arm.name === wanted)) throw new Error("There is an arm with that name already.");
-    await call(`${path}/arms/${segment(wanted)}`, "PUT", { value: Number(value.value) });
+export function setExploring(name) {
+  ask(`Set the random draws of ${named(name)}`, "Save", async () => {
+    const { burn_in: first, min_exploration: least, tag } = await readExperiment(name);
+    const [burnIn, share] = [input({ type: "number", min: 0, step: 1, value: first }), inPercent(least)];
+    const content = [
+      field("First decisions that are drawn evenly", burnIn, "Counted from the start of the experiment."),
+      field("Least share that is drawn at random, in percent", share, "It costs some reward, and lets the arms be compared."),
+    ];
+    async function act() {
+      const saved = await write("PATCH", pathOf(name), { body: { burn_in: Number(burnIn.value), min_exploration: asShare(share.value) }, tag });
+      return `Saved the random draws of ${named(name)}. ${exploringText({ ...saved, burn_in: 0 })}`;
+    }
+    return { content, act };
   });
 }
 
-export function setHoldout({ holdout, arms }) {
-  const path = chosenPath();
-  const share = input({ type: "number", min: 0, max: 100, step: "any", value: Number((100 * (holdout?.share ?? 0.1)).toPrecision(10)), required: true });
-  const names = new Set([...arms.map((arm) => arm.name), holdout?.arm].filter(Boolean));
-  const rule = choice([["", "An arm at random"], ...[...names].map((name) => [name, `Always ${name}`])], holdout?.arm ?? "");
-  ask("Set the holdout", [
-    field("Share of the traffic, in percent", share, "It stays on the old rule, to compare with. At 100 the bandit only watches."),
-    field("The old rule", rule, "A request's own baseline_arm comes first. With another rule, the lift begins anew."),
-  ], "Save", () => call(path, "PATCH", { holdout: { share: Number(share.value) / 100, arm: rule.value || null } }));
-}
-
-export function eraseUnit(path, erased) {
-  ask("Erase this person?", [says("All their decisions and rewards go, and the models are refitted without them. This cannot be undone.")], "Erase", async () => {
-    await call(path, "DELETE", undefined, 180);
-    return erased;
+export function addArm(name) {
+  const [armName, value] = [input({ required: true, maxLength: 200 }), price(1)];
+  ask(`Add an arm to ${named(name)}`, "Add", async () => {
+    const experiment = await readExperiment(name);
+    async function act() {
+      const wanted = armName.value.trim();
+      if (!wanted) throw new Problem("Give it a name.");
+      if (experiment.arms.some((arm) => arm.name === wanted)) throw new Problem("There is an arm with that name already.");
+      await write("PUT", `${pathOf(name)}/arms/${segment(wanted)}`, { body: { value: Number(value.value) }, tag: experiment.tag });
+      return `Added ${named(wanted)} to ${named(name)}.`;
+    }
+    return { content: [whileStopped(experiment) || says("It gets traffic at once."), field("Name", armName), field("Price", value, PRICE_HINT)], act };
   });
-}
-
-export async function rollBack() {
-  const path = chosenPath();
-  const { versions } = await call(`${path}/versions`);
-  // Versions can come many times a second. Each that is offered is at least twice as old as the one before.
-  const age = ({ time }) => new Date(versions[0].time) - new Date(time);
-  const spaced = versions.reduce((kept, each, k) => (k < 2 || k === versions.length - 1 || age(each) >= Math.max(2 * age(kept.at(-1)), 5000) ? [...kept, each] : kept), []);
-  const listed = spaced.map(({ version, time, samples }) => [String(version), `${version}: ${moment(time)}, ${count(samples)} samples`]);
-  const version = choice(listed, listed[1]?.[0]);
-  ask("Roll back", [
-    says("It decides with this version until you undo that, and goes on learning meanwhile."), field("Version", version),
-  ], "Roll back", () => call(`${path}/pin`, "PUT", { version: Number(version.value) }));
-}
-
-export function undoRollback() {
-  const path = chosenPath();
-  ask("Undo the rollback?", [says("It decides with the newest version again.")], "Undo", () => call(`${path}/pin`, "DELETE"));
 }

@@ -1,40 +1,75 @@
-import { byId } from "./dom.js";
+// @ts-nocheck
+// Calls to the service. What is read belongs to the experiment on the screen, and goes with it.
+import { Problem, refusal, unanswered } from "./problems.js";
+import { keyInUse, keyRefused } from "./session.js";
 
-export class NeedsKey extends Error {}
+const NEVER = new Promise(() => {});
+let visit = new AbortController();
 
-export class Refused extends Error {
-  constructor({ code, message }) {
-    super(message);
-    this.code = code;
-  }
+// Answers that are still on their way never arrive, so no caller has to ask whose they are.
+export function dropAnswers() {
+  visit.abort();
+  visit = new AbortController();
 }
 
-export async function call(path, method = "GET", body = undefined, seconds = 15) {
-  const key = sessionStorage.getItem("key");
-  const response = await fetch(path, {
-    method,
-    headers: { ...(key && { Authorization: `Bearer ${key}` }), ...(body !== undefined && { "Content-Type": "application/json" }) },
-    body: JSON.stringify(body),
-    signal: AbortSignal.timeout(seconds * 1000),
-  });
-  const answer = response.status === 204 ? {} : await response.json();
-  if (["unauthorized", "forbidden"].includes(answer.error?.code)) throw new NeedsKey("This key may not do that.");
-  if (!response.ok) throw new Refused(answer.error);
-  return answer;
+async function exchange(method, path, { body, tag, seconds = 15, signal }) {
+  const [key, deadline] = [keyInUse(), AbortSignal.timeout(seconds * 1000)];
+  let response, answer;
+  try {
+    response = await fetch(path, {
+      method,
+      headers: { ...(key && { Authorization: `Bearer ${key}` }), ...(body !== undefined && { "Content-Type": "application/json" }), ...(tag && { "If-Match": tag }) },
+      body: JSON.stringify(body),
+      cache: "no-store",
+      signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
+    });
+    answer = response.status === 204 ? {} : await response.json();
+  } catch {
+    // Either nothing came, or a proxy's own page did.
+  }
+  if (signal?.aborted) return NEVER;
+  if (answer?.error?.code === "unauthorized") {
+    if (key === keyInUse()) keyRefused();
+    return NEVER;
+  }
+  if (typeof answer?.error?.message === "string") throw refusal(answer.error, response.status);
+  if (!answer || !response.ok) throw unanswered(deadline.aborted, response?.status);
+  return { answer, tag: response.headers.get("ETag") };
+}
+
+/** @type {(path: string, options?: {body?: unknown, seconds?: number}) => Promise<any>} */
+export const read = async (path, options = {}) => (await exchange(options.body ? "POST" : "GET", path, { ...options, signal: visit.signal })).answer;
+
+/**
+ * A change that carries the `tag` is refused if the experiment has changed since.
+ * @type {(name: string) => Promise<import("./reports.js").Experiment>}
+ */
+export async function readExperiment(name) {
+  const { answer, tag } = await exchange("GET", pathOf(name), { signal: visit.signal });
+  return { ...answer, tag };
+}
+
+/** @type {(method: string, path: string, options?: {body?: unknown, tag?: string, seconds?: number}) => Promise<any>} */
+export async function write(method, path, options = {}) {
+  try {
+    return (await exchange(method, path, options)).answer;
+  } catch (error) {
+    if (error.code === "unanswered") error.message += " The change may have been made all the same: look at the list of changes.";
+    throw error;
+  }
 }
 
 // A browser takes "." and ".." for folders however they are escaped, and the call would reach another route.
 export function segment(name) {
-  if (name === "." || name === "..") throw new Error("A browser cannot address that name; use the API.");
-  return encodeURIComponent(name);
+  if (name === "." || name === "..") throw new Problem("A browser cannot address that name; use the API.");
+  return encodeURIComponent(name.toWellFormed());
 }
 
 export const pathOf = (name) => `experiments/${segment(name)}`;
-export const chosenPath = () => pathOf(byId("experiment").value);
 
 export function curl(method, path, body) {
   const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
-  const key = sessionStorage.getItem("key") ? " -H 'Authorization: Bearer YOUR_KEY'" : "";
+  const key = keyInUse() ? " -H 'Authorization: Bearer YOUR_KEY'" : "";
   return `curl -X ${method} ${quoted(String(new URL(path, location.href)))}${key} -H 'Content-Type: application/json' -d ${quoted(JSON.stringify(body))}`;
 }
 

@@ -1,13 +1,15 @@
+// @ts-nocheck
 // The table of arms. Rows are updated in place, so that a refresh takes nobody's keyboard focus away.
 import { limit as setLimits, pause, reprice } from "./actions.js";
 import { byId, count, element, number, percent, setText, showList } from "./dom.js";
-import { limitsText } from "./sentences.js";
+import { inPlainWords } from "./problems.js";
+import { limitsText, STATES } from "./sentences.js";
 
 const PAGE = 15;
-const STATES = { running: "Running", paused: "Paused", not_started: "Not yet started", ended: "Ended", used_up: "Used up", open: "From requests", other: "All the rest" };
 const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], ["mean", "If everyone got it"], ["trend", "Trend"], ["state", "State"]];
 const rows = new Map();
-let estimates = new Map();
+// Null while the log is being analysed.
+let estimates = null;
 let [view, sortedBy, direction, limit] = [null, "decisions", -1, PAGE];
 
 // Each arm's share of the period's last quarter, and how far that is from its share before: 0 if within noise.
@@ -26,21 +28,23 @@ function trends(points) {
   };
 }
 
-export function showArms({ arms, registered, points, decisions, format, isAdmin }) {
-  const options = new Map(registered.map((arm) => [arm.name, arm]));
+export function showArms({ arms, experiment, points, decisions, format, isAdmin }) {
+  const options = new Map(experiment.arms.map((arm) => [arm.name, arm]));
   const trend = trends(points);
   const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, options: options.get(name), ...trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
-  view = { all, decisions, format, isAdmin };
+  view = { experiment: experiment.name, all, decisions, format, isAdmin };
   draw();
 }
 
 export function showEstimates(arms) {
-  estimates = new Map(Object.entries(arms));
+  estimates = arms && new Map(Object.entries(arms));
   draw();
 }
 
 export function resetArms() {
-  estimates = new Map();
+  [view, estimates] = [null, null];
+  rows.clear();
+  byId("arms").tBodies[0].replaceChildren();
   byId("search").value = "";
   limit = PAGE;
 }
@@ -48,7 +52,7 @@ export function resetArms() {
 function draw() {
   if (!view) return;
   const search = byId("search").value.trim().toLowerCase();
-  const found = view.all.filter((arm) => arm.name.toLowerCase().includes(search)).map((arm) => ({ ...arm, mean: estimates.get(arm.name)?.mean }));
+  const found = view.all.filter((arm) => arm.name.toLowerCase().includes(search)).map((arm) => ({ ...arm, mean: estimates?.get(arm.name)?.mean }));
   const listed = found.filter((arm) => arm.state !== "removed").sort(order);
   const shown = listed.slice(0, limit).map(row);
   const body = byId("arms").tBodies[0];
@@ -86,19 +90,19 @@ function row(arm) {
     rows.set(arm.name, element("tr", "", ...COLUMNS.map(cell), element("td", "actions", ...buttons)));
   }
   const each = rows.get(arm.name);
-  const estimate = estimates.get(arm.name);
-  each.cells[3].title = arm.mean == null ? estimate?.reason ?? "" : "";
+  const estimate = estimates?.get(arm.name);
+  const doubt = !estimates ? "analysing…" : estimate ? `${arm.mean == null ? "cannot tell" : "no interval"}: ${inPlainWords(estimate.reason ?? "see what the log shows, below")}` : "";
   const texts = [
     [arm.name, arm.value != null && arm.value !== 1 ? `price ${number(arm.value)}` : ""],
     [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions) + (arm.decisions || !arm.samples ? "" : `, and ${count(arm.samples)} from elsewhere`)],
     [view.format(arm.rate), arm.reward_interval?.map((end) => view.format(end)).join(" to ") ?? ""],
-    [view.format(arm.mean), estimate?.interval?.map((end) => view.format(end)).join(" to ") ?? (estimate ? "the log cannot tell" : "")],
+    [view.format(arm.mean), estimate?.interval?.map((end) => view.format(end)).join(" to ") ?? doubt],
     arm.trend == null ? ["–", ""] : [!arm.trend ? "Steady" : arm.trend > 0 ? "▲ Gaining" : "▼ Losing", `lately ${percent(arm.lately, 2)}`],
     [arm.at_cap ? "At its cap" : STATES[arm.state], arm.options ? limitsText(arm.options, arm) : ""],
   ];
   texts.forEach((parts, k) => parts.forEach((text, part) => setText(each.cells[k].children[part], text)));
-  const paused = arm.state === "paused";
-  const actions = [[paused ? "Resume" : "Pause", () => pause(arm.name, !paused)], ["Reprice", () => reprice(arm.name, arm.value)], ["Limits", () => setLimits(arm.options)]];
+  const [paused, { experiment }] = [arm.state === "paused", view];
+  const actions = [[paused ? "Resume" : "Pause", () => pause(experiment, arm.name, !paused)], ["Reprice", () => reprice(experiment, arm.name)], ["Limits", () => setLimits(experiment, arm.name)]];
   actions.forEach(([verb, onclick], k) => {
     const button = each.cells[COLUMNS.length].children[k];
     setText(button, verb);

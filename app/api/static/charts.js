@@ -1,3 +1,4 @@
+// @ts-nocheck
 import { byId, element } from "./dom.js";
 import { changeText } from "./sentences.js";
 

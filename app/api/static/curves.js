@@ -1,7 +1,9 @@
+// @ts-nocheck
 // Each arm's expected reward along the covariates that matter most.
-import { call, chosenPath } from "./api.js";
+import { pathOf, read } from "./api.js";
 import { COLOURS, FONT, legendItem, plain } from "./charts.js";
 import { byId, element, setText } from "./dom.js";
+import { explained } from "./problems.js";
 
 const SHOWN = 4;
 const REFRESH_MS = 10000;
@@ -9,18 +11,44 @@ const BINS = 24;
 const USERS = "rgba(119,130,143,0.22)";
 let last = {};
 
+export function resetCurves() {
+  last = {};
+  byId("curves-card").hidden = true;
+  byId("along").replaceChildren();
+}
+
 // They cost a reading of the recent users, so they are not asked for at every refresh.
-export async function showCurves(stats, isRate) {
-  const [path, chosen] = [chosenPath(), byId("along").value];
-  const isSame = last.path === path && last.chosen === chosen;
-  if (isSame && (last.version === stats.model_version || (last.drawn && Date.now() - last.time < REFRESH_MS))) return;
-  const along = (covariate) => call(`${path}/curves?${new URLSearchParams({ arms: COLOURS.length, ...(covariate != null && { covariate }) })}`);
-  const first = await along();
+export async function showCurves({ name, tag }, stats, isRate) {
+  const chosen = byId("along").value;
+  // The tag changes with a price, which moves the curves though the model stays.
+  const isSame = last.tag === tag && last.chosen === chosen;
+  if (isSame && (last.version === stats.model_version || Date.now() < last.due)) return;
+  const mine = (last = { tag, chosen, version: stats.model_version, due: Infinity });
+  const along = (covariate) => read(`${pathOf(name)}/curves?${new URLSearchParams({ arms: COLOURS.length, ...(covariate != null && { covariate }) })}`);
+  // The recent users may have lost a covariate between two calls.
+  const unlessGone = (error) => (error.code === "unknown_covariate" ? { values: [] } : Promise.reject(error));
+  try {
+    const first = await along();
+    const names = first.covariates.filter((each, k) => k > 0 && (k < SHOWN || each === chosen));
+    const all = [first, ...(await Promise.all(names.map((each) => along(each).catch(unlessGone))))].filter(({ values }) => values.length > 1);
+    if (mine !== last) return;
+    mine.due = Date.now() + (all.length ? REFRESH_MS : 0);
+    showProblem("");
+    drawAll(first, all, chosen, isRate);
+  } catch (error) {
+    Object.assign(mine, { version: null, due: 0 });
+    if (mine === last) showProblem(`The curves could not be read. ${explained(error)}`);
+  }
+}
+
+function showProblem(text) {
+  Object.assign(byId("curves-problem"), { textContent: text, hidden: !text });
+  byId("curves").hidden = byId("curves-legend").hidden = Boolean(text);
+  if (text) byId("curves-card").hidden = false;
+}
+
+function drawAll(first, all, chosen, isRate) {
   const further = first.covariates.slice(SHOWN);
-  const names = [...first.covariates.slice(1, SHOWN), ...further.filter((name) => name === chosen)];
-  const all = [first, ...(await Promise.all(names.map((name) => along(name).catch(() => ({ values: [] })))))].filter(({ values }) => values.length > 1);
-  if (path !== chosenPath()) return;
-  last = { path, chosen, version: stats.model_version, time: Date.now(), drawn: all.length > 0 };
   byId("curves-card").hidden = !all.length;
   byId("along").parentNode.hidden = !further.length;
   if (document.activeElement !== byId("along")) byId("along").replaceChildren(new Option("–", ""), ...further.map((name) => new Option(name, name, false, name === chosen)));

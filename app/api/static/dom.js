@@ -1,7 +1,16 @@
+// @ts-nocheck
 // Everything on the page is built through here, as text nodes: a name can never become markup.
 
+/** @type {(id: string) => HTMLElement} */
 export const byId = (id) => document.getElementById(id);
+/** @type {(id: string) => HTMLInputElement} */
+export const inputById = byId;
 
+export function showOnly(...ids) {
+  for (const id of ["login", "unknown", "empty", "loading", "report", "controls"]) byId(id).hidden = !ids.includes(id);
+}
+
+/** @type {<Tag extends keyof HTMLElementTagNameMap>(tag: Tag, className?: string, ...children: (Node | string | null)[]) => HTMLElementTagNameMap[Tag]} */
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
   if (className) node.className = className;
@@ -20,8 +29,17 @@ export function showList(list, lines) {
 }
 
 export const count = (value) => value.toLocaleString("en");
-export const percent = (value, digits = 3) => value.toLocaleString("en", { style: "percent", maximumSignificantDigits: digits, maximumFractionDigits: 3, roundingPriority: "lessPrecision" });
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const named = (name) => `“${name}”`;
+export const sentence = (text) => `${text.charAt(0).toUpperCase()}${text.slice(1)}${/[.?!]$/.test(text) ? "" : "."}`;
 export const moment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+// Only nothing is 0%, and only everything is 100%.
+export function percent(value, digits = 3) {
+  if (value > 0 && value < 1e-6) return "<0.0001%";
+  const text = value.toLocaleString("en", { style: "percent", maximumSignificantDigits: digits });
+  return text === "100%" && value < 1 - 1e-9 ? `>${(100 - 10 ** (2 - digits)).toFixed(Math.max(digits - 2, 0))}%` : text;
+}
 
 export function number(value, signed = false, digits = 3) {
   if (value == null) return "–";

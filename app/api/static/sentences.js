@@ -1,6 +1,8 @@
+// @ts-nocheck
 // Settings and changes, in plain words.
-import { byId, count, duration, moment, number, percent, showList } from "./dom.js";
+import { byId, count, counted, duration, moment, number, percent, showList } from "./dom.js";
 
+export const STATES = { running: "Running", paused: "Paused", not_started: "Not yet started", ended: "Ended", used_up: "Used up", open: "From requests", other: "All the rest" };
 const ruleName = (arm) => (arm == null ? "an arm at random" : arm);
 
 export function limitsText({ starts_at: start, ends_at: end, min_share: least, max_share: most, max_decisions: stock }, { remaining, share } = {}) {
@@ -19,20 +21,26 @@ export function exploringText({ burn_in: first, min_exploration: least }, left) 
 
 export const stickyText = ({ sticky_seconds: seconds }) => (seconds ? ` Whoever comes back keeps their arm for ${duration(seconds)}.` : "");
 
-export function holdoutText({ holdout, arms }) {
-  if (!holdout?.share) return "No traffic is held out.";
-  if (arms.some((arm) => arm.paused && arm.name === holdout.arm)) {
-    return `⚠ ${percent(holdout.share)} of the traffic gets the caller's own choice, or else an arm at random, since ${holdout.arm} is paused.`;
-  }
-  const rule = `the caller's own choice, or else ${ruleName(holdout.arm)}`;
-  return holdout.share === 1 ? `Shadow mode: every user gets the old rule (${rule}).` : `${percent(holdout.share)} of the traffic stays on the old rule (${rule}).`;
+export function doingText({ holdout, min_exploration: least, open_arms: isOpen }, { burn_in_left: left, pinned_version: pinned, model_version: version }, arms) {
+  const running = Object.values(arms).filter(({ state }) => state === "running").length;
+  if (!isOpen && !running) return "Nothing: no arm is running.";
+  if (holdout?.share === 1) return "The bandit is stopped, and only watches. The old rule makes every decision.";
+  const how = !isOpen && running === 1 ? "Only one arm is running, so there is nothing to choose."
+    : left || least === 1 ? `It draws the arms at random${least === 1 ? "" : `, for ${counted(left, "more decision")}`}.`
+      : !version ? "It has no model yet, and tries the arms."
+        : `It ${least < 0.5 ? "mostly" : `draws ${percent(least)} of its decisions at random. Otherwise it`} picks the arm that looks best for each user, and tries those that it is still unsure of.`;
+  return how + (pinned == null ? "" : ` It is rolled back to version ${pinned}.`) + (holdout?.share ? ` The old rule keeps ${percent(holdout.share)} of the traffic.` : "");
 }
 
 function edit({ option, arm, before, after }) {
   if (option === "pinned_version") return after == null ? "Undid the rollback" : `Rolled back to version ${after}`;
-  if (option === "erased_decisions") return `Erased ${count(after)} decisions`;
+  if (option === "erased_decisions") return `Erased ${counted(after, "decision")}`;
   if (option === "old_rule") return `The old rule went from ${ruleName(before)} to ${ruleName(after)}, so the lift began anew`;
   if (option === "holdout" && before && after && before.share === after.share) return "Changed the holdout's arm";
+  if (option === "holdout" && after?.share === 1) return "Stopped the bandit";
+  if (option === "holdout" && before?.share === 1) return `Resumed the bandit, with ${after?.share ? `a holdout of ${percent(after.share)}` : "no holdout"}`;
+  if (option === "min_exploration") return `Set the random draws to at least ${percent(after)}`;
+  if (option === "burn_in") return `Set the first decisions that are drawn evenly to ${count(after)}`;
   if (option === "holdout") return after ? `Set the holdout to ${percent(after.share)}` : "Removed the holdout";
   if (arm == null) return typeof after === "object" && after ? `Changed ${option}` : `Set ${option} to ${after ?? "none"}`;
   if (!after) return `Removed ${arm}`;

@@ -1,0 +1,72 @@
+// The parts of the service's answers that the checked files read. /openapi.json has them whole.
+
+export type Interval = [number, number];
+export type Format = (value: number | null, signed?: boolean) => string;
+
+export interface Arm {
+  name: string;
+  value: number;
+  paused: boolean;
+  starts_at?: string;
+  ends_at?: string;
+}
+
+export interface Holdout {
+  share: number;
+  arm: string | null;
+}
+
+export interface Experiment {
+  name: string;
+  tag: string;
+  family: "linear" | "logistic" | "poisson";
+  arms: Arm[];
+  open_arms: boolean;
+  holdout: Holdout | null;
+  lower_is_better: boolean;
+  min_exploration: number;
+}
+
+export type ArmStates = Record<string, { state: string; remaining: number | null }>;
+
+export interface Change {
+  time: string;
+  by: string | null;
+  edits: { option: string; before: any; after: any }[];
+}
+
+export interface Version {
+  version: number;
+  samples: number;
+  time: string;
+}
+
+export interface Lift {
+  against: "holdout" | "uniform";
+  verdict: "better" | "worse" | "unproven";
+  difference: number | null;
+  interval: Interval | null;
+  baseline_reward: number | null;
+  baseline_counted: number | null;
+  decisions: number;
+  baseline_decisions: number;
+  units: number | null;
+  baseline_units: number | null;
+  returns: "more" | "less" | null;
+  agreement: number | null;
+  decisions_to_verdict: number | null;
+  reason: string | null;
+  waiting_helps: boolean;
+  rule_changed: string | null;
+}
+
+export interface Point {
+  time: string;
+  rewards: number;
+}
+
+export interface Stats {
+  samples: number;
+  feedback: Record<string, number>;
+  warnings: { code: string }[];
+}

@@ -1,0 +1,83 @@
+// The lift in words and figures, and how long a verdict may take.
+import { byId, count, counted, duration, moment, percent, setText, showFigures } from "./dom.js";
+import { isStopped } from "./holdout.js";
+import { inPlainWords } from "./problems.js";
+
+/** @import { Experiment, Format, Lift, Point, Stats } from "./reports.js" */
+
+// Rewards have stopped once none has come for so many of their usual gaps, and at least so long.
+const IDLE_GAPS = 10;
+const IDLE_SECONDS = 60;
+
+/**
+ * As a share of the baseline, where that says something: not of one near zero, and not if it is next to nothing.
+ * @param {number} difference
+ * @param {number} baseline
+ * @param {Format} format
+ */
+function margin(difference, baseline, format) {
+  const share = Math.abs(difference) / baseline;
+  return share >= 0.001 && share <= 10 ? percent(share, 2) : format(Math.abs(difference), true).replace("+", "");
+}
+
+/**
+ * @param {Lift} lift
+ * @param {Experiment} experiment
+ * @param {Stats["warnings"]} warnings
+ * @param {Format} format
+ */
+export function showLift(lift, experiment, warnings, format) {
+  const { baseline_reward: baseline, difference, interval } = lift;
+  const isPaused = experiment.arms.some((arm) => arm.paused && arm.name === experiment.holdout?.arm);
+  const isRule = lift.against === "holdout" && !isPaused;
+  const other = isRule ? "the old rule" : "picking arms at random";
+  const by = `than ${other}, by about ${margin(difference ?? 0, baseline ?? 0, format)}`;
+  const does = isStopped(experiment) ? "Before it was stopped, it did" : "It does";
+  const verdict = {
+    better: `Yes. ${does} better ${by}.`,
+    worse: `No. ${does} worse ${by}.${isStopped(experiment) ? "" : " The emergency stop takes it out of use."}`,
+    unproven: interval ? `Not proven: it may do better or worse than ${other}.` : `${lift.waiting_helps ? "Too early to say" : "No verdict"}: ${inPlainWords(lift.reason ?? "")}.`,
+  }[lift.verdict];
+  const returns = lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : "";
+  const doubt = interval && warnings.length ? " But see the warnings above." : "";
+  byId("verdict").className = lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt ? "good" : "";
+  setText(byId("verdict"), verdict + returns + doubt);
+  setText(byId("lift-title"), `Lift over ${other}, per decision${experiment.lower_is_better ? " (below zero is better)" : ""}`);
+
+  const people = lift.baseline_units && (lift.units ?? 0) < lift.decisions ? ` for ${count(lift.baseline_units)} people` : "";
+  const own = `${counted(lift.baseline_decisions, "decision")}${people}${lift.rule_changed ? ` since it changed, ${moment(lift.rule_changed)}` : ""}`;
+  const earned = lift.baseline_counted == null ? `it made ${own}` : `counted: ${format(lift.baseline_counted)} in its ${own}`;
+  showFigures("reward-figures", [
+    ["The bandit", format(interval && (baseline ?? 0) + (difference ?? 0)), interval && `estimated from ${counted(lift.decisions, "decision")}`],
+    [isRule ? "The old rule" : "Random play", format(baseline), baseline == null ? earned : `estimated; ${earned}`],
+    ["Lift", format(difference, true), interval && `95%: ${interval.map((end) => format(end, true)).join(" to ")}`],
+    ...(lift.agreement == null ? [] : [["Agreement", percent(lift.agreement, 2), "with the old rule"]]),
+  ]);
+}
+
+/**
+ * At the pace of the last quarter of the period, if rewards still come.
+ * @param {number} more
+ * @param {Point[]} points
+ */
+function timeFor(more, points) {
+  const [from, last] = [points.at(Math.min(-2, -points.length >> 2)), points.at(-1)];
+  if (!from || !last) return ".";
+  const newest = Date.parse(points.find(({ rewards }) => rewards === last.rewards)?.time ?? last.time);
+  const [gained, idle] = [last.rewards - from.rewards, (Date.now() - newest) / 1000];
+  const gap = gained > 0 ? (newest - Date.parse(from.time)) / 1000 / gained : 0;
+  if (idle > Math.max(IDLE_SECONDS, IDLE_GAPS * gap)) return `. No reward has come for ${duration(idle)}.`;
+  return gap ? `, or about ${duration(Math.max(more * (gap + Math.max(idle, 0) / gained), 1))} at the present pace.` : ".";
+}
+
+/**
+ * @param {Lift} lift
+ * @param {Experiment} experiment
+ * @param {Point[]} points
+ */
+export function showTimeToVerdict({ decisions_to_verdict: more, interval, verdict, waiting_helps: helps }, experiment, points) {
+  const text = isStopped(experiment) ? "While the bandit is stopped, waiting brings no verdict."
+    : !helps ? "As it is set up now, nothing more is compared, so waiting brings no verdict."
+      : more ? `If the difference stays as it is, a verdict takes about ${count(more)} more decisions${timeFor(more, points)}` : "The difference is so small that no verdict is in sight.";
+  setText(byId("to-verdict"), interval && verdict === "unproven" ? text : "");
+}
