@@ -1,0 +1,51 @@
+"""Nothing of one experiment stands, or is written, under another's name."""
+
+import re
+
+from playwright.sync_api import expect
+
+from tests.acceptance.dashboard.operating import Held, button, confirm, refresh, show
+from tests.support import Experiment
+
+
+def test_late_answers_are_dropped_and_a_dialog_has_the_new_experiments_settings(console, embedded):
+    page = console
+    with (
+        Experiment(embedded, ["old-a", "old-b"], holdout={"share": 0.3, "arm": "old-a"}) as first,
+        Experiment(embedded, holdout={"share": 0.05}) as second,
+    ):
+        first.reward(first.decide(unit="ann"), 1)
+        second.decide()
+        late = Held(page, re.compile(f"{first.path}/(analysis|units|evaluation)"))
+        show(page, first)
+        page.get_by_label("Their unit").fill("ann")
+        page.keyboard.press("Enter")
+        button(page, "Compare policies").click()
+        slow = Held(page, f"**{second.path}/stats")
+        page.select_option("#experiment", second.name)
+        slow.wait()
+        expect(page.locator("#report")).to_be_hidden()
+        slow.release()
+        button(page, "Set the holdout").click()
+        expect(page.get_by_role("dialog")).to_contain_text(second.name)
+        expect(page.get_by_label("Share of the traffic")).to_have_value("5")
+        confirm(page, "Save")
+        late.release()
+        assert "old-a" not in page.locator("main").inner_text()
+        assert page.locator(".result").all_inner_texts() == [""] * 4
+        assert first.get("changes") == second.get("changes") == {"changes": []}
+
+
+def test_an_experiment_that_is_unknown_or_deleted_is_not_replaced_by_another(console, embedded):
+    page = console
+    with Experiment(embedded), Experiment(embedded) as doomed:
+        page.goto(f"{embedded.url}/?experiment=typo")
+        expect(page.locator("#unknown")).to_contain_text("no experiment named “typo”")
+        assert page.get_by_role("button").all_inner_texts() == ["New experiment"]
+        page.select_option("#experiment", doomed.name)
+        button(page, "Add an arm").click()
+        expect(page.get_by_label("Price")).to_be_visible()
+        embedded.call("DELETE", doomed.path)
+        refresh(page)
+        expect(page.locator("#unknown")).to_contain_text(doomed.name)
+        assert page.get_by_role("button").all_inner_texts() == ["New experiment"]

@@ -1,0 +1,113 @@
+"""The page says what it means. States that take long to reach are put into the answers."""
+
+import re
+import time
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from tests.acceptance.dashboard.operating import MARKUP, Held, edited, refresh, show
+from tests.harness.backends import eventually
+from tests.support import Experiment
+
+
+@pytest.fixture(scope="module")
+def clinic(embedded):
+    """Less is better, and the drug lowers it by 6 for the old and raises it by 6 for the young."""
+    rng = np.random.default_rng(0)
+    options = {"lower_is_better": True, "min_exploration": 1, "holdout": {"share": 0.3, "arm": "drug"}}
+    with Experiment(embedded, ["drug", "none"], **options) as clinic:
+        old = rng.integers(2, size=1_000).tolist()
+        decisions = clinic.decide_many([{"old": x} for x in old])
+        given = np.array([each["arm"] == "drug" for each in decisions])
+        rewards = rng.normal(120 + given * (6 - 12 * np.array(old)))
+        clinic.reward_many(decisions, rewards.tolist())
+        clinic.held = rewards[[each["mode"] == "holdout" for each in decisions]]
+        yield clinic
+
+
+def test_an_estimate_stands_beside_the_count_and_a_gain_is_not_negative(console, clinic):
+    slow = Held(console, "**/analysis")
+    show(console, clinic)
+    expect(console.locator("#reward-figures")).to_contain_text(
+        f"estimated; counted: {clinic.held.mean():.4g} in its {len(clinic.held)} decisions"
+    )
+    expect(console.locator("#findings")).to_contain_text("Analysing the log")
+    expect(console.locator("#arms")).to_contain_text("analysing")
+    slow.release()
+    expect(console.locator("#findings")).to_contain_text(
+        re.compile(r"beats giving everyone \w+: the reward is [23][.\d]* lower \([23][.\d]* to [23]")
+    )
+    expect(console.locator("#findings")).to_contain_text("does better there")
+
+
+def test_the_analysis_gives_its_warnings_and_says_why_an_interval_is_withheld(console, clinic):
+    arms = clinic.get("analysis")["arms"]
+    arms["drug"] |= {"interval": None, "reason": "'site' predicts who is missing"}
+    warning = "880 of 1,000 rows are left out; to use such rows, set min_exploration to 0.15"
+    edited(console, "**/analysis", arms=arms, warnings=[warning, MARKUP])
+    show(console, clinic)
+    expect(console.locator("#findings .caution")).to_have_text(
+        [
+            "880 of 1,000 rows are left out; to use such rows, set the share of random draws to 15%.",
+            f"{MARKUP}.",
+        ]
+    )
+    expect(console.locator("#arms")).to_contain_text("no interval: 'site' predicts who is missing")
+
+
+def test_a_verdict_gives_a_size_that_means_something(console, clinic):
+    show(console, clinic)
+    for baseline, difference, size in (
+        (120, -0.3, "0.25%"),
+        (120, -0.03, "0.03"),
+        (1e-3, -2, "2"),
+        (-5, -2, "2"),
+    ):
+        interval = [1.1 * difference, 0.9 * difference]
+        edited(
+            console,
+            "**/lift",
+            verdict="better",
+            baseline_reward=baseline,
+            difference=difference,
+            interval=interval,
+        )
+        refresh(console)
+        expect(console.locator("#verdict")).to_have_text(
+            f"Yes. It does better than the old rule, by about {size}."
+        )
+
+
+def test_no_pace_is_given_once_rewards_have_stopped(console, clinic):
+    last = eventually(lambda: clinic.get("history")["points"])[-1]
+    edited(
+        console,
+        "**/lift",
+        verdict="unproven",
+        interval=[-1, 1],
+        waiting_helps=True,
+        decisions_to_verdict=6_000,
+    )
+    show(console, clinic)
+    for idle, words in (
+        (0, "about 10 minutes at the present pace"),
+        (3 * 3_600, "No reward has come for 3 hours"),
+    ):
+        times = [time.strftime("%FT%TZ", time.gmtime(time.time() - idle - ago)) for ago in (3_600, 0)]
+        points = [last | {"time": at, "rewards": n} for at, n in zip(times, (0, 36_000), strict=True)]
+        edited(console, "**/history", points=points)
+        refresh(console)
+        expect(console.locator("#to-verdict")).to_contain_text(words)
+
+
+def test_a_broken_integration_is_a_line_on_the_first_screen(console, embedded):
+    with Experiment(embedded) as shop:
+        shop.decide_many([{}] * 300)
+        console.set_viewport_size({"width": 360, "height": 640})
+        show(console, shop)
+        line = console.locator("#warnings li")
+        expect(line).to_contain_text("post each reward to /feedback")
+        expect(line).to_be_in_viewport(ratio=1)
+        expect(console.locator("#verdict")).to_contain_text("No verdict")
