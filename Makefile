@@ -17,6 +17,7 @@ demo: .venv/.has-run
 	@$(BIN)/gmcp demo
 
 SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
+	tests/acceptance/dashboard/test_stop.py::test_two_operators_on_two_processes \
 	tests/acceptance/test_setup.py::test_installed_outside_the_checkout \
 	tests/library/test_auto.py::test_rare_clicks_cost_under_half_the_regret_of_random_play \
 	tests/library/test_terms.py::test_it_finds_each_shape_in_each_family \
@@ -49,11 +50,15 @@ test-lowest:
 	export NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/kernels && .venv-lowest/bin/python -m gmcp_bandit.warmup \
 		&& .venv-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal -q -W default $(TESTS)
 
-lint: .venv/.has-dev
+lint: .venv/.has-dev node_modules/.package-lock.json
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	npm run --silent lint
+
+node_modules/.package-lock.json: package.json package-lock.json
+	npm ci --no-audit --no-fund --ignore-scripts
 
 bench: install
 	for name in refits amendments serving soak neighbours scale candidates regret cost stalls lift units allocation agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
