@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import crowds
+from benchmarks import carry_over, crowds
 from benchmarks.common import print_table
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
@@ -86,6 +86,17 @@ def _rows(
             yield [name, f"{steps:,}", f"{count:,}", *shares]
 
 
+def _carried_over(runs: int) -> Iterator[list[object]]:
+    with ProcessPoolExecutor() as pool:
+        for name in carry_over.CASES:
+            found = pool.map(partial(carry_over.run, name), range(FIRST_SEED, FIRST_SEED + runs))
+            truths, differences, held, verdicts = zip(*found, strict=True)
+            given = [each for each in differences if not math.isnan(each)]
+            shares = (np.mean(held), *(verdicts.count(verdict) / runs for verdict in ("better", "worse")))
+            estimate = f"{np.mean(given):.2f}" if len(given) > runs / 2 else "withheld"
+            yield [name, f"{runs:,}", f"{np.mean(truths):.2f}", estimate, *(f"{s:.1%}" for s in shares)]
+
+
 def is_proven(baseline: float, gain: float, holdout: float, spread: float | None, seed: int) -> bool:
     """Within the planned number of decisions, by a bandit that must first learn which arm is better."""
     rng, steps = np.random.default_rng(seed), decisions_needed(baseline, gain, holdout, spread)
@@ -109,7 +120,7 @@ def plans(runs: int) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(description=__doc__), ["requests", "units"]
+    parser, parts = argparse.ArgumentParser(description=__doc__), ["requests", "units", "carry-over"]
     parser.add_argument("--runs", type=int, default=1_000)
     parser.add_argument("--runs-with-a-gain", type=int, default=100)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -123,6 +134,9 @@ def main() -> None:
         every = crowds.IDENTICAL | crowds.WITH_A_GAIN
         cases = ((name, crowd.visits, runs[not crowd.gain]) for name, crowd in every.items())
         print_table("Verdicts, where people come back", headers, _rows(crowds.first_verdict, cases))
+    if "carry-over" in options.parts:
+        headers = ["Case", "Runs", "Truth", "Estimate", "Held at every look", "Ends `better`", "Ends `worse`"]
+        print_table("Where an arm changes what comes later", headers, _carried_over(options.runs_with_a_gain))
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ _Outcome = Outcome
 
 # The attributes that a `Saved` brings back.
 _SAVED = ("_spec", "_schedule", "_length", "_time", "_totals", "_vocabulary", "_policy")
-_SAVED_OF_TRAFFIC = ("_unit_key", "_ledger", "_standing", "_given", "_drawn", "_pacer")
+_SAVED_OF_TRAFFIC = ("_unit_key", "_ledger", "_standing", "_openings", "_given", "_drawn", "_pacer")
 
 
 class Bandit:
@@ -82,6 +82,8 @@ class Bandit:
         self._pacer = Pacer(self._spec, self._policy.roster.running.names, {})
         self._unit_key: str | None = None
         self._ledger, self._standing = Ledger({}, 0, self._recipe.quota), StandingDecisions()
+        # The time of each unit's first decision, until the lift has met the unit.
+        self._openings: dict[str, float] = {}
 
     def decide(
         self,
@@ -292,7 +294,11 @@ class Bandit:
             prices=self._pacer.saved(),
             drawn=self._drawn,
             units=saving.SavedUnits(
-                self._unit_key, self._ledger.repeats, self._ledger.accounts, self._standing.saved()
+                self._unit_key,
+                self._ledger.repeats,
+                self._ledger.accounts,
+                self._standing.saved(),
+                self._openings,
             ),
         )
 
@@ -301,7 +307,7 @@ class Bandit:
         self._totals = Sums.of_bytes(saved.sums).add({name: fixed(n) for name, n in saved.totals.items()})
         self._vocabulary.add(saved.vocabulary)
         self._schedule.restore(saved.schedule)
-        self._unit_key = saved.units.key
+        self._unit_key, self._openings = saved.units.key, saved.units.openings
         self._ledger = Ledger(saved.units.accounts, saved.units.repeats, self._recipe.quota)
         self._given, self._drawn = Counter(saved.given), saved.drawn
         self._renew_policy()
@@ -321,6 +327,8 @@ class Bandit:
     def _count_made(self, choice: Choice, unit: str | None) -> None:
         if choice.shadow_arm is not None:
             self._totals.add({lift.SHADOWED: ONE, lift.AGREED: ONE * (choice.shadow_arm == choice.arm)})
+        if unit and self._spec.holdout and not self._ledger.was_compared(unit):
+            self._openings.setdefault(unit, self._time)
         if choice.contrast:
             self._totals.add({name: fixed(n) for name, n in lift.made(choice.contrast, unit).items()})
         self._drawn += choice.mode != "holdout"
@@ -337,7 +345,7 @@ class Bandit:
             if unit and outcome.number and outcome.reward is None:
                 visit = lift.visit(
                     self._ledger, unit, outcome.number, choice.contrast, choice.mode, self._spec
-                )
+                )._replace(is_opening=self._openings.pop(unit, None) == decision._sample.time)
             self._totals.add(
                 lift.terms(choice.contrast, choice.mode, reward * choice.value, visit=visit), sign
             )

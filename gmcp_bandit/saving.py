@@ -44,6 +44,7 @@ class SavedUnits(msgspec.Struct):
     # By digest.
     accounts: dict[str, Account] = {}
     standing: dict[str, SavedRequest] = {}
+    openings: dict[str, float] = {}
 
 
 class Saved(msgspec.Struct):

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from sqlalchemy import Connection
 
 from app.service.catalog import Served
+from app.service.ledgers import Ledgers
 from app.store import open_arms, snapshots, sums, tallies, usage, warnings
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, Details, Entry, details_of
 from gmcp_bandit.evaluation import arm_means, lift
 from gmcp_bandit.evaluation.sums import Sums
-from gmcp_bandit.training.ledger import Ledger, Visit
+from gmcp_bandit.training.ledger import Visit
 from gmcp_bandit.units import bucket_of
 
 MODES = ("random", "screened", "whole", "holdout")
@@ -78,11 +79,11 @@ class Counts:
             self.add(row.experiment_id, lift.AGREED, details.shadow_arm == arm)
 
     def learned(
-        self, experiment: Experiment, entry: Entry, sign: int = 1, ledger: Ledger | None = None
+        self, experiment: Experiment, entry: Entry, sign: int = 1, ledgers: Ledgers | None = None
     ) -> dict[str, int]:
         """Count a settled reward, or with a `sign` of −1 take it back. The experiment is locked.
 
-        Returns its terms of the lift. A new sample comes with the `ledger` that it was entered in.
+        Returns its terms of the lift. A new sample comes with the `ledgers` that it was entered in.
         """
         decision, sample = entry
         assert sample is not None
@@ -95,7 +96,7 @@ class Counts:
             self.add(id, "zero_rewards", sign * (not sample.reward))
         if sample.arm is not None:
             self._open.add(id, sample.arm, open_arms.Totals(0, sign, own))
-        if terms := _lift_terms(experiment, entry, ledger):
+        if terms := _lift_terms(experiment, entry, ledgers):
             self._sums[sums.Key(id)].add(terms, sign)
         return terms
 
@@ -142,15 +143,16 @@ def _is_compared(experiment: Experiment, details: Details) -> bool:
     return (details.comparison or 0) == experiment.comparison
 
 
-def _lift_terms(experiment: Experiment, entry: Entry, ledger: Ledger | None) -> dict[str, int]:
+def _lift_terms(experiment: Experiment, entry: Entry, ledgers: Ledgers | None) -> dict[str, int]:
     """An override counts for the rule whose advice was not taken: the overriding is part of its effect."""
     (decision, sample), details = entry, details_of(entry.decision.details)
     if not (sample and details.contrast and _is_compared(experiment, details)):
         return {}
     contrast, unit, earned = details.contrast, decision.unit, sample.reward * decision.value
     visit = Visit(bucket_of(unit), bool(sample.surplus)) if unit else None
-    if unit and ledger and sample.number and not sample.surplus:
+    if unit and ledgers and sample.number and not sample.surplus:
+        ledger, is_opening = ledgers[experiment.id], ledgers.is_opening(decision)
         visit = lift.visit(
             ledger, unit, sample.number, contrast, decision.mode, experiment.spec, experiment.comparison
-        )
+        )._replace(is_opening=is_opening)
     return lift.terms(contrast, decision.mode, earned, details.comparison is not None, visit)

@@ -42,7 +42,7 @@ class SampleWriter:
         entry = self._put(entry, given, reward, number, defaulted, self._now, surplus)
         for arm_id in {given.arm_id, self._locked[id].shared_id}:
             self._numbered[id, arm_id].append(self._samples[entry.decision.id])
-        self.counts.learned(self._locked[id], entry, ledger=self.ledgers[id])
+        self.counts.learned(self._locked[id], entry, ledgers=self.ledgers)
         return entry
 
     def correct(self, entry: Entry, given: Shown, reward: float) -> Entry:

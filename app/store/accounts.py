@@ -30,6 +30,17 @@ _MATCHES = {
         "(asked.experiment_id, asked.unit, asked.digest) LIMIT 1) AS m",
     }.items()
 }
+_EARLIER = decisions.alias()
+_OPENINGS = select(decisions.c.id).where(
+    among(decisions.c.id, "ids"),
+    # A subquery with a limit stays a look into the unit's index, where NOT EXISTS may become a scan.
+    select(_EARLIER.c.id)
+    .where(_EARLIER.c.unit == decisions.c.unit, _EARLIER.c.created_at < decisions.c.created_at)
+    .where(_EARLIER.c.experiment_id + 0 == decisions.c.experiment_id, _EARLIER.c.model_version.is_not(None))
+    .limit(1)
+    .scalar_subquery()
+    .is_(None),
+)
 
 
 class Match(NamedTuple):
@@ -58,6 +69,11 @@ def compared_since(
     query = select(func.count(), func.count().filter(later.c.last_drawn > number)).select_from(later)
     units, drawn = connection.execute(query).one()
     return (units, drawn) if units <= most else None
+
+
+def openings(connection: Connection, ids: Collection[str]) -> set[str]:
+    """Those of these decisions before which no policy of ours, here or in an export, had met their unit."""
+    return set(connection.scalars(_OPENINGS, {"ids": ids}))
 
 
 def drop_unused(connection: Connection, experiment_id: int, units: Collection[str]) -> None:

@@ -14,7 +14,7 @@ from datetime import datetime
 from fractions import Fraction
 from typing import Literal, get_args
 
-from gmcp_bandit.evaluation import reasons, unit_lift
+from gmcp_bandit.evaluation import reasons, unit_lift, unit_sums
 from gmcp_bandit.evaluation.strata import (
     FEWEST_ON_A_SIDE,
     MOST_SPREAD,
@@ -36,6 +36,8 @@ from gmcp_bandit.units import bucket_of
 _UNBALANCED, _SUSPECT = 4.5, 2.0
 # Where units may return unequally, what their total reward must show as well: about the sequence's boundary.
 _BY_UNIT = 3.0
+# With fewer units than this for each decision, they come back often enough for carry-over to matter.
+_MOSTLY_ONCE = 0.9
 # The names of the totals that count holdout decisions, and those in which the bandit agreed.
 SHADOWED, AGREED = "shadowed", "agreed"
 # The totals that grow with decisions, and not with rewards. Nothing is ever taken back from them.
@@ -66,6 +68,8 @@ class LiftReport(Report):
     baseline_units: int | None = None
     returns: Literal["more", "less"] | None = None
     """Set once it is shown that the bandit's units come back more, or less, than the holdout's."""
+    caveat: str | None = None
+    """What the comparison cannot see, and what to set so that it can."""
     agreement: float | None
     """How often, in the holdout, the bandit would have chosen the same arm."""
     decisions_to_verdict: int | None = None
@@ -117,7 +121,7 @@ def terms(
     plain = {"counted": ONE, "counted_reward": fixed(reward)} if _is_drawn(contrast, mode) else {}
     counted = {f"{contrast.against}:{name}": value for name, value in plain.items()}
     if visit:
-        return unit_lift.terms(contrast, _is_drawn(contrast, mode), reward, visit) | counted
+        return unit_sums.terms(contrast, _is_drawn(contrast, mode), reward, visit) | counted
     weight, variance = map(fixed, _balance(contrast))
     modelled, error = not math.isnan(contrast.expected), fixed(reward)
     error -= fixed(contrast.expected) if modelled else 0
@@ -180,12 +184,14 @@ def estimate(
     strata, returns = [_without_units(s)] if s["n"] else [], unit_lift.Returns()
     imbalance, enough = _imbalance(s, _named(earlier, f"{against}:")), s["drawn"] >= FEWEST_ON_A_SIDE
     if u["n"]:
-        buckets = unit_lift.ByBucket(totals, u, against)
+        buckets = unit_lift.ByBucket(unit_sums.UnitSums(totals, u, against))
         # Too few units to tell anything are left out, unless they make most of the decisions.
         enough &= u["n"] <= s["n"]
         if stratum := buckets.stratum():
             strata, returns = [*strata, stratum], buckets.returns()
             enough = lift.baseline_decisions >= FEWEST_ON_A_SIDE
+        if against == "uniform" and lift.units and lift.units < _MOSTLY_ONCE * lift.decisions:
+            lift = lift.model_copy(update={"caveat": reasons.ONLY_IMMEDIATE})
         imbalance = max(imbalance, buckets.imbalance(returns))
     if imbalance.z > _UNBALANCED:
         reason = reasons.unbalanced(spec, against, imbalance.missing)
@@ -217,7 +223,8 @@ def _judged(
     elif margin > 0 and imbalance.z > _SUSPECT and margin < abs(imbalance.missing) * large / n:
         reason = reasons.STILL_MISSING
     elif margin > 0 and abs(returns.decisions) > _SUSPECT and not holds_by_unit:
-        reason = reasons.returning(spec)
+        is_opposed = not lower_is_better and returns.reward * mean < 0
+        reason = reasons.returning(spec, is_opposed and abs(returns.decisions) > _UNBALANCED)
     else:
         verdict = "unproven" if margin <= 0 else "worse" if (mean < 0) != lower_is_better else "better"
         radius += ROUND_OFF * abs(baseline)

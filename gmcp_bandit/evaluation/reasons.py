@@ -17,6 +17,10 @@ class Reason(NamedTuple):
 STILL_MISSING = Reason(
     "the rewards that are still missing could explain the difference so far; wait for more"
 )
+ONLY_IMMEDIATE = (
+    "units come back, and against random draws only each decision's own reward is compared, so an arm that "
+    "takes from later rewards looks better than it is; set a holdout, which keeps each unit on one side"
+)
 
 
 def default_advice(spec: Spec) -> str:
@@ -60,11 +64,14 @@ def all_the_same(spec: Spec) -> Reason:
     return Reason("every reward so far is the same; wait, and check that rewards are being sent")
 
 
-def returning(spec: Spec) -> Reason:
+def returning(spec: Spec, is_proven: bool) -> Reason:
+    """`is_proven` if one side does return more, and the reward per unit points the other way."""
     option = "raise sticky_seconds" if spec.sticky_seconds else "set sticky_seconds"
+    comes, wait = ("come", "") if is_proven else ("may come", "wait for more, or ")
     return Reason(
-        "one side's units may come back more often, and who comes back could explain the difference "
-        f"per decision; wait for more, or {option} so that each unit has one decision"
+        f"one side's units {comes} back more often, and who comes back could explain the difference "
+        f"per decision; {wait}{option} so that each unit has one decision",
+        not is_proven,
     )
 
 

@@ -1,39 +1,26 @@
 """The lift among the requests that carry a unit.
 
 A unit's decisions are not independent, and how many there are may depend on its side. So each side has a
-ratio of its own (Hájek), and units are summed in random buckets, whose scatter gives the variance. With e
-a reward less its prediction, and w a side's weight:
+ratio of its own (Hájek), and units are summed in random buckets, whose scatter gives the variance. With y
+a reward as `unit_sums` adjusts it, and w a side's weight:
 
-    μ = Σ w·e / Σ w        variance = Σ over buckets (the change in μ_bandit − μ_baseline without it)²
+    μ = Σ w·y / Σ w        variance = Σ over buckets (the change in μ_bandit − μ_baseline without it)²
 
 Sums by bucket can be subtracted for a period, and corrected, and they name nobody.
 """
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple, get_args
 
 import numpy as np
 
-from gmcp_bandit.evaluation.strata import (
-    FEWEST_ON_A_SIDE,
-    MOST_SPREAD,
-    Imbalance,
-    Residuals,
-    Stratum,
-    Totals,
-    residual_terms,
-)
-from gmcp_bandit.evaluation.sums import ONE, fixed, times
+from gmcp_bandit.evaluation.strata import FEWEST_ON_A_SIDE, Imbalance, Residuals, Stratum
+from gmcp_bandit.evaluation.unit_sums import COARSE, UnitSums
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.policy.baseline import Against, Contrast
-from gmcp_bandit.training.ledger import Visit
-from gmcp_bandit.units import BUCKETS
 
-# Every commit of decisions writes a row for each of these that it touches, so they are fewer.
-_COARSE = BUCKETS // 2
 OF_DECISIONS = tuple(
-    f"{a}/made{k}" for a in get_args(Against) for k in ("", *(f"#{k}" for k in range(_COARSE)))
+    f"{a}/made{k}" for a in get_args(Against) for k in ("", *(f"#{k}" for k in range(COARSE)))
 )
 
 
@@ -48,38 +35,13 @@ class Returns(NamedTuple):
 
 def made(contrast: Contrast, bucket: int) -> dict[str, float]:
     weight = contrast.bandit_weight - contrast.baseline_weight
-    return {f"{contrast.against}/made": 1, f"{contrast.against}/made#{bucket % _COARSE}": weight}
-
-
-def terms(contrast: Contrast, drawn: bool, reward: float, visit: Visit) -> dict[str, int]:
-    """What a settled decision adds to the totals, which are stored under these names.
-
-    By bucket, for the bandit's side (b) and the other (o): Σ w, Σ w·e, and Σ w of the unmodelled (u).
-    """
-    weights = {"b": fixed(contrast.bandit_weight), "o": fixed(contrast.baseline_weight)}
-    k, weight = f"#{visit.bucket}", weights["b"] - weights["o"]
-    sums = {"settled": ONE, f"settled#{visit.bucket % _COARSE}": weight, "all_drawn": ONE * drawn}
-    if not visit.surplus:
-        modelled = not math.isnan(contrast.expected)
-        predicted = fixed(contrast.expected) if modelled else 0
-        error = fixed(reward) - predicted
-        sums |= {"n": ONE, "predicted": predicted, "spread": fixed(min(contrast.spread, MOST_SPREAD))}
-        sums |= {"units": ONE * visit.is_first, "drawn_units": ONE * visit.is_first_drawn}
-        sums |= {f"first{k}": weight * visit.is_first, f"reward{k}": times(weight, fixed(reward))}
-        sums |= residual_terms(error, modelled) | {"e1": error * modelled}
-        for side, own in weights.items():
-            if own:
-                sums |= {f"{side}w{k}": own, f"{side}e{k}": times(own, error), f"{side}ww": times(own, own)}
-                sums[f"{side}u{k}"] = 0 if modelled else own
-    return {f"{contrast.against}/{name}": value for name, value in sums.items() if value}
+    return {f"{contrast.against}/made": 1, f"{contrast.against}/made#{bucket % COARSE}": weight}
 
 
 class ByBucket:
-    """Reads the totals. `overall` are those that are not by bucket."""
-
-    def __init__(self, totals: Mapping[str, int], overall: Totals, against: Against) -> None:
-        self._totals, self._s, self._against = totals, overall, against
-        self._weights = np.array([self._each("bw"), self._each("ow")])
+    def __init__(self, sums: UnitSums) -> None:
+        self._sums, self._s, self._against = sums, sums.overall, sums.against
+        self._weights, self._earned = sums.sides()
 
     def stratum(self) -> Stratum | None:
         """None until each side has enough units."""
@@ -88,13 +50,10 @@ class ByBucket:
             return None
         n, residuals, totals = float(s["n"]), Residuals.of(s), weights.sum(1, keepdims=True)
         # What the predictions miss on both sides alike cancels.
-        residuals = residuals._replace(variance=max(residuals.variance - float(s["e1"] / s["n"]) ** 2, 0))
-        errors = np.array([self._each("be"), self._each("oe")])
-        errors -= float(residuals.centre) * np.array([self._each("bu"), self._each("ou")])
-        means = errors.sum(1, keepdims=True) / totals
-        baseline = float((s["predicted"] + residuals.centre * s["r0"]) / s["n"]) + means.item(1)
-        difference = means.item(0) - means.item(1)
-        jackknife = (errors - means * weights) / np.maximum(totals - weights, totals * 1e-9)
+        variance = max(residuals.variance - float(s["e1"] / s["n"]) ** 2, 0) + self._sums.unused_variance
+        residuals, means = residuals._replace(variance=variance), self._earned.sum(1, keepdims=True) / totals
+        baseline, difference = means.item(1), means.item(0) - means.item(1)
+        jackknife = (self._earned - means * weights) / np.maximum(totals - weights, totals * 1e-9)
         # Until the thinner side has met a large reward, it shows less variance than it has.
         independent = residuals.variance * float(s["spread"]) / n**2
         variance = max(float(np.sum((jackknife[0] - jackknife[1]) ** 2)), independent)
@@ -117,20 +76,17 @@ class ByBucket:
         """Chance in how many units each side got is regressed out. Only a holdout keeps a unit on a side."""
         if self._against != "holdout":
             return Returns()
-        first, excess = self._each("first"), self._weights[0] - self._weights[1]
-        visits, reward = (_beyond(first, total) for total in (excess, self._each("reward")))
+        first, excess = self._sums.each("first"), self._weights[0] - self._weights[1]
+        visits, reward = (_beyond(first, total) for total in (excess, self._earned[0] - self._earned[1]))
         return Returns(_z(visits, excess), _z(reward, reward), abs(float(visits.sum())) / float(self._s["n"]))
 
     def imbalance(self, returns: Returns) -> Imbalance:
         """Where one side's units come back more, that side also has more decisions that merely wait."""
-        s, made = self._s, self._each("made", _COARSE)
+        s, made = self._s, self._sums.each("made", COARSE)
         if not s["made"] or min(abs(returns.decisions), abs(_z(made, made))) > 2:
             return Imbalance(0.0, 0.0)
-        missing = min(float(s["settled"] / s["made"]), 1) * made - self._each("settled", _COARSE)
+        missing = min(float(s["settled"] / s["made"]), 1) * made - self._sums.each("settled", COARSE)
         return Imbalance(abs(_z(missing, made)), float(missing.sum()))
-
-    def _each(self, name: str, count: int = BUCKETS) -> Floats:
-        return np.array([self._totals.get(f"{self._against}/{name}#{k}", 0) / ONE for k in range(count)])
 
 
 def _beyond(first: Floats, totals: Floats) -> Floats:

@@ -26,6 +26,8 @@ class Visit(NamedTuple):
     surplus: bool = False
     is_first: bool = False
     is_first_drawn: bool = False
+    # No decision was made for the unit before it. Rewards may come in another order.
+    is_opening: bool = False
 
 
 class Ledger:
@@ -50,6 +52,9 @@ class Ledger:
         self.accounts[unit] = account._replace(load=load + 1, at=kept)
         self.repeats += 1
         return True
+
+    def was_compared(self, unit: str) -> bool:
+        return unit in self.accounts and self.accounts[unit].comparison >= 0
 
     def visit(self, unit: str, number: int, comparison: int, drawn: bool) -> Visit:
         """Note an admitted sample that is compared."""

@@ -142,3 +142,4 @@ def test_units_are_compared_with_uniform_play_too():
     lift = bandit.lift()
     assert (lift["against"], lift["verdict"], lift["units"]) == ("uniform", "better", 400)
     assert lift["interval"][0] < 0.25 < lift["interval"][1]
+    assert "set a holdout" in lift["caveat"]
