@@ -348,7 +348,7 @@ class Bandit:
                 )._replace(is_opening=self._openings.pop(unit, None) == decision._sample.time)
             self._totals.add(
                 lift.terms(choice.contrast, choice.mode, reward * choice.value, visit=visit), sign
-            )
+            ).add(lift.priced(choice.contrast, choice.value), sign)
 
     def _digest(self, unit: str | int | None) -> str | None:
         if unit is None:

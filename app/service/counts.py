@@ -89,7 +89,7 @@ class Counts:
         assert sample is not None
         id, own = experiment.id, sign * _is_policys(entry)
         if own:
-            amounts = arm_means.terms(sample.reward * decision.value, decision.unit)
+            amounts = arm_means.terms(sample.reward * decision.value, decision.unit, decision.value)
             for arm in {"", sample.arm or ""}:
                 self._sums[sums.Key(id, arm, sample.arm_id)].add(amounts, sign)
             self._tallies[id, sample.arm_id, "rewards"] += sign
@@ -155,4 +155,6 @@ def _lift_terms(experiment: Experiment, entry: Entry, ledgers: Ledgers | None) -
         visit = lift.visit(
             ledger, unit, sample.number, contrast, decision.mode, experiment.spec, experiment.comparison
         )._replace(is_opening=is_opening)
-    return lift.terms(contrast, decision.mode, earned, details.comparison is not None, visit)
+    return lift.terms(contrast, decision.mode, earned, details.comparison is not None, visit) | lift.priced(
+        contrast, decision.value
+    )

@@ -40,6 +40,7 @@ _BY_UNIT = 3.0
 _MOSTLY_ONCE = 0.9
 # The names of the totals that count holdout decisions, and those in which the bandit agreed.
 SHADOWED, AGREED = "shadowed", "agreed"
+_UP_TO = "value_up_to_2^"
 # The totals that grow with decisions, and not with rewards. Nothing is ever taken back from them.
 OF_DECISIONS = (
     SHADOWED,
@@ -144,6 +145,11 @@ def terms(
     return {f"{contrast.against}:{name}": value for name, value in sums.items()} | counted
 
 
+def priced(contrast: Contrast, value: float) -> dict[str, int]:
+    """What a settled decision adds besides: values above 1 are counted by the next power of two."""
+    return {f"{contrast.against}:{_UP_TO}{math.ceil(math.log2(value))}": ONE} if value > 1 else {}
+
+
 def _is_drawn(contrast: Contrast, mode: str) -> bool:
     return mode == ("holdout" if contrast.against == "holdout" else "random")
 
@@ -201,7 +207,26 @@ def estimate(
         return lift.model_copy(update=reason.as_fields())
     if abs(returns.decisions) > _UNBALANCED:
         lift = lift.model_copy(update={"returns": "more" if returns.decisions > 0 else "less"})
-    return lift.model_copy(update=_judged(strata, imbalance, returns, spec))
+    lift = lift.model_copy(update=_judged(strata, imbalance, returns, spec))
+    return _within_range(lift, spec, s, max(each.large_residual for each in strata))
+
+
+def _within_range(lift: LiftReport, spec: Spec, s: Totals, large_residual: float) -> LiftReport:
+    """No side earns less than 0 of clicks or counts, nor more of clicks than the greatest value."""
+    if spec.family == "linear" or lift.baseline_reward is None:
+        return lift
+    seen = (2.0 ** int(name.removeprefix(_UP_TO)) for name, n in s.items() if n and name.startswith(_UP_TO))
+    top, baseline = max([1.0, *seen, *(arm.value for arm in spec.arms)]), max(lift.baseline_reward, 0.0)
+    # Earlier releases did not count the values, but a greater one shows in the residuals.
+    if spec.family == "poisson" or large_residual > 2 * top:
+        return lift.model_copy(update={"baseline_reward": baseline})
+    found: dict[str, object] = {"baseline_reward": min(baseline, top)}
+    if lift.interval and lift.difference is not None:
+        low, middle, high = (
+            min(max(x, -top), top) for x in (lift.interval[0], lift.difference, lift.interval[1])
+        )
+        found |= {"difference": middle, "interval": (low, high)}
+    return lift.model_copy(update=found)
 
 
 def _judged(

@@ -1,6 +1,5 @@
 """An experiment's running totals, in all and by arm."""
 
-import math
 import time
 from collections import defaultdict
 from collections.abc import Container, Mapping
@@ -34,18 +33,15 @@ class ArmTotals(NamedTuple):
     reward: Fraction
     squares: Fraction
     buckets: Floats
+    # How many of the rewards have their value counted, as none before an upgrade has; and its sum.
+    valued: Fraction
+    value: Fraction
 
     @classmethod
     def of(cls, counts: open_arms.Totals, earned: Sums) -> "ArmTotals":
         decisions, samples, rewards, _ = counts
-        return cls(
-            decisions,
-            samples,
-            rewards,
-            earned.exact("reward"),
-            earned.exact("squares"),
-            arm_means.by_bucket(earned),
-        )
+        reward, squares, valued, value = map(earned.exact, ("reward", "squares", "valued", "value"))
+        return cls(decisions, samples, rewards, reward, squares, arm_means.by_bucket(earned), valued, value)
 
     def plus(self, other: "ArmTotals", sign: int = 1) -> "ArmTotals":
         return ArmTotals._make(mine + sign * theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]
@@ -54,6 +50,13 @@ class ArmTotals(NamedTuple):
     def deviations(self) -> float:
         """The rewards' sum of squares about their mean."""
         return max(float(self.squares - self.reward**2 / max(round(self.rewards), 1)), 0)
+
+    def as_rewards(self, todays_value: float) -> arm_means.Rewards:
+        """Of clicks, the squares tell the value that they had."""
+        n = round(self.rewards)
+        earlier = max(todays_value, float(self.squares / self.reward) if self.reward > 0 else 0)
+        value = float(self.value + (n - self.valued) * Fraction(earlier)) / n
+        return arm_means.Rewards(n, float(self.reward / n), self.deviations, value, self.buckets)
 
 
 class Totals(NamedTuple):
@@ -129,12 +132,10 @@ class Totals(NamedTuple):
     def _summary(self, state: reports.ArmState, value: float | None, totals: ArmTotals) -> reports.ArmSummary:
         n, interval = totals.rewards, None
         if n >= 1 and self.overall.rewards >= 2:
-            # A few rewards can agree by chance, so those of all arms count as some of its own.
-            variance = (totals.deviations + 10 * self.overall.deviations / self.overall.rewards) / (n + 9)
-            mean = float(totals.reward / round(n))
-            least = -math.inf if self.experiment.spec.family == "linear" else 0.0
-            if (margin := arm_means.margin(n, mean, variance, totals.buckets)) is not None:
-                interval = (max(mean - margin, least), mean + margin)
+            own, overall = totals.as_rewards(1.0 if value is None else value), self.overall
+            interval = arm_means.interval(
+                self.experiment.spec.family, own, overall.deviations / overall.rewards
+            )
         return reports.ArmSummary.model_construct(
             state=state,
             value=value,
