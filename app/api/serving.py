@@ -42,6 +42,7 @@ _FEEDBACK = {
     "A person chose another arm": {**_REWARD, "arm": "b", "override": True},
     "A correction": {**_REWARD, "reward": 0, "correct": True},
     "An observation made elsewhere": {**_NAMED, "arm": "a", "reward": 1},
+    "A fallback's notice": {"decision_id": "fallback-18", "fallback": {**_NAMED, "arm": "a"}},
 }
 
 
@@ -54,7 +55,7 @@ async def decide(request: Request) -> Response:
     [result] = await service_of(request).decider.decide([body], heavy, caller_of(request))
     if isinstance(result, GmcpError):
         raise _fresh(result)
-    return Json(result)
+    return _timed(request, Json(result))
 
 
 @router.post("/feedback", **described("serve", Receipt, FeedbackRequest, _FEEDBACK))
@@ -106,7 +107,13 @@ async def decide_batch(request: Request) -> Response:
 )
 async def feedback_batch(request: Request) -> Response:
     """Record each reward, in order. A bad one gets its own error and spoils no other."""
-    return await _in_pieces(FeedbackRequest, request, service_of(request).recorder.record)
+    return _timed(request, await _in_pieces(FeedbackRequest, request, service_of(request).recorder.record))
+
+
+def _timed(request: Request, answer: Response) -> Response:
+    """Lets a caller date its rewards by our clock. `Date` is too coarse to order them among decisions."""
+    answer.raw_headers.append((b"x-server-time", b"%.6f" % service_of(request).context.now()))
+    return answer
 
 
 async def _in_pieces(

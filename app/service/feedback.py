@@ -5,8 +5,9 @@ from functools import partial
 
 from app.service.admission import Steps, admit, prepare_and_commit, served_now
 from app.service.callers import KEYLESS, Caller
-from app.service.catalog import Catalog
+from app.service.catalog import Catalog, Served
 from app.service.context import Context
+from app.service.fallbacks import fallback_id
 from app.service.groups import BYTES_PER_ROW, GroupCommit
 from app.service.ids import new_id
 from app.service.joining import ById, Item, Joiner, Observation
@@ -17,9 +18,9 @@ from app.service.reviewing import Reviewer
 from app.store import contents
 from app.store.bulk import last_writes
 from app.store.codec import pack
-from app.store.rows import DecisionRow, Details
-from gmcp_bandit.errors import GmcpError
-from gmcp_bandit.options import check_reward
+from app.store.rows import FALLBACK_VERSION, DecisionRow, Details
+from gmcp_bandit.errors import GmcpError, InvalidInputError
+from gmcp_bandit.options import check_reward, needs_auto
 
 # It reads the decision's candidates.
 _ROWS_PER_OVERRIDE = 40
@@ -45,7 +46,19 @@ class Recorder:
     ) -> list[Receipt | GmcpError]:
         """Results for as many of the first requests as make one piece of work."""
         steps = Steps(_experiment_of, partial(self._prepare, caller), self._group)
-        return await prepare_and_commit(self._catalog, requests, steps, heavy)
+        results = await prepare_and_commit(self._catalog, requests, steps, heavy)
+        # Whoever knows only the id that was asked with cannot tell that the request fell back.
+        missed = {
+            i: ById(fallback_id(request.decision_id), request, caller)
+            for i, (request, result) in enumerate(zip(requests, results, strict=False))
+            if isinstance(result, GmcpError) and result.code in ("unknown_decision", "arm_conflict")
+            if isinstance(request, FeedbackRequest) and request.decision_id and not request.fallback
+        }
+        again = await self._group.submit(list(missed.values()), len(missed)) if missed else ()
+        for i, result in zip(missed, again, strict=True):
+            if not (isinstance(result, GmcpError) and result.code == "unknown_decision"):
+                results[i] = result
+        return results
 
     async def show(
         self, decision_ids: Sequence[str], caller: Caller = KEYLESS
@@ -69,32 +82,40 @@ class Recorder:
                 request.decision_id or "", request, caller
             ), _ROWS_PER_OVERRIDE if request.override else 1
         caller.check_sees(name)
-        served, arm = served_now(self._catalog, name), request.arm or ""
-        if request.is_by_unit:
+        served = served_now(self._catalog, name)
+        if request.reward is not None:
             check_reward(served.policy.spec.family, request.reward)
+        if request.is_by_unit:
             return UnitReward(request, served.experiment.id), _ROWS_PER_OVERRIDE if request.override else 2
-        if arm not in served.arms.ids or request.features is not None:
-            served.policy.roster.features_of(arm, request.features)
-        check_reward(served.policy.spec.family, request.reward)
-        _, new_length = admit(served, request.covariates)
-        features = served.arms.registered.features.get(arm) if request.features is None else request.features
+        return self._observation(request, served)
+
+    def _observation(self, request: FeedbackRequest, served: Served) -> tuple[Observation, int]:
+        given, above = request.fallback or request, request.fallback.above if request.fallback else []
+        arm = given.arm or ""
+        if arm not in served.arms.ids or given.features is not None:
+            served.policy.roster.features_of(arm, given.features)
+        if above and not served.policy.spec.is_auto:
+            raise InvalidInputError("invalid_request", needs_auto("fallback.above"))
+        _, new_length = admit(served, given.covariates)
+        features = served.arms.registered.features.get(arm) if given.features is None else given.features
         bundle = contents.bundle(features) if features else None
         shown = served.shown(arm, bundle and bundle.digest)
         now = self._context.now()
         row = DecisionRow(
-            id=request.observation_id or new_id(),
+            id=request.decision_id or request.observation_id or new_id(),
             experiment_id=served.experiment.id,
             mode="observed",
             probability=None,
             value=1.0,
-            model_version=None,
+            model_version=FALLBACK_VERSION if request.fallback else None,
             imported=False,
-            created_at=now if request.time is None else min(now, max(0.0, request.time.timestamp())),
-            details=Details(dated=True if request.time else None).packed(),
+            created_at=now if given.time is None else min(now, max(0.0, given.time.timestamp())),
+            details=Details(above, dated=True if given.time else None).packed(),
             closes_at=None,
             eligible=None,
-            covariates=pack(request.covariates),
-            unit=request.unit and served.experiment.digests(request.unit)[0],
+            covariates=pack(given.covariates),
+            deferred=True if request.fallback else None,
+            unit=given.unit and served.experiment.digests(given.unit)[0],
             **shown._asdict(),
         )
         size = len(row.covariates) + sum(map(len, bundle.bodies.values() if bundle else ()))
@@ -123,4 +144,5 @@ class Recorder:
 
 def _experiment_of(request: FeedbackRequest) -> str | None:
     """None where a decision's id says which it is."""
-    return None if request.decision_id is not None else request.experiment or DEFAULT_EXPERIMENT
+    is_logged = request.decision_id is not None and request.fallback is None
+    return None if is_logged else request.experiment or DEFAULT_EXPERIMENT

@@ -12,16 +12,17 @@ from sqlalchemy import Connection
 from app.service.admission import StaleError, claim_length
 from app.service.callers import KEYLESS, Caller
 from app.service.context import unknown_decision
+from app.service.fallbacks import NEVER, Repeats, awaits_notice, is_past_window
 from app.service.links import Link, unknown_link
 from app.service.matching import Matcher, UnitReward
 from app.service.reports import Receipt, ReceiptStatus
-from app.service.requests import FeedbackRequest
+from app.service.requests import Fallback, FeedbackRequest
 from app.service.reviewing import Reviewer
 from app.service.sample_writer import SampleWriter
 from app.store import contents, experiments, log
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
-from gmcp_bandit.errors import ConflictError, quoted
+from gmcp_bandit.errors import ConflictError, GmcpError, quoted
 from gmcp_bandit.limits import MAX_NAME_LENGTH
 from gmcp_bandit.options import check_reward
 from gmcp_bandit.policy.candidates import unknown_arm
@@ -29,6 +30,8 @@ from gmcp_bandit.rewards import Earned, RewardEvent, joined
 
 
 class Observation(NamedTuple):
+    """An arm that was chosen elsewhere, or as a fallback."""
+
     request: FeedbackRequest
     row: DecisionRow
     new_length: int | None
@@ -58,15 +61,23 @@ class Joiner:
         named = {o.row.experiment_id for o in observations} | {each.experiment_id for each in by_unit}
         self._locked = experiments.lock_owners(connection, ids, named)
         self._matcher = Matcher(connection, self._locked, by_unit, now)
-        self._entries = log.entries(connection, [*ids, *(row.id for row in self._matcher.rows())], lean=True)
-        self._observed = log.entries(
-            connection, [o.row.id for o in observations if o.request.observation_id], hidden_too=True
+        fallbacks = [o.row for o in observations if o.request.fallback]
+        self._entries = log.entries(
+            connection, [*ids, *(row.id for row in (*self._matcher.rows(), *fallbacks))], lean=True
         )
+        self._repeating = Repeats(
+            connection, self._locked, [*fallbacks, *(entry.decision for entry in self._entries.values())]
+        )
+        self._entries |= log.entries(connection, self._repeating.ids(), lean=True)
+        own_ids = [o.row.id for o in observations if o.request.observation_id or o.request.fallback]
+        self._observed = log.entries(connection, own_ids, hidden_too=True)
         self._rewards = log.rewards_of(
             connection, [id for id, entry in self._entries.items() if entry.sample]
         )
         self._names: dict[int, str] = {}
-        self._shown: list[DecisionRow] = []
+        # The decisions whose window was opened; and the fallbacks that are not in the log yet.
+        self._opened: dict[str, DecisionRow] = {}
+        self._new: dict[str, DecisionRow] = {}
         self._uses: list[contents.Use] = []
         self._writer = SampleWriter(connection, self._locked, now)
         self._writer.ledgers.expect(
@@ -81,6 +92,8 @@ class Joiner:
             return {"status": self._follow(item)}
         if isinstance(item, ById):
             return {"status": self._join(item)}
+        if item.request.fallback:
+            return {"status": self._fall_back(item, item.request.fallback)}
         status, row = self._observe(item), item.row
         counts = self._writer.counts if status == "recorded" else None
         warnings = self._reviewer.review(
@@ -92,13 +105,14 @@ class Joiner:
         if (experiment := self._locked.get(item.experiment_id)) is None:
             raise StaleError()
         id, is_retry = self._matcher.match(item, self._entries)
-        if id is None:
+        row, at = id and self._entries[id].decision, item.earned_at(self._now)
+        if id is None or (row and row.is_fallback and is_past_window(row, experiment.spec, at)):
             self._count(experiment.id, "duplicate" if is_retry else "unmatched")
             return {"status": "unmatched"}
         # Where rewards combine, two equal ones at different times are two.
         reward_id = item.request.reward_id if experiment.spec.reward_aggregation == "once" else item.id
         request = item.request.model_copy(update={"decision_id": id, "reward_id": reward_id})
-        if (status := self._join(ById(id, request), item.earned_at(self._now))) == "recorded":
+        if (status := self._join(ById(id, request), at)) == "recorded":
             self._count(experiment.id, "by_unit")
             self._count(experiment.id, "contested", self._matcher.is_contested(item, self._entries))
         return {"status": status, "decision_id": id}
@@ -123,8 +137,16 @@ class Joiner:
         experiment = entry and self._locked.get(entry.decision.experiment_id)
         if not (entry and experiment and item.caller.sees(experiment.name)):
             raise unknown_decision(item.decision_id)
+        standing = self._repeating.standing(entry.decision) if awaits_notice(entry.decision) else None
         if item.request is None:
+            # A fallback has no reward links, so it would seem to earn nothing.
+            is_mute = awaits_notice(entry.decision) and experiment.spec.reward_links
+            if is_mute or (standing and entry.sample is None):
+                return "duplicate"
             return "duplicate" if self._show(experiment, entry) is entry else "recorded"
+        is_repeat = standing and standing.shown[:2] == entry.decision.shown[:2] and entry.sample is None
+        if standing and is_repeat and experiment.spec.settling_seconds is not None:
+            entry = self._entries[standing.id]
         try:
             at = self._now if earned_at is None else earned_at
             status = self._reward(experiment, entry, item.request, at, item.caller.name)
@@ -136,7 +158,12 @@ class Joiner:
 
     def write(self, writer: contents.Writer) -> list[int]:
         """Returns the arms that need a refit."""
-        log.mark_shown(self._connection, self._shown)
+        log.open_windows(self._connection, [row for id, row in self._opened.items() if id not in self._new])
+        self._writer.decisions += [self._opened.get(id, row) for id, row in self._new.items()]
+        for row in self._opened.values():
+            if row.closes_at is not None:
+                default = self._locked[row.experiment_id].spec.default_reward or 0.0
+                self._writer.windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
         self._matcher.write()
         writer.write(self._connection, self._uses, self._now)
         return self._writer.write()
@@ -150,11 +177,14 @@ class Joiner:
                 "experiment_conflict",
                 f"experiment: this decision belongs to {quoted(experiment.name)}; leave the field out",
             )
+        assert request.reward is not None
         check_reward(spec.family, request.reward)
         given = self._given(experiment, entry, request)
         closed = decision.closes_at is not None and (
             self._now >= decision.closes_at or bool(sample and sample.number)
         )
+        if decision.is_fallback and request.time and (decision.closes_at or decision.deferred):
+            closed = is_past_window(decision, spec, at)
         correction = request.correct and (closed or sample is not None)
         aggregation = spec.reward_aggregation if decision.closes_at is not None else "once"
         current = sample.reward if sample and (correction or not sample.defaulted) else None
@@ -176,7 +206,10 @@ class Joiner:
             and any(e.created_at > at for e in earlier)
         ):
             total = current
-        entry = self._show(experiment, entry)
+        if not awaits_notice(decision) or (spec.settling_seconds, decision.closes_at) == (None, None):
+            entry = self._show(experiment, entry)
+        elif decision.closes_at is None:
+            entry = self._open(entry, decision._replace(closes_at=NEVER))
         if correction or request.reward_id or spec.reward_aggregation != "once":
             before = spec.default_reward if correction and current is None else current
             audit = (by, request.reason) if correction else ()
@@ -188,6 +221,7 @@ class Joiner:
             return "corrected"
         self._count(experiment.id, "further_rewards", sample is not None and decision.is_own)
         self._count(experiment.id, "imported_rewards", decision.imported)
+        self._count(experiment.id, "observations", not (decision.is_own or decision.imported))
         return "recorded"
 
     def _store(self, experiment: Experiment, entry: Entry, given: Shown, reward: float) -> Entry:
@@ -209,16 +243,22 @@ class Joiner:
         if not entry.decision.deferred:
             return entry
         window = experiment.spec.settling_seconds
+        if entry.decision.closes_at is not None:
+            # A reward is held in it, even if the experiment has lost its default since.
+            log.remove_windows(self._connection, [entry.decision.id])
+            window = window or 0.0
         row = entry.decision._replace(
             deferred=False, closes_at=None if window is None else self._now + window
         )
-        self._shown.append(row)
-        if row.closes_at is not None:
-            default = experiment.spec.default_reward or 0.0
-            self._writer.windows.append(WindowRow(row.id, experiment.id, row.closes_at, default))
         if row.is_own:
             self._writer.counts.reserved(row, -1)
             self._writer.counts.shown(experiment, row, details_of(row.details), self._name(row.shown))
+        elif row.is_fallback:
+            self._repeating.shown(row)
+        return self._open(entry, row)
+
+    def _open(self, entry: Entry, row: DecisionRow) -> Entry:
+        self._opened[row.id] = row
         entry = self._entries[row.id] = entry._replace(decision=row)
         return entry
 
@@ -260,19 +300,43 @@ class Joiner:
             self._names |= experiments.names_of(self._connection, ids)
         return shown.arm or self._names[shown.arm_id]
 
-    def _observe(self, item: Observation) -> ReceiptStatus:
-        row, id = item.row, item.row.experiment_id
-        if id not in self._locked or self._locked[id].revision != item.revision:
+    def _experiment_of(self, item: Observation) -> Experiment:
+        experiment = self._locked.get(item.row.experiment_id)
+        if not experiment or experiment.revision != item.revision:
             raise StaleError()
+        return experiment
+
+    def _fall_back(self, item: Observation, fallback: Fallback) -> ReceiptStatus:
+        """Its notice, or one of its rewards. Whichever comes first logs it."""
+        experiment, row, request = self._experiment_of(item), item.row, item.request
+        by_id = ById(row.id, None if request.reward is None else request)
+        at = min(request.time.timestamp(), self._now) if request.time else None
+        if first := self._observed.get(row.id):
+            if not self._is_same(first.decision, row, fallback):
+                raise _id_in_use("decision_id", row.id)
+            return self._join(by_id, at)
+        if not claim_length(self._connection, self._locked, experiment.id, item.new_length):
+            raise StaleError()
+        self._entries[row.id] = Entry(row, None)
+        try:
+            status = self._join(by_id, at)
+        except GmcpError:
+            del self._entries[row.id]
+            raise
+        self._observed[row.id], self._new[row.id] = Entry(row, None), row
+        if item.features:
+            self._uses.append(contents.Use(experiment.id, item.features.bodies))
+        return status if by_id.request else "recorded"
+
+    def _observe(self, item: Observation) -> ReceiptStatus:
+        row, id = item.row, self._experiment_of(item).id
+        assert item.request.reward is not None
         if first := self._observed.get(row.id):
             repeats = self._repeats(item, first)
             self._count(id, "duplicate" if repeats else "conflict")
             if repeats:
                 return "duplicate"
-            raise ConflictError(
-                "decision_conflict",
-                f"observation_id: {quoted(row.id)} was used for something else; send a new id",
-            )
+            raise _id_in_use("observation_id", row.id)
         if not claim_length(self._connection, self._locked, id, item.new_length):
             raise StaleError()
         self._writer.decisions.append(row)
@@ -286,12 +350,21 @@ class Joiner:
     def _repeats(self, item: Observation, first: Entry) -> bool:
         """Whether `first`, which has the same id, is this very observation."""
         decision, sample = first
-        if decision.mode != "observed" or decision.experiment_id != item.row.experiment_id or sample is None:
+        if sample is None or not self._is_same(decision, item.row, item.request):
             return False
         corrections = log.rewards_of(self._connection, [decision.id])[decision.id]
+        return item.request.reward == (corrections[0].previous if corrections else sample.reward)
+
+    def _is_same(self, first: DecisionRow, row: DecisionRow, given: FeedbackRequest | Fallback) -> bool:
         return (
-            self._name(decision.shown) == item.request.arm
-            and (decision.unit is None) == (item.row.unit is None)
-            and item.request.reward == (corrections[0].previous if corrections else sample.reward)
-            and log.has_covariates(self._connection, decision, item.request.covariates)
+            (first.mode, first.experiment_id) == ("observed", row.experiment_id)
+            and self._name(first.shown) == given.arm
+            and (first.unit is None) == (row.unit is None)
+            and log.has_covariates(self._connection, first, given.covariates)
         )
+
+
+def _id_in_use(field: str, id: str) -> ConflictError:
+    return ConflictError(
+        "decision_conflict", f"{field}: {quoted(id)} was used for something else; send a new id"
+    )

@@ -72,10 +72,26 @@ class DecideRequest(PreviewRequest):
     )
 
 
+_Time = Annotated[AwareDatetime, BeforeValidator(iso_time)]
+
+
+class Fallback(Strict):
+    """An arm that the caller gave while it could not reach the service."""
+
+    arm: Name
+    covariates: Covariates
+    features: Covariates = Field(None, description="The arm's. Default: its registered ones.")
+    time: _Time | None = Field(None, description="When it was shown.")
+    unit: Unit | None = None
+    above: list[Name] = Field([], max_length=MAX_SLOTS - 1, description="The arms of the earlier slots.")
+
+
 class FeedbackRequest(Strict):
     """A decision's reward, by `decision_id` or by `unit`. With `covariates`, an observation."""
 
-    reward: Number = Field(description="The click, outcome or count, before the arm's value.")
+    reward: Number | None = Field(
+        None, description="The click, outcome or count, before the arm's value. Only a fallback may lack it."
+    )
     decision_id: Name | None = None
     experiment: Name | None = None
     arm: Name | None = None
@@ -83,8 +99,8 @@ class FeedbackRequest(Strict):
     covariates: Covariates = None
     observation_id: Name | None = Field(None, description="Makes an observation safe to retry, and erasable.")
     features: Covariates = Field(None, description="Of an observation's arm. Default: its registered ones.")
-    time: Annotated[AwareDatetime, BeforeValidator(iso_time)] | None = Field(
-        None, description="When a unit earned it, or an observation was made."
+    time: _Time | None = Field(
+        None, description="When a unit or a fallback earned it, or an observation was made."
     )
     unit: Unit | None = Field(
         None, description="The reward goes to its latest decision whose window is open."
@@ -92,6 +108,7 @@ class FeedbackRequest(Strict):
     reward_id: Name | None = Field(None, description="Tells a second reward from a retry.")
     correct: bool = Field(False, description="Replace the decision's reward, even after its window.")
     reason: Reason | None = Field(None, description="Why it is corrected.")
+    fallback: Fallback | None = Field(None, description="What was given under this `decision_id` of yours.")
 
     @field_validator("reward", mode="before")
     @classmethod
@@ -104,10 +121,17 @@ class FeedbackRequest(Strict):
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
+        if self.fallback is not None and self.decision_id is None:
+            raise ValueError(
+                "decision_id: is required with fallback; make one up, and use it for its rewards"
+            )
+        if self.reward is None and (self.fallback is None or self.correct or self.arm or self.reward_id):
+            raise ValueError("reward: is required")
         if self.reason is not None and not self.correct:
             raise ValueError('reason: goes only with "correct": true; leave it out')
         if self.decision_id is not None or self.is_by_unit:
-            by, others = ("unit", ()) if self.decision_id is None else ("decision_id", ("time", "unit"))
+            others: tuple[str, ...] = ("unit",) if self.fallback else ("time", "unit")
+            by, others = ("unit", ()) if self.decision_id is None else ("decision_id", others)
             for field in ("covariates", "observation_id", "features", *others):
                 if getattr(self, field) is not None:
                     raise ValueError(f"{field}: cannot go with {by}, whose decision is logged; leave one out")

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from sqlalchemy import Connection, Integer, TextClause, column, exists, select, text
 
 from app.store.loads import IS_SHOWN
-from app.store.rows import DecisionRow, details_of
+from app.store.rows import FALLBACK_VERSION, DecisionRow, details_of
 from app.store.sql import among, json_rows
 from app.store.tables import decisions
 
@@ -18,12 +18,13 @@ Kind: TypeAlias = Literal["answered", "shown"]
 # Times are reported to the microsecond. Two requests of one unit lie further apart than the second figure.
 _ROUNDING, APART_SECONDS = 1e-6, 1e-5
 _KINDS = {
-    "answered": "{0}.model_version IS NOT NULL AND {0}.probability IS NOT NULL",
+    "answered": "{0}.mode <> 'observed' AND {0}.model_version IS NOT NULL AND {0}.probability IS NOT NULL",
     # A row of someone else's log has no model version: nobody here was given its arm.
-    "shown": "{0}.model_version IS NOT NULL AND {0}.deferred IS NOT TRUE",
+    "shown": "{0}.model_version IS NOT NULL AND {0}.deferred IS NOT TRUE AND "
+    f"({{0}}.mode <> 'observed' OR {{0}}.model_version = {FALLBACK_VERSION})",
 }
 _FITS = (
-    "{0}.unit = asked.unit AND {0}.experiment_id + 0 = asked.experiment AND {0}.mode <> 'observed' AND "
+    "{0}.unit = asked.unit AND {0}.experiment_id + 0 = asked.experiment AND "
     "({0}.load_id IS NULL OR (SELECT state FROM loads WHERE id = {0}.load_id) IN ('tidying', 'done'))"
 )
 

@@ -124,9 +124,12 @@ def with_due_windows(connection: Connection, now: float) -> set[int]:
     return set(connection.scalars(select(experiments.c.id).where(due)))
 
 
-def mark_shown(connection: Connection, shown: Sequence[DecisionRow]) -> None:
-    if shown:
-        connection.execute(_SHOW, [{"key": d.id, "deferred": False, "closes_at": d.closes_at} for d in shown])
+def open_windows(connection: Connection, rows: Sequence[DecisionRow]) -> None:
+    """Store when each one's closes, and whether it is still deferred."""
+    if rows:
+        connection.execute(
+            _SHOW, [{"key": d.id, "deferred": d.deferred, "closes_at": d.closes_at} for d in rows]
+        )
 
 
 def remove_windows(connection: Connection, ids: Collection[str]) -> None:

@@ -9,6 +9,8 @@ from gmcp_bandit.policy.baseline import Contrast
 
 # "observed" marks a sample whose arm was chosen elsewhere.
 Mode = Literal["random", "screened", "whole", "holdout", "observed"]
+# As the `model_version` of an observed one, it marks a fallback. Other observations have none.
+FALLBACK_VERSION = 0
 
 
 class Details(Struct, frozen=True, omit_defaults=True):
@@ -85,6 +87,10 @@ class DecisionRow(NamedTuple):
     def is_own(self) -> bool:
         """Whether this experiment's policy made it."""
         return not self.imported and self.mode != "observed"
+
+    @property
+    def is_fallback(self) -> bool:
+        return self.mode == "observed" and self.model_version == FALLBACK_VERSION
 
 
 class SampleRow(NamedTuple):
