@@ -26,6 +26,13 @@ BUSY = {"error": {"code": "busy", "message": "try later"}}
 class Scripted(BaseHTTPRequestHandler):
     def answer(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if self.path == "/feedback/batch":
+            # Notices of fallbacks, which come when they will.
+            self.send_response(200)
+            self.end_headers()
+            results = [RECORDED[1]] * len(json.loads(body)["requests"])
+            self.wfile.write(json.dumps({"results": results}).encode())
+            return
         self.server.seen.append((self.command, self.path, json.loads(body or "null")))
         self.server.authorization = self.headers["Authorization"]
         step = self.server.script.pop(0)
@@ -34,6 +41,8 @@ class Scripted(BaseHTTPRequestHandler):
         if step in ("hang", "drop"):
             return
         status, payload, *retry_after = step
+        if payload is DECIDED:
+            payload = DECIDED | {"decision_id": self.server.seen[-1][2]["decision_id"]}
         self.send_response(status)
         for value in retry_after:
             self.send_header("Retry-After", value)
@@ -81,7 +90,7 @@ def client(request, server):
 
 def test_decide_and_feedback(client, server):
     server.script += [(200, DECIDED), RECORDED, RECORDED]
-    decision = client.decide(np.array([1.0, 2.0]), experiment="ads")
+    decision = client.decide(np.array([1.0, 2.0]), experiment="ads", decision_id="d1")
     assert (decision.arm, decision.probability, decision.fallback) == ("banner", 0.9, False)
     assert client.feedback(decision, np.int64(1)) == "recorded"
     client.feedback("d1", 0, arm="small", override=True)
@@ -98,6 +107,25 @@ def test_retries_repeat_the_same_id(client, server):
     bodies = [body for _, _, body in server.seen]
     assert bodies[0]["decision_id"] and bodies[0] == bodies[1] == bodies[2]
     assert bodies[3]["observation_id"] and bodies[3] == bodies[4]
+
+
+def test_another_requests_decision_is_never_returned(client, server):
+    others, standing = DECIDED | {"arm": "theirs"}, DECIDED | {"repeat": True}
+    server.script += [(200, others), (200, standing), (200, DECIDED)]
+    assert client.decide({}, experiment="ads", decision_id="mine").decision_id == "mine"
+    client.settings.retries = 0
+    server.script += [(200, standing)] * 2
+    assert client.decide({}, experiment="ads", unit=1).repeat
+    with pytest.raises(UnavailableError) as raised:
+        client.decide({}, experiment="news", unit=1)
+    assert raised.value.code == "bad_answer"
+
+
+def test_a_units_reward_is_dated_once_it_is_delayed(client, server):
+    server.script += ["drop", RECORDED]
+    client.unit_feedback(1, 1)
+    first, second = (body for _, _, body in server.seen)
+    assert second.pop("time") and first == second
 
 
 def test_a_refusal_is_neither_retried_nor_hidden_by_a_fallback(client, server):
@@ -151,8 +179,10 @@ def test_a_fallback_is_never_credited_to_the_logged_arm(client, server):
     covariates.clear()
     client.feedback(decision, 1)
     body = server.seen[1][2]
-    assert body.pop("observation_id") == decision.decision_id != "req-1"
-    assert body == {"experiment": "ads", "covariates": {"age": 31}, "arm": "small", "reward": 1}
+    assert body.pop("decision_id") == decision.decision_id != "req-1"
+    assert body["fallback"].pop("time") <= body.pop("time")
+    given = {"covariates": {"age": 31}, "arm": "small"}
+    assert body == {"experiment": "ads", "fallback": given, "arm": "small", "reward": 1}
     with pytest.raises(ValueError, match="which arm was played"):
         client.feedback("req-1", 1)
 

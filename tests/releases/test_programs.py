@@ -17,8 +17,10 @@ import gmcp_bandit
 import gmcp_bandit.client
 import gmcp_bandit.errors
 from tests.conftest import ROOT
+from tests.harness.wires import Wire
 from tests.releases.conftest import since
 from tests.releases.test_stores import leaves
+from tests.support import Experiment
 
 
 def today(name, *arguments):
@@ -99,3 +101,17 @@ def test_its_saved_bandit_opens_whole_and_learns_on(release, tmp_path):
     bandit.refit()
     assert bandit.lift()["decisions"] == then["lift", "decisions"] + 40
     assert bandit.expected_rewards({"x": 1}) == pytest.approx({"old": 1, "new": 4}, abs=0.15)
+
+
+@since(3)
+def test_todays_client_gives_its_server_the_rewards_of_fallbacks(release, tmp_path):
+    with release.serve({"GMCP_DATA_DIR": str(tmp_path)}) as server, Wire(server) as wire:
+        ads = Experiment(server)
+        with gmcp_bandit.Client(wire.url, retries=0, timeout=60, deadline=120) as client:
+            with wire.cut():
+                made = [client.decide({}, experiment=ads.name, fallback_arm="a", unit=i) for i in (1, 2, 3)]
+                client.background.feedback(made[0], 1)
+            assert [client.feedback(made[1], 1) for _ in range(2)] == ["recorded", "duplicate"]
+            ads.decide(unit=4)
+            client.background.unit_feedback(4, 1, experiment=ads.name)
+        assert (client.background.sent, client.background.refused, ads.get("stats")["samples"]) == (2, 0, 3)

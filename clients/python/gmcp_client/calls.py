@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 from urllib.parse import quote
 from uuid import uuid4
 
+from gmcp_client.fallbacks import Json, Notice, fallback_id
 from gmcp_client.native import native
-from gmcp_client.retrying import Call, Json, encode
+from gmcp_client.retrying import Call, encode
 
 Covariates: TypeAlias = Mapping[str, Any] | Sequence[float]
 
@@ -25,7 +26,7 @@ class Decision:
     mode: str
     model_version: int | None
     explanation: Any = None
-    # Kept for a fallback only, whose reward is sent as an observation.
+    # Kept for a fallback only, of which the service has yet to hear.
     covariates: Covariates | None = field(default=None, repr=False)
     features: Covariates | None = field(default=None, repr=False)
     # In the holdout, what the bandit would have chosen.
@@ -41,6 +42,9 @@ class Decision:
     links: Mapping[str, str] | None = field(default=None, repr=False)
     # Kept for a fallback only, like the covariates.
     unit: str | int | None = field(default=None, repr=False)
+    # A fallback's time, unless it is deferred; and the arms of the slots before it.
+    _shown_at: str | None = field(default=None, repr=False)
+    _above: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def fallback(self) -> bool:
@@ -84,6 +88,11 @@ def decide(
     }
 
     def read(answer: Json) -> Decision:
+        # A standing decision keeps the id of the request that made it.
+        is_repeat = unit is not None and "repeat" in answer and answer["experiment"] == experiment
+        if answer["decision_id"] != body["decision_id"] and not is_repeat:
+            raise ValueError("this is another request's decision")
+
         def decision(slot: Json) -> Decision:
             names = ("decision_id", "experiment", "arm", "probability", "mode", "model_version")
             return Decision(
@@ -115,33 +124,62 @@ def decide(
             f"fallback_arm: {fallback_arm!r} is not among {'eligible_arms' if arms is None else 'arms'}"
         )
 
-    def fall_back() -> Decision:
+    def fall_back(now: str) -> tuple[Decision, list[Notice]]:
         # The service may have logged another arm under the id that was sent, so that id is abandoned.
+        names = tuple(dict.fromkeys([fallback_arm, *offered]))[: slots or 1]
         ranked = tuple(
             Decision(
-                f"fallback-{uuid4().hex}",
+                fallback_id(sent["decision_id"], slot),
                 experiment,
                 arm,
                 None,
                 "fallback",
                 None,
-                None,
-                sent["covariates"],
-                offered.get(arm),
-                unit=unit,
+                covariates=sent["covariates"],
+                features=offered.get(arm),
+                unit=sent.get("unit"),
+                _shown_at=None if deferred else now,
+                _above=names[:slot],
             )
-            for arm in list(dict.fromkeys([fallback_arm, *offered]))[: slots or 1]
+            for slot, arm in enumerate(names)
         )
-        return replace(ranked[0], slots=ranked if slots else ())
+        notices = [] if deferred else [_notice(each, sent["decision_id"]) for each in ranked]
+        return replace(ranked[0], slots=ranked if slots else ()), notices
 
     return replace(call, fallback=fall_back)
+
+
+def _described(fallback: Decision) -> Json:
+    given = {
+        "arm": fallback.arm,
+        "covariates": fallback.covariates,
+        "features": fallback.features,
+        "unit": fallback.unit,
+        "time": fallback._shown_at,
+        "above": fallback._above or None,
+    }
+    return {
+        "experiment": fallback.experiment,
+        "decision_id": fallback.decision_id,
+        "fallback": {name: value for name, value in given.items() if value is not None},
+    }
+
+
+def _notice(fallback: Decision, *other_ids: str) -> Notice:
+    units = () if fallback.unit is None else (_unit_subject(fallback.experiment, fallback.unit),)
+    return Notice(_described(fallback), (fallback.decision_id, *other_ids, *units))
 
 
 def shown(decision: Decision | str) -> Call[str]:
     """Say that a deferred decision's arm was shown; return "recorded" or "duplicate"."""
     if isinstance(decision, Decision) and decision.fallback:
-        # The service has not heard of it, and will from its reward.
-        return Call("GET", "/healthz", lambda _: "duplicate", fallback=lambda: "duplicate")
+
+        def queue(now: str) -> tuple[str, list[Notice]]:
+            if decision._shown_at:
+                return "duplicate", []
+            return "recorded", [_notice(replace(decision, _shown_at=now))]
+
+        return Call("POST", None, _status, fallback=queue)
     id = decision if isinstance(decision, str) else decision.decision_id
     return Call("POST", f"/decisions/{_segment(id)}/shown", _status)
 
@@ -163,28 +201,23 @@ def feedback(
     """
     if arm is None and (override or (isinstance(decision, str) and not correct)):
         raise ValueError("arm: say which arm was played, when overriding or when giving only an id")
+    described = {}
     if isinstance(decision, Decision):
         arm = decision.arm if arm is None and not correct else arm
-        if decision.fallback and decision.covariates is not None and arm is not None and not correct:
+        if decision.fallback and decision.covariates is not None and not correct:
             if arm != decision.arm and not override:
                 raise ValueError(f"arm: the decision was {decision.arm!r}; pass override=True to differ")
-            return observe(
-                decision.covariates,
-                arm,
-                reward,
-                experiment=decision.experiment,
-                observation_id=decision.decision_id,
-                features=decision.features if arm == decision.arm else None,
-                unit=decision.unit,
-            )
+            described = _described(decision)
         decision = decision.decision_id
-    body = {"decision_id": decision, "reward": reward, "arm": arm, "override": override or None}
+    body = described | {"decision_id": decision, "reward": reward, "arm": arm, "override": override or None}
     if correct:
         # An attempt that arrives late must not undo a newer correction.
         body |= {"correct": True, "reward_id": reward_id or uuid4().hex, "reason": reason}
     elif reward_id is not None:
         body["reward_id"] = reward_id
-    return Call("POST", "/feedback", _status, body)
+    return Call(
+        "POST", "/feedback", _status, body, subject=decision, is_undated=bool(described), is_idempotent=True
+    )
 
 
 def unit_feedback(
@@ -209,7 +242,15 @@ def unit_feedback(
         "reward_id": reward_id if reward_id or time else uuid4().hex,
         "arm": arm,
     }
-    return Call("POST", "/feedback", dict, body)
+    return Call(
+        "POST",
+        "/feedback",
+        dict,
+        body,
+        subject=_unit_subject(experiment, unit),
+        is_undated=time is None,
+        is_idempotent=bool(reward_id or time),
+    )
 
 
 def unit(unit: str | int, *, experiment: str = "default", offset: int = 0) -> Call[Json]:
@@ -220,12 +261,20 @@ def unit(unit: str | int, *, experiment: str = "default", offset: int = 0) -> Ca
 def erase_unit(unit: str | int, *, experiment: str = "default", reason: str | None = None) -> Call[None]:
     """Erase all of a unit's decisions and rewards."""
     query = "" if reason is None else f"?reason={_segment(reason)}"
-    return Call("DELETE", _unit_path(experiment, unit) + query, lambda _: None)
+    path = _unit_path(experiment, unit) + query
+    return Call("DELETE", path, lambda _: None, subject=_unit_subject(experiment, unit))
+
+
+def _unit_text(unit: str | float) -> str:
+    return str(int(unit) if isinstance(unit, float) and unit.is_integer() else unit)
 
 
 def _unit_path(experiment: str, unit: str | float) -> str:
-    whole = int(unit) if isinstance(unit, float) and unit.is_integer() else unit
-    return f"/experiments/{_segment(experiment)}/units/{_segment(str(whole))}"
+    return f"/experiments/{_segment(experiment)}/units/{_segment(_unit_text(unit))}"
+
+
+def _unit_subject(experiment: str, unit: str | float) -> str:
+    return f"/{experiment}/{_unit_text(unit)}"
 
 
 def observe(

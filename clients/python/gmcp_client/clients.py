@@ -4,18 +4,23 @@ import asyncio
 import ipaddress
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import httpx
 
 from gmcp_client import calls
-from gmcp_client.background import GATHERING_SECONDS, RESTING_SECONDS, Background
-from gmcp_client.breaker import Breaker
-from gmcp_client.retrying import Attempts, Call, ClientError
+from gmcp_client.base import Base, Own
+from gmcp_client.queues import Queue
+from gmcp_client.retrying import Attempts, Call, ClientError, UnavailableError
 from gmcp_client.threads import in_thread
 
+_GATHERING_SECONDS, _RESTING_SECONDS = 0.05, 0.5
+# No user waits for a batch, and the service itself may take 10 s to give up on its database.
+_BATCH_SECONDS = 30.0
+_ENDED = "the service did not take them before the program ended"
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -46,56 +51,10 @@ def _is_address(host: str) -> bool:
         return False
 
 
-_Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
-
-
-class _Base(Generic[_Http]):
-    _http_type: type[_Http]
-
-    def __init__(
-        self,
-        url: str = "http://127.0.0.1:8000",
-        *,
-        api_key: str | None = None,
-        timeout: float = 2.0,
-        deadline: float = 5.0,
-        retries: int = 3,
-        queue_size: int = 10_000,
-        **httpx_options: Any,
-    ) -> None:
-        """`timeout` bounds one attempt, and `deadline` a whole call with its retries, in seconds.
-
-        So many rewards as `queue_size` may wait to be sent in the `background`.
-        """
-        if not url.lower().startswith(("http://", "https://")):
-            raise ValueError("url: must start with http:// or https://")
-        if timeout <= 0 or deadline <= 0 or retries < 0:
-            raise ValueError("timeout and deadline must be above 0, and retries 0 or more")
-        self.timeout, self.deadline, self.retries = timeout, deadline, retries
-        self._http: _Http = self._http_type(base_url=url, **httpx_options)
-        self._http.headers["Content-Type"] = "application/json"
-        if api_key:
-            self._http.headers["Authorization"] = f"Bearer {api_key}"
-        self._warned: set[tuple[str, str]] = set()
-        self._breaker = Breaker()
-        self.background = Background(queue_size, self._start_sender)
-
-    def _start_sender(self) -> None:
-        """Unless one is running. The queue's lock is held."""
-        raise NotImplementedError
-
-    def _attempts(self, call: Call[_T]) -> Attempts[_T]:
-        return Attempts(call, self.timeout, self.deadline, self.retries, self._warned, self._breaker)
-
-    def _probe_request(self) -> httpx.Request:
-        return self._http.build_request("GET", "/readyz", timeout=self.timeout)
-
-
-class Client(_Base[httpx.Client]):
+class Client(Base[httpx.Client]):
     """A blocking client, safe to share between threads."""
 
     _http_type = httpx.Client
-    _sender: threading.Thread | None = None
     decide = _blocking(calls.decide)
     feedback = _blocking(calls.feedback)
     unit_feedback = _blocking(calls.unit_feedback)
@@ -118,21 +77,29 @@ class Client(_Base[httpx.Client]):
 
     def flush(self, timeout: float | None = None) -> bool:
         """Wait for the `background` rewards, by default for the `deadline`. True if none is left."""
-        end = time.monotonic() + (self.deadline if timeout is None else timeout)
-        while self.background.pending and time.monotonic() < end:
-            time.sleep(GATHERING_SECONDS / 5)
-        return not self.background.pending
+        for pause in self._until_sent(timeout):
+            time.sleep(pause)
+        return self._own().queue.is_empty
 
     def _run(self, call: Call[_T]) -> _T:
-        if call.fallback and self._breaker.is_open:
-            if self._breaker.begin_probe(self.timeout):
+        own = self._own()
+        if call.fallback and (own.known.breaker.is_open or not call.path):
+            if call.path and own.known.breaker.begin_probe(self.timeout):
                 in_thread(self._probe)
-            return call.fallback()
+            return self._fall_back(call)
         attempts = self._attempts(call)
+        for pause in self._until_noticed(call, attempts):
+            time.sleep(pause)
+        try:
+            return self._try(attempts, self._send)
+        except UnavailableError as error:
+            return self._give_up(call, attempts, error)
+
+    def _try(self, attempts: Attempts[_T], send: Callable[[httpx.Request, float], httpx.Response]) -> _T:
         while True:
             outcome: httpx.Response | Exception
             try:
-                outcome = self._send(attempts.request(self._http), attempts.timeout)
+                outcome = send(attempts.request(self._own().http), attempts.timeout)
             except (httpx.RequestError, TimeoutError) as error:
                 outcome = error
             if (pause := attempts.pause_after(outcome)) is None:
@@ -140,44 +107,70 @@ class Client(_Base[httpx.Client]):
             time.sleep(pause)
 
     def _probe(self) -> None:
+        own = self._own()
         try:
-            self._breaker.end_probe(self._http.send(self._probe_request()).status_code)
+            own.known.breaker.end_probe(own.http.send(self._probe_request()).status_code)
         except httpx.RequestError:
-            self._breaker.end_probe(None)
+            own.known.breaker.end_probe(None)
 
-    def _start_sender(self) -> None:
-        if not (self._sender and self._sender.is_alive()):
-            self._sender = threading.Thread(target=self._send_queued, name="gmcp-rewards", daemon=True)
-            self._sender.start()
+    def _start_sender(self, own: Own[httpx.Client]) -> None:
+        if not (own.sender and own.sender.is_alive()):
+            own.sender = threading.Thread(target=self._send_queued, name="gmcp-rewards", daemon=True)
+            # Since Python 3.12, no thread starts once the program is ending.
+            with suppress(RuntimeError):
+                own.sender.start()
 
     def _send_queued(self) -> None:
-        queue = self.background
-        time.sleep(GATHERING_SECONDS)
-        while True:
-            with queue._lock:
-                if not queue.pending:
-                    self._sender = None
-                    return
-            batch = queue._batch()
-            try:
-                is_done = queue._settle(batch, self._run(batch))
-            except ClientError as error:
-                is_done = queue._settle(batch, error)
-            except RuntimeError:
-                # httpx's, if the client was closed meanwhile.
-                is_done = False
-            time.sleep(0 if is_done else RESTING_SECONDS)
+        time.sleep(_GATHERING_SECONDS)
+        while not self._is_finished(own := self._own()):
+            time.sleep(
+                0 if self._send_batch(own.queue, max(self.timeout, _BATCH_SECONDS)) else _RESTING_SECONDS
+            )
+
+    def _send_batch(self, queue: Queue, seconds: float) -> bool:
+        if not (batch := queue.batch(seconds)):
+            return True
+        try:
+            results = self._try(self._attempts(batch.call), lambda request, _: self._own().http.send(request))
+        except ClientError as error:
+            return queue.settle(batch, error)
+        except RuntimeError:
+            # httpx's, if the client was closed meanwhile.
+            return False
+        return queue.settle(batch, results)
 
     def _send(self, request: httpx.Request, seconds: float) -> httpx.Response:
         """No timeout of httpx covers the lookup of a name, so that is waited for in another thread."""
+        http = self._own().http
         if _is_address(request.url.host):
-            return self._http.send(request)
-        return in_thread(lambda: self._http.send(request)).result(seconds)
+            return http.send(request)
+        return in_thread(lambda: http.send(request)).result(seconds)
+
+    def _drain(self, queue: Queue, seconds: float) -> None:
+        """In this thread, for a queue that has no sender."""
+        end = time.monotonic() + seconds
+        while not queue.is_empty and (left := end - time.monotonic()) > 0:
+            if not self._send_batch(queue, left):
+                if not queue.rewards.waiting:
+                    return
+                time.sleep(min(left, _RESTING_SECONDS))
+
+    def _last_chance(self) -> None:
+        own = self._own()
+        if not (own.sender and own.sender.is_alive()):
+            self._drain(own.queue, self.deadline)
+        else:
+            for pause in self._until_closable():
+                time.sleep(pause)
+
+    def _before_exit(self) -> None:
+        self._last_chance()
+        self._own().queue.abandon(_ENDED)
 
     def close(self) -> None:
-        self.flush()
-        self.background._close()
-        self._http.close()
+        self._last_chance()
+        self._close_queue()
+        self._own().http.close()
 
     def __enter__(self) -> Self:
         return self
@@ -186,12 +179,10 @@ class Client(_Base[httpx.Client]):
         self.close()
 
 
-class AsyncClient(_Base[httpx.AsyncClient]):
+class AsyncClient(Base[httpx.AsyncClient]):
     """A client for asyncio."""
 
     _http_type = httpx.AsyncClient
-    _sender: asyncio.Task[None] | None = None
-    _prober: asyncio.Task[None] | None = None
     decide = _awaitable(calls.decide)
     feedback = _awaitable(calls.feedback)
     unit_feedback = _awaitable(calls.unit_feedback)
@@ -214,21 +205,31 @@ class AsyncClient(_Base[httpx.AsyncClient]):
 
     async def flush(self, timeout: float | None = None) -> bool:
         """Wait for the `background` rewards, by default for the `deadline`. True if none is left."""
-        if self._sender:
-            await asyncio.wait([self._sender], timeout=self.deadline if timeout is None else timeout)
-        return not self.background.pending
+        for pause in self._until_sent(timeout):
+            await asyncio.sleep(pause)
+        return self._own().queue.is_empty
 
     async def _run(self, call: Call[_T]) -> _T:
-        if call.fallback and self._breaker.is_open:
-            if self._breaker.begin_probe(self.timeout):
-                self._prober = asyncio.create_task(self._probe())
-            return call.fallback()
+        own = self._own()
+        if call.fallback and (own.known.breaker.is_open or not call.path):
+            if call.path and own.known.breaker.begin_probe(self.timeout):
+                own.prober = asyncio.create_task(self._probe())
+            return self._fall_back(call)
         attempts = self._attempts(call)
+        for pause in self._until_noticed(call, attempts):
+            await asyncio.sleep(pause)
+        try:
+            return await self._try(attempts)
+        except UnavailableError as error:
+            return self._give_up(call, attempts, error)
+
+    async def _try(self, attempts: Attempts[_T]) -> _T:
+        http = self._own().http
         while True:
             outcome: httpx.Response | Exception
             try:
                 async with asyncio.timeout(attempts.timeout):
-                    outcome = await self._http.send(attempts.request(self._http))
+                    outcome = await http.send(attempts.request(http))
             except (httpx.RequestError, TimeoutError) as error:
                 outcome = error
             if (pause := attempts.pause_after(outcome)) is None:
@@ -236,33 +237,50 @@ class AsyncClient(_Base[httpx.AsyncClient]):
             await asyncio.sleep(pause)
 
     async def _probe(self) -> None:
+        own = self._own()
         try:
-            self._breaker.end_probe((await self._http.send(self._probe_request())).status_code)
+            own.known.breaker.end_probe((await own.http.send(self._probe_request())).status_code)
         except httpx.RequestError:
-            self._breaker.end_probe(None)
+            own.known.breaker.end_probe(None)
 
-    def _start_sender(self) -> None:
-        if not self._sender or self._sender.done():
-            self._sender = asyncio.get_running_loop().create_task(self._send_queued())
+    def _start_sender(self, own: Own[httpx.AsyncClient]) -> None:
+        if not own.sender or own.sender.done():
+            own.sender = asyncio.get_running_loop().create_task(self._send_queued())
+
+    def _pauses(self, is_waiting: Callable[[], bool], seconds: float) -> Iterator[float]:
+        # The sender may have ended with an earlier event loop.
+        if not (own := self._own()).queue.is_empty:
+            self._have_sent(own)
+        return super()._pauses(is_waiting, seconds)
 
     async def _send_queued(self) -> None:
-        queue = self.background
-        await asyncio.sleep(GATHERING_SECONDS)
-        while queue.pending:
-            batch = queue._batch()
-            try:
-                is_done = queue._settle(batch, await self._run(batch))
-            except ClientError as error:
-                is_done = queue._settle(batch, error)
-            await asyncio.sleep(0 if is_done else RESTING_SECONDS)
+        await asyncio.sleep(_GATHERING_SECONDS)
+        while not self._is_finished(own := self._own()):
+            if batch := own.queue.batch(max(self.timeout, _BATCH_SECONDS)):
+                try:
+                    is_done = own.queue.settle(batch, await self._try(self._attempts(batch.call)))
+                except ClientError as error:
+                    is_done = own.queue.settle(batch, error)
+                await asyncio.sleep(0 if is_done else _RESTING_SECONDS)
+
+    def _before_exit(self) -> None:
+        """Its event loop is gone, so a blocking client takes over, unless only async code knows the way."""
+        queue, options = self._own().queue, self._options | {"event_hooks": None}
+        if not (queue.is_empty or options.get("transport") or options.get("mounts")):
+            with Client(self._url, api_key=self._api_key, timeout=self.timeout, **options) as heir:
+                heir._drain(queue, self.deadline)
+        queue.abandon(_ENDED)
 
     async def aclose(self) -> None:
-        await self.flush()
-        self.background._close()
-        for task in filter(None, (self._sender, self._prober)):
+        own = self._own()
+        for pause in self._until_closable():
+            await asyncio.sleep(pause)
+        tasks = [task for task in (own.sender, own.prober) if task and not task.done()]
+        self._close_queue()
+        for task in tasks:
             task.cancel()
             await asyncio.wait([task])
-        await self._http.aclose()
+        await own.http.aclose()
 
     async def __aenter__(self) -> Self:
         return self

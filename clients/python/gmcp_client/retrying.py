@@ -5,17 +5,18 @@ import logging
 import random
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeVar
 
 import httpx
 
 from gmcp_client.breaker import Breaker
+from gmcp_client.clock import Clock
+from gmcp_client.fallbacks import Json, Notice, as_observation, predates_notices
 from gmcp_client.native import native
 
-Json: TypeAlias = dict[str, Any]
 _T = TypeVar("_T")
 _log = logging.getLogger("gmcp_bandit.client")
 
@@ -42,43 +43,70 @@ class UnavailableError(ClientError):
 @dataclass(frozen=True)
 class Call(Generic[_T]):
     method: str
-    path: str
+    # None if its fallback is all there is to it.
+    path: str | None
     read: Callable[[Json], _T]
     body: Json | None = None
-    fallback: Callable[[], _T] | None = None
+    # From the time, the result in place of an answer; and what the service must be told later.
+    fallback: Callable[[str], tuple[_T, list[Notice]]] | None = None
     # Replaces both the client's timeout and its deadline.
     patience: float | None = None
     # Whether a field of None is sent, or left out.
     with_nulls: bool = False
+    # The decision or unit that it is about. The notices of that go first.
+    subject: str | None = None
+    # Whether its body needs the `time` of the call, if it does not arrive at once.
+    is_undated: bool = False
+    # Whether it does no harm if the caller makes it again.
+    is_idempotent: bool = False
+    # The queue tries it again, so one attempt will do.
+    is_queued: bool = False
+
+    def dated(self, now: str) -> Json:
+        return (self.body or {}) | ({"time": now} if self.is_undated else {})
+
+
+@dataclass
+class Impressions:
+    """What a client's calls have found out."""
+
+    clock: Clock
+    breaker: Breaker = field(default_factory=Breaker)
+    # The kinds of warning that were logged.
+    warned: set[tuple[str, str]] = field(default_factory=set)
 
 
 class Attempts(Generic[_T]):
-    """The retry policy for one call. Every attempt sends the same bytes, ids included."""
+    """The retry policy for one call. Every attempt sends the same ids."""
 
     def __init__(
-        self,
-        call: Call[_T],
-        timeout: float,
-        deadline: float,
-        retries: int,
-        warned: set[tuple[str, str]],
-        breaker: Breaker,
+        self, call: Call[_T], timeout: float, deadline: float, retries: int, known: Impressions
     ) -> None:
-        """`warned` holds the kinds of warning that this client has logged."""
-        self._warned, self._breaker = warned, breaker
-        self._call, self._timeout, self._retries = call, call.patience or timeout, retries
+        self._call, self._known, self._retries = call, known, 0 if call.is_queued else retries
+        self._timeout, self._connecting = call.patience or timeout, timeout if call.is_queued else None
         self._end = time.monotonic() + (call.patience or deadline)
-        self._content = None if call.body is None else encode(call.body, call.with_nulls)
-        self._failures = 0
+        self._failures, self._asked_at = 0, 0.0
+        self.dated = call.dated(known.clock.now()) if call.is_undated else call.body or {}
+        # A fallback's reward may be of any age. For others, the service's own clock is the better one.
+        self._send(self.dated if "fallback" in self.dated else call.body)
         self.result: _T
+
+    def delayed(self) -> None:
+        if self._call.is_undated and "fallback" not in self.dated:
+            self._send(self.dated)
+
+    def _send(self, body: Json | None) -> None:
+        self._content = None if body is None else encode(body, self._call.with_nulls)
 
     @property
     def timeout(self) -> float:
         return max(0.001, min(self._timeout, self._end - time.monotonic()))
 
     def request(self, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
+        self._asked_at, seconds = time.time(), self.timeout
+        timeout = httpx.Timeout(seconds, connect=self._connecting or seconds)
         return http.build_request(
-            self._call.method, self._call.path, content=self._content, timeout=self.timeout
+            self._call.method, self._call.path or "", content=self._content, timeout=timeout
         )
 
     def pause_after(self, outcome: httpx.Response | Exception) -> float | None:
@@ -91,34 +119,37 @@ class Attempts(Generic[_T]):
                 answer = {} if outcome.status_code == 204 else outcome.json()
                 self.result = self._call.read(answer)
                 self._log_warnings(answer)
-                self._breaker.answered()
+                self._known.clock.heard(outcome.headers.get("x-server-time"), self._asked_at)
+                self._known.breaker.answered()
                 return None
             except (ValueError, KeyError, TypeError):
-                message = "the answer is not the decision service's; check the address"
+                message = "the answer is not the decision service's to this request; check the address"
                 error = UnavailableError("bad_answer", message, outcome.status_code)
         elif outcome.status_code in (408, 429) or outcome.is_server_error:
             error = UnavailableError(*_complaint(outcome))
             pause = max(pause, _retry_after(outcome))
         else:
-            self._breaker.answered()
-            raise RefusedError(*_complaint(outcome))
+            self._known.breaker.answered()
+            refusal = RefusedError(*_complaint(outcome))
+            if not (predates_notices(refusal.message) and "fallback" in self.dated):
+                raise refusal
+            self.dated = as_observation(self.dated)
+            self._send(self.dated)
+            return 0
         self._failures += 1
         if self._failures <= self._retries and time.monotonic() + pause < self._end:
+            self.delayed()
             return pause
-        # A slow report says nothing of how decisions fare.
-        if self._call.path.startswith(("/decide", "/feedback")):
-            self._breaker.failed()
-        if self._call.fallback is None:
-            raise error
-        self.result = self._call.fallback()
-        return None
+        # A slow reward or report says nothing of how decisions fare.
+        if self._call.path == "/decide":
+            self._known.breaker.failed()
+        raise error
 
     def _log_warnings(self, answer: Json) -> None:
+        warned = self._known.warned
         for warning in answer.get("warnings", ()) if self._call.method == "POST" else ():
-            if (kind := (warning["code"], warning["covariate"])) not in self._warned and len(
-                self._warned
-            ) < 1_000:
-                self._warned.add(kind)
+            if (kind := (warning["code"], warning["covariate"])) not in warned and len(warned) < 1_000:
+                warned.add(kind)
                 _log.warning("%s", warning["message"])
 
 

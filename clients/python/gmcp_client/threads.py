@@ -1,6 +1,5 @@
 """Threads for calls that may never return. Unlike an executor's, they hold up no program's exit."""
 
-import os
 import queue
 import threading
 from collections.abc import Callable
@@ -9,16 +8,16 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeVar
 
+from gmcp_client.processes import PerProcess
+
 _T = TypeVar("_T")
 _Inbox = queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]]
-_idle: list[_Inbox] = []
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_idle.clear)
+_idle = PerProcess(list[_Inbox])
 
 
 def in_thread(call: Callable[[], _T]) -> Future[_T]:
     try:
-        inbox = _idle.pop()
+        inbox = _idle().pop()
     except IndexError:
         threading.Thread(target=_serve, args=(inbox := _Inbox(),), name="gmcp-client", daemon=True).start()
     future = Future[_T]()
@@ -34,4 +33,4 @@ def _serve(inbox: _Inbox) -> None:
             future.set_result(call())
         except Exception as error:
             future.set_exception(error)
-        _idle.append(inbox)
+        _idle().append(inbox)
