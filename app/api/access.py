@@ -39,7 +39,7 @@ class Access:
         owner_key: str | None = None,
     ) -> None:
         """The `owner_key` lies beside an embedded store, for `gmcp keys`. It does not close the server."""
-        self._hosts, self._keyring = frozenset(host.lower() for host in hosts), keyring
+        self._hosts, self._keyring = frozenset(_name_in(host.lower()) for host in hosts), keyring
         self._configured = {
             digest_of(key): Caller(
                 f"GMCP_API_KEYS entry {place}", {role for role, same in keys if same == key}
@@ -96,9 +96,15 @@ class Access:
 
 
 @lru_cache(maxsize=64)
+def _name_in(host: str) -> str:
+    """Without its port, or the rest of a URL."""
+    host = host.split("://")[-1].partition("/")[0]
+    return host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+
+
 def _is_ours(host: str, allowed: frozenset[str]) -> bool:
     """Another site can point its own name at this machine, but it cannot be an address."""
-    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+    name = _name_in(host)
     try:
         ipaddress.ip_address(name)
     except ValueError:

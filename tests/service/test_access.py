@@ -4,7 +4,10 @@ from contextlib import nullcontext
 
 import pytest
 
+from app.api.access import Access
 from app.service.callers import Allowance, RateError
+from app.service.keys import Keyring
+from gmcp_bandit.errors import GmcpError
 from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
 from tests.harness.processes import Server
@@ -322,6 +325,14 @@ def test_only_admins_see_covariates_and_the_log_holds_no_secret(keyed):
     lines = [json.loads(line) for line in keyed.log.splitlines()]
     assert [line["status"] for line in lines if line.get("request_id") == "trace-7"] == [200, 422]
     assert not re.search("secret|Kari", keyed.log)
+
+
+@pytest.mark.parametrize("written", ["API.example", "api.example:8000", "https://api.example/"])
+def test_an_allowed_host_may_be_written_with_its_port_or_as_a_url(written, context):
+    access = Access({}, [written], Keyring(context))
+    access.check_origin({"host": "api.example:8000"}, False)
+    with pytest.raises(GmcpError, match="not this server's name"):
+        access.check_origin({"host": "other.example:8000"}, False)
 
 
 def test_without_keys_another_site_can_neither_read_nor_change(embedded):
