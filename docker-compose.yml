@@ -7,6 +7,8 @@ x-gmcp: &gmcp
     # Not in the URL, where a / or an @ would need escaping.
     PGPASSWORD: ${POSTGRES_PASSWORD:-gmcp}
     GMCP_REDIS_URL: redis://redis:6379/0
+    GMCP_CACHE_MB: ${GMCP_CACHE_MB:-2048}
+    GMCP_LOG_LEVEL: ${GMCP_LOG_LEVEL:-info}
   depends_on:
     migrate: {condition: service_completed_successfully}
     redis: {condition: service_healthy}
@@ -50,8 +52,9 @@ services:
       GMCP_HOST: 0.0.0.0
       GMCP_API_KEYS: "${GMCP_API_KEYS:-}"
       # Safe only while the port below stays on loopback. Keys, once set, always apply.
-      GMCP_ALLOW_UNAUTHENTICATED: "true"
-      GMCP_ALLOWED_HOSTS: api
+      GMCP_ALLOW_UNAUTHENTICATED: "${GMCP_ALLOW_UNAUTHENTICATED:-true}"
+      GMCP_ALLOWED_HOSTS: "api,${GMCP_ALLOWED_HOSTS:-}"
+      GMCP_CORS_ORIGINS: "${GMCP_CORS_ORIGINS:-}"
     ports:
       - 127.0.0.1:8000:8000
     healthcheck:
@@ -62,6 +65,8 @@ services:
   worker:
     <<: *gmcp
     command: [gmcp, worker]
+    # Its niceness counts only within its container. This is the weight of that niceness; the others have 1024.
+    cpu_shares: 110
 
 volumes:
   postgres:

@@ -90,6 +90,17 @@ def test_the_container_files_are_sound(compose):
         assert all((ROOT / name).exists() and f"!{name}" in sent for name in line.split())
 
 
+def test_the_compose_file_passes_each_setting_on_and_puts_decisions_first(compose):
+    documented = set(re.findall(r"^\| `(GMCP_\w+)`", (ROOT / "docs/configuration.md").read_text(), re.M))
+    passed = set(re.findall(r"(GMCP_\w+): .*\${\1:-", (ROOT / "docker-compose.yml").read_text()))
+    # The file sets these itself, or they are not for Postgres and several processes.
+    others = {f"GMCP_{name}" for name in ("DATABASE_URL", "REDIS_URL", "HOST", "DATA_DIR", "SEED")}
+    assert passed == documented - others <= compose["services"]["api"]["environment"].keys()
+    assert (
+        compose["services"]["worker"]["cpu_shares"] < compose["services"]["api"].get("cpu_shares", 1024) / 5
+    )
+
+
 def test_the_compose_files_own_commands_and_settings(compose, production_env, stack):
     port, services = str(free_port()), compose["services"]
 
@@ -98,7 +109,11 @@ def test_the_compose_files_own_commands_and_settings(compose, production_env, st
         settings = services[name]["environment"]
         assert production_env.keys() <= settings.keys()
         # Only the addresses change, and a test listens on loopback alone.
-        env = settings | production_env | {"GMCP_HOST": "127.0.0.1", "GMCP_PORT": port}
+        env = (
+            {name: str(value) for name, value in settings.items()}
+            | production_env
+            | {"GMCP_HOST": "127.0.0.1", "GMCP_PORT": port}
+        )
         return stack.enter_context(Server(command=[*GMCP, *services[name]["command"][1:]], env=env))
 
     assert start("migrate").popen.wait(120) == 0
