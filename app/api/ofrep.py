@@ -12,12 +12,17 @@ from app.api.bodies import is_heavy, read_json
 from app.api.responses import Json, encode, status_of
 from app.api.routing import caller_of, charge, described, new_router, service_of
 from app.service import managing
+from app.service.admission import SharedCovariates
+from app.service.catalog import Catalog
 from app.service.reports import Decision
 from app.service.requests import DecideRequest
 from gmcp_bandit.errors import GmcpError, InvalidInputError
 from gmcp_bandit.parsing import parse
 
 router = new_router("OpenFeature")
+# Each flag's decision logs the context.
+_MOST_LOGGED_BYTES = 64 << 20
+_BOOLEANS = {"true": True, "false": False}
 
 
 class Evaluation(BaseModel):
@@ -63,21 +68,28 @@ async def evaluate_flags(request: Request) -> Response:
         if context["unit"] is None:
             return Json(_failure(_missing_unit()), 400)
         parse(DecideRequest, context)
+        experiments = await asyncio.to_thread(managing.every, service.context)
+        sticky = [each for each in experiments if caller.sees(each.name) and each.spec.sticky_seconds]
+        if len(sticky) * request.scope["gmcp.ticket"].size > _MOST_LOGGED_BYTES:
+            raise InvalidInputError(
+                "invalid_request",
+                f"context: is over {_MOST_LOGGED_BYTES >> 20} MiB for all {len(sticky):,} flags; "
+                "send less, or use a key that holds for fewer",
+            )
     except GmcpError as error:
         return Json(_failure(error), 400)
-    experiments = await asyncio.to_thread(managing.every, service.context)
-    names = [each.name for each in experiments if caller.sees(each.name) and each.spec.sticky_seconds]
-    charge(request, len(names))
-    requests, results = (
-        [parse(DecideRequest, context | {"experiment": n}) for n in names],
-        list[Decision | GmcpError](),
-    )
+    charge(request, len(sticky), copies=len(sticky))
+    shared = context["covariates"] = SharedCovariates(context["covariates"])
+    sticky.sort(key=lambda each: sorted(shared.applying(each.spec.covariate_types).items()))
+    names = [each.name for each in sticky]
+    requests = [parse(DecideRequest, context | {"experiment": name}) for name in names]
+    results = list[Decision | GmcpError]()
     while len(results) < len(requests):
         results += await service.decider.decide(
             requests[len(results) :], len(names) > 1 or is_heavy(request), caller
         )
     flags = [
-        {"key": name, **_failure(r)} if isinstance(r, GmcpError) else _flag(r)
+        {"key": name, **_failure(r)} if isinstance(r, GmcpError) else _flag(r, service.catalog)
         for name, r in zip(names, results, strict=True)
     ]
     tag = f'"{hashlib.blake2b(encode(flags), digest_size=16).hexdigest()}"'
@@ -104,7 +116,7 @@ async def evaluate_flag(request: Request, experiment: str) -> Response:
     except GmcpError as error:
         result = error
     if not isinstance(result, GmcpError):
-        return Json(_flag(result))
+        return Json(_flag(result, service_of(request).catalog))
     failure = _failure(result)
     return Json({"key": experiment, **failure}, 404 if failure["errorCode"] == "FLAG_NOT_FOUND" else 400)
 
@@ -124,19 +136,26 @@ def _missing_unit() -> GmcpError:
     return InvalidInputError("invalid_request", "unit: is required; send it as the context's targetingKey")
 
 
-def _flag(decision: Decision) -> Flag:
+def _value(decision: Decision, catalog: Catalog) -> Any:
+    """The protocol does not say which type the caller reads, so the arms' names must."""
+    arm = decision["arm"]
+    if "payload" not in decision and arm in _BOOLEANS and (served := catalog.get(decision["experiment"])):
+        return _BOOLEANS[arm] if all(each.name in _BOOLEANS for each in served.policy.spec.arms) else arm
+    return decision.get("payload", arm)
+
+
+def _flag(decision: Decision, catalog: Catalog) -> Flag:
     metadata: dict[str, str | float] = {
         "decision_id": decision["decision_id"],
         "probability": decision["probability"],
         "mode": decision["mode"],
     }
     metadata |= {f"link.{name}": path for name, path in decision.get("links", {}).items()}
-    arm = decision["arm"]
     return Flag(
         key=decision["experiment"],
         reason="SPLIT",
-        variant=arm,
-        value=decision.get("payload", arm),
+        variant=decision["arm"],
+        value=_value(decision, catalog),
         metadata=metadata,
     )
 

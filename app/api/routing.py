@@ -66,11 +66,14 @@ def caller_of(request: Request) -> Caller:
     return caller
 
 
-def charge(request: Request, decisions: int = 1) -> None:
-    """A key with a rate pays for so many decisions in all and for the body so far, or is refused."""
+def charge(request: Request, decisions: int = 1, copies: int = 1) -> None:
+    """A key with a rate pays for so many decisions in all and for the body so far, or is refused.
+
+    `copies` of the body may be logged.
+    """
     if allowance := caller_of(request).allowance:
         ticket = request.scope["gmcp.ticket"]
-        if (cost := decisions + ticket.size // _BYTES_PER_DECISION) > ticket.paid:
+        if (cost := decisions + copies * (ticket.size // _BYTES_PER_DECISION)) > ticket.paid:
             allowance.pay(cost, ticket.paid)
             ticket.paid = cost
 

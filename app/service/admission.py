@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count
+from itertools import accumulate, count
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Connection
@@ -17,6 +17,7 @@ from app.store import experiments
 from app.store.codec import canonical
 from app.store.experiments import Experiment
 from gmcp_bandit.data.features import Features, check_length, encode
+from gmcp_bandit.data.types import Types
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError, quoted
 
 _Request = TypeVar("_Request")
@@ -46,11 +47,43 @@ def served_now(catalog: Catalog, name: str) -> Served:
     return served
 
 
+class SharedCovariates(dict[str, Any]):
+    """Those of several requests. Neighbours whose experiments give them equal types share one reading."""
+
+    _last: tuple[Types, Features | GmcpError] | None = None
+
+    def applying(self, types: Types) -> Types:
+        """Those that name one of these covariates, or something within it."""
+        return {
+            name: kind
+            for name, kind in types.items()
+            if any(start in self for start in accumulate(name.split("."), "{}.{}".format))
+        }
+
+    def features(self, types: Types) -> Features:
+        types = self.applying(types)
+        if self._last is None or self._last[0] != types:
+            try:
+                self._last = types, _features(self, types)
+            except GmcpError as error:
+                self._last = types, error
+        if isinstance(read := self._last[1], GmcpError):
+            raise read.with_traceback(None)
+        return read
+
+
+def _features(covariates: Any, types: Types) -> Features:
+    features = encode(covariates, types)
+    if types:
+        _check_storable(covariates)
+    return features
+
+
 def admit(served: Served, covariates: Any) -> tuple[Features, int | None]:
     """The features, and the vector length that they would be the first to set."""
-    features, experiment = encode(covariates, served.policy.spec.covariate_types), served.experiment
-    if served.policy.spec.covariate_types:
-        _check_storable(covariates)
+    types, experiment = served.policy.spec.covariate_types, served.experiment
+    is_shared = isinstance(covariates, SharedCovariates)
+    features = covariates.features(types) if is_shared else _features(covariates, types)
     length = check_length(features, experiment.vector_length)
     if experiment.features > served.policy.spec.max_features and isinstance(features, dict):
         for name in features:
