@@ -5,6 +5,8 @@ import time
 
 import pytest
 
+from app.api.origins import parse_origins
+from gmcp_bandit.errors import InvalidInputError
 from tests.harness.commands import gmcp
 from tests.harness.processes import Server
 from tests.support import Experiment, refused
@@ -67,9 +69,44 @@ def test_a_link_works_in_a_later_process_and_in_no_other_deployment(production, 
     assert stack.enter_context(Server(env=production.env)).call("POST", path) == {"status": "recorded"}
 
 
+def test_origins_are_read_as_a_browser_spells_them():
+    sent = {
+        " HTTPS://Shop.example:443/": "https://shop.example",
+        "http://shop.example:80": "http://shop.example",
+        "http://shop.example:443": "http://shop.example:443",
+        "https://shop.example:08443": "https://shop.example:8443",
+        "https://bücher.example": "https://xn--bcher-kva.example",
+        "http://[0:0:0:0:0:0:0:1]:80": "http://[::1]",
+        "capacitor://localhost": "capacitor://localhost",
+        "http://my_app:3000": "http://my_app:3000",
+        "*": "*",
+    }
+    assert [parse_origins(written) for written in sent] == [{origin} for origin in sent.values()]
+    for rest in ("shop.example/cart", "*.example", "shop.example:web", "shop.example:70000", ":443", "[::g]"):
+        with pytest.raises(InvalidInputError, match="is no origin"):
+            parse_origins(f"https://{rest}")
+
+
+def test_links_that_end_while_their_decision_stands_are_warned_of(embedded):
+    options = {"reward_links": {"click": 1}, "reward_window_seconds": 600, "default_reward": 0}
+    with Experiment(embedded, sticky_seconds=600, **options) as page:
+        links = [page.decide(unit=unit)["links"]["click"] for unit in range(10)]
+        page.close_windows()
+
+        def is_warned():
+            return "links_ended" in [warning["code"] for warning in page.get("stats")["warnings"]]
+
+        assert not is_warned()
+        assert {embedded.http.post(link).status_code for link in links} == {409} and is_warned()
+        page.change(sticky_seconds=300)
+        assert not is_warned()
+
+
 def test_listed_origins_may_call_the_serving_routes_alone(tmp_path):
     assert "is no origin" in gmcp("serve", "--cors-origins", "shop.example", "--data-dir", tmp_path).stderr
-    with Server("--data-dir", tmp_path, "--arms", "a,b", "--cors-origins", "https://Shop.example/") as server:
+    with Server(
+        "--data-dir", tmp_path, "--arms", "a,b", "--cors-origins", "https://Shop.example:443/"
+    ) as server:
         listed, other = ({"Origin": f"https://{host}.example"} for host in ("shop", "other"))
         asking = {"Access-Control-Request-Method": "POST", "Access-Control-Request-Headers": "authorization"}
         shared = [

@@ -1,5 +1,6 @@
 """The OpenFeature Remote Evaluation Protocol, with its Python provider. tests/stacks has the others."""
 
+import json
 import re
 
 import pytest
@@ -50,6 +51,21 @@ def test_the_python_provider_gets_names_payloads_and_errors(experiment, flags):
     ]
 
 
+def test_the_python_provider_reads_booleans_numbers_and_arrays(experiment, flags):
+    switch = experiment(["true", "false"])
+    read = [flags.get_boolean_details(switch.name, False) for _ in range(12)]
+    assert {(each.value, each.variant) for each in read} == {(True, "true"), (False, "false")}
+    switch.change(arms=["true", {"name": "maybe", "paused": True}])
+    assert flags.get_string_value(switch.name, "") == "true"
+    for payload, get in (
+        ("true", flags.get_string_value),
+        (2, flags.get_integer_value),
+        ([2], flags.get_object_value),
+    ):
+        switch.change(arms=[{"name": "true", "payload": payload}])
+        assert get(switch.name, type(payload)()) == payload
+
+
 def test_polling_makes_no_new_decision_and_its_etag_follows_the_answer(experiment):
     sticky = experiment(sticky_seconds=60, reward_links={"click": 1})
     plain, empty = experiment(), experiment([], open_arms=True, sticky_seconds=60)
@@ -84,6 +100,13 @@ def test_bad_requests_get_the_protocols_errors(embedded, content, code):
                 code,
                 key,
             )
+
+
+@pytest.mark.parametrize("how_to", ["openfeature", "web-page"])
+def test_in_the_how_tos_a_standing_decisions_link_has_ten_minutes_left(how_to):
+    text = (ROOT / f"docs/how-to/{how_to}.md").read_text()
+    options = json.loads(re.search(r"api PUT \S+ '(.*?)'", text, re.DOTALL)[1])
+    assert options["reward_window_seconds"] >= options["sticky_seconds"] + 600
 
 
 def test_the_how_tos_python(embedded):

@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
 IN_NODE, IN_A_PAGE = re.findall(
     r"```js\n(.*?)```", (ROOT / "docs/how-to/openfeature.md").read_text(), re.DOTALL
 )
+LISTED = {"name": "a", "payload": [2]}
 TYPED = """
 import createClient from "openapi-fetch";
 import type { paths } from "./api.js";
@@ -60,33 +61,81 @@ def test_the_node_provider(embedded, run, tmp_path):
         assert checkout.get("stats")["decisions"] == 1
 
 
-def test_the_web_provider_polls_without_new_decisions(run, tmp_path, stack):
+def test_the_node_provider_reads_booleans_and_arrays(embedded, run, tmp_path):
+    reads = """
+    const read = [await flags.getBooleanValue("switch", false), await flags.getObjectValue("list", [])];
+    console.log(JSON.stringify(read));
+    """
+    (tmp_path / "main.js").write_text(IN_NODE.replace("http://127.0.0.1:8000", embedded.url) + reads)
+    with Experiment(embedded, ["true"], "switch"), Experiment(embedded, [LISTED], "list"):
+        assert run("node", "main.js").split()[-1] == "[true,[2]]"
+
+
+@pytest.fixture
+def site(run, tmp_path, stack):
+    """A server, and a function that opens a program as a page of another origin."""
     origin = stack.enter_context(hosted(tmp_path))
     server = stack.enter_context(
         Server("--data-dir", tmp_path / "data", "--api-keys", "admin:boss", "--cors-origins", origin)
     )
     server.http.headers["Authorization"] = "Bearer boss"
-    checkout = Experiment(server, ["two-step"], "checkout", sticky_seconds=600, reward_links={"order": 1})
     key = server.call("POST", "/keys", {"name": "page", "role": "decide"})["key"]
-    program = (
-        IN_A_PAGE.replace("http://127.0.0.1:8000", server.url)
-        .replace("YOUR_KEY", key)
-        .replace("60_000", "100")
-    )
-    (tmp_path / "main.js").write_text(program + "document.title = layout.value; ordered();")
-    run("esbuild", "main.js", "--bundle", "--format=esm", "--outfile=bundle.js")
-    (tmp_path / "index.html").write_text('<script type="module" src="bundle.js"></script>')
-    with sync_playwright() as playwright:
+    playwright = stack.enter_context(sync_playwright())
+
+    def open_page(program):
+        program = program.replace("http://127.0.0.1:8000", server.url).replace("YOUR_KEY", key)
+        (tmp_path / "main.js").write_text(
+            program + "window.flags = OpenFeature.getClient(); ordered(); document.title = layout.value;"
+        )
+        run("esbuild", "main.js", "--bundle", "--format=esm", "--outfile=bundle.js")
+        (tmp_path / "index.html").write_text('<script type="module" src="bundle.js"></script>')
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.goto(origin)
-        page.wait_for_function("document.title === 'two-step'")
-        eventually(
-            lambda: (
-                server.call("GET", "/status")["routes"]["/ofrep/v1/evaluate/flags"]["statuses"].get("304", 0)
-                > 3
-            )
-        )
+        return page
+
+    return server, open_page
+
+
+def title_of(page):
+    return page.wait_for_function("document.title").json_value()
+
+
+def bulk_statuses(server):
+    return server.call("GET", "/status")["routes"].get("/ofrep/v1/evaluate/flags", {}).get("statuses", {})
+
+
+def test_the_web_provider_polls_without_new_decisions(site):
+    server, open_page = site
+    checkout = Experiment(server, ["two-step"], "checkout", sticky_seconds=600, reward_links={"order": 1})
+    Experiment(server, ["true"], "switch", sticky_seconds=600)
+    Experiment(server, [LISTED], "list", sticky_seconds=600)
+    page = open_page(IN_A_PAGE.replace("headers, ", "headers, pollInterval: 100, "))
+    assert title_of(page) == "two-step"
+    read = page.evaluate("[flags.getBooleanValue('switch', false), flags.getObjectValue('list', [])]")
+    assert read == [True, [2]]
+    eventually(lambda: bulk_statuses(server).get("304", 0) > 3)
     assert checkout.get("stats").items() >= {"decisions": 1, "samples": 1}.items()
+
+
+def test_a_visitor_who_returns_sees_the_arm_that_is_logged(site):
+    server, open_page = site
+    checkout = Experiment(server, ["old"], "checkout", sticky_seconds=600, reward_links={"order": 1})
+    page = open_page(IN_A_PAGE)
+    assert title_of(page) == "old"
+    checkout.change(arms=["unseen"])
+    page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+    page.wait_for_timeout(300)
+    checkout.change(arms=["new"])
+    page.reload()
+    assert title_of(page) == "new"
+    eventually(lambda: checkout.get("stats")["samples"] == 2)
+    assert [(d["arm"], d["reward"]) for d in checkout.get("units/c-17")["decisions"]] == [
+        ("old", 1),
+        ("new", 1),
+    ]
+    server.terminate()
+    page.reload()
+    assert title_of(page) == "one-page"
 
 
 def test_a_generated_typescript_client_compiles_and_decides(embedded, run, tmp_path):

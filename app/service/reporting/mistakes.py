@@ -22,6 +22,7 @@ CODES = (
     "no_feedback",
     "only_positive_rewards",
     "mostly_late",
+    "links_ended",
     "holdout_arm_paused",
     "unbalanced_sides",
     "contested_rewards",
@@ -100,13 +101,19 @@ def mistakes(
                 f"{spec.reward_window_seconds:g} s; raise reward_window_seconds, or send them sooner"
             )
             found.append(Mistake(code="mostly_late", message=message))
+    stands_to_the_end = (spec.sticky_seconds or 0) >= (spec.reward_window_seconds or math.inf)
+    if spec.reward_links and stands_to_the_end and sums["late"] >= _ENOUGH_REWARDS:
+        message = (
+            f"{sums['late']:,.0f} rewards came too late, and a unit that returns near the end of "
+            "sticky_seconds gets links that end at once; raise reward_window_seconds above sticky_seconds"
+        )
+        found.append(Mistake(code="links_ended", message=message))
     if sums["contested"] >= _ENOUGH_REWARDS:
         recent = sums_since(connection, experiment.id, sums, now - RECENT_SECONDS)
         if recent["contested"] >= max(_ENOUGH_REWARDS, recent["by_unit"] / 10):
-            is_sticky = (spec.sticky_seconds or 0) >= (spec.reward_window_seconds or math.inf)
             cure = (
                 "offer a unit the same arms"
-                if is_sticky
+                if stands_to_the_end
                 else "set sticky_seconds to reward_window_seconds or more"
             )
             message = (
