@@ -48,6 +48,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Most rewards of {{ $labels.experiment }} come after their window; raise reward_window_seconds."
+      - alert: GmcpLinksEnded
+        expr: max by (experiment) (gmcp_warning{code="links_ended"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} loses clicks after a reload; raise its window above sticky_seconds."
       - alert: GmcpHoldoutArmPaused
         expr: max by (experiment) (gmcp_warning{code="holdout_arm_paused"}) > 0
         for: 5m

@@ -75,6 +75,7 @@ tests:
       - {series: 'gmcp_warning{experiment="ads",code="no_feedback"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="news",code="only_positive_rewards"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="mostly_late"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="shop",code="links_ended"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="ads",code="holdout_arm_paused"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="unbalanced_sides"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="contested_rewards"}', values: 1x60}
@@ -104,6 +105,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, experiment: shop}
             exp_annotations: {summary: "Most rewards of shop come after their window; raise reward_window_seconds."}
+      - eval_time: 40m
+        alertname: GmcpLinksEnded
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop}
+            exp_annotations: {summary: "shop loses clicks after a reload; raise its window above sticky_seconds."}
       - eval_time: 10m
         alertname: GmcpHoldoutArmPaused
         exp_alerts:
