@@ -19,7 +19,7 @@ from app.store import contents
 from app.store.bulk import last_writes
 from app.store.codec import pack
 from app.store.rows import FALLBACK_VERSION, DecisionRow, Details
-from gmcp_bandit.errors import GmcpError, InvalidInputError
+from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError
 from gmcp_bandit.options import check_reward, needs_auto
 
 # It reads the decision's candidates.
@@ -54,7 +54,11 @@ class Recorder:
             if isinstance(result, GmcpError) and result.code in ("unknown_decision", "arm_conflict")
             if isinstance(request, FeedbackRequest) and request.decision_id and not request.fallback
         }
-        again = await self._group.submit(list(missed.values()), len(missed)) if missed else ()
+        try:
+            again = await self._group.submit(list(missed.values()), len(missed)) if missed else ()
+        except UnavailableError as error:
+            # The others are committed, and must not seem to have failed.
+            again = [error] * len(missed)
         for i, result in zip(missed, again, strict=True):
             if not (isinstance(result, GmcpError) and result.code == "unknown_decision"):
                 results[i] = result

@@ -257,15 +257,17 @@ class AsyncClient(Base[httpx.AsyncClient]):
         await asyncio.sleep(_GATHERING_SECONDS)
         while not self._is_finished(own := self._own()):
             if batch := own.queue.batch(max(self.timeout, _BATCH_SECONDS)):
+                attempts = self._attempts(batch.call)
                 try:
-                    is_done = own.queue.settle(batch, await self._try(self._attempts(batch.call)))
+                    is_done = own.queue.settle(batch, await self._try(attempts))
                 except ClientError as error:
                     is_done = own.queue.settle(batch, error)
                 await asyncio.sleep(0 if is_done else _RESTING_SECONDS)
 
     def _before_exit(self) -> None:
         """Its event loop is gone, so a blocking client takes over, unless only async code knows the way."""
-        queue, options = self._own().queue, self._options | {"event_hooks": None}
+        queue, options = self._own().queue, dict(self._options)
+        options.pop("event_hooks", None)
         if not (queue.is_empty or options.get("transport") or options.get("mounts")):
             with Client(self._url, api_key=self._api_key, timeout=self.timeout, **options) as heir:
                 heir._drain(queue, self.deadline)
