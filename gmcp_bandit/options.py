@@ -116,6 +116,8 @@ def _expand_names(arms: Any) -> Any:
         arms = list(arms)
     if not isinstance(arms, list | tuple):
         return arms
+    if len(arms) > MAX_ARMS:
+        raise ValueError(f"should have at most {MAX_ARMS} items, not {len(arms)}")
     for arm in arms:
         if isinstance(arm, Integral):
             raise ValueError(f'{arm} is a number, and names are text; use "{arm}", as str({arm}) gives')
@@ -137,7 +139,7 @@ def tuning_of(constants: type[Strict]) -> Callable[[Any], Any]:
 
 Arms = Annotated[
     list[Arm],
-    Field(max_length=MAX_ARMS),
+    Field(max_length=MAX_ARMS, fail_fast=True),
     BeforeValidator(_expand_names, json_schema_input_type=list[Name | Arm]),
 ]
 

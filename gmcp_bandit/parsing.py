@@ -1,8 +1,9 @@
 """Outside input into typed values, with one message that names the field."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
+from itertools import count
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -26,6 +27,10 @@ from gmcp_bandit.limits import (
     text_problem,
 )
 
+# A million would take ten seconds to list.
+_MOST_ERRORS = 10_000
+_TOO_LARGE = f"is over {MAX_PAYLOAD_BYTES >> 10} KiB as JSON; send a link to the rest"
+
 
 def _storable(text: str) -> str:
     if problem := text_problem(text):
@@ -48,13 +53,16 @@ def _moment(given: Any) -> str:
     return time.isoformat().replace("+00:00", "Z") if text != time.isoformat() else text
 
 
-def _as_json(value: Any, depth: int = 0) -> Any:
+def _as_json(value: Any, values: Iterator[int], depth: int = 0) -> Any:
+    # Each value takes a byte at least.
+    if next(values) > MAX_PAYLOAD_BYTES:
+        raise ValueError(_TOO_LARGE)
     if depth > MAX_PAYLOAD_NESTING:
         raise ValueError(f"is nested over {MAX_PAYLOAD_NESTING} deep; flatten it")
     if isinstance(value, list | tuple):
-        return [_as_json(item, depth + 1) for item in value]
+        return [_as_json(item, values, depth + 1) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {_as_json(key): _as_json(item, depth + 1) for key, item in value.items()}
+        return {_storable(key): _as_json(item, values, depth + 1) for key, item in value.items()}
     if isinstance(value, str):
         return _storable(value)
     if (
@@ -67,8 +75,8 @@ def _as_json(value: Any, depth: int = 0) -> Any:
 
 
 def _payload(value: Any) -> Any:
-    if len(msgspec.json.encode(value := _as_json(value))) > MAX_PAYLOAD_BYTES:
-        raise ValueError(f"is over {MAX_PAYLOAD_BYTES >> 10} KiB as JSON; send a link to the rest")
+    if len(msgspec.json.encode(value := _as_json(value, count()))) > MAX_PAYLOAD_BYTES:
+        raise ValueError(_TOO_LARGE)
     return value
 
 
@@ -94,6 +102,9 @@ def parse(model: type[_Model], data: object) -> _Model:
     try:
         return model.__pydantic_validator__.validate_python(data)  # type: ignore[no-any-return]
     except ValidationError as report:
+        if report.error_count() > _MOST_ERRORS:
+            message = f"body: has {report.error_count():,} unknown or wrong fields; /docs has its form"
+            raise InvalidInputError("invalid_request", message) from None
         # A misspelt field is also a missing one; the misspelling is the more useful to hear.
         errors = sorted(report.errors(), key=lambda error: error["type"] != "extra_forbidden")
         message = "; ".join(_describe(model, error) for error in errors[:3])

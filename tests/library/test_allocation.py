@@ -150,3 +150,8 @@ def test_promises_for_different_dates_do_not_add_up():
         arms(a={"min_share": 0.8, "ends_at": MARCH}, b={"min_share": 0.8, "starts_at": MARCH}, c={})
     )
     assert len(bandit.probabilities({})) == 2
+
+
+def test_a_huge_payload_is_refused_without_reading_all_of_it():
+    with pytest.raises(InvalidInputError, match="16 KiB"):
+        Bandit(arms(a={"payload": [*[0] * 20_000, object()]}))
