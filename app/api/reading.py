@@ -1,5 +1,6 @@
 """The routes that change nothing."""
 
+import asyncio
 from typing import Annotated
 
 from fastapi import Query, Request, Response
@@ -59,13 +60,13 @@ def model(
 
 
 @router.get("/experiments/{name}/findings", **described("read", Findings))
-def findings(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
+async def findings(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
     """What the log shows of users and arms; and apart from that, which users the policy sends where."""
-    return Json(service_of(request).evaluator.answer(Question("findings", name, seconds=seconds)))
+    return Json(await service_of(request).evaluator.answer(Question("findings", name, seconds=seconds)))
 
 
 @router.get("/experiments/{name}/analysis", **described("read", Analysis))
-def analysis(
+async def analysis(
     request: Request,
     name: ExperimentName,
     control: Annotated[str | None, Query(max_length=MAX_NAME_LENGTH)] = None,
@@ -73,7 +74,9 @@ def analysis(
     seconds: Seconds = None,
 ) -> Response:
     """What each arm would earn if everyone got it, and who does better on which."""
-    return Json(service_of(request).evaluator.answer(Question("analysis", name, decisions, seconds, control)))
+    return Json(
+        await service_of(request).evaluator.answer(Question("analysis", name, decisions, seconds, control))
+    )
 
 
 @router.get("/experiments/{name}/curves", **described("read", Curves))
@@ -126,13 +129,13 @@ def arms(request: Request, name: ExperimentName) -> Response:
 
 
 @router.get("/experiments/{name}/evaluation", **described("read", Comparison))
-def evaluation(
+async def evaluation(
     request: Request,
     name: ExperimentName,
     decisions: Decisions = DEFAULT_DECISIONS,
 ) -> Response:
     """The realised reward against uniform play and each fixed arm, over the newest `decisions`."""
-    return Json(service_of(request).evaluator.answer(Question("evaluation", name, decisions)))
+    return Json(await service_of(request).evaluator.answer(Question("evaluation", name, decisions)))
 
 
 @router.post(
@@ -193,7 +196,8 @@ async def healthz() -> Response:
 
 @router.head("/readyz", include_in_schema=False, **described(None))
 @router.get("/readyz", **described(None))
-def readyz(request: Request) -> Response:
+async def readyz(request: Request) -> Response:
     """The process can decide, which needs the database and nothing else."""
-    service_of(request).context.database.check_writable()
+    # The other routes that read have threads of their own, which may all be taken.
+    await asyncio.to_thread(service_of(request).context.database.check_writable)
     return Json({"status": "ready"})

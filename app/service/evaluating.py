@@ -1,6 +1,6 @@
 """Gets a report on a live log: by a worker if one takes it, else here, and one at a time."""
 
-import threading
+import asyncio
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from app.store import experiments
 from gmcp_bandit.report import Report
 
 _WAIT_SECONDS = 30
-_MOST_KEPT = 64
+_MOST_KEPT, _MOST_WAITING = 64, 200
 # A report that took over so long serves for so many times that, while the log grows by less than this share.
 _SLOW_SECONDS, _REUSE, _GROWTH = 1.5, 10, 0.2
 
@@ -34,27 +34,42 @@ class _Kept(NamedTuple):
 class Evaluator:
     def __init__(self, context: Context, elsewhere: Callable[[Question], bytes | None]) -> None:
         self._context, self._elsewhere = context, elsewhere
-        self._turn = threading.Lock()
+        # Those that wait for it hold no thread.
+        self._turn, self._waiting = asyncio.Lock(), 0
         self._kept: dict[Question, _Kept] = {}
 
-    def answer(self, question: Question) -> Report:
-        with self._context.database.read() as connection:
-            experiment = find(connection, question.experiment)
-            shared = experiments.arm(connection, experiment.shared_id)
-        state = (experiment.uid, experiment.revision, shared and shared.epoch)
-        if (kept := self._kept.get(question)) and kept.serves(state, experiment.clock):
+    async def answer(self, question: Question) -> Report:
+        state, clock = await asyncio.to_thread(self._state, question.experiment)
+        if (kept := self._kept.get(question)) and kept.serves(state, clock):
             return kept.report
-        if not self._turn.acquire(timeout=_WAIT_SECONDS):
-            raise overloaded()
+        await self._take_turn()
         try:
             # Whoever had the turn may have asked the same.
-            if (kept := self._kept.pop(question, None)) is None or not kept.serves(state, experiment.clock):
-                started, report = time.monotonic(), self._made(question)
-                kept = _Kept(state, experiment.clock, time.monotonic(), time.monotonic() - started, report)
+            if (kept := self._kept.pop(question, None)) is None or not kept.serves(state, clock):
+                started, report = time.monotonic(), await asyncio.to_thread(self._made, question)
+                kept = _Kept(state, clock, time.monotonic(), time.monotonic() - started, report)
             self._kept = dict([*self._kept.items(), (question, kept)][-_MOST_KEPT:])
             return kept.report
         finally:
             self._turn.release()
+
+    def _state(self, name: str) -> tuple[tuple[object, ...], int]:
+        with self._context.database.read() as connection:
+            experiment = find(connection, name)
+            shared = experiments.arm(connection, experiment.shared_id)
+        return (experiment.uid, experiment.revision, shared and shared.epoch), experiment.clock
+
+    async def _take_turn(self) -> None:
+        if self._waiting >= _MOST_WAITING:
+            raise overloaded()
+        self._waiting += 1
+        try:
+            async with asyncio.timeout(_WAIT_SECONDS):
+                await self._turn.acquire()
+        except TimeoutError:
+            raise overloaded() from None
+        finally:
+            self._waiting -= 1
 
     def _made(self, question: Question) -> Report:
         if body := self._elsewhere(question):

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import random
 from collections.abc import AsyncIterator, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from typing import Protocol
 
@@ -20,6 +21,8 @@ from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.warmup import compile_kernels
 
 _TIDY_SECONDS = 1.0
+# They mostly wait for the database. With asyncio's own few, some imports would hold up every reload.
+_THREADS = 64
 
 
 class Jobs(Protocol):
@@ -48,6 +51,7 @@ class Service:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
         compile_kernels()
         # A full collection of what Numba holds would stop every request for a tenth of a second.
         gc.freeze()

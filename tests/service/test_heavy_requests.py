@@ -1,11 +1,14 @@
 """Requests that are small to send and large to work on. `benchmarks.neighbours` times them."""
 
 import json
+import select
 import socket
 
+import psycopg
 import pytest
 
-from tests.support import query, refused
+from tests.harness.backends import eventually
+from tests.support import Experiment, query, refused
 
 
 def test_a_batch_that_is_worked_in_pieces_keeps_its_order_and_its_errors(server, experiment):
@@ -59,6 +62,27 @@ def test_a_body_of_countless_arrays_is_refused(embedded):
     refused(
         embedded.http.post("/decide", json={"covariates": [[]] * 1_600_000}), 413, "body_too_large", "arrays"
     )
+
+
+def test_countless_wrong_fields_are_counted_and_not_listed(embedded):
+    wrong = dict.fromkeys(map(str, range(20_000)), "")
+    refused(embedded.http.post("/decide", json=wrong), 422, "invalid_request", "20,001 unknown or wrong")
+    options = {"arms": ["a"], "reward_links": wrong}
+    refused(embedded.http.put("/experiments/x", json=options), 422, "invalid_request", "20,000 unknown")
+
+
+def test_analyses_that_wait_hold_up_no_other_route(production, stack):
+    shop = stack.enter_context(Experiment(production))
+    with psycopg.connect(production.env["GMCP_DATABASE_URL"]) as blocker:
+        # The first analysis gets no further than this table, and the others wait for their turn.
+        blocker.execute("LOCK TABLE samples")
+        callers = [connect(production, stack) for _ in range(70)]
+        for caller in callers:
+            caller.sendall(f"GET {shop.path}/analysis HTTP/1.1\r\nhost: localhost\r\n\r\n".encode())
+        eventually(lambda: query(production.env, "SELECT 1 FROM pg_locks WHERE NOT granted"))
+        assert production.http.get("/readyz").is_success and production.http.get(shop.path).is_success
+        assert not select.select(callers, [], [], 0)[0]
+    assert {caller.recv(12) for caller in callers} == {b"HTTP/1.1 200"}
 
 
 def connect(server, stack):
