@@ -129,8 +129,11 @@ def _run_on_sqlite(connection: Connection, statement: _Statement) -> None:
 def _run_on_postgres(
     connection: Connection, writes: Sequence[_Statement], required: _Statement | None
 ) -> None:
-    """As one statement, which outside a transaction commits itself. Its parts run in the order given."""
-    parts, counts, arrays = list[str](), list[str](), list[bytes]()
+    """As one statement, which outside a transaction commits itself.
+
+    Postgres promises no order among its parts, and they take locks. So each needs the count of the last.
+    """
+    parts, arrays = list[str](), list[bytes]()
 
     def with_rows(statement: _Statement, condition: str) -> str:
         marks = []
@@ -144,10 +147,11 @@ def _run_on_postgres(
     if required:
         parts.append(f"found AS MATERIALIZED ({with_rows(required, condition)})")
         condition = f"(SELECT count(*) FROM found) = {len(next(iter(required.columns.values())))}"
+    after = "true"
     for k, write in enumerate(writes):
-        parts.append(f"write_{k} AS ({with_rows(write, condition)} RETURNING 1)")
-        counts.append(f"(SELECT count(*) FROM write_{k})")
-    text = f"WITH {', '.join(parts)} SELECT {', '.join([condition, *counts])}"
+        parts.append(f"write_{k} AS ({with_rows(write, f'{condition} AND {after}')} RETURNING 1)")
+        after = f"(SELECT count(*) FROM write_{k}) >= 0"
+    text = f"WITH {', '.join(parts)} SELECT {condition}, {after}"
     if _checked(_execute(connection, text.encode(), arrays)).get_value(0, 0) != b"t":
         raise raced()
 
