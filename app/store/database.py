@@ -18,6 +18,7 @@ from psycopg.adapt import PyFormat
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
+from app.store.watchdog import HAS_SESSION, Watchdog
 from gmcp_bandit.errors import InvalidInputError, UnavailableError
 
 _log = logging.getLogger(__name__)
@@ -39,6 +40,8 @@ _SETTINGS = {
     **dict.fromkeys(
         ("enable_seqscan", "enable_hashjoin", "enable_mergejoin", "enable_bitmapscan", "jit"), "off"
     ),
+    # Each statement after a lock must see what its last holder wrote.
+    "default_transaction_isolation": "read committed",
     "lock_timeout": f"{_LOCK_SECONDS}s",
     "idle_in_transaction_session_timeout": "60s",
     # With fewer, a number would not come back as it went in.
@@ -102,7 +105,8 @@ class Database:
             self._writer = _engine(url, 1, _prepare_sqlite)
             event.listen(self._writer, "connect", lambda driver, _: driver.execute(_WRITERS_CACHE))
         else:
-            self._writer = _engine(url, 16, _prepare_postgres)
+            self._writer = _engine(url, 16, _prepare_postgres, isolation_level="READ COMMITTED")
+            _watch(self._writer)
             event.listen(self._writer, "checkout", _check_alive)
             self._reader = self._writer.execution_options(isolation_level="REPEATABLE READ")
 
@@ -206,6 +210,7 @@ def _transaction(connection: Connection, on_sqlite: str) -> Iterator[None]:
             driver_of(connection).execute(on_sqlite)
         elif connection.info["pooled"]:
             driver_of(connection).execute(_SET.format(local="true"))
+            connection.info[HAS_SESSION] = True
         yield
 
 
@@ -228,7 +233,7 @@ def before_beginning(connection: Connection) -> Iterator[None]:
             driver.autocommit = False
 
 
-def _engine(url: URL, connections: int, prepare: Any) -> Engine:
+def _engine(url: URL, connections: int, prepare: Any, **options: Any) -> Engine:
     engine = create_engine(
         url,
         poolclass=QueuePool,
@@ -237,9 +242,19 @@ def _engine(url: URL, connections: int, prepare: Any) -> Engine:
         pool_timeout=_LOCK_SECONDS,
         pool_use_lifo=True,
         hide_parameters=True,
+        **options,
     )
     event.listen(engine, "connect", prepare, insert=True)
     return engine
+
+
+def _watch(engine: Engine) -> None:
+    watchdog = Watchdog(engine.dialect.create_connect_args(engine.url)[1])
+    event.listen(engine, "do_connect", lambda *_: watchdog.check())
+    event.listen(engine, "connect", lambda driver, record: watchdog.watch(driver, record.info), insert=True)
+    event.listen(engine, "checkin", lambda _, record: record.info.pop(HAS_SESSION, None))
+    # Before anything is sent on a connection that was open already.
+    event.listen(engine, "checkout", lambda *_: watchdog.check())
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:

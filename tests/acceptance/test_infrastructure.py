@@ -2,18 +2,20 @@
 
 import os
 import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, nullcontext
 
 import psycopg
 import pytest
 from sqlalchemy import make_url
 
-from app.store import workers
-from app.store.database import Database
-from gmcp_bandit.errors import InvalidInputError
+from app.store import watchdog, workers
+from app.store.database import Database, before_beginning, parse_url
+from gmcp_bandit.errors import InvalidInputError, UnavailableError
 from tests.acceptance.load import Load
 from tests.harness.backends import Postgres, Redis, eventually, free_port
 from tests.harness.commands import gmcp
@@ -68,8 +70,10 @@ def test_an_encoding_that_cannot_hold_every_name_is_refused_at_the_start(encodin
     assert done.returncode and encoding in done.stderr and done.stderr.count("\n") == 1
 
 
-@pytest.mark.skipif(not PGBOUNCER, reason="needs PgBouncer: apt-get install pgbouncer")
-def test_pgbouncer_in_transaction_mode(production_env, postgres, stack):
+def pgbouncer(url, postgres, stack):
+    """The process, and the URL through it."""
+    if not PGBOUNCER:
+        pytest.skip("needs PgBouncer: apt-get install pgbouncer")
     port, folder = free_port(), postgres.folder
     (folder / "users").write_text('"gmcp" ""')
     (folder / "pooler.ini").write_text(
@@ -80,10 +84,61 @@ def test_pgbouncer_in_transaction_mode(production_env, postgres, stack):
         "server_reset_query_always = 1\n"
     )
     user = ["--user", "nobody"] if os.geteuid() == 0 else []
-    stack.enter_context(Process([PGBOUNCER, *user, folder / "pooler.ini"])).await_line("process up")
-    url = production_env["GMCP_DATABASE_URL"].replace(f":{postgres.port}/", f":{port}/")
+    pooler = stack.enter_context(Process([PGBOUNCER, *user, folder / "pooler.ini"]))
+    pooler.await_line("process up")
+    return pooler, url.replace(f":{postgres.port}/", f":{port}/")
+
+
+def test_pgbouncer_in_transaction_mode_and_paused(production_env, postgres, stack):
+    pooler, url = pgbouncer(production_env["GMCP_DATABASE_URL"], postgres, stack)
     server = learns(production_env | {"GMCP_DATABASE_URL": url}, stack)
     assert "database error" not in server.log
+
+    pooler.popen.send_signal(signal.SIGUSR1)
+    pooler.await_line("PAUSE")
+    with ThreadPoolExecutor(25) as pool:
+        flags = pool.submit(
+            server.http.post, "/ofrep/v1/evaluate/flags", json={"context": {"targetingKey": "u"}}
+        )
+        answers = pool.map(server.http.get, ["/readyz", "/metrics", "/experiments/default/stats"] * 8)
+        assert {answer.status_code for answer in (*answers, flags.result())} == {503}
+    pooler.popen.send_signal(signal.SIGUSR2)
+    eventually(lambda: server.http.get("/readyz").is_success)
+
+
+def test_a_hung_postgres_ends_a_query_and_a_slow_one_goes_on(postgres, stack, monkeypatch):
+    for name, seconds in (("_LOOK_SECONDS", 0.05), ("_SLOW_SECONDS", 0.1), ("_PROBE_SECONDS", 2)):
+        monkeypatch.setattr(watchdog, name, seconds)
+    database = stack.enter_context(closing(Database(parse_url(postgres.new_database()))))
+
+    def ask(sql):
+        with database.read() as connection:
+            return connection.exec_driver_sql(sql).scalar()
+
+    assert ask("SELECT 1 FROM pg_sleep(0.6)") == 1
+    with postgres.hung():
+        for reason in ("is unavailable", "does not answer"):
+            with pytest.raises(UnavailableError, match=reason):
+                ask("SELECT 1")
+    assert eventually(lambda: ask("SELECT 2"), ignoring=UnavailableError) == 2
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_writes_see_each_others_commits_whatever_the_databases_default(postgres, stack, pooled):
+    url = postgres.new_database()
+    postgres.sql(f"ALTER DATABASE {url.rpartition('/')[2]} SET default_transaction_isolation = serializable")
+    database = Database(parse_url(pgbouncer(url, postgres, stack)[1] if pooled else url))
+    stack.callback(database.close)
+    levels = []
+    for begin, within in (
+        (database.write, nullcontext),
+        (database.read, nullcontext),
+        (database.write, before_beginning),
+        (database.write, nullcontext),
+    ):
+        with begin() as connection, within(connection):
+            levels.append(connection.exec_driver_sql("SHOW transaction_isolation").scalar())
+    assert levels == ["read committed", "repeatable read", "read committed", "read committed"]
 
 
 def test_a_shared_redis_on_a_socket_and_anothers_celery(postgres, stack):
