@@ -22,7 +22,7 @@ export async function showCurves({ name, tag }, stats, isRate) {
   const chosen = byId("along").value;
   // The tag changes with a price, which moves the curves though the model stays.
   const isSame = last.tag === tag && last.chosen === chosen;
-  if (isSame && (last.version === stats.model_version || Date.now() < last.due)) return;
+  if (last.due === Infinity || (isSame && (last.version === stats.model_version || Date.now() < last.due))) return;
   const mine = (last = { tag, chosen, version: stats.model_version, due: Infinity });
   const along = (covariate) => read(`${pathOf(name)}/curves?${new URLSearchParams({ arms: COLOURS.length, ...(covariate != null && { covariate }) })}`);
   // The recent users may have lost a covariate between two calls.

@@ -97,11 +97,12 @@ export function ask(title, verb, prepare) {
     }
     document.dispatchEvent(new Event("changed"));
   });
-  // The second half of the double click that opened it must not answer it.
+  // The double click or the held key that opened it must not answer it too.
   dialog.addEventListener("click", (event) => {
     if (event.detail > 1) event.preventDefault();
     else if (event.target === no) dialog.close();
   });
+  dialog.addEventListener("keydown", (event) => event.key === "Enter" && event.repeat && event.preventDefault());
   dialog.addEventListener("cancel", (event) => controls.disabled && event.preventDefault());
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);

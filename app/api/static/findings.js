@@ -15,13 +15,13 @@ function association({ covariate, built, step, position, change, interval }, fam
   const isRate = family === "logistic";
   const size = (value) => number((isRate ? 100 : 1) * Math.sign(change) * value, false, 2);
   const [near, far] = change > 0 ? interval : interval.toReversed();
-  const effect = `${isRate ? "the rate" : "the reward"} is ${size(change)}${isRate ? " points" : ""} ${change > 0 ? "higher" : "lower"}`;
+  const effect = `${isRate ? "the rate" : "the reward"} is ${size(change)}${!isRate ? "" : size(change) === "1" ? " point" : " points"} ${change > 0 ? "higher" : "lower"}`;
   const range = ` (${size(near)} to ${size(far)}).`;
   if (position) return `In slot ${position}, ${effect} than in the first${range}`;
   return step == null ? `Where ${where(covariate, built)}, ${effect} than elsewhere${range}` : `Where ${covariate} is ${number(step)} higher, ${effect}${range}`;
 }
 
-const span = (interval, format) => interval?.map((end) => format(end, true).replace(" points", "")).join(" to ") ?? "no interval";
+const span = (interval, format) => interval?.map((end) => format(end, true).replace(/ points?$/, "")).join(" to ") ?? "no interval";
 
 function subgroup({ rule, share, arm, against, difference, interval, elsewhere }, format, lowerIsBetter) {
   const lead = !interval || interval[0] * interval[1] <= 0 ? "" : `, so ${difference < 0 === lowerIsBetter ? arm : against} does better there`;

@@ -15,6 +15,18 @@ const AT_RANDOM = "\0";
 export const isStopped = ({ holdout }) => holdout?.share === 1;
 
 /**
+ * What the options alone say of the arms. A stock that is used up is not among that.
+ * @param {Experiment} experiment
+ * @returns {ArmStates}
+ */
+function statesOf({ arms }) {
+  return Object.fromEntries(arms.map(({ name, paused, starts_at: start = "", ends_at: end = "" }) => {
+    const state = paused ? "paused" : Date.parse(start) > Date.now() ? "not_started" : Date.parse(end) <= Date.now() ? "ended" : "running";
+    return [name, { state, remaining: null }];
+  }));
+}
+
+/**
  * Why an arm cannot be given now, if it cannot.
  * @param {ArmStates} arms
  * @param {string | null} name
@@ -56,7 +68,7 @@ function stopAmong(changes) {
  * @param {ArmStates} arms
  * @param {Change[]} changes
  */
-export function showStop(experiment, arms, changes) {
+export function showStop(experiment, arms = statesOf(experiment), changes = []) {
   const stop = stopAmong(changes);
   const since = stop ? ` since ${moment(stop.time)}${stop.by ? `, by ${stop.by}` : ""}` : ", and only watches";
   byId("stopped").hidden = !isStopped(experiment);
@@ -70,11 +82,7 @@ export function showStop(experiment, arms, changes) {
  */
 async function readWithArms(name) {
   const [experiment, listed] = await Promise.all([readExperiment(name), read(`${pathOf(name)}/arms`, { seconds: 3 }).catch(() => null)]);
-  const fromOptions = experiment.arms.map(({ name, paused, starts_at: start, ends_at: end }) => {
-    const state = paused ? "paused" : Date.parse(start ?? "") > Date.now() ? "not_started" : Date.parse(end ?? "") <= Date.now() ? "ended" : "running";
-    return [name, { state, remaining: null }];
-  });
-  return [experiment, listed?.arms ?? Object.fromEntries(fromOptions)];
+  return [experiment, listed?.arms ?? statesOf(experiment)];
 }
 
 /**

@@ -12,7 +12,7 @@ import { showHealth, showTraffic, showWarnings } from "./panels.js";
 import { explained } from "./problems.js";
 import { doingText, exploringText, showChanges, stickyText } from "./sentences.js";
 import { keyRefused, showKey, watchSession } from "./session.js";
-import { resetStudy, study } from "./study.js";
+import { outdateStudy, resetStudy, study } from "./study.js";
 import { showLift, showTimeToVerdict } from "./verdict.js";
 import { rollBack, undoRollback } from "./versions.js";
 
@@ -31,7 +31,12 @@ function format(value, signed = false) {
   if (value == null || options.family !== "logistic") return number(value, signed, 4);
   // With prices it is what 100 decisions earn, so that 23.8% stays 23.8 for an arm at the price of 1.
   if (!isRate()) return `${number(100 * value, signed)} per 100`;
-  return signed ? `${number(100 * value, true, 2)} points` : percent(value);
+  return signed ? `${number(100 * value, true, 2)} points`.replace(/^(.1 point)s/, "$1") : percent(value);
+}
+
+function isRevalued(before, after) {
+  const prices = new Map(before.arms.map((arm) => [arm.name, arm.value]));
+  return before.lower_is_better !== after.lower_is_better || after.arms.some((arm) => (prices.get(arm.name) ?? arm.value) !== arm.value);
 }
 
 function listExperiments(names) {
@@ -58,17 +63,18 @@ async function load(mine) {
   for (const button of document.querySelectorAll("[data-admin]")) button.hidden = !status.is_admin;
   const listed = experiments.find((experiment) => experiment.name === wanted);
   if (!listed) return showNone(experiments.length > 0);
-  // The stop does not wait for the reports, which may be what is failing.
+  // The stop and its banner do not wait for the reports, which may be what is failing.
   byId("stop").hidden = !status.is_admin || isStopped(listed);
+  if (byId("stopped").hidden === isStopped(listed)) showStop(listed);
   if (!options) showOnly("controls", "loading");
   const period = byId("period").value ? `?seconds=${byId("period").value}` : "";
   const parts = ["stats", "arms", `lift${period}`, `history${period}`, `changes${period}`];
-  const [experiment, stats, { arms }, lift, { points }, { changes }] = await Promise.all([readExperiment(wanted), ...parts.map((part) => read(`${pathOf(wanted)}/${part}`))]).catch((error) => {
-    if (mine === turn) showStop(listed, {}, []);
-    throw error;
-  });
+  const [experiment, stats, { arms }, lift, { points }, { changes }] = await Promise.all([readExperiment(wanted), ...parts.map((part) => read(`${pathOf(wanted)}/${part}`))]);
   if (mine !== turn) return;
-  if (options && options.tag !== experiment.tag) clearAnswers("explanation", "comparison");
+  if (options && isRevalued(options, experiment)) {
+    clearAnswers("explanation", "comparison");
+    outdateStudy();
+  }
   options = experiment;
   const hasTraffic = stats.decisions > 0 || stats.samples > 0;
   if (!hasTraffic) showFirstCommand("No decisions yet", firstDecision(options));

@@ -8,7 +8,7 @@ import { explained } from "./problems.js";
 /** @import { Experiment, Format, Stats } from "./reports.js" */
 
 const REST_PER_MS = 8;
-/** What the log was last analysed for, and when that is next due. @type {{subject?: string, state?: string, due: number}} */
+/** The last analysis. One without a period is outdated. @type {{period?: string, state?: string, due: number}} */
 let studied = { due: 0 };
 
 /** @param {HTMLElement} note */
@@ -22,6 +22,13 @@ export function resetStudy() {
   showEstimates({});
 }
 
+// For when what is shown is wrong, and not merely old.
+export function outdateStudy() {
+  delete studied.period;
+  showEstimates(null);
+  showInstead(element("p", "faint", "Analysing the log… A long one can take a minute."));
+}
+
 /**
  * @param {Experiment} experiment
  * @param {string} period
@@ -29,25 +36,26 @@ export function resetStudy() {
  * @param {Format} format
  */
 export async function study(experiment, period, stats, format) {
-  const [subject, state, started] = [experiment.tag + period, `${stats.samples} ${stats.feedback.corrected}`, Date.now()];
-  // With other options or another period, what is shown is wrong, and not merely old.
-  if (studied.subject !== subject) {
-    showEstimates(null);
-    showInstead(element("p", "faint", "Analysing the log… A long one can take a minute."));
-  } else if (started < studied.due || (studied.state === state && !period)) return;
-  const mine = (studied = { subject, state, due: Infinity });
+  const [state, started] = [`${experiment.tag} ${stats.samples} ${stats.feedback.corrected}`, Date.now()];
+  if (studied.period !== period) outdateStudy();
+  else if (started < studied.due || (studied.state === state && !period)) return;
+  // One is still running, and the service makes one at a time.
+  if (studied.due === Infinity) return;
+  const mine = (studied = { period, state, due: Infinity });
+  const isWanted = () => mine === studied && mine.period === period;
+  const report = (/** @type {string} */ kind) => read(`${pathOf(experiment.name)}/${kind}${period}`, { seconds: 180 });
   try {
-    const analysis = await read(`${pathOf(experiment.name)}/analysis${period}`, { seconds: 180 });
-    if (mine !== studied) return;
-    const findings = await read(`${pathOf(experiment.name)}/findings${period}`, { seconds: 180 });
-    if (mine !== studied) return;
+    const analysis = await report("analysis");
+    const findings = isWanted() && (await report("findings"));
+    if (!isWanted()) return;
     showEstimates(analysis.arms);
     showFindings(findings, analysis, experiment, format);
   } catch (error) {
-    if (mine !== studied) return;
+    if (!isWanted()) return;
     mine.state = "";
     showEstimates({});
     showInstead(element("p", "notice", `The log could not be analysed. ${explained(error)} It will be tried again.`));
+  } finally {
+    mine.due = Date.now() + REST_PER_MS * (Date.now() - started);
   }
-  mine.due = Date.now() + REST_PER_MS * (Date.now() - started);
 }

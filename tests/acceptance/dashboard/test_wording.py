@@ -111,3 +111,20 @@ def test_a_broken_integration_is_a_line_on_the_first_screen(console, embedded):
         expect(line).to_contain_text("post each reward to /feedback")
         expect(line).to_be_in_viewport(ratio=1)
         expect(console.locator("#verdict")).to_contain_text("No verdict")
+
+
+def test_a_price_outdates_the_analysis_but_other_changes_do_not_blank_it(console, embedded):
+    with Experiment(embedded) as shop:
+        shop.reward(shop.decide(), 1)
+        show(console, shop)
+        findings = console.locator("#findings")
+        expect(findings).to_contain_text("Who does better")
+        slow = Held(console, "**/analysis")
+        embedded.call("PUT", f"{shop.path}/arms/new", {"value": 5})
+        slow.wait()
+        expect(findings).to_contain_text("Who does better")
+        embedded.call("PATCH", f"{shop.path}/arms/a", {"value": 2})
+        refresh(console)
+        expect(findings).to_contain_text("Analysing the log")
+        slow.release()
+        expect(findings).to_contain_text("Who does better")
