@@ -23,21 +23,22 @@ const LABELS = {
   "holdout.arm": "the old rule",
 };
 // The service quotes what users wrote, and that stays as it is.
-const QUOTED = /(?<!\w)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"/.source;
-const OPTION = `\\b(?:(an?|the|its|their|another) )?(${Object.keys(LABELS).join("|").replaceAll(".", "\\.")})\\b`;
+const QUOTED = /((?<!\w)'(?:\\.|[^'\\])*'|(?<!\{)"(?!:)(?:\\.|[^"\\])*")/;
+const OPTION = new RegExp(`\\b(?:(a|the|its|their|another) )?(${Object.keys(LABELS).join("|").replaceAll(".", "\\.")})\\b(?=( add up| of those)?)`, "g");
 // The page asks for shares in percent.
-const SHARE = /(?<=(?:_share of|_share add up to|min_exploration to|gives each arm|add up to|is over|share below) )(\d+(?:\.\d+)?(?:e-\d+)?)(?![\d%]|\.\d)/.source;
+const SHARE = /(?<=(?:_share of|min_exploration to|gives each arm|add up to|\.share below) )\d+(?:\.\d+)?(?:e-\d+)?(?![\d%]|[.,]\d)|(?<=which is over )1(?=;)|\{"share": ([\d.]+)\}/g;
+
+/** @param {string} text with nothing quoted in it */
+function reworded(text) {
+  return text.replace(SHARE, (share, inJson) => `${Number((100 * Number(inJson ?? share)).toPrecision(4))}%`)
+    .replace(OPTION, (_, article, option, isPlural) => LABELS[option].replace("the", article ?? "the").replace(/^a (?=[aeiou])/, "an ") + (isPlural ? "s" : ""));
+}
 
 /**
  * A sentence of the service's, with the options that the page can set named as the page names them.
  * @param {string} text
  */
-export function inPlainWords(text) {
-  return text.replace(new RegExp(`${QUOTED}|${OPTION}|${SHARE}`, "g"), (whole, article, option, share) => {
-    if (!option) return share ? `${Number((100 * share).toPrecision(4))}%` : whole;
-    return article ? LABELS[option].replace("the", article).replace(/^a (?=[aeiou])/, "an ") : LABELS[option];
-  });
-}
+export const inPlainWords = (text) => text.split(QUOTED).map((part, k) => (k % 2 ? part : reworded(part))).join("");
 
 /** @type {Record<string, string>} */
 const REFUSALS = {
@@ -53,7 +54,7 @@ const REFUSALS = {
  */
 export function refusal({ code, message }, status) {
   // A message begins with its field. That is either its subject, or of no use here.
-  const text = message.replace(/^([\w.-]+): (is |must |has |holds |needs |input )?/, (_, field, verb) => (verb ? `${field} ${verb === "input " ? "" : verb}` : ""));
+  const text = message.replace(/^(?:arms\.\d+\.)?([\w.]+): (?:input |string )?(?=((?:is|must|has|holds|needs|should) )?)/, (_, field, verb) => (verb ? `${field} ` : ""));
   // After these, as after no answer, a change may have been stored.
   const isUnsure = status >= 500 && !["overloaded", "import_running"].includes(code);
   return new Problem(REFUSALS[code] ?? sentence(inPlainWords(text)), isUnsure ? "unanswered" : code);

@@ -128,3 +128,23 @@ def test_a_price_outdates_the_analysis_but_other_changes_do_not_blank_it(console
         expect(findings).to_contain_text("Analysing the log")
         slow.release()
         expect(findings).to_contain_text("Who does better")
+
+
+def test_the_services_sentences_name_options_as_the_page_does(console, embedded):
+    capped = [{"name": name, "max_share": 0.3} for name in "ab"]
+    floored = [{"name": name, "min_share": 0.6} for name in "ab"]
+    refusals = {
+        "Their upper limits add up to 60%, but": capped,
+        "The lower limits of those that run at one time add up to 120%, which is over 100%;": floored,
+        "Payload is over 16 KiB": [{"name": "a", "payload": "x" * 20_000}],
+        "Name should have at most 200": ["a" * 300],
+        "'burn_in add up to 2' is listed twice": ["burn_in add up to 2"] * 2,
+    }
+    worded = "async (error) => (await import('./static/problems.js')).refusal(error, 422).message"
+    with Experiment(embedded) as shop:
+        shop.decide()
+        show(console, shop)
+        expect(console.locator("#verdict")).to_contain_text("such as 10%, or the share of random draws.")
+        for words, arms in refusals.items():
+            error = embedded.http.patch(shop.path, json={"arms": arms}).json()["error"]
+            assert console.evaluate(worded, error).startswith(words)
