@@ -95,7 +95,7 @@ def test_pgbouncer_in_transaction_mode_and_paused(production_env, postgres, stac
     assert "database error" not in server.log
 
     pooler.popen.send_signal(signal.SIGUSR1)
-    pooler.await_line("PAUSE")
+    pooler.await_line("pausing")
     with ThreadPoolExecutor(25) as pool:
         flags = pool.submit(
             server.http.post, "/ofrep/v1/evaluate/flags", json={"context": {"targetingKey": "u"}}
