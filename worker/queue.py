@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 import threading
 import time
@@ -57,6 +58,12 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
             if message := cache.collect(runner.name):
                 runner.request(unpack(message))
 
+    def stop_early(*_: object) -> None:
+        asked_to_stop.set()
+        sys.exit()
+
+    # Celery sets its own handler only once the kernels have loaded.
+    signal.signal(signal.SIGTERM, stop_early)
     broker.app.task(name=FIT)(fit)
     broker.app.task(name=EVALUATE)(evaluate)
     worker_shutting_down.connect(lambda **_: asked_to_stop.set(), weak=False)
@@ -65,6 +72,9 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
     try:
         # After the first heartbeat, so that a /refit knows that there is a worker to wait for.
         compile_kernels()
+        # A callback of the compiler's swallows an exit.
+        if asked_to_stop.is_set():
+            return
         worker = broker.app.Worker(
             hostname=f"gmcp@{runner.name}",
             queues=[_queue_of(broker)],
