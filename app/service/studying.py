@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
@@ -19,6 +19,7 @@ from gmcp_bandit.analysis.analysing import analysis_of, without_rows
 from gmcp_bandit.analysis.findings import Findings, findings_of
 from gmcp_bandit.analysis.reports import Analysis
 from gmcp_bandit.analysis.study import Row, Study, gather
+from gmcp_bandit.data import breaks
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
@@ -120,8 +121,18 @@ def _study(context: Context, question: Question, priced: bool) -> tuple[Experime
     since = 0.0 if question.seconds is None else context.now() - question.seconds
     with context.database.read() as connection:
         experiment = find(connection, question.experiment)
-        with closing(_rows(connection, experiment, question.decisions, since, priced)) as newest:
-            rows, users, _ = gather(newest)
+        read, watch = (
+            partial(_rows, connection, experiment, question.decisions, since, priced),
+            breaks.Watch(),
+        )
+        with closing(read()) as newest:
+            rows, users, _ = gather(
+                (row, watch.note(x) if row.probability and not (row.source or row.slot) else x)
+                for row, x in newest
+            )
+        if broken := watch.broken():
+            with closing(read()) as newest:
+                rows, users, _ = gather((row, breaks.without(x, broken)) for row, x in newest)
     return experiment, Study.of(rows, users, [arm.name for arm in experiment.spec.arms]) if rows else None
 
 
