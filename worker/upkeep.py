@@ -8,7 +8,7 @@ from typing import Any
 
 from app.service import comparison
 from app.service.context import Context
-from app.service.counts import MODES, OUTCOMES
+from app.service.counts import ANSWERED, MODES, OUTCOMES, REFUSED
 from app.service.erasing import expire, forget_open_arms, purge
 from app.service.importing.loading import tidy
 from app.service.reporting.allocation import Allocation
@@ -60,7 +60,7 @@ class Upkeep:
                 experiments.pending_deletions(connection),
                 log.with_due_windows(connection, now),
             )
-            activity = tallies.activity(connection, (*MODES, *OUTCOMES, "erased"))
+            activity = tallies.activity(connection, (*MODES, *OUTCOMES, "erased", ANSWERED, REFUSED))
             left_over = {
                 load.experiment_id
                 for load in loads.unfinished(connection)

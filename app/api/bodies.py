@@ -13,6 +13,7 @@ from starlette.requests import Request
 
 from app.api.load import SMALL_BYTES, Ticket
 from app.api.protocol import ARRIVED
+from app.api.refusals import BODY
 from app.api.responses import HttpError
 from app.api.routing import charge
 from app.service.admission import aside
@@ -32,7 +33,7 @@ async def read_json(request: Request) -> Any:
     ticket: Ticket = request.scope["gmcp.ticket"]
     ticket.hold(int(request.scope["gmcp.headers"].get("content-length", 0)))
     charge(request)
-    body = bytearray()
+    body = request.scope[BODY] = bytearray()
 
     def take(part: bytes) -> None:
         ticket.hold(len(body) + len(part))

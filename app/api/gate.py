@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Collection, Mapping
 from fastapi import FastAPI, Request
 from starlette.types import Message, Receive, Scope, Send
 
+from app.api import refusals
 from app.api.access import Access
 from app.api.load import MAX_IN_FLIGHT, Load, Ticket
 from app.api.origins import is_welcome
@@ -57,6 +58,7 @@ class Gate:
                 message["headers"] = [*message["headers"], *_ALWAYS, (b"x-request-id", request_id.encode())]
             return send(message)
 
+        scope["app"] = self._app
         ticket = scope["gmcp.ticket"] = Ticket(self._load)
         try:
             if scope["path"] not in _PROBES:
@@ -64,7 +66,6 @@ class Gate:
                 if self._load.requests > MAX_IN_FLIGHT:
                     raise overloaded()
             if scope["method"] == "POST" and (handler := self._busy.get(scope["path"])):
-                scope["app"] = self._app
                 answer = await handler(Request(scope, receive))
                 stamp = (*_ALWAYS, (b"x-request-id", request_id.encode()))
                 if (
@@ -85,6 +86,7 @@ class Gate:
                 )
             code = error.code
             if not status:
+                await refusals.count_whole(scope, receive, error)
                 await refusal(error)(scope, receive, stamped)
         finally:
             ticket.close()

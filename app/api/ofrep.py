@@ -8,6 +8,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel, Field
 from typing_extensions import TypedDict
 
+from app.api import refusals
 from app.api.bodies import is_heavy, read_json
 from app.api.responses import Json, encode, status_of
 from app.api.routing import caller_of, charge, described, new_router, service_of
@@ -88,6 +89,7 @@ async def evaluate_flags(request: Request) -> Response:
         results += await service.decider.decide(
             requests[len(results) :], len(names) > 1 or is_heavy(request), caller
         )
+    refusals.count(request.scope, zip(names, results, strict=True))
     flags = [
         {"key": name, **_failure(r)} if isinstance(r, GmcpError) else _flag(r, service.catalog)
         for name, r in zip(names, results, strict=True)
@@ -116,8 +118,11 @@ async def evaluate_flag(request: Request, experiment: str) -> Response:
     except GmcpError as error:
         result = error
     if not isinstance(result, GmcpError):
+        refusals.count(request.scope, [(experiment, result)])
         return Json(_flag(result, service_of(request).catalog))
+    # What this raises is counted with the other routes' refusals.
     failure = _failure(result)
+    refusals.count(request.scope, [(experiment, result)])
     return Json({"key": experiment, **failure}, 404 if failure["errorCode"] == "FLAG_NOT_FOUND" else 400)
 
 

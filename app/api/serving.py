@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from fastapi import Request, Response
 from pydantic import BaseModel
 
-from app.api import schemas
+from app.api import refusals, schemas
 from app.api.bodies import is_heavy, read_as, read_json
 from app.api.responses import Json, JsonPieces, encode, envelope, status_of
 from app.api.routing import caller_of, charge, described, new_router, service_of
@@ -55,6 +55,7 @@ async def decide(request: Request) -> Response:
     [result] = await service_of(request).decider.decide([body], heavy, caller_of(request))
     if isinstance(result, GmcpError):
         raise _fresh(result)
+    refusals.count(request.scope, [(body.experiment, result)])
     return _timed(request, Json(result))
 
 
@@ -122,11 +123,14 @@ async def _in_pieces(
     work: Callable[[Sequence[_Model | GmcpError], bool, Caller], Awaitable[_Results]],
 ) -> Response:
     """Other callers get their turn between pieces, and each piece's results leave once committed."""
-    items: list[_Model | GmcpError] = await aside(list, _items(model, await read_json(request)))
+    items: list[_Model | GmcpError] = await aside(list, _items(model, body := await read_json(request)))
+    names = [refusals.experiment_of(item) for item in body["requests"]]
+    del body
     charge(request, sum(getattr(item, "slots", None) or 1 for item in items))
     first = await work(items, True, caller := caller_of(request))
     if outage := _outage(first):
         raise _fresh(outage)
+    refusals.count(request.scope, zip(names, first, strict=False))
     if len(first) == len(items):
         return Json({"results": _shown(first)})
 
@@ -138,6 +142,7 @@ async def _in_pieces(
                 results = [outage] * (len(items) - done) if outage else await work(items[done:], True, caller)
             except UnavailableError as error:
                 results = [error]
+            refusals.count(request.scope, zip(names[done:], results, strict=False))
             done, outage = done + len(results), _outage(results)
             yield b"," + encode(_shown(results))[1:-1]
         yield b"]}"

@@ -29,6 +29,14 @@ OUTCOMES = (
 )
 # With a warning's code after it.
 WARNED = "warned:"
+# The requests for a decision that were answered, repeats among them; and all requests that were refused.
+ANSWERED, REFUSED = "answered", "refused"
+# The requests that were decided for a public key.
+PUBLIC = "public"
+
+
+def refused_name(route: str, code: str) -> str:
+    return f"{REFUSED}:{route}:{code}"
 
 
 def paced_names(arm_id: int) -> tuple[str, str]:

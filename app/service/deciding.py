@@ -15,7 +15,7 @@ from app.service.answers import Filled, answer_to, logged_for, retried
 from app.service.callers import Caller
 from app.service.catalog import Catalog, Served
 from app.service.context import Context
-from app.service.counts import Counts
+from app.service.counts import PUBLIC, Counts
 from app.service.drafting import Draft
 from app.service.groups import GroupCommit
 from app.service.reporting.versions import recent_users
@@ -108,7 +108,8 @@ class Decider:
         served = served_now(self._catalog, request.experiment)
         if caller.is_public:
             public.check(request, served)
-        return drafting.draft(request, served, self._context.now(), self._rng.random)
+        draft, rows = drafting.draft(request, served, self._context.now(), self._rng.random)
+        return draft._replace(is_public=True) if caller.is_public else draft, rows
 
     def _commit(self, drafts: Sequence[Draft]) -> list[Decision | _Unshown | GmcpError]:
         """Nearly always no experiment has changed, and on Postgres the write itself can make sure of that."""
@@ -182,6 +183,8 @@ class Decider:
     def _write(self, connection: Connection, drafts: Sequence[Draft], counts: Counts) -> None:
         rows, windows, now = [], [], self._context.now()
         for draft in drafts:
+            if draft.is_public:
+                counts.add(draft.served.experiment.id, PUBLIC)
             if draft.ticket and draft.ticket.is_booked:
                 counts.paced(draft.served, [slot.arm for slot in draft.slots])
             for row, details, arm in draft.slots:

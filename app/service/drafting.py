@@ -31,6 +31,7 @@ class Draft(NamedTuple):
     explanation: Explanation | None
     returning: Return | None
     ticket: Ticket | None
+    is_public: bool = False
 
 
 def draft(

@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from app.service.admission import StaleError, claim_length
 from app.service.callers import KEYLESS, Caller
 from app.service.context import unknown_decision
+from app.service.counts import REFUSED, refused_name
 from app.service.fallbacks import NEVER, Repeats, awaits_notice, is_past_window
 from app.service.links import Link, unknown_link
 from app.service.matching import Matcher, UnitReward
@@ -22,7 +23,7 @@ from app.service.sample_writer import SampleWriter
 from app.store import contents, experiments, log
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
-from gmcp_bandit.errors import ConflictError, GmcpError, quoted
+from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_NAME_LENGTH
 from gmcp_bandit.options import check_reward
 from gmcp_bandit.policy.candidates import unknown_arm
@@ -153,6 +154,12 @@ class Joiner:
         except ConflictError as error:
             self._count(experiment.id, "late" if error.code == "window_closed" else "conflict")
             raise
+        except InvalidInputError as error:
+            # One that names its experiment is counted where it is answered.
+            if item.request.experiment is None:
+                self._count(experiment.id, REFUSED)
+                self._count(experiment.id, refused_name("feedback", error.code))
+            raise
         self._count(experiment.id, status)
         return status
 
@@ -230,6 +237,9 @@ class Joiner:
             self._count(experiment.id, "overridden")
         if sample and sample.number:
             return self._writer.correct(entry, given, reward)
+        if decision.is_own:
+            self._count(experiment.id, "timed_rewards")
+            self._count(experiment.id, "reward_seconds", self._now - decision.created_at)
         if decision.closes_at is not None:
             return self._writer.hold(entry, given, reward)
         waited, window = self._now - decision.created_at, experiment.spec.reward_window_seconds

@@ -15,6 +15,7 @@ from app.service.evaluating import Evaluator
 from app.service.feedback import Recorder
 from app.service.keys import Keyring
 from app.service.refitting import Refitter
+from app.service.refusals import Refusals
 from app.service.studying import Question
 from app.service.traffic import Traffic
 from gmcp_bandit.errors import UnavailableError
@@ -47,6 +48,7 @@ class Service:
         self.refitter = Refitter(context, catalog, jobs.request)
         self.evaluator = Evaluator(context, jobs.evaluate)
         self.traffic, self.keyring = Traffic(context), Keyring(context)
+        self.refusals = Refusals(context, catalog)
         self.keyring.load()
 
     @asynccontextmanager
@@ -74,5 +76,6 @@ class Service:
         while True:
             await asyncio.sleep(_TIDY_SECONDS)
             await asyncio.to_thread(self.traffic.save)
+            await asyncio.to_thread(self.refusals.save)
             with suppress(UnavailableError):
                 await asyncio.to_thread(self.context.database.scrub_if_due)
