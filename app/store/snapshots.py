@@ -1,7 +1,7 @@
 """The running totals as they stood at earlier times."""
 
 from bisect import bisect_left
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, or_, select, update
@@ -63,6 +63,19 @@ def before(connection: Connection, experiment_id: int, time: float) -> Snapshot 
     query = _READ.where(snapshots.c.second <= int(time) - 1).order_by(snapshots.c.second.desc()).limit(1)
     row = connection.execute(query, {"id": experiment_id}).first()
     return _snapshot(*row) if row else None
+
+
+def seconds(connection: Connection, experiment_id: int) -> Sequence[int]:
+    """Newest first."""
+    query = select(snapshots.c.second).where(_MINE).order_by(snapshots.c.second.desc())
+    return connection.scalars(query, {"id": experiment_id}).all()
+
+
+def sums_at(connection: Connection, experiment_id: int, second: int) -> dict[str, float]:
+    """Should that one have been thinned out meanwhile, those of the one before."""
+    query = select(snapshots.c.body).where(_MINE, snapshots.c.second <= second)
+    body = connection.scalar(query.order_by(snapshots.c.second.desc()).limit(1), {"id": experiment_id})
+    return unpack(body)["sums"] if body else {}
 
 
 def amend_lift(connection: Connection, experiment_id: int, changes: Mapping[int, Sums]) -> None:

@@ -7,7 +7,7 @@ from itertools import islice
 from sqlalchemy import Connection
 
 from app.service.counts import MODES, WARNED
-from app.service.reporting import supply
+from app.service.reporting import covariates, integration, supply
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.totals import Totals, sums_since
 from app.service.reports import Mistake
@@ -29,6 +29,11 @@ CODES = (
     "share_unmet",
     "arms_running_out",
     "no_running_arm",
+    "rewards_stopped",
+    "mostly_unmatched",
+    "mostly_refused",
+    "covariate_changed",
+    "covariate_missing",
 )
 _ENOUGH_DECISIONS, _ENOUGH_REWARDS = 200, 10
 RECENT_SECONDS, _MOST_LISTED = 86_400, 20
@@ -47,7 +52,10 @@ def mistakes(
 ) -> list[Mistake]:
     experiment, sums = totals.experiment, totals.sums
     spec, decisions = experiment.spec, _decisions(sums)
-    found = list(supply.mistakes(connection, totals, allocation, now))
+    found = [
+        *supply.mistakes(connection, totals, allocation, now),
+        *integration.mistakes(connection, totals, now),
+    ]
     found += islice(allocation.mistakes(), _MOST_LISTED)
     if spec.holdout and spec.holdout.share and spec.holdout.arm in allocation.availability.lapsed:
         message = (
@@ -122,7 +130,7 @@ def mistakes(
                 f"{cure}, or send rewards by decision_id"
             )
             found.append(Mistake(code="contested_rewards", message=message))
-    return [*found, *_about_covariates(connection, experiment, now)] if covariate_warnings(sums) else found
+    return [*found, *_about_covariates(connection, totals, now)] if covariate_warnings(sums) else found
 
 
 def covariate_warnings(sums: Mapping[str, float]) -> dict[str, int]:
@@ -130,13 +138,18 @@ def covariate_warnings(sums: Mapping[str, float]) -> dict[str, int]:
     return {name.removeprefix(WARNED): round(n) for name, n in sums.items() if name.startswith(WARNED)}
 
 
-def _about_covariates(connection: Connection, experiment: Experiment, now: float) -> Iterator[Mistake]:
+def _about_covariates(connection: Connection, totals: Totals, now: float) -> Iterator[Mistake]:
+    experiment = totals.experiment
     types, recent = (
         experiment.spec.covariate_types,
         warnings.commonest(connection, experiment.id, now - RECENT_SECONDS, _MOST_LISTED),
     )
     known = Vocabulary(types, vocabulary.known(connection, experiment.id) if recent else ())
     for code, name, count in recent:
+        if not all(
+            covariates.may_be_named(each, experiment, totals.sums) for each in (name, known.spelling(name))
+        ):
+            continue
         # The spelling that it departed from may have been erased.
         if name not in types and (code != MISSPELT or known.spelling(name) != name):
             message = warning(code, name, known.spelling(name)).message

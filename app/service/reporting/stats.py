@@ -4,6 +4,7 @@ from app.service import comparison, reports
 from app.service.catalog import Served
 from app.service.context import Context, find
 from app.service.counts import MODES, OUTCOMES
+from app.service.reporting import covariates
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
 from app.service.reporting.totals import Totals, name_for_others, reward_summary
@@ -25,6 +26,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         allocation = Allocation.read(connection, totals, now)
         gain = comparison.foreseen(gain, experiment.spec, allocation.availability)
         warnings = mistakes(connection, totals, gain, allocation, now)
+        warnings += covariates.mistakes(connection, experiment, totals.sums, now)
     sums, shared, states = totals.sums, totals.shared, {arm.name: arm for arm in totals.arms}
     shown = {
         name: _arm_stats(summary, states.get(name), totals, served, now)

@@ -1,0 +1,68 @@
+"""An experiment's counts as they stood at earlier times. Only the snapshots that are looked at are read."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+from sqlalchemy import Connection
+
+from app.store import snapshots
+from app.store.experiments import Experiment
+
+# It never falls as time passes.
+Count: TypeAlias = Callable[[Mapping[str, float]], float]
+
+
+class Point(NamedTuple):
+    time: float
+    sums: Mapping[str, float]
+
+    def since(self, earlier: "Point", count: Count) -> float:
+        return count(self.sums) - count(earlier.sums)
+
+
+class Timeline:
+    """Its first point is now, and its last the experiment's start."""
+
+    def __init__(
+        self, connection: Connection, experiment: Experiment, sums: Mapping[str, float], now: float
+    ) -> None:
+        self._connection, self._experiment = connection, experiment
+        self.now = Point(now, sums)
+        self._points = {0: self.now}
+
+    def __getitem__(self, i: int) -> Point:
+        if i not in self._points:
+            time = self._times[i]
+            sums = (
+                snapshots.sums_at(self._connection, self._experiment.id, int(time)) if i < self._last else {}
+            )
+            self._points[i] = Point(time, defaultdict(float, sums))
+        return self._points[i]
+
+    def reach(self, is_far_enough: Callable[[Point], bool]) -> int:
+        """The index of the newest point that is, or else of the start. Mostly that is a near one."""
+        far = 1
+        while far < self._last and not is_far_enough(self[far]):
+            far *= 2
+        return bisect_left(
+            range(self._last), True, far // 2, min(far, self._last), key=lambda i: is_far_enough(self[i])
+        )
+
+    def before(self, time: float) -> Point:
+        """The newest that was surely taken by then. A snapshot's time is rounded down."""
+        return self[bisect_left(self._times, True, 1, self._last, key=lambda taken: taken + 1 <= time)]
+
+    @cached_property
+    def _times(self) -> list[float]:
+        return [
+            self.now.time,
+            *snapshots.seconds(self._connection, self._experiment.id),
+            self._experiment.created_at,
+        ]
+
+    @property
+    def _last(self) -> int:
+        return len(self._times) - 1
