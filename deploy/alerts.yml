@@ -89,6 +89,36 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.experiment }} has no arm left, and refuses every decision; add or extend one."
+      - alert: GmcpRewardsStopped
+        expr: max by (experiment) (gmcp_warning{code="rewards_stopped"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The rewards of {{ $labels.experiment }} have stopped; check that the caller still sends them."
+      - alert: GmcpRewardsUnmatched
+        expr: max by (experiment) (gmcp_warning{code="mostly_unmatched"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most rewards by unit in {{ $labels.experiment }} find no decision; check their time zone and their unit."
+      - alert: GmcpRequestsRefused
+        expr: max by (experiment) (gmcp_warning{code="mostly_refused"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Most requests to {{ $labels.experiment }} are refused; its warning names the error."
+      - alert: GmcpCovariateChanged
+        expr: max by (experiment) (gmcp_warning{code="covariate_changed"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A covariate of {{ $labels.experiment }} has turned from a number into text, or the reverse."
+      - alert: GmcpCovariateMissing
+        expr: max by (experiment) (gmcp_warning{code="covariate_missing"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A covariate of {{ $labels.experiment }} has stopped coming; check what the caller sends."
       - alert: GmcpErrors
         expr: >
           max(sum by (instance) (rate(gmcp_http_requests_total{status=~"5.."}[5m])))

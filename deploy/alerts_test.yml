@@ -140,3 +140,37 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, experiment: ads}
             exp_annotations: {summary: "ads has no arm left, and refuses every decision; add or extend one."}
+  - interval: 1m
+    input_series:
+      - {series: 'gmcp_warning{experiment="ads",code="rewards_stopped"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="mostly_unmatched"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="mostly_refused"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="covariate_changed"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="ads",code="covariate_missing"}', values: 1x60}
+      - {series: 'gmcp_warning{experiment="blip",code="rewards_stopped"}', values: 1 1 0x58}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: GmcpRewardsStopped
+        exp_alerts:
+          - exp_labels: {severity: critical, experiment: ads}
+            exp_annotations: {summary: "The rewards of ads have stopped; check that the caller still sends them."}
+      - eval_time: 10m
+        alertname: GmcpRewardsUnmatched
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "Most rewards by unit in ads find no decision; check their time zone and their unit."}
+      - eval_time: 5m
+        alertname: GmcpRequestsRefused
+        exp_alerts:
+          - exp_labels: {severity: critical, experiment: ads}
+            exp_annotations: {summary: "Most requests to ads are refused; its warning names the error."}
+      - eval_time: 10m
+        alertname: GmcpCovariateChanged
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "A covariate of ads has turned from a number into text, or the reverse."}
+      - eval_time: 10m
+        alertname: GmcpCovariateMissing
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: ads}
+            exp_annotations: {summary: "A covariate of ads has stopped coming; check what the caller sends."}
