@@ -47,6 +47,7 @@ def paced_names(arm_id: int) -> tuple[str, str]:
 class Counts:
     def __init__(self) -> None:
         self._tallies, self._open = tallies.changes(), open_arms.Changes()
+        self._times: dict[tallies.Key, float] = {}
         self._sums: defaultdict[sums.Key, Sums] = defaultdict(Sums)
         # By experiment and sample's number, what corrections change in the lift.
         self._amended = defaultdict[int, dict[int, Sums]](dict)
@@ -54,6 +55,12 @@ class Counts:
 
     def add(self, experiment_id: int, name: str, amount: float = 1) -> None:
         self._tallies[experiment_id, 0, name] += amount
+
+    def heard(self, row: DecisionRow, now: float) -> None:
+        """A reward has come for one of the policy's decisions."""
+        self.add(row.experiment_id, "timed_rewards")
+        self.add(row.experiment_id, "reward_seconds", now - row.created_at)
+        self._times[row.experiment_id, 0, "heard_at"] = now
 
     def warned(self, experiment_id: int, code: str, covariate: str, decision_id: str) -> None:
         self.add(experiment_id, WARNED + code)
@@ -135,11 +142,12 @@ class Counts:
     def write(self, connection: Connection, now: float) -> None:
         self._open.write(connection, now)
         tallies.add(connection, self._tallies)
+        tallies.put(connection, self._times)
         warnings.add(connection, self._warnings, now)
         sums.add(connection, self._sums)
         for id, changes in self._amended.items():
             snapshots.amend_lift(connection, id, changes)
-        for pending in (self._tallies, self._warnings, self._sums, self._amended):
+        for pending in (self._tallies, self._times, self._warnings, self._sums, self._amended):
             pending.clear()
 
 

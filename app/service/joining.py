@@ -238,8 +238,7 @@ class Joiner:
         if sample and sample.number:
             return self._writer.correct(entry, given, reward)
         if decision.is_own:
-            self._count(experiment.id, "timed_rewards")
-            self._count(experiment.id, "reward_seconds", self._now - decision.created_at)
+            self._writer.counts.heard(decision, self._now)
         if decision.closes_at is not None:
             return self._writer.hold(entry, given, reward)
         waited, window = self._now - decision.created_at, experiment.spec.reward_window_seconds

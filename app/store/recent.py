@@ -1,18 +1,18 @@
 """Short stretches of an experiment's log, by its index on time. Each reads a bounded number of rows."""
 
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from app.store.log import SMALL_COVARIATES
-from app.store.tables import decisions, samples
+from app.store.tables import decisions
 
 _TIME, _MINE = decisions.c.created_at, decisions.c.experiment_id == bindparam("id")
 _IS_OWN = ~decisions.c.imported & (decisions.c.mode != "observed")
-_BEFORE = select(_TIME, _IS_OWN).where(_MINE, bindparam("before") > _TIME).order_by(_TIME.desc())
-_IS_HEARD = select(~samples.c.defaulted).where(samples.c.decision_id == decisions.c.id).scalar_subquery()
+_BEFORE = (
+    select(_TIME, _IS_OWN.label("is_own")).where(_MINE, bindparam("before") > _TIME).order_by(_TIME.desc())
+)
 
 
 def time_back(connection: Connection, experiment_id: int, rows: int) -> float | None:
@@ -37,9 +37,8 @@ def covariates_before(
     return connection.execute(query, {"id": experiment_id, "before": before}).all()
 
 
-def unanswered(connection: Connection, experiment_id: int, before: float, limit: int) -> int:
-    """How many of the policy's last decisions before then, in a row, have had no reward sent."""
-    rows = connection.execute(
-        _BEFORE.add_columns(_IS_HEARD).limit(limit), {"id": experiment_id, "before": before}
-    )
-    return len(list(takewhile(lambda heard: not heard, [heard for _, is_own, heard in rows if is_own])))
+def count_between(connection: Connection, experiment_id: int, after: float, before: float, limit: int) -> int:
+    """The policy's own decisions, among the newest `limit` of all kinds."""
+    rows = _BEFORE.where(_TIME.between(after, before)).limit(limit).subquery()
+    query = select(func.count()).select_from(rows).where(rows.c.is_own)
+    return connection.scalar(query, {"id": experiment_id, "before": before}) or 0

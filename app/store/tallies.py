@@ -33,6 +33,12 @@ def add(connection: Connection, amounts: Mapping[Key, float]) -> None:
     upsert_rows(connection, tallies, rows, "value = tallies.value + excluded.value")
 
 
+def put(connection: Connection, values: Mapping[Key, float]) -> None:
+    """For what is no count. It has one row, and its experiment is locked."""
+    rows = [(*key, 0, value) for key, value in sorted(values.items())]
+    upsert_rows(connection, tallies, rows, "value = excluded.value")
+
+
 def totals(connection: Connection, experiment_id: int) -> defaultdict[tuple[int, str], float]:
     """By arm id and name."""
     rows = connection.execute(_TOTALS.where(tallies.c.experiment_id == experiment_id))

@@ -42,6 +42,14 @@ def test_rewards_that_stop(experiment):
         assert not warnings(ads)
 
 
+def test_decisions_that_were_made_before_the_last_reward_came_are_no_silence(embedded):
+    with Experiment(embedded) as ads:
+        ads.reward_many(ads.decide_many([{}] * 600)[:300], [0, 1] * 150)
+        eventually(lambda: [point["rewards"] for point in ads.get("history")["points"]][-1:] == [300])
+        ads.change(reward_window_seconds=0.001, default_reward=0)
+        assert not warnings(ads)
+
+
 def test_local_time_sent_as_utc(experiment):
     shop = experiment(reward_window_seconds=3_600, default_reward=0)
     shop.batches("/decide/batch", [{"covariates": {}, "unit": k} for k in range(100)])

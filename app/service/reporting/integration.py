@@ -112,12 +112,12 @@ def _silence(
     # A robot's burst of requests is no reason to expect rewards.
     if heard * (now.time - last.time) < _MISSED_BY_CLOCK * (last.time - start.time):
         return 0, 0
-    made = _made(timeline.before(now.time - wait).sums)
-    # The log also has those between the last reward and the snapshot after it.
-    limit = min(round(now.since(before, _made)), _MOST_READ)
-    silent = max(
-        made - _made(last.sums), recent.unanswered(connection, experiment.id, now.time - wait, limit)
-    )
+    silent = _made(timeline.before(now.time - wait).sums) - _made(last.sums)
+    if silent < _MOST_READ and (heard_at := now.sums["heard_at"]):
+        # The log also has those between the last reward and the snapshot after it.
+        silent = max(
+            silent, recent.count_between(connection, experiment.id, heard_at, now.time - wait, _MOST_READ)
+        )
     answered = min(_made(last.sums), _made(now.sums) - silent)
     rates = [1, heard / max(answered - _made(start.sums), 1), _heard(last.sums) / max(answered, 1)]
     # It may be as quiet every night, or every Sunday: so the hours before and after this time on such days.
