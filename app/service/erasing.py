@@ -1,8 +1,12 @@
 """Erase decisions, one by one, by age or with their experiment."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
@@ -18,6 +22,7 @@ from app.store import (
     contents,
     erased_slots,
     experiments,
+    loads,
     log,
     models,
     open_arms,
@@ -28,12 +33,14 @@ from app.store import (
     warnings,
 )
 from app.store.changes import Change
+from app.store.database import RacedError
 from app.store.experiments import Experiment
 from app.store.rows import Entry, details_of
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import text_problem
 
-_AT_ONCE = 2_000
+_AT_ONCE, _ATTEMPTS = 2_000, 4
+_Result = TypeVar("_Result")
 
 
 def erase_decision(
@@ -42,52 +49,87 @@ def erase_decision(
     """With the other slots of its request, which hold the same covariates. Returns the arms to refit."""
     if text_problem(id):
         raise unknown_decision(id)
-    with context.database.write() as connection:
+
+    def erase(connection: Connection) -> list[int]:
         locked = [own for own in experiments.lock_owners(connection, [id]).values() if caller.sees(own.name)]
         if not locked or not (entry := log.entries(connection, [id], lean=True).get(id)):
             # Nothing says whose such a slot was.
             if caller.experiments is None and erased_slots.take(connection, id):
                 return []
             raise unknown_decision(id)
+        experiment, now = locked[0], context.now()
+        if loads.awaits_id(connection, experiment.id, id):
+            raise _import_running("decision")
         entries = log.entries(connection, log.same_request(connection, entry.decision), lean=True)
-        stale = erase_entries(connection, locked[0], entries.values(), context.now(), asked=True)
-        _note(connection, locked[0].id, Change(context.now(), caller.author, [], reason), len(entries))
-        erased_slots.add(connection, entries.keys() - {id}, context.now())
+        stale = erase_entries(connection, experiment, entries.values(), now, asked=True)
+        if unit := entry.decision.unit:
+            # While the unit has other decisions, they keep a retried reward from going to one of those.
+            accounts.drop_matches_of_gone(connection, experiment.id, unit)
+        changes.add(connection, experiment.id, _listed(now, caller, reason, id, len(entries)))
+        erased_slots.add(connection, entries.keys() - {id}, now)
+        return stale
+
+    stale = _committed(context, erase)
     context.database.scrub()
     return stale
 
 
 def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: str | None) -> set[int]:
-    """All that is logged of it, in short transactions. Returns the arms to refit."""
-    stale, done, count = set[int](), False, 0
-    while not done:
-        with context.database.write() as connection:
-            experiment = find(connection, name, lock=True)
-            digests = experiment.digests(unit)
-            ids = by_unit.ids(connection, experiment.id, digests, _AT_ONCE)
-            count += len(ids)
-            if ids:
-                entries = log.entries(connection, ids, lean=True).values()
-                stale.update(erase_entries(connection, experiment, entries, context.now(), asked=True))
-            if done := len(ids) < _AT_ONCE:
-                if by_unit.ids(connection, experiment.id, digests, 1, hidden_too=True):
-                    raise UnavailableError(
-                        "import_running", "an import that holds this unit has not ended; erase it again then"
-                    )
-                accounts.drop_matches(connection, experiment.id, digests)
-                _note(connection, experiment.id, Change(context.now(), caller.author, [], reason), count)
+    """All that is logged of it, in short transactions. Returns the arms to refit.
+
+    Decisions do not wait for it. One that is committed beside the last transaction is a new one, and stays.
+    """
+
+    def erase_some(connection: Connection, so_far: _Progress) -> _Progress:
+        experiment, now = find(connection, name, lock=True), context.now()
+        digests = experiment.digests(unit)
+        if by_unit.is_being_imported(connection, experiment.id, digests):
+            raise _import_running("unit")
+        ids, stale, listed_as = by_unit.ids(connection, experiment.id, digests, _AT_ONCE), [], None
+        if ids:
+            entries = log.entries(connection, ids, lean=True).values()
+            stale = erase_entries(connection, experiment, entries, now, asked=True)
+        had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.count + len(ids)
+        # With each transaction, so that an erasure which is cut short is listed as far as it came.
+        if count or had_rewards:
+            change = _listed(now, caller, reason, unit, count)
+            listed_as = changes.add(connection, experiment.id, change, instead_of=so_far.listed_as)
+        return _Progress(so_far.stale.union(stale), count, listed_as, len(ids) < _AT_ONCE)
+
+    progress = _Progress(set())
+    while not progress.is_done:
+        progress = _committed(context, partial(erase_some, so_far=progress))
     context.database.scrub()
-    return stale
+    return progress.stale
 
 
-def _note(connection: Connection, experiment_id: int, change: Change, count: int) -> None:
-    """An erasure that gives a reason is listed among the changes, without saying whose it was."""
-    if change.reason and count:
-        experiments.revise(connection, [experiment_id])
-        revision = experiments.lock(connection, [experiment_id])[experiment_id].revision
-        changes.add(
-            connection, experiment_id, revision, change._replace(edits=[["erased_decisions", None, count]])
-        )
+class _Progress(NamedTuple):
+    stale: set[int]
+    count: int = 0
+    # Its serial among the changes.
+    listed_as: int | None = None
+    is_done: bool = False
+
+
+def _committed(context: Context, work: Callable[[Connection], _Result]) -> _Result:
+    """An erasure and a group of decisions can deadlock over the counts that both change."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(RacedError), context.database.write() as connection:
+            return work(connection)
+    with context.database.write() as connection:
+        return work(connection)
+
+
+def _listed(now: float, caller: Caller, reason: str | None, whose: str, count: int) -> Change:
+    """The list of changes stays, so it must not say `whose` erasure it was, even if the reason does."""
+    reason = reason and re.sub(rf"(?<!\w){re.escape(whose)}(?!\w)", "…", reason)
+    return Change(now, caller.author, [["erased_decisions", None, count]], reason)
+
+
+def _import_running(what: str) -> UnavailableError:
+    return UnavailableError(
+        "import_running", f"an import that holds this {what} has not ended; erase it again then"
+    )
 
 
 def expire(context: Context, experiment: Experiment) -> None:

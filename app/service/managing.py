@@ -166,7 +166,7 @@ def pin(context: Context, name: str, version: int | None, author: Author, expect
         )
         if version != experiment.pinned_version:
             change = Change(context.now(), author, [["pinned_version", experiment.pinned_version, version]])
-            changes.add(connection, experiment.id, experiment.revision + 1, change)
+            changes.add(connection, experiment.id, change)
         outdated = (experiment.pinned_version or experiment.oldest_version) < experiment.oldest_version
         if outdated:
             models.prune(connection, experiment.id, version, oldest=experiment.oldest_version)
@@ -239,7 +239,7 @@ def update(
     if old.holdout and (spec.holdout is None or spec.holdout_arm != old.holdout_arm):
         comparison.begin_anew(connection, experiment, now)
         edits += [["old_rule", old.holdout_arm, spec.holdout_arm]] if spec.holdout else []
-    changes.add(connection, experiment.id, experiment.revision + 1, Change(now, author, edits))
+    changes.add(connection, experiment.id, Change(now, author, edits))
     if spec.fitting != old.fitting:
         models.drop_validations(connection, list(arms.values()))
         experiments.change(connection, experiment.id, validations=experiment.validations + 1)

@@ -96,8 +96,17 @@ def add_matches(connection: Connection, new: Sequence[Match], perhaps_known: boo
         insert_rows(connection, matches, new)
 
 
-def drop_matches(connection: Connection, experiment_id: int, units: Collection[str]) -> None:
-    connection.execute(delete(matches).where(*_OF_UNITS), {"id": experiment_id, "units": units})
+def drop(connection: Connection, experiment_id: int, units: Collection[str]) -> bool:
+    """All that is kept of them here. False if there was nothing."""
+    given = {"id": experiment_id, "units": units}
+    queries = (delete(accounts).where(*_MINE), delete(matches).where(*_OF_UNITS))
+    return sum(connection.execute(query, given).rowcount for query in queries) > 0
+
+
+def drop_matches_of_gone(connection: Connection, experiment_id: int, unit: str) -> None:
+    """If it has no decision left."""
+    used = exists().where(decisions.c.unit == unit, decisions.c.experiment_id + 0 == experiment_id)
+    connection.execute(delete(matches).where(*_OF_UNITS, ~used), {"id": experiment_id, "units": [unit]})
 
 
 def drop_unused_matches(connection: Connection, experiment_id: int, units: Collection[str]) -> None:

@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, Integer, TextClause, column, exists, select, text
+from sqlalchemy import Connection, Integer, TextClause, bindparam, column, exists, select, text
 
+from app.store import loads
 from app.store.loads import IS_SHOWN
 from app.store.rows import FALLBACK_VERSION, DecisionRow, details_of
 from app.store.sql import among, json_rows
@@ -27,6 +28,7 @@ _FITS = (
     "{0}.unit = asked.unit AND {0}.experiment_id + 0 = asked.experiment AND "
     "({0}.load_id IS NULL OR (SELECT state FROM loads WHERE id = {0}.load_id) IN ('tidying', 'done'))"
 )
+_OF_UNIT = (among(decisions.c.unit, "units"), decisions.c.experiment_id + 0 == bindparam("id"))
 
 
 class Wanted(NamedTuple):
@@ -50,21 +52,19 @@ def latest(connection: Connection, wanted: Sequence[Wanted], kind: Kind) -> list
 
 
 def ids(
-    connection: Connection,
-    experiment_id: int,
-    digests: Collection[str],
-    limit: int,
-    offset: int = 0,
-    hidden_too: bool = False,
+    connection: Connection, experiment_id: int, digests: Collection[str], limit: int, offset: int = 0
 ) -> list[str]:
     """Oldest first."""
-    query = select(decisions.c.id).where(
-        among(decisions.c.unit, "units"),
-        decisions.c.experiment_id + 0 == experiment_id,
-        *[IS_SHOWN][hidden_too:],
-    )
+    query = select(decisions.c.id).where(*_OF_UNIT, IS_SHOWN)
     query = query.order_by(decisions.c.created_at, decisions.c.id).offset(offset).limit(limit)
-    return list(connection.scalars(query, {"units": digests}))
+    return list(connection.scalars(query, {"id": experiment_id, "units": digests}))
+
+
+def is_being_imported(connection: Connection, experiment_id: int, digests: Collection[str]) -> bool:
+    """Whether a load has rows of it that are not shown yet, or not cleared away."""
+    hidden = [load.id for load in loads.of(connection, experiment_id) if not load.is_shown]
+    held = select(exists().where(*_OF_UNIT, (decisions.c.load_id + 0).in_(hidden)))
+    return bool(hidden and connection.scalar(held, {"id": experiment_id, "units": digests}))
 
 
 def has_any(connection: Connection, experiment_id: int, besides_load: int) -> bool:

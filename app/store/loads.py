@@ -108,6 +108,12 @@ def waiting_id(load_id: int, id: str) -> str:
     return f"\x1f{load_id}\x1f{id}"
 
 
+def awaits_id(connection: Connection, experiment_id: int, id: str) -> bool:
+    """Whether a load holds a row that is to take the place of this one."""
+    waiting = [waiting_id(load.id, id) for load in of(connection, experiment_id) if load.state != "done"]
+    return bool(waiting and connection.scalar(select(exists().where(decisions.c.id.in_(waiting)))))
+
+
 def give_ids_back(connection: Connection, load_id: int, limit: int) -> bool:
     """False if no row waited for its id."""
     prefix = waiting_id(load_id, "")

@@ -264,7 +264,7 @@ changes = Table(
     "changes",
     metadata,
     _part_of("experiment", True),
-    Column("revision", BigInteger, primary_key=True),
+    Column("serial", BigInteger, primary_key=True),
     _required("created_at", Double),
     _required("role", Text),
     _required("body", LargeBinary),

@@ -14,6 +14,12 @@ def upgrade() -> None:
     op.execute("UPDATE deployment SET is_closed = EXISTS (SELECT 1 FROM api_keys)")
     _move_options()
     _count_open_arms()
+    op.alter_column("changes", "revision", new_column_name="serial")
+    # What the erasure of a unit's last decision left behind.
+    op.execute(
+        "DELETE FROM matches WHERE slot IS NOT NULL AND NOT EXISTS (SELECT 1 FROM decisions "
+        "WHERE unit = matches.unit AND experiment_id + 0 = matches.experiment_id)"
+    )
     shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
     op.create_index(
         "shown_by_unit", "decisions", ["unit", "created_at"], sqlite_where=shown, postgresql_where=shown

@@ -113,9 +113,8 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
             else:
                 log.erase(connection, [decision.id for decision, _ in entries])
                 erasing.release_contents(connection, experiment.id, entries)
-                accounts.drop_unused_matches(
-                    connection, experiment.id, {row.unit for row, _ in entries if row.unit}
-                )
+            units = {row.unit for row, _ in entries if row.unit}
+            accounts.drop_unused_matches(connection, experiment.id, units)
             return True
     for load in found:
         if load.state == "tidying":

@@ -1,0 +1,94 @@
+"""Erasing a person while traffic goes on, and what shows of it afterwards."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from app.service import erasing, managing
+from app.service.callers import KEYLESS
+from app.service.reporting import history
+from app.store import experiments, log
+from gmcp_bandit.errors import UnavailableError
+from tests.service.staging import add, create
+from tests.service.test_unit_data import digest_of, ids_of
+from tests.support import stored_anywhere
+
+
+def erasures(shop):
+    changes = reversed(shop.get("changes")["changes"])
+    return [(edit["after"], change["reason"]) for change in changes for edit in change["edits"]]
+
+
+@pytest.mark.parametrize("options", [{}, {"sticky_seconds": 0.01, "open_arms": True}])
+def test_a_unit_is_erased_while_it_is_being_served(server, experiment, options):
+    shop, ended, answered = experiment(**options), threading.Event(), []
+    offered = {"arms": ["a", {"name": "new", "features": {"size": 1}}]} if options else {}
+
+    def serve():
+        while not ended.is_set():
+            answered.append(shop.decide({"x": 1}, unit="ada", **offered)["decision_id"])
+            shop.post("/feedback", unit="ada", reward=1, reward_id=answered[-1])
+
+    with ThreadPoolExecutor(4) as pool:
+        callers = [pool.submit(serve) for _ in range(4)]
+        try:
+            for _ in range(15):
+                before = {*answered, shop.decide(unit="ada")["decision_id"]}
+                server.call("DELETE", f"{shop.path}/units/ada")
+                assert not before & set(ids_of(shop, "ada"))
+        finally:
+            ended.set()
+    assert [caller.result() for caller in callers] == [None] * 4
+    server.call("DELETE", f"{shop.path}/units/ada")
+    assert sum(count for count, _ in erasures(shop)) >= len(set(answered))
+
+
+def test_a_unit_goes_with_its_last_decision_and_until_then_a_retry_goes_nowhere(server, experiment):
+    shop = experiment()
+    shop.post("/feedback", unit="ada", reward=1, reward_id="too early")
+    first, second = shop.decide(unit="ada"), shop.decide(unit="ada")
+    digest, order = digest_of(shop, first), {"unit": "ada", "reward": 1, "reward_id": "order"}
+    assert shop.post("/feedback", **order).json()["decision_id"] == second["decision_id"]
+    server.call("DELETE", f"/decisions/{second['decision_id']}")
+    assert shop.post("/feedback", **order).json() == {"status": "unmatched"}
+    server.call("DELETE", f"/decisions/{first['decision_id']}")
+    assert not stored_anywhere(server.env, digest)
+
+
+def test_each_erasure_is_listed_and_none_says_whose_it_was(server, experiment):
+    shop, who = experiment(), "a.b+c@example.org"
+    page = shop.decide(slots=2)
+    shop.decide_many([{}] * 3, unit=who)
+    shop.decide(unit=7)
+    shop.post("/feedback", unit="never shown", reward=1, reward_id="order")
+    server.call("DELETE", f"/decisions/{page['decision_id']}")
+    for unit, reason in ((who, f"{who} asked"), (7, "ticket 77"), ("never shown", None), ("nobody", "none")):
+        answer = server.http.delete(f"{shop.path}/units/{unit}", params={"reason": reason} if reason else {})
+        assert answer.status_code == 204
+    shop.change(burn_in=9)
+    assert erasures(shop) == [(2, None), (3, "… asked"), (1, "ticket 77"), (0, None), (9, None)]
+    assert not stored_anywhere(server.env, who)
+
+
+def test_a_long_erasure_is_listed_once_and_as_far_as_it_came(context, monkeypatch):
+    id, a, _ = create(context)
+    [row], before = add(context, id, a, [1]), managing.get(context, "e")
+    with context.database.write() as connection:
+        log.add(connection, [row._replace(id=str(k), unit=before.digests("ada")[0]) for k in range(7)])
+    erase, calls = erasing.erase_entries, iter(range(9))
+
+    def fail_once(*arguments, **options):
+        if next(calls) == 2:
+            raise UnavailableError("database_unavailable", "")
+        return erase(*arguments, **options)
+
+    monkeypatch.setattr(erasing, "_AT_ONCE", 2)
+    monkeypatch.setattr(erasing, "erase_entries", fail_once)
+    with pytest.raises(UnavailableError):
+        erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+    erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+    assert [change.edits[0].after for change in history.changed(context, "e", None).changes] == [3, 4]
+    with context.database.read() as connection:
+        # Else a stream of erasures would have every decision drawn again and again.
+        assert experiments.get(connection, id).revision == before.revision
