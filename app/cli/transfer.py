@@ -92,7 +92,8 @@ def import_log(
             terminal.show(column_table(log))
         verb, new = "Would add" if dry_run else "Added", "new " if result.created else ""
         known = f"; {result.already_there:,} were there already" if result.already_there else ""
-        typer.echo(f"{verb} {result.added:,} rows to the {new}experiment {experiment!r}{known}.")
+        gone = f"; {result.erased:,} were erased here, and stay out" if result.erased else ""
+        typer.echo(f"{verb} {result.added:,} rows to the {new}experiment {experiment!r}{known}{gone}.")
     terminal.remarks(notes, warnings, to_stderr=as_json)
 
 

@@ -29,6 +29,7 @@ from app.store import (
     snapshots,
     sums,
     tallies,
+    tombstones,
     vocabulary,
     warnings,
 )
@@ -66,6 +67,7 @@ def erase_decision(
             # While the unit has other decisions, they keep a retried reward from going to one of those.
             accounts.drop_matches_of_gone(connection, experiment.id, unit)
         changes.add(connection, experiment.id, _listed(now, caller, reason, id, len(entries)))
+        tombstones.add(connection, experiment.id, "decision", entries, now)
         erased_slots.add(connection, entries.keys() - {id}, now)
         return stale
 
@@ -89,6 +91,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
         if ids:
             entries = log.entries(connection, ids, lean=True).values()
             stale = erase_entries(connection, experiment, entries, now, asked=True)
+        tombstones.add(connection, experiment.id, "unit", digests, now)
         had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.count + len(ids)
         # With each transaction, so that an erasure which is cut short is listed as far as it came.
         if count or had_rewards:

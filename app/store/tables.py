@@ -256,6 +256,14 @@ erased_slots = Table(
     Index("erased_slots_by_time", "erased_at"),
 )
 
+tombstones = Table(
+    "tombstones",
+    metadata,
+    _part_of("experiment", True),
+    Column("digest", _ID, primary_key=True),
+    _required("erased_at", Double),
+)
+
 deletions = Table(
     "deletions", metadata, Column("experiment_id", Integer, primary_key=True, autoincrement=False)
 )

@@ -8,18 +8,15 @@ from alembic import op
 revision = "0007"
 down_revision = "0006"
 
+_ID = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+
 
 def upgrade() -> None:
     op.add_column("deployment", sa.Column("is_closed", sa.Boolean(), nullable=False, server_default="0"))
     op.execute("UPDATE deployment SET is_closed = EXISTS (SELECT 1 FROM api_keys)")
     _move_options()
     _count_open_arms()
-    op.alter_column("changes", "revision", new_column_name="serial")
-    # What the erasure of a unit's last decision left behind.
-    op.execute(
-        "DELETE FROM matches WHERE slot IS NOT NULL AND NOT EXISTS (SELECT 1 FROM decisions "
-        "WHERE unit = matches.unit AND experiment_id + 0 = matches.experiment_id)"
-    )
+    _remember_erasures()
     shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
     op.create_index(
         "shown_by_unit", "decisions", ["unit", "created_at"], sqlite_where=shown, postgresql_where=shown
@@ -59,4 +56,20 @@ def _count_open_arms() -> None:
         "INSERT INTO tallies (experiment_id, arm_id, name, shard, value) "
         "SELECT arms.experiment_id, arms.id, 'given_while_open', 0, sum(given) "
         "FROM arms JOIN open_arms USING (experiment_id, name) GROUP BY arms.experiment_id, arms.id"
+    )
+
+
+def _remember_erasures() -> None:
+    op.alter_column("changes", "revision", new_column_name="serial")
+    owner = sa.ForeignKey("experiments.id", ondelete="CASCADE")
+    op.create_table(
+        "tombstones",
+        sa.Column("experiment_id", sa.Integer(), owner, primary_key=True),
+        sa.Column("digest", _ID, primary_key=True),
+        sa.Column("erased_at", sa.Double(), nullable=False),
+    )
+    # What the erasure of a unit's last decision left behind.
+    op.execute(
+        "DELETE FROM matches WHERE slot IS NOT NULL AND NOT EXISTS (SELECT 1 FROM decisions "
+        "WHERE unit = matches.unit AND experiment_id + 0 = matches.experiment_id)"
     )

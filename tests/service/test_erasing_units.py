@@ -7,11 +7,14 @@ import pytest
 
 from app.service import erasing, managing
 from app.service.callers import KEYLESS
-from app.service.reporting import history
+from app.service.importing import stream
+from app.service.reporting import decisions, history
 from app.store import experiments, log
 from gmcp_bandit.errors import UnavailableError
+from tests.harness.commands import gmcp
 from tests.service.staging import add, create
 from tests.service.test_unit_data import digest_of, ids_of
+from tests.service.transfers import export, load, table
 from tests.support import stored_anywhere
 
 
@@ -92,3 +95,55 @@ def test_a_long_erasure_is_listed_once_and_as_far_as_it_came(context, monkeypatc
     with context.database.read() as connection:
         # Else a stream of erasures would have every decision drawn again and again.
         assert experiments.get(connection, id).revision == before.revision
+
+
+def test_a_later_export_of_the_same_source_brings_back_nothing_that_was_erased(server, experiment, tmp_path):
+    source, copy, path = experiment(), experiment(), tmp_path / "log.csv"
+
+    def transfer(*flags):
+        gmcp("export", path, "--experiment", source.name, env=server.env)
+        return gmcp("import", path, "--experiment", copy.name, *flags, env=server.env).stdout
+
+    for unit in ("ada", "bob", "bob"):
+        source.reward(source.decide({"who": unit}, unit=unit), 1)
+    transfer()
+    source.decide(unit="ada")
+    server.call("DELETE", f"{copy.path}/units/ada")
+    server.call("DELETE", f"/decisions/{ids_of(copy, 'bob')[0]}")
+    source.decide({"returned": True}, unit="ada")
+    assert "1 were there already; 3 were erased here" in transfer()
+    assert [d["covariates"] for d in copy.get("units/ada")["decisions"]] == [{"returned": True}]
+    assert (len(ids_of(copy, "bob")), copy.get("stats")["samples"]) == (1, 1)
+
+
+@pytest.mark.parametrize("flags", [{}, {"replace": True}, {"append": True}, {"dry_run": True}])
+def test_an_erased_units_undated_rows_stay_out(context, flags):
+    load(context, "e", table(["ada", "bob"]))
+    erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+    done = load(context, "e", table(["ada", "bob", None, "ada"]), **flags)
+    assert (done.added, done.erased) == (2, 2)
+    assert not decisions.of_unit(context, "e", "ada", 0).decisions
+
+
+def test_a_copy_is_not_loaded_again_once_its_original_is_gone(context):
+    load(context, "source", table(["ada", "bob"]))
+    load(context, "copy", backup := export(context, "source"))
+    erasing.delete_experiment(context, "source")
+    assert load(context, "copy", backup).added == 0
+
+
+def test_an_erasure_during_an_import_is_refused_or_holds_for_its_rows(context, monkeypatch):
+    monkeypatch.setattr(stream, "_ROWS_AT_ONCE", 1)
+    load(context, "e", table(["ada", "bob", "cy"]))
+    backup = export(context, "e")
+
+    def erase(rows):
+        if rows == 1:
+            with pytest.raises(UnavailableError, match="holds this unit"):
+                erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+            with pytest.raises(UnavailableError, match="holds this decision"):
+                erasing.erase_decision(context, backup[0].decision_id)
+            erasing.erase_unit(context, "e", "bob", KEYLESS, None)
+
+    assert load(context, "e", backup, progress=erase, replace=True).erased == 1
+    assert [record.unit for record in export(context, "e")] == [backup[0].unit, backup[2].unit]

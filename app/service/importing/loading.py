@@ -69,7 +69,7 @@ def load(
             with context.database.write() as connection:
                 loads.move(connection, load_id, "loading", state="abandoned")
             tidy(context, experiment.id)
-    return Imported(stager.added, stager.skipped, experiment.name != name)
+    return Imported(stager.added, stager.skipped, experiment.name != name, stager.erased)
 
 
 def tidy(context: Context, experiment_id: int, silence: float = _LONG_SILENCE_SECONDS) -> None:

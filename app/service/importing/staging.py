@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
+from itertools import chain
 from operator import itemgetter
 
 from sqlalchemy import Connection
@@ -15,7 +16,7 @@ from app.service.importing.stream import Header, Line, at_line
 from app.service.ledgers import Ledgers
 from app.service.records import Record
 from app.service.sample_writer import SampleWriter
-from app.store import accounts, contents, experiments, loads, log
+from app.store import accounts, contents, experiments, loads, log, tombstones
 from app.store.codec import canonical, pack
 from app.store.experiments import Experiment, Growth
 from app.store.rows import DecisionRow, Details, Entry, RewardRow, SampleRow, Shown, WindowRow, is_dated
@@ -54,7 +55,7 @@ class Stager:
         # Rewards for decisions that are in the log already.
         self._settled: dict[str, tuple[Shown, float]] = {}
         self.length = experiment.vector_length
-        self.added = self.skipped = self.count = self._surplus = 0
+        self.added = self.skipped = self.erased = self.count = self._surplus = 0
         # Those that an export's digests were made with; and whether the experiment's own key was used.
         self.unit_keys: dict[str, None] = {}
         self.has_own_units = False
@@ -192,20 +193,26 @@ class Stager:
         self, connection: Connection, rows: list[tuple[Record, DecisionRow, Shown]]
     ) -> list[tuple[Record, DecisionRow, Shown]]:
         """Those that are not in the log yet, under the ids that they can have there."""
-        if not (given_ids := [row.id for record, row, _ in rows if record.decision_id]):
-            return rows
         # Ids are unique across experiments, so a copy in a second one needs its own.
-        others = {id: derived_id(id, self._experiment.uid) for id in given_ids}
+        others = {row.id: derived_id(row.id, self._experiment.uid) for r, row, _ in rows if r.decision_id}
         ids = [*others, *others.values()]
+        erased = self._erased(connection, rows, others)
+        if not (others or erased):
+            return rows
         waiting = [loads.waiting_id(self._load_id, id) for id in ids] if self._replaced else []
         known, new = log.entries(connection, ids + waiting, lean=True, hidden_too=True), {}
-        for record, row, given in rows:
+        for place, (record, row, given) in enumerate(rows):
             id = row.id
-            if id in known and known[id].decision.experiment_id != row.experiment_id:
+            # The first may be gone from there by now.
+            if others.get(id) in known or (
+                id in known and known[id].decision.experiment_id != row.experiment_id
+            ):
                 id = others[id]
             if id in known and known[id].decision.load_id in self._replaced:
                 id = loads.waiting_id(self._load_id, id)
-            if id not in known and id not in new:
+            if id not in known and place in erased:
+                self.erased += 1
+            elif id not in known and id not in new:
                 new[id] = record, row._replace(id=id), given
             elif (
                 record.reward is not None
@@ -218,6 +225,23 @@ class Stager:
             else:
                 self.skipped += 1
         return list(new.values())
+
+    def _erased(
+        self, connection: Connection, rows: list[tuple[Record, DecisionRow, Shown]], others: dict[str, str]
+    ) -> set[int]:
+        """The places of those that were erased here, or whose unit was and that are not provably later."""
+        if not tombstones.has_any(connection, id := self._experiment.id):
+            return set()
+        digests = [self._digests(record.unit) if record.unit else [] for record, _, _ in rows]
+        by_unit = tombstones.find(connection, id, "unit", set(chain(*digests)))
+        by_id = tombstones.find(connection, id, "decision", [*others, *others.values()])
+        erased = set()
+        for place, ((record, row, _), own) in enumerate(zip(rows, digests, strict=True)):
+            is_timed = is_dated(record.probability, record.dated) and row.created_at < self._now
+            made_at = row.created_at if is_timed else 0.0
+            if by_id.keys() & {row.id, others.get(row.id)} or any(by_unit.get(u, -1) >= made_at for u in own):
+                erased.add(place)
+        return erased
 
     def _row(self, record: Record, plain: bool) -> tuple[Record, DecisionRow, Shown]:
         spec = self._spec
@@ -272,10 +296,12 @@ class Stager:
 
     def _digest(self, unit: str, keys: list[str] | None) -> str:
         self.unit_keys |= dict.fromkeys(keys or ())
-        if self._restores and units.HEX.fullmatch(unit):
-            return unit
-        self.has_own_units = True
-        return self._experiment.digests(unit)[0]
+        digest = self._digests(unit)[0]
+        self.has_own_units |= digest != unit
+        return digest
+
+    def _digests(self, unit: str) -> list[str]:
+        return [unit] if self._restores and units.HEX.fullmatch(unit) else self._experiment.digests(unit)
 
     def _store_features(self, record: Record) -> tuple[str | None, dict[str, str | None]]:
         """The digest of its candidates, and by name those of the features."""

@@ -56,6 +56,8 @@ class Imported:
     added: int
     already_there: int
     created: bool
+    # Rows that were left out, as they or their units were erased here.
+    erased: int = 0
 
 
 _decoder = msgspec.json.Decoder(Line)
