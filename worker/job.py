@@ -68,7 +68,7 @@ class Job:
         too_early = not arm.is_shared and self._is_about_to_change(shared) and arm.exact <= arm.served
         overdue = self._context.now() - (arm.stale_since or 0) > _LONGEST_WAIT_SECONDS
         if not (
-            spare_time or overdue or arm.wanted > arm.served or arm.unfitted > _NOTABLE_GROWTH * arm.samples
+            spare_time or overdue or arm.wanted > arm.served or arm.unfitted > _NOTABLE_GROWTH * arm.learnable
         ):
             return Outcome.CAN_WAIT
         try:
@@ -85,7 +85,7 @@ class Job:
     def _is_about_to_change(self, shared: ArmState) -> bool:
         """After a large load, an arm that is fitted before the shared model would be fitted twice."""
         waited = self._context.now() - max(shared.stale_since or 0, self._started_at)
-        large = shared.unfitted > max(_QUICK_ROWS, shared.samples / 2)
+        large = shared.unfitted > max(_QUICK_ROWS, shared.learnable / 2)
         return large and not shared.error and waited < 6 * _LONGEST_WAIT_SECONDS
 
     def _refit(self, experiment: Experiment, arm: ArmState, slow_lane: bool, only_read: bool) -> Outcome:

@@ -70,7 +70,7 @@ class ArmMemory:
 
     def backlog(self, arm: ArmState) -> int:
         """How many rows are to be read."""
-        return arm.numbered - self.numbered if self.cursor else min(arm.samples, self.samples.capacity)
+        return arm.numbered - self.numbered if self.cursor else min(arm.learnable, self.samples.capacity)
 
     def forget(self) -> None:
         if self.name == SHARED:
@@ -100,14 +100,14 @@ class ArmMemory:
 
     def read_new_rows(self, database: Database, arm: ArmState, types: Types) -> None:
         held, names = self.samples, {arm.id: arm.name}
-        if arm.is_shared or (not held.seen and arm.samples > held.capacity):
+        if arm.is_shared or (not held.seen and arm.learnable > held.capacity):
             with database.read() as connection:
                 names = experiments.arm_names(connection, arm.experiment_id) if arm.is_shared else names
-                if not held.seen and arm.samples > held.capacity:
+                if not held.seen and arm.learnable > held.capacity:
                     self.cursor = samples.number_before_newest(
                         connection, names, arm.last_sample, held.capacity
                     )
-                    held.skip(arm.samples - held.capacity)
+                    held.skip(arm.learnable - held.capacity)
         reader = SampleReader(database, arm.experiment_id, names, types)
         while self.cursor < arm.last_sample:
             with database.read() as connection:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
@@ -36,7 +36,7 @@ from app.store import (
 from app.store.changes import Change
 from app.store.database import RacedError
 from app.store.experiments import Experiment
-from app.store.rows import Entry, details_of
+from app.store.rows import Entry, SampleCounts, details_of
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import text_problem
 
@@ -223,13 +223,12 @@ def erase_entries(
 ) -> list[int]:
     """If the erasure was `asked` for, the versions that were fitted on these decisions go too."""
     ids, counts = [entry.decision.id for entry in entries], Counts()
-    whole, random, gone = Counter[int](), Counter[int](), dict[int, amendments.Amended]()
+    lost, gone = defaultdict[int, SampleCounts](SampleCounts), dict[int, amendments.Amended]()
     for entry in entries:
         counts.erased(entry)
         if entry.sample and entry.sample.number is not None:
             for arm_id in {entry.sample.arm_id, experiment.shared_id}:
-                whole[arm_id] += 1
-                random[arm_id] += entry.sample.random
+                lost[arm_id].add(entry.sample, -1)
                 # No worker holds one that was over its unit's quota.
                 gone.setdefault(arm_id, {}).update(
                     {} if entry.sample.surplus else {entry.sample.number: None}
@@ -244,17 +243,17 @@ def erase_entries(
     names = {row.arm for entry in entries for row in entry if row and row.arm is not None}
     if names:
         forget_open_arms(connection, experiment.id, open_arms.unused(connection, experiment.id, names))
-    if not whole:
+    if not lost:
         return []
-    for arm_id, count in whole.items():
-        experiments.resize_arm(connection, arm_id, -count, -random[arm_id])
-    experiments.want_refits(connection, list(whole), now, from_scratch=True, erased=asked)
+    for arm_id, change in lost.items():
+        experiments.resize_arm(connection, arm_id, change)
+    experiments.want_refits(connection, list(lost), now, from_scratch=True, erased=asked)
     amendments.add(connection, gone)
     # The other arms were penalised by these arms' cross-validations, so they are refitted too.
-    models.drop_validations(connection, list(whole))
+    models.drop_validations(connection, list(lost))
     experiments.change(connection, experiment.id, validations=experiment.validations + 1)
     arms = list(experiments.arm_names(connection, experiment.id))
-    experiments.want_refits(connection, [id for id in arms if id not in whole], now)
+    experiments.want_refits(connection, [id for id in arms if id not in lost], now)
     return arms
 
 

@@ -8,7 +8,7 @@ from app.service.counts import Counts
 from app.service.ledgers import Ledgers
 from app.store import amendments, experiments, log
 from app.store.experiments import Experiment, Growth
-from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, Shown, WindowRow
+from app.store.rows import DecisionRow, Entry, RewardRow, SampleCounts, SampleRow, Shown, WindowRow
 
 
 class SampleWriter:
@@ -19,9 +19,9 @@ class SampleWriter:
         self._clocks = {id: experiment.clock for id, experiment in locked.items()}
         self._samples: dict[str, SampleRow] = {}
         self._replaced: list[str] = []
-        self._numbered: defaultdict[tuple[int, int], list[SampleRow]] = defaultdict(list)
-        # By arm, what corrections change in its numbers of samples and of random ones.
-        self._amended: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0, 0])
+        # By experiment and arm, the new samples; and by arm, what corrections change.
+        self._numbered = defaultdict[tuple[int, int], SampleCounts](SampleCounts)
+        self._amended = defaultdict[int, SampleCounts](SampleCounts)
         # By arm, the new rewards; and the arms in which more changed than those.
         self._new_rewards: defaultdict[int, amendments.Amended] = defaultdict(dict)
         self._rearranged: set[int] = set()
@@ -41,7 +41,7 @@ class SampleWriter:
         surplus = self.ledgers.is_surplus(entry.decision, number) or None
         entry = self._put(entry, given, reward, number, defaulted, self._now, surplus)
         for arm_id in {given.arm_id, self._locked[id].shared_id}:
-            self._numbered[id, arm_id].append(self._samples[entry.decision.id])
+            self._numbered[id, arm_id].add(self._samples[entry.decision.id])
         self.counts.learned(self._locked[id], entry, ledgers=self.ledgers)
         return entry
 
@@ -58,12 +58,7 @@ class SampleWriter:
             for arm_id in {each.sample.arm_id, self._locked[entry.decision.experiment_id].shared_id}:
                 self._new_rewards[arm_id][entry.sample.number] = reward
                 self._rearranged.update([arm_id] * is_moved)
-                change = self._amended[arm_id]
-                change[:] = (
-                    change[0] + sign,
-                    change[1] + sign * each.sample.random,
-                    max(change[2], entry.sample.number),
-                )
+                self._amended[arm_id].add(each.sample, sign)
         return corrected
 
     def write(self) -> list[int]:
@@ -71,13 +66,16 @@ class SampleWriter:
         connection = self._connection
         log.remove_samples(connection, self._replaced)
         log.add(connection, self.decisions, list(self._samples.values()), self.windows, self.rewards)
-        growth = [self._growth(id, arm_id, added) for (id, arm_id), added in self._numbered.items()]
+        growth = [
+            Growth.of(self._locked[id], arm_id, added, self._now)
+            for (id, arm_id), added in self._numbered.items()
+        ]
         experiments.grow_arms(connection, growth)
         for id in {id for id, _ in self._numbered}:
             experiments.change(connection, id, clock=self._clocks[id], **self.ledgers.counters(id))
         self.ledgers.write()
-        for arm_id, (whole, random, last) in self._amended.items():
-            experiments.resize_arm(connection, arm_id, whole, random, last)
+        for arm_id, change in self._amended.items():
+            experiments.resize_arm(connection, arm_id, change)
         experiments.want_refits(connection, list(self._amended), self._now, from_scratch=True)
         amendments.add(
             connection, {id: own for id, own in self._new_rewards.items() if id not in self._rearranged}
@@ -123,12 +121,3 @@ class SampleWriter:
             surplus,
         )
         return Entry(decision, sample)
-
-    def _growth(self, id: int, arm_id: int, added: list[SampleRow]) -> Growth:
-        experiment = self._locked[id]
-        # The paper's algorithm has no shared model.
-        fitted = arm_id != experiment.shared_id or experiment.spec.is_auto
-        random, to_fit = sum(sample.random for sample in added), fitted * sum(not s.surplus for s in added)
-        return Growth(
-            arm_id, len(added), random, to_fit, added[-1].number or 0, self._now if to_fit else None
-        )

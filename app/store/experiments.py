@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, bindparam, case, delete, func, insert, select, update
 
 from app.store import bulk, specs
+from app.store.rows import SampleCounts
 from app.store.sql import Frequent, among
 from app.store.tables import arms, decisions, deletions, experiments
 from gmcp_bandit import units
@@ -89,6 +90,12 @@ class ArmState(NamedTuple):
     exact: int
     fitted_shared: int
     unreadable: int
+    surplus: int
+
+    @property
+    def learnable(self) -> int:
+        """How many samples a worker finds when it reads them all."""
+        return self.samples - self.surplus
 
     @property
     def is_shared(self) -> bool:
@@ -109,10 +116,19 @@ class Growth(NamedTuple):
     arm: int
     added: int
     added_random: int
+    added_surplus: int
     # Those of them that call for a refit.
     to_fit: int
     last: int
     since: float | None
+
+    @classmethod
+    def of(cls, experiment: Experiment, arm_id: int, added: SampleCounts, now: float) -> "Growth":
+        # The paper's algorithm has no shared model.
+        to_fit = (added.whole - added.surplus) * (arm_id != experiment.shared_id or experiment.spec.is_auto)
+        return cls(
+            arm_id, added.whole, added.random, added.surplus, to_fit, added.last, now if to_fit else None
+        )
 
 
 # In id order, so that two transactions never each hold a row that the other waits for.
@@ -141,11 +157,12 @@ _UNCHANGED = (
 )
 # In the order of `Growth`.
 _GROWN = [
-    arms.c[name] for name in ("id", "samples", "random_samples", "numbered", "last_sample", "stale_since")
+    arms.c[name]
+    for name in ("id", "samples", "random_samples", "surplus", "numbered", "last_sample", "stale_since")
 ]
 _GROW = (
     "samples = arms.samples + given.samples, numbered = arms.numbered + given.numbered, "
-    "random_samples = arms.random_samples + given.random_samples, "
+    "random_samples = arms.random_samples + given.random_samples, surplus = arms.surplus + given.surplus, "
     "last_sample = CASE WHEN arms.last_sample < given.last_sample THEN given.last_sample "
     "ELSE arms.last_sample END, stale_since = coalesce(arms.stale_since, given.stale_since)"
 )
@@ -289,12 +306,13 @@ def grow_arms(connection: Connection, growth: Sequence[Growth]) -> None:
     bulk.update_rows(connection, _GROWN, growth, _GROW)
 
 
-def resize_arm(connection: Connection, id: int, whole: int, random: int, last: int = 0) -> None:
-    """Add to its numbers of samples, for those that were erased or moved, numbered up to `last`."""
+def resize_arm(connection: Connection, id: int, by: SampleCounts) -> None:
+    """For samples that were erased or moved."""
     values = {
-        "samples": arms.c.samples + whole,
-        "random_samples": arms.c.random_samples + random,
-        "last_sample": case((arms.c.last_sample < last, last), else_=arms.c.last_sample),
+        "samples": arms.c.samples + by.whole,
+        "random_samples": arms.c.random_samples + by.random,
+        "surplus": arms.c.surplus + by.surplus,
+        "last_sample": case((arms.c.last_sample < by.last, by.last), else_=arms.c.last_sample),
     }
     connection.execute(update(arms).where(arms.c.id == id).values(values))
 

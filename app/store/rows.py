@@ -1,5 +1,6 @@
 """The rows of the decision log, with their fields in the order of the tables' columns."""
 
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
@@ -108,6 +109,23 @@ class SampleRow(NamedTuple):
     @property
     def shown(self) -> Shown:
         return Shown(self.arm_id, self.arm, self.features)
+
+
+@dataclass(slots=True)
+class SampleCounts:
+    """What some numbered samples change in an arm's row."""
+
+    whole: int = 0
+    random: int = 0
+    surplus: int = 0
+    # The highest of their numbers.
+    last: int = 0
+
+    def add(self, sample: SampleRow, sign: int = 1) -> None:
+        self.whole += sign
+        self.random += sign * sample.random
+        self.surplus += sign * bool(sample.surplus)
+        self.last = max(self.last, sample.number or 0)
 
 
 class WindowRow(NamedTuple):

@@ -103,6 +103,7 @@ arms = Table(
     # The version of the shared model that it was fitted to in that way. See also `experiments.INEXACT`.
     _counter("fitted_shared"),
     _counter("unreadable"),  # Values in its samples that the present types cannot read.
+    _counter("surplus"),  # Those of its samples that were over their unit's quota.
     UniqueConstraint("experiment_id", "name"),
     sqlite_autoincrement=True,
 )

@@ -17,6 +17,7 @@ def upgrade() -> None:
     _move_options()
     _count_open_arms()
     _remember_erasures()
+    _count_surplus()
     shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
     op.create_index(
         "shown_by_unit", "decisions", ["unit", "created_at"], sqlite_where=shown, postgresql_where=shown
@@ -72,4 +73,15 @@ def _remember_erasures() -> None:
     op.execute(
         "DELETE FROM matches WHERE slot IS NOT NULL AND NOT EXISTS (SELECT 1 FROM decisions "
         "WHERE unit = matches.unit AND experiment_id + 0 = matches.experiment_id)"
+    )
+
+
+def _count_surplus() -> None:
+    op.add_column("arms", sa.Column("surplus", sa.BigInteger(), nullable=False, server_default="0"))
+    op.execute(
+        "UPDATE arms SET surplus = (SELECT count(*) FROM arms AS own JOIN samples ON samples.arm_id = own.id "
+        "JOIN decisions ON decisions.id = decision_id LEFT JOIN loads ON loads.id = load_id "
+        "WHERE own.experiment_id = arms.experiment_id AND arms.name IN (own.name, '') AND samples.surplus "
+        "AND coalesce(state, 'done') NOT IN ('loading', 'abandoned')) "
+        "WHERE experiment_id IN (SELECT id FROM experiments WHERE experiments.surplus > 0)"
     )

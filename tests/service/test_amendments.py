@@ -12,6 +12,7 @@ from app.service.sample_writer import SampleWriter
 from app.store import experiments, log, tables, tallies
 from app.store.codec import pack
 from app.store.rows import DecisionRow, Entry, Shown
+from gmcp_bandit.units import digest_of
 from tests.service.staging import create, job
 
 
@@ -21,7 +22,7 @@ class Log:
         self.id, *self.arms = create(context, tuning="auto", **options)
         self.rng = np.random.default_rng(0)
 
-    def add(self, count):
+    def add(self, count, unit=None):
         with self.context.database.write() as connection:
             writer = SampleWriter(connection, experiments.lock(connection, [self.id]), 0)
             for i in range(len(self.ids), len(self.ids) + count):
@@ -39,6 +40,7 @@ class Log:
                     None,
                     None,
                     pack(user),
+                    unit=unit and digest_of("key", unit),
                 )
                 writer.decisions.append(row)
                 writer.learn(Entry(row, None), row.shown, user["x"] * (i % 2) + self.rng.normal())

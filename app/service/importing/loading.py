@@ -102,6 +102,10 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
             ).values()
             if not entries:
                 loads.remove(connection, load.id)
+                if load.state == "replaced":
+                    # A worker that read an arm meanwhile took the hidden rows for ones too old to keep.
+                    arms = experiments.arm_names(connection, experiment.id)
+                    experiments.want_refits(connection, list(arms), now, from_scratch=True)
             elif load.state == "replaced":
                 erasing.erase_entries(connection, experiment, entries, now, asked=False)
                 _give_back(connection, experiment, entries, now)

@@ -19,7 +19,17 @@ from app.service.sample_writer import SampleWriter
 from app.store import accounts, contents, experiments, loads, log, tombstones
 from app.store.codec import canonical, pack
 from app.store.experiments import Experiment, Growth
-from app.store.rows import DecisionRow, Details, Entry, RewardRow, SampleRow, Shown, WindowRow, is_dated
+from app.store.rows import (
+    DecisionRow,
+    Details,
+    Entry,
+    RewardRow,
+    SampleCounts,
+    SampleRow,
+    Shown,
+    WindowRow,
+    is_dated,
+)
 from gmcp_bandit import units
 from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
@@ -49,13 +59,12 @@ class Stager:
         self._prefix, self._contents, self._checked = new_id(), contents.Writer(), set[str]()
         # Of the chunk's rows, by digest.
         self._bundles: dict[str, contents.Bundle] = {}
-        # By arm id: its samples, those of them in R, and the last one's number.
-        self._growth = defaultdict[int, list[int]](lambda: [0, 0, 0])
+        self._growth = defaultdict[int, SampleCounts](SampleCounts)
         self._open_arms, self._counts = Counter[str](), Counts()
         # Rewards for decisions that are in the log already.
         self._settled: dict[str, tuple[Shown, float]] = {}
         self.length = experiment.vector_length
-        self.added = self.skipped = self.erased = self.count = self._surplus = 0
+        self.added = self.skipped = self.erased = self.count = 0
         # Those that an export's digests were made with; and whether the experiment's own key was used.
         self.unit_keys: dict[str, None] = {}
         self.has_own_units = False
@@ -109,24 +118,24 @@ class Stager:
             if row.closes_at is None:
                 random, own_number = row.mode == "random" and not record.override_arm, (number := number + 1)
                 surplus += (is_surplus := ledgers.is_surplus(row, number))
-                growth = self._growth[given.arm_id]
-                growth[:] = growth[0] + 1, growth[1] + random, number
+            sample = SampleRow(
+                row.id,
+                given.arm_id,
+                own_number,
+                record.reward,
+                random,
+                bool(record.defaulted),
+                given.arm,
+                given.features,
+                None,
+                is_surplus or None,
+            )
+            samples.append(sample)
+            if own_number:
+                for arm_id in {given.arm_id, experiment.shared_id}:
+                    self._growth[arm_id].add(sample)
                 if given.arm is not None:
                     self._open_arms[given.arm] += 1
-            samples.append(
-                SampleRow(
-                    row.id,
-                    given.arm_id,
-                    own_number,
-                    record.reward,
-                    random,
-                    bool(record.defaulted),
-                    given.arm,
-                    given.features,
-                    None,
-                    is_surplus or None,
-                )
-            )
         log.add(connection, decisions, samples, windows, rewards)
         accounts.add_matches(connection, matches, perhaps_known=True)
         ledgers.write()
@@ -138,7 +147,6 @@ class Stager:
         experiments.change(
             connection, experiment.id, clock=number, hidden=hidden, **ledgers.counters(experiment.id)
         )
-        self._surplus += surplus
         self.added += len(decisions)
 
     def _bodies(self, digests: Iterable[str | None]) -> dict[str, bytes]:
@@ -154,22 +162,12 @@ class Stager:
 
     def count_all(self, connection: Connection, experiment: Experiment, now: float) -> None:
         """In the transaction that shows the rows, and holds the lock of `experiment`."""
-        growth, counts = dict(self._growth), self._counts
-        total = [
-            sum(g[0] for g in growth.values()),
-            sum(g[1] for g in growth.values()),
-            max((g[2] for g in growth.values()), default=0),
-        ]
-        for id, (added, random, last) in (growth | {experiment.shared_id: total}).items() if growth else ():
-            fitted = id != experiment.shared_id or experiment.spec.is_auto
-            experiments.grow_arms(
-                connection, [Growth(id, added, random, added * fitted, last, now if fitted else None)]
-            )
+        growth, counts = self._growth, self._counts
+        experiments.grow_arms(connection, [Growth.of(experiment, *each, now) for each in growth.items()])
         # Live samples may have taken the workers' cursors past these.
-        experiments.want_refits(
-            connection, [*growth, experiment.shared_id] if growth else [], now, from_scratch=True
-        )
-        experiments.change(connection, experiment.id, hidden=experiment.hidden - total[0] + self._surplus)
+        experiments.want_refits(connection, list(growth), now, from_scratch=True)
+        total = growth.get(experiment.shared_id, SampleCounts())
+        experiments.change(connection, experiment.id, hidden=experiment.hidden - total.whole + total.surplus)
         for arm, samples in self._open_arms.items():
             counts.add_samples(experiment.id, arm, samples)
         counts.write(connection, now)
