@@ -1,8 +1,13 @@
-"""The accounts of the units whose samples one transaction numbers."""
+"""The accounts of the units whose samples one transaction numbers.
+
+A unit has one for its live samples and one for its imported ones, and its quota holds for their sum. So an
+import that is abandoned or replaced takes along exactly what it used.
+"""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -11,16 +16,41 @@ from app.store.experiments import Experiment
 from app.store.rows import DecisionRow
 from gmcp_bandit.training.ledger import Ledger
 
+# After a unit's digest, it names the account of its imported samples.
+_IMPORTED = " imported"
+
+
+class Pending(NamedTuple):
+    """A load that is still hidden, and what showing it will add to its experiment's counts."""
+
+    load_id: int = 0
+    replaces: bool = False
+    kept: int = 0
+    repeats: int = 0
+
+    @classmethod
+    def replacing(cls, connection: Connection, experiment: Experiment, load_id: int) -> "Pending":
+        """It begins without what the earlier loads brought. This reads the whole log."""
+        imported, live, repeats = accounts.count_kept(connection, experiment.id)
+        # Erased samples still count as seen, and are taken to have been like the rest.
+        repeats = round(repeats * (experiment.samples_seen - imported) / max(live, 1))
+        return cls(load_id, True, -imported, repeats - experiment.repeats)
+
 
 class Ledgers:
-    def __init__(self, connection: Connection, locked: Mapping[int, Experiment]) -> None:
-        self._connection, self._locked = connection, locked
-        self._ledgers = {id: Ledger({}, experiment.repeats) for id, experiment in locked.items()}
+    def __init__(
+        self, connection: Connection, locked: Mapping[int, Experiment], pending: Pending | None = None
+    ) -> None:
+        """With `pending`, as they will be once that is shown."""
+        self._connection, self._locked, self._pending = connection, locked, pending or Pending()
+        self._ledgers = {id: Ledger({}, each.repeats + self._pending.repeats) for id, each in locked.items()}
         self._surplus = Counter[int]()
         self._unread, self._read = defaultdict[int, set[str]](set), defaultdict[int, set[str]](set)
-        self._changed = set[tuple[int, str]]()
         self._expected: list[DecisionRow] = []
         self._openings: set[str] | None = None
+        # By experiment and unit: the load that its imported account came with; the accounts to write.
+        self._loads: dict[tuple[int, str], int] = {}
+        self._changed: dict[tuple[int, str, int], str] = {}
 
     def __getitem__(self, experiment_id: int) -> Ledger:
         return self._ledgers[experiment_id]
@@ -36,16 +66,20 @@ class Ledgers:
         """Enter the sample that gets this number."""
         if row.unit is None:
             return False
-        id, ledger = row.experiment_id, self._ledgers[row.experiment_id]
+        id, ledger, experiment = row.experiment_id, self[row.experiment_id], self._locked[row.experiment_id]
         if row.unit not in self._read[id]:
-            units = self._unread.pop(id, set()) | {row.unit}
-            ledger.accounts |= accounts.read(self._connection, id, units)
-            self._read[id] |= units
-        if ledger.admit(row.unit, number - 1 - self._locked[id].surplus - self._surplus[id]):
-            self._changed.add((id, row.unit))
-            return False
-        self._surplus[id] += 1
-        return True
+            self._read_accounts(id, self._unread.pop(id, set()) | {row.unit})
+        own, other, load_id = row.unit, row.unit + _IMPORTED, 0
+        if row.load_id:
+            own, other = other, own
+            load_id = self._pending.load_id or self._loads.setdefault((id, row.unit), row.load_id)
+        kept = number - 1 - experiment.hidden - experiment.surplus - self._surplus[id] + self._pending.kept
+        before = ledger.accounts.get(own)
+        is_surplus = not ledger.admit(own, kept, besides=other)
+        if ledger.accounts.get(own) != before:
+            self._changed[id, row.unit, load_id] = own
+        self._surplus[id] += is_surplus
+        return is_surplus
 
     def is_opening(self, row: DecisionRow) -> bool:
         """Whether this expected decision is its unit's first, as far as the lift needs to know."""
@@ -74,6 +108,24 @@ class Ledgers:
         surplus = self._locked[experiment_id].surplus + self._surplus[experiment_id]
         return {"surplus": surplus, "repeats": self._ledgers[experiment_id].repeats}
 
+    def pending_after(self, experiment_id: int, numbered: int) -> Pending:
+        return self._pending._replace(
+            kept=self._pending.kept + numbered - self._surplus[experiment_id],
+            repeats=self[experiment_id].repeats - self._locked[experiment_id].repeats,
+        )
+
     def write(self) -> None:
-        accounts.write(self._connection, {(id, unit): self[id].accounts[unit] for id, unit in self._changed})
+        accounts.write(
+            self._connection, {key: self[key[0]].accounts[own] for key, own in self._changed.items()}
+        )
         self._changed.clear()
+
+    def _read_accounts(self, id: int, units: set[str]) -> None:
+        pending = self._pending
+        for unit, load_id, account in accounts.read(
+            self._connection, id, units, pending.load_id, pending.replaces
+        ):
+            self[id].accounts[unit + _IMPORTED if load_id else unit] = account
+            if load_id:
+                self._loads[id, unit] = load_id
+        self._read[id] |= units

@@ -67,7 +67,7 @@ experiments = Table(
     _counter("oldest_version"),  # Earlier ones were fitted on what was erased, and stay only while pinned.
     # The keys of its units' digests, with spaces between. The first makes new ones; imports bring the others.
     Column("unit_keys", Text, nullable=False, server_default=""),
-    _counter("surplus"),  # How many of the numbers went to samples that were over their unit's quota.
+    _counter("surplus"),  # How many of the other numbers went to samples that were over their unit's quota.
     _counter("repeats"),  # See `Ledger`.
     sqlite_autoincrement=True,
 )
@@ -190,7 +190,7 @@ rewards = Table(
     Column("reason", Text),
 )
 
-# One for each unit that has a sample. The fields are those of `Account`.
+# One for each unit that has a live sample. The fields are those of `Account`.
 accounts = Table(
     "accounts",
     metadata,
@@ -199,6 +199,17 @@ accounts = Table(
     _required("load", Double),
     *(_required(name, BigInteger) for name in ("at", "comparison", "last", "last_drawn")),
     Index("accounts_by_sample", "last", "experiment_id"),
+)
+
+# The same for its imported samples, as of the end of each load that has some. The newest shown one counts.
+load_accounts = Table(
+    "load_accounts",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("unit", _ID, primary_key=True),
+    Column("load_id", Integer, primary_key=True),
+    _required("load", Double),
+    _required("at", BigInteger),
 )
 
 # Where each reward by unit went, under a digest of its id, so that a retry goes there too. Without a

@@ -18,6 +18,9 @@ class Account(NamedTuple):
     last: int = 0
     last_drawn: int = 0
 
+    def level(self, kept: int, quota: Quota) -> float:
+        return max(self.load - quota.share * max(kept - self.at, 0), 0.0)
+
 
 class Visit(NamedTuple):
     """A unit's settled decision, as the lift takes it."""
@@ -39,17 +42,24 @@ class Ledger:
     def __init__(self, accounts: dict[str, Account], repeats: int = 0, quota: Quota | None = RECIPE.quota):
         self.accounts, self.repeats, self._quota = accounts, repeats, quota
 
-    def admit(self, unit: str, kept: int) -> bool:
-        """After `kept` samples of all units. The reward has no say, so what is kept is a fair sample."""
-        account = self.accounts.get(unit)
-        if account is None or self._quota is None:
+    def admit(self, unit: str, kept: int, besides: str = "") -> bool:
+        """After `kept` samples of all units. The reward has no say, so what is kept is a fair sample.
+
+        `besides` names a second account of the same unit, which counts too but is not changed.
+        """
+        account, other = self.accounts.get(unit), self.accounts.get(besides) if besides else None
+        if not (account or other) or self._quota is None:
             self.accounts[unit] = (account or Account())._replace(load=1.0, at=kept)
             return True
-        load = max(account.load - self._quota.share * (kept - account.at), 0)
+        if account and account.at > kept:
+            # An import was replaced by a smaller one.
+            account = self.accounts[unit] = account._replace(at=kept)
+        own = account.level(kept, self._quota) if account else 0.0
+        load = own + (other.level(kept, self._quota) if other else 0.0)
         average = max(kept - load, 0) / max(kept - self.repeats - 1, 1)
         if load >= self._quota.burst + self._quota.times_average * average:
             return False
-        self.accounts[unit] = account._replace(load=load + 1, at=kept)
+        self.accounts[unit] = (account or Account())._replace(load=own + 1, at=kept)
         self.repeats += 1
         return True
 

@@ -18,6 +18,7 @@ def upgrade() -> None:
     _count_open_arms()
     _remember_erasures()
     _count_surplus()
+    _separate_imported_accounts()
     shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
     op.create_index(
         "shown_by_unit", "decisions", ["unit", "created_at"], sqlite_where=shown, postgresql_where=shown
@@ -84,4 +85,36 @@ def _count_surplus() -> None:
         "WHERE own.experiment_id = arms.experiment_id AND arms.name IN (own.name, '') AND samples.surplus "
         "AND coalesce(state, 'done') NOT IN ('loading', 'abandoned')) "
         "WHERE experiment_id IN (SELECT id FROM experiments WHERE experiments.surplus > 0)"
+    )
+
+
+def _separate_imported_accounts() -> None:
+    op.create_table(
+        "load_accounts",
+        sa.Column("experiment_id", sa.Integer(), primary_key=True),
+        sa.Column("unit", _ID, primary_key=True),
+        sa.Column("load_id", sa.Integer(), primary_key=True),
+        sa.Column("load", sa.Double(), nullable=False),
+        sa.Column("at", sa.BigInteger(), nullable=False),
+    )
+    # The quota counted the samples of dry runs and of replaced imports too.
+    with_hidden = "SELECT id FROM experiments WHERE hidden > 0"
+    hidden = "(SELECT hidden FROM experiments WHERE id = experiment_id)"
+    op.execute(f"UPDATE accounts SET at = at - {hidden} WHERE experiment_id IN ({with_hidden})")
+    op.execute(
+        "UPDATE experiments SET repeats = (SELECT (clock - hidden - experiments.surplus) "
+        "* (count(unit) - count(DISTINCT unit)) / (CASE count(*) WHEN 0 THEN 1 ELSE count(*) END) "
+        "FROM decisions JOIN samples ON decision_id = decisions.id "
+        "WHERE experiment_id = experiments.id AND number IS NOT NULL AND samples.surplus IS NULL) "
+        "WHERE hidden > 0 AND repeats > 0"
+    )
+    # The accounts of units that have only been imported.
+    op.execute(
+        "INSERT INTO load_accounts SELECT a.experiment_id, a.unit, max(load_id), a.load, a.at "
+        "FROM accounts AS a JOIN decisions AS d ON d.unit = a.unit AND d.experiment_id + 0 = a.experiment_id "
+        "WHERE a.experiment_id IN (SELECT experiment_id FROM loads) AND a.comparison < 0 "
+        "GROUP BY a.experiment_id, a.unit, a.load, a.at HAVING count(load_id) = count(*)"
+    )
+    op.execute(
+        "DELETE FROM accounts WHERE (experiment_id, unit) IN (SELECT experiment_id, unit FROM load_accounts)"
     )

@@ -45,6 +45,8 @@ def load(
         return begun
     experiment, load_id, stager = begun
     try:
+        with context.database.read() as connection:
+            stager.prepare(connection)
         for chunk in read_chunks(file):
             rows = stager.rows(chunk)
             with context.database.write() as connection:
@@ -109,15 +111,12 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
             elif load.state == "replaced":
                 erasing.erase_entries(connection, experiment, entries, now, asked=False)
                 _give_back(connection, experiment, entries, now)
-                numbered = sum(bool(sample and sample.number and not sample.surplus) for _, sample in entries)
-                learned = min(experiment.learned, experiment.samples_seen - numbered)
-                experiments.change(
-                    connection, experiment.id, hidden=experiment.hidden + numbered, learned=learned
-                )
+                _hide_numbers(connection, experiment, entries)
             else:
                 log.erase(connection, [decision.id for decision, _ in entries])
                 erasing.release_contents(connection, experiment.id, entries)
             units = {row.unit for row, _ in entries if row.unit}
+            accounts.drop_of_load(connection, experiment.id, units, load.id)
             accounts.drop_unused_matches(connection, experiment.id, units)
             return True
     for load in found:
@@ -126,6 +125,19 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                 connection, load.id, "tidying", state="done"
             )
     return False
+
+
+def _hide_numbers(connection: Connection, experiment: Experiment, entries: Collection[Entry]) -> None:
+    """The samples of a replaced load count neither as seen nor as surplus."""
+    numbered = [sample for _, sample in entries if sample and sample.number]
+    surplus = sum(bool(sample.surplus) for sample in numbered)
+    experiments.change(
+        connection,
+        experiment.id,
+        hidden=experiment.hidden + len(numbered),
+        surplus=experiment.surplus - surplus,
+        learned=min(experiment.learned, experiment.samples_seen - len(numbered) + surplus),
+    )
 
 
 def _give_back(

@@ -13,7 +13,7 @@ from app.service.candidates import listed
 from app.service.counts import Counts
 from app.service.ids import derived_id, new_id
 from app.service.importing.stream import Header, Line, at_line
-from app.service.ledgers import Ledgers
+from app.service.ledgers import Ledgers, Pending
 from app.service.records import Record
 from app.service.sample_writer import SampleWriter
 from app.store import accounts, contents, experiments, loads, log, tombstones
@@ -63,11 +63,17 @@ class Stager:
         self._open_arms, self._counts = Counter[str](), Counts()
         # Rewards for decisions that are in the log already.
         self._settled: dict[str, tuple[Shown, float]] = {}
+        self._pending = Pending(load_id)
         self.length = experiment.vector_length
         self.added = self.skipped = self.erased = self.count = 0
         # Those that an export's digests were made with; and whether the experiment's own key was used.
         self.unit_keys: dict[str, None] = {}
         self.has_own_units = False
+
+    def prepare(self, connection: Connection) -> None:
+        """Before the first chunk, and without a lock."""
+        if self._replaced and (experiment := experiments.get(connection, self._experiment.id)):
+            self._pending = Pending.replacing(connection, experiment, self._load_id)
 
     def rows(self, chunk: Sequence[Line]) -> list[tuple[Record, DecisionRow, Shown]]:
         """Checked as the API checks a request, each with the arm that was given."""
@@ -90,8 +96,8 @@ class Stager:
     ) -> None:
         """The transaction holds the lock of `experiment`."""
         decisions, samples, windows, rewards, number = [], [], [], [], experiment.clock
-        uses, matches, surplus = Counter[tuple[str | None, ...]](), list[accounts.Match](), 0
-        ledgers = Ledgers(connection, {experiment.id: experiment})
+        uses, matches = Counter[tuple[str | None, ...]](), list[accounts.Match]()
+        ledgers = Ledgers(connection, {experiment.id: experiment}, self._pending)
         ledgers.expect(row for _, row, _ in rows)
         for record, row, given in self._new(connection, rows):
             decisions.append(row)
@@ -117,7 +123,7 @@ class Stager:
             random, own_number, is_surplus = False, None, False
             if row.closes_at is None:
                 random, own_number = row.mode == "random" and not record.override_arm, (number := number + 1)
-                surplus += (is_surplus := ledgers.is_surplus(row, number))
+                is_surplus = ledgers.is_surplus(row, number)
             sample = SampleRow(
                 row.id,
                 given.arm_id,
@@ -143,10 +149,9 @@ class Stager:
             contents.Use(experiment.id, self._bodies(digests), count) for digests, count in uses.items()
         )
         self._contents.write(connection, counted, self._now)
-        hidden = experiment.hidden + number - experiment.clock - surplus
-        experiments.change(
-            connection, experiment.id, clock=number, hidden=hidden, **ledgers.counters(experiment.id)
-        )
+        numbered = number - experiment.clock
+        experiments.change(connection, experiment.id, clock=number, hidden=experiment.hidden + numbered)
+        self._pending = ledgers.pending_after(experiment.id, numbered)
         self.added += len(decisions)
 
     def _bodies(self, digests: Iterable[str | None]) -> dict[str, bytes]:
@@ -167,11 +172,16 @@ class Stager:
         # Live samples may have taken the workers' cursors past these.
         experiments.want_refits(connection, list(growth), now, from_scratch=True)
         total = growth.get(experiment.shared_id, SampleCounts())
-        experiments.change(connection, experiment.id, hidden=experiment.hidden - total.whole + total.surplus)
+        counters = {
+            "hidden": experiment.hidden - total.whole,
+            "surplus": experiment.surplus + total.surplus,
+            "repeats": experiment.repeats + self._pending.repeats,
+        }
+        experiments.change(connection, experiment.id, **counters)
         for arm, samples in self._open_arms.items():
             counts.add_samples(experiment.id, arm, samples)
         counts.write(connection, now)
-        self._settle(connection, SampleWriter(connection, {experiment.id: experiment}, now))
+        self._settle(connection, SampleWriter(connection, experiments.lock(connection, [experiment.id]), now))
 
     def _settle(self, connection: Connection, writer: SampleWriter) -> None:
         entries = log.entries(connection, list(self._settled), lean=True)
