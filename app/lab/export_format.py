@@ -14,7 +14,17 @@ from gmcp_bandit.errors import InvalidInputError, quoted
 MARKER = "gmcp_format"
 VERSION = 4
 COLUMNS = (MARKER, *Record.__struct_fields__)
-JSON_COLUMNS = ("eligible_arms", "covariates", "options", "arms", "features", "above", "rewards", "unit_keys")
+JSON_COLUMNS = (
+    "eligible_arms",
+    "covariates",
+    "options",
+    "arms",
+    "features",
+    "above",
+    "rewards",
+    "unit_keys",
+    "erased_decisions",
+)
 
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(JSON_COLUMNS, msgspec.json.decode),

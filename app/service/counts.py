@@ -74,10 +74,17 @@ class Counts:
 
     def reserved(self, row: DecisionRow, count: int = 1) -> None:
         """If a policy of ours decided it, it takes from the stock without being counted as shown."""
-        if row.model_version is not None and row.mode != "observed":
+        if usage.keys_of(row):
             self._tallies[row.experiment_id, row.arm_id, usage.RESERVED[row.mode == "holdout"]] += count
             if row.arm is not None:
                 self._open.add(row.experiment_id, row.arm, open_arms.Totals(given=count))
+
+    def unlogged(self, row: DecisionRow, count: int = 1) -> None:
+        """What an imported row took stays taken without the row, until its load is replaced."""
+        if keys := row.imported and usage.keys_of(row):
+            self._tallies[row.experiment_id, row.arm_id, usage.RESERVED[row.mode == "holdout"]] -= count
+            for key in keys:
+                self._tallies[row.experiment_id, key, usage.UNLOGGED] += count
 
     def made(self, row: DecisionRow, details: Details) -> None:
         if row.deferred:
@@ -131,6 +138,7 @@ class Counts:
         """The totals of rewards stand: they hold nothing of any one person."""
         decision, sample = entry
         id = decision.experiment_id
+        self.unlogged(decision)
         if decision.is_own and not decision.deferred:
             self._tallies[id, decision.arm_id, "erased"] += 1
             self.add(id, "erased_unanswered", sample is None)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
+from app.service.ids import derived_id
 from app.store.rows import Mode
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import (
@@ -22,6 +23,7 @@ MAX_UNIT_KEYS = 20
 # These hold where a record is decoded. An import has millions, which pydantic would make slow.
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Count = Annotated[int, Meta(ge=0, le=10**15)]
 
 
 class LoggedArm(Struct, forbid_unknown_fields=True, omit_defaults=True):
@@ -40,6 +42,19 @@ class Reward(Struct, forbid_unknown_fields=True, omit_defaults=True):
     previous: Number | None = None
     by: Name | None = None
     reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH, pattern=r"^[^\x00]*\Z")] | None = None
+
+
+class ErasedDecisions(Struct, forbid_unknown_fields=True):
+    """How many decisions the exported experiment has given out and no longer holds."""
+
+    source: Name
+    # By registered arm; and of all, those that the bandit drew.
+    arms: Annotated[dict[Name, Count], Meta(max_length=10 * MAX_ARMS)]
+    drawn: Count
+
+
+def source_of(experiment_uid: str) -> str:
+    return derived_id(experiment_uid, "export")
 
 
 class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, gc=False):
@@ -76,6 +91,7 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
         Annotated[list[Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]], Meta(max_length=MAX_UNIT_KEYS)]
         | None
     ) = None
+    erased_decisions: ErasedDecisions | None = None
 
     @property
     def offered(self) -> list[str] | None:

@@ -43,6 +43,9 @@ class Source(Struct, frozen=True):
     declared: list[str] = []
     # The loads of the files that it is a later version of.
     continues: list[int] = []
+    # Of an export: the names by which its source is known, and what that had taken. See `Taken`.
+    sources: list[str] = []
+    taken: dict[int, int] = {}
 
 
 class Load(NamedTuple):

@@ -1,21 +1,25 @@
 """What has been taken from arms' stocks and from the burn-in. It is read from the running counts."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
-from sqlalchemy import Connection, bindparam, func, select, text
+from sqlalchemy import Connection, bindparam, exists, func, select, text
 
 from app.store import open_arms
+from app.store.rows import DecisionRow
 from app.store.sql import among
-from app.store.tables import arms, tallies
-from app.store.tallies import add
+from app.store.tables import arms, decisions, loads, tallies
+from app.store.tallies import add, totals
 
 # A decision is counted by its mode once it is shown. These count the deferred ones until then, and those
 # that an export brought; by whether they were the holdout's.
 RESERVED = {False: "reserved", True: "reserved_holdout"}
 _BY_BANDIT = ("random", "screened", "whole", RESERVED[False])
 _WHILE_OPEN = "given_while_open"
-_ALL = (*_BY_BANDIT, "holdout", RESERVED[True], _WHILE_OPEN)
+# What imports took that has no row, since it was erased here or at their source. By arm, and for the burn-in
+# under the id DRAWN.
+UNLOGGED, DRAWN = "imported_unlogged", 0
+_ALL = (*_BY_BANDIT, "holdout", RESERVED[True], _WHILE_OPEN, UNLOGGED)
 
 _MINE = (tallies.c.experiment_id == bindparam("id"), among(tallies.c.name, "names"))
 _GIVEN = (
@@ -23,7 +27,9 @@ _GIVEN = (
     .where(*_MINE, among(tallies.c.arm_id, "arms"))
     .group_by(tallies.c.arm_id)
 )
-_DRAWN = select(func.sum(tallies.c.value)).where(*_MINE)
+_DRAWN = select(func.sum(tallies.c.value)).where(
+    _MINE[0], _MINE[1] | ((tallies.c.arm_id == DRAWN) & (tallies.c.name == UNLOGGED))
+)
 _LOCK = text("SELECT pg_advisory_xact_lock(:space, :id)")
 
 
@@ -52,3 +58,33 @@ def carry_over(connection: Connection, experiment_id: int, names: Collection[str
 
 def drawn(connection: Connection, experiment_id: int) -> int:
     return round(connection.scalar(_DRAWN, {"id": experiment_id, "names": _BY_BANDIT}) or 0)
+
+
+def keys_of(row: DecisionRow) -> tuple[int, ...]:
+    """What it takes from, if a policy of ours decided it: its arm's stock, and the burn-in as DRAWN."""
+    if row.model_version is None or row.mode == "observed":
+        return ()
+    return (row.arm_id,) if row.mode == "holdout" else (row.arm_id, DRAWN)
+
+
+def add_unlogged(connection: Connection, experiment_id: int, counts: Mapping[int, float]) -> None:
+    add(connection, {(experiment_id, key, UNLOGGED): count for key, count in counts.items()})
+
+
+def give_back_unlogged(connection: Connection, experiment_id: int) -> None:
+    found = totals(connection, experiment_id).items()
+    add_unlogged(connection, experiment_id, {key: -count for (key, name), count in found if name == UNLOGGED})
+
+
+def erased(connection: Connection, experiment_id: int, arm_ids: Collection[int]) -> Counter[int]:
+    """What was taken by decisions that are no longer in the log, which this reads whole."""
+    uncounted = exists().where(loads.c.id == decisions.c.load_id, loads.c.state.in_(("loading", "abandoned")))
+    # One that was given as an open arm may have been registered since.
+    named = select(arms.c.id).where(arms.c.experiment_id == experiment_id, arms.c.name == decisions.c.arm)
+    rows = select(func.coalesce(named.scalar_subquery(), decisions.c.arm_id).label("key"), decisions.c.mode)
+    mine = (decisions.c.experiment_id == experiment_id, decisions.c.model_version.is_not(None), ~uncounted)
+    logged = rows.where(*mine, decisions.c.mode != "observed").subquery()
+    left = given(connection, experiment_id, arm_ids) + Counter({DRAWN: drawn(connection, experiment_id)})
+    for arm_id, mode, count in connection.execute(select(logged, func.count()).group_by(*logged.c)):
+        left.subtract({arm_id: count, DRAWN: count * (mode != "holdout")})
+    return +left

@@ -146,6 +146,7 @@ def _give_back(
     """What the rows of a replaced load took from the stocks."""
     counts = Counts()
     for decision, _ in entries:
+        counts.unlogged(decision, -1)
         counts.reserved(decision, -1)
     counts.write(connection, now)
     if any(decision.model_version is not None for decision, _ in entries):

@@ -13,6 +13,7 @@ from app.service.candidates import listed
 from app.service.counts import Counts
 from app.service.ids import derived_id, new_id
 from app.service.importing.stream import Header, Line, at_line
+from app.service.importing.taken import Taken
 from app.service.ledgers import Ledgers, Pending
 from app.service.records import Record
 from app.service.sample_writer import SampleWriter
@@ -63,7 +64,7 @@ class Stager:
         self._open_arms, self._counts = Counter[str](), Counts()
         # Rewards for decisions that are in the log already.
         self._settled: dict[str, tuple[Shown, float]] = {}
-        self._pending = Pending(load_id)
+        self._pending, self._taken = Pending(load_id), Taken(arm_ids)
         self.length = experiment.vector_length
         self.added = self.skipped = self.erased = self.count = 0
         # Those that an export's digests were made with; and whether the experiment's own key was used.
@@ -85,6 +86,8 @@ class Stager:
         plain = are_plain([line.record.covariates for line in chunk], self._spec.covariate_types)
         for line in chunk:
             self.count += 1
+            if line.record.erased_decisions:
+                self._taken.erased_there(line.record.erased_decisions)
             try:
                 rows.append(self._row(line.record, plain))
             except InvalidInputError as error:
@@ -102,6 +105,8 @@ class Stager:
         for record, row, given in self._new(connection, rows):
             decisions.append(row)
             self._counts.reserved(row)
+            if row.model_version is not None:
+                self._taken.added(row)
             if self._bundles:
                 uses[row.candidates, row.features, None if record.reward is None else given.features] += 1
             if row.closes_at is not None:
@@ -181,6 +186,7 @@ class Stager:
         for arm, samples in self._open_arms.items():
             counts.add_samples(experiment.id, arm, samples)
         counts.write(connection, now)
+        self._taken.write(connection, experiment, self._load_id, bool(self._replaced))
         self._settle(connection, SampleWriter(connection, experiments.lock(connection, [experiment.id]), now))
 
     def _settle(self, connection: Connection, writer: SampleWriter) -> None:
@@ -218,8 +224,11 @@ class Stager:
                 id = others[id]
             if id in known and known[id].decision.load_id in self._replaced:
                 id = loads.waiting_id(self._load_id, id)
+            if id in known:
+                self._taken.known(known[id].decision)
             if id not in known and place in erased:
                 self.erased += 1
+                self._taken.erased_here(row)
             elif id not in known and id not in new:
                 new[id] = record, row._replace(id=id), given
             elif (

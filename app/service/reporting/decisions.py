@@ -10,10 +10,11 @@ from sqlalchemy import Connection
 from app.service import reports
 from app.service.callers import Caller
 from app.service.context import Context, find, unknown_decision
-from app.service.records import LoggedArm, Record, Reward
+from app.service.records import ErasedDecisions, LoggedArm, Record, Reward, source_of
 from app.service.reporting.totals import as_time
-from app.store import by_unit, contents, experiments, log
+from app.store import by_unit, contents, experiments, log, usage
 from app.store.codec import pack, unpack
+from app.store.experiments import Experiment
 from app.store.rows import Entry, Shown, details_of
 from gmcp_bandit.limits import text_problem
 
@@ -99,13 +100,23 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
             log.in_learning_order(connection, experiment.id),
         )
         options = experiment.spec.model_dump()
-        keys = experiment.unit_keys.split()
+        keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
         while chunk := list(islice(entries, _AT_ONCE)):
             for record in reader.records(chunk):
                 record.options, options = options or None, {}
+                record.erased_decisions, erased = erased, None
                 if record.unit and keys:
                     record.unit_keys, keys = keys, []
                 yield record
+
+
+def _erased(connection: Connection, experiment: Experiment) -> ErasedDecisions | None:
+    names = experiments.arm_names(connection, experiment.id)
+    del names[experiment.shared_id]
+    if not (counts := usage.erased(connection, experiment.id, list(names))):
+        return None
+    by_arm = {name: counts[id] for id, name in names.items() if counts[id]}
+    return ErasedDecisions(source_of(experiment.uid), by_arm, counts[usage.DRAWN])
 
 
 class LogReader:
