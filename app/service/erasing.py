@@ -92,7 +92,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
             entries = log.entries(connection, ids, lean=True).values()
             stale = erase_entries(connection, experiment, entries, now, asked=True)
         tombstones.add(connection, experiment.id, "unit", digests, now)
-        had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.count + len(ids)
+        had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.erased + len(ids)
         # With each transaction, so that an erasure which is cut short is listed as far as it came.
         if count or had_rewards:
             change = _listed(now, caller, reason, unit, count)
@@ -108,7 +108,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
 
 class _Progress(NamedTuple):
     stale: set[int]
-    count: int = 0
+    erased: int = 0
     # Its serial among the changes.
     listed_as: int | None = None
     is_done: bool = False
