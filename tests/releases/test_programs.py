@@ -115,3 +115,26 @@ def test_todays_client_gives_its_server_the_rewards_of_fallbacks(release, tmp_pa
             ads.decide(unit=4)
             client.background.unit_feedback(4, 1, experiment=ads.name)
         assert (client.background.sent, client.background.refused, ads.get("stats")["samples"]) == (2, 0, 3)
+
+
+@since(3)
+def test_its_client_serves_units_against_todays_server(release, server):
+    name = uuid.uuid4().hex
+    assert release.script("use_unit_client.py", server.url, name).splitlines() == [
+        "{'code': 'GIFT'} ['click'] True True",
+        "none",
+        "['recorded', 'duplicate', 'unmatched']",
+        "True 1 42.0",
+        "corrected",
+        "1 None",
+        "0 ['none', 'gift']",
+    ]
+    server.call("DELETE", f"/experiments/{name}")
+
+
+@since(3)
+def test_its_saved_bandit_keeps_its_units_stocks_and_rules(release, tmp_path):
+    then = json.loads(release.script("save_unit_bandit.py", tmp_path / "saved"))
+    assert then["model"]["terms"] and then["gifts"] == 5 and all(repeat for *_, repeat in then["standing"])
+    now = leaves(json.loads(today("save_unit_bandit.py", tmp_path / "saved")))
+    assert {path: now[path] for path in leaves(then)} == pytest.approx(leaves(then))

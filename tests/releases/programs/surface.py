@@ -47,7 +47,14 @@ for module, names in modules:
                 described = inspect.getclosurevars(value).nonlocals.get("describe", value)
                 arguments(f"{path}.{member}", described)
 
-for name, command in typer.main.get_command(cli).commands.items():
+
+def commands(group, prefix=""):
+    for name, command in getattr(group, "commands", {}).items():
+        yield prefix + name, command
+        yield from commands(command, f"{prefix}{name} ")
+
+
+for name, command in commands(typer.main.get_command(cli)):
     for parameter in command.params:
         for flag in (*parameter.opts, *parameter.secondary_opts):
             print("gmcp", name, flag, parameter.envvar)
