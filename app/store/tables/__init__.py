@@ -1,0 +1,63 @@
+"""The schema. Times are seconds since the epoch; a change here needs a migration."""
+
+from app.store.tables._columns import metadata
+from app.store.tables._log import (
+    contents,
+    decisions,
+    erased_slots,
+    load_hashes,
+    loads,
+    rewards,
+    samples,
+    tombstones,
+    vocabulary,
+    windows,
+)
+from app.store.tables._models import amendments, cross_validations, models, sketches, versions
+from app.store.tables._setup import (
+    api_keys,
+    arms,
+    changes,
+    deletions,
+    deployment,
+    experiments,
+    specs,
+    workers,
+)
+from app.store.tables._totals import open_arms, snapshots, sums, tallies, warnings
+from app.store.tables._units import accounts, load_accounts, matches
+
+__all__ = [
+    "accounts",
+    "amendments",
+    "api_keys",
+    "arms",
+    "changes",
+    "contents",
+    "cross_validations",
+    "decisions",
+    "deletions",
+    "deployment",
+    "erased_slots",
+    "experiments",
+    "load_accounts",
+    "load_hashes",
+    "loads",
+    "matches",
+    "metadata",
+    "models",
+    "open_arms",
+    "rewards",
+    "samples",
+    "sketches",
+    "snapshots",
+    "specs",
+    "sums",
+    "tallies",
+    "tombstones",
+    "versions",
+    "vocabulary",
+    "warnings",
+    "windows",
+    "workers",
+]
