@@ -57,6 +57,7 @@ export interface Lift {
   decisions_to_verdict: number | null;
   reason: string | null;
   waiting_helps: boolean;
+  caveat: string | null;
   rule_changed: string | null;
 }
 

@@ -39,7 +39,7 @@ export function showLift(lift, experiment, warnings, format) {
     unproven: interval ? `Not proven: it may do better or worse than ${other}.` : `${lift.waiting_helps ? "Too early to say" : "No verdict"}: ${inPlainWords(lift.reason ?? "")}.`,
   }[lift.verdict];
   const returns = lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : "";
-  const doubt = interval && warnings.length ? " But see the warnings above." : "";
+  const doubt = interval && warnings.length ? " But see the warnings above." : interval && lift.caveat ? ` But ${lift.caveat}.` : "";
   byId("verdict").className = lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt ? "good" : "";
   setText(byId("verdict"), verdict + returns + doubt);
   setText(byId("lift-title"), `Lift over ${other}, per decision${experiment.lower_is_better ? " (below zero is better)" : ""}`);

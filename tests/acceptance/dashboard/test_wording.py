@@ -80,6 +80,13 @@ def test_a_verdict_gives_a_size_that_means_something(console, clinic):
         )
 
 
+def test_a_verdict_comes_with_its_caveat(console, clinic):
+    edited(console, "**/lift", verdict="better", caveat="units come back")
+    edited(console, "**/stats", warnings=[])
+    show(console, clinic)
+    expect(console.locator("#verdict")).to_contain_text("But units come back.")
+
+
 def test_no_pace_is_given_once_rewards_have_stopped(console, clinic):
     last = eventually(lambda: clinic.get("history")["points"])[-1]
     edited(
