@@ -62,9 +62,10 @@ class Counts:
         self.add(row.experiment_id, "reward_seconds", now - row.created_at)
         self._times[row.experiment_id, 0, "heard_at"] = now
 
-    def warned(self, experiment_id: int, code: str, covariate: str, decision_id: str) -> None:
+    def warned(self, experiment_id: int, code: str, covariate: str | None, decision_id: str) -> None:
         self.add(experiment_id, WARNED + code)
-        self._warnings[warnings.Key(experiment_id, code, covariate)].append(decision_id)
+        if covariate is not None:
+            self._warnings[warnings.Key(experiment_id, code, covariate)].append(decision_id)
 
     def paced(self, served: Served, arms: Sequence[str]) -> None:
         for name in served.arms.pacer.names:

@@ -1,5 +1,7 @@
 """Warns of covariates that look mistaken, going by what every process has seen of the experiment."""
 
+import time
+from collections import defaultdict
 from typing import Any
 
 from sqlalchemy import Connection
@@ -11,7 +13,7 @@ from app.store.experiments import Experiment
 from gmcp_bandit.data.vocabulary import Vocabulary
 from gmcp_bandit.limits import text_problem
 
-_MOST_EXPERIMENTS = 2_000
+_MOST_EXPERIMENTS, _MOST_NAMES_AN_HOUR = 2_000, 100
 
 
 class Reviewer:
@@ -20,6 +22,7 @@ class Reviewer:
     def __init__(self) -> None:
         self._known: dict[int, tuple[int, Vocabulary]] = {}
         self._uncommitted: set[int] = set()
+        self._hour, self._listed = 0.0, defaultdict[int, set[int]](set)
 
     def begin(self) -> None:
         """Forget what the last transaction added, unless that was committed."""
@@ -49,8 +52,16 @@ class Reviewer:
             known.add(new)
         for code, name, _ in warnings if counts else ():
             assert counts
-            counts.warned(experiment.id, code, name, id)
+            counts.warned(experiment.id, code, name if self._has_room(experiment.id, name) else None, id)
         return [{"code": code, "covariate": name, "message": message} for code, name, message in warnings]
+
+    def _has_room(self, experiment_id: int, name: str) -> bool:
+        """A name can be misspelt in endless ways, and by anyone who has a public key."""
+        if (hour := time.time() // 3_600) != self._hour:
+            self._hour, self._listed = hour, defaultdict(set)
+        if len(listed := self._listed[experiment_id]) < _MOST_NAMES_AN_HOUR:
+            listed.add(hash(name))
+        return hash(name) in listed
 
     def _read(self, connection: Connection, experiment: Experiment) -> Vocabulary:
         known = Vocabulary(experiment.spec.covariate_types, vocabulary.known(connection, experiment.id))

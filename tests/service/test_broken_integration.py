@@ -8,7 +8,7 @@ import pytest
 from app.service.reporting.totals import as_time
 from tests.harness.backends import eventually
 from tests.harness.processes import Server
-from tests.support import Experiment, stored_anywhere
+from tests.support import Experiment, query, stored_anywhere
 
 
 def warnings(experiment):
@@ -111,6 +111,15 @@ def test_requests_that_are_refused(server, experiment, way):
         assert not stored_anywhere(server.env, "secret-field")
         ads.decide_many([{}] * 100)
         eventually(lambda: not warnings(ads))
+
+
+def test_endless_misspellings_take_bounded_room(server, experiment):
+    ads = experiment()
+    ads.decide_many([{"age" + "_" * k: 1} for k in range(300)])
+    mine = f"experiment_id = (SELECT id FROM experiments WHERE name = '{ads.name}')"
+    # The hour may turn meanwhile.
+    assert query(server.env, f"SELECT count(*) FROM warnings WHERE {mine}")[0][0] <= 200
+    assert ads.get("stats")["covariate_warnings"] == {"misspelt_name": 299}
 
 
 def test_a_revoked_key_and_what_a_public_one_can_show(tmp_path):
