@@ -68,12 +68,12 @@ def critical(risk: float) -> float:
 def after_selection(lead: float, most: float) -> float:
     """The z for a 95% interval of a winner that led, by so many errors, both its rivals and the critical z.
 
-    A narrow winner was probably lucky. This is the one-sided bound of a normal law cut off at the
-    runner-up, and never wider than the `most` that holds for all candidates at once (Andrews, Kitagawa and
-    McCloskey, 2024).
+    A narrow winner was probably lucky. This is the lesser of two bounds: that of a normal law cut off at the
+    runner-up, and the `most` that holds for all candidates at once (Andrews, Kitagawa and McCloskey, 2024).
+    Either can fail, so each has half of the 2.5%.
     """
 
     def excess(z: float) -> float:
-        return float(log_ndtr(-z) - log_ndtr(lead - z)) - math.log(0.025)
+        return float(log_ndtr(-z) - log_ndtr(lead - z)) - math.log(0.0125)
 
-    return most if lead <= 0 or excess(most) >= 0 else max(float(brentq(excess, 1.9, most)), Z95)
+    return most if lead <= 0 or excess(most) >= 0 else float(brentq(excess, Z95, most))

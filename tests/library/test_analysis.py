@@ -10,7 +10,7 @@ import pytest
 from benchmarks import lift, trials
 from gmcp_bandit import Bandit, analyse
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.contrasts import after_selection
+from gmcp_bandit.analysis.contrasts import after_selection, critical
 from gmcp_bandit.analysis.findings import findings_of
 from gmcp_bandit.analysis.study import Row, gather
 from gmcp_bandit.errors import InvalidInputError
@@ -71,7 +71,16 @@ def test_the_sums_over_conditions_are_those_of_the_conditions_written_out():
 
 
 def test_a_winners_interval_narrows_with_its_lead():
-    assert [round(after_selection(lead, 3.8), 1) for lead in (0, 1, 2, 3, 9)] == [3.8, 3.8, 2.4, 2.0, 2.0]
+    assert [round(after_selection(lead, 3.8), 1) for lead in (0, 1, 2, 3, 9)] == [3.8, 3.8, 2.8, 2.4, 2.2]
+
+
+@pytest.mark.parametrize("truth", [0, 1, 2, 3, 5])
+def test_a_winners_lower_bound_misses_once_in_forty(truth):
+    scores, bar = np.random.default_rng(0).normal(size=(6_000, 30)), critical(0.0225 / 30)
+    scores[:, 0] += truth
+    second, best = np.sort(scores)[:, -2:].T
+    bounds = best - [after_selection(lead, bar) for lead in best - second]
+    assert np.mean(bounds > truth * (scores.argmax(1) == 0)) < 0.025
 
 
 @pytest.mark.parametrize(
