@@ -20,7 +20,7 @@ from gmcp_bandit.terms import covariate_of
 
 STEPS = 3
 MOST_SEARCHED_ARMS = 20
-_MOST_BALANCED, _RISK = 12, 0.001
+_MOST_BALANCED, _FEWEST_IN_A_MEAN, _RISK = 12, 5, 0.001
 _CONTROLS = ("control", "placebo", "baseline", "none")
 
 
@@ -149,7 +149,8 @@ def _balance(evidence: Evidence) -> dict[str, dict[str, float]]:
     study, conditions = evidence.study, evidence.conditions
     sizes = dict(zip(conditions.terms, conditions.sums(np.ones(len(study))).tolist(), strict=True))
     ranked = sorted(
-        sizes, key=lambda term: -sizes[term] if term.condition and term.condition.is_flag else -np.inf
+        (term for term in sizes if term.condition),
+        key=lambda term: -sizes[term] if term.condition and term.condition.is_flag else -np.inf,
     )
     table, weights = {}, {study.arms[arm]: study.weights(arm) for arm in most_played(evidence)}
     for term in list({term.feature: term for term in ranked}.values())[:_MOST_BALANCED]:
@@ -157,7 +158,9 @@ def _balance(evidence: Evidence) -> dict[str, dict[str, float]]:
         label = wording(term.condition) if term.condition and term.condition.is_flag else term.feature
         known = {arm: own * (missing == 0) for arm, own in sorted(weights.items())}
         table[label] = {
-            arm: float(np.average(values, weights=own)) for arm, own in known.items() if own.any()
+            arm: float(np.average(values, weights=own))
+            for arm, own in known.items()
+            if np.count_nonzero(study.by_unit(own)) >= _FEWEST_IN_A_MEAN
         }
     return table
 

@@ -10,17 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import block_diag, csc_array, csr_array
 
-from gmcp_bandit.analysis.study import Mask
+from gmcp_bandit.analysis.study import Mask, Study
 from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.knots import Knots
 from gmcp_bandit.data.moments import COUNT
-from gmcp_bandit.data.rows import Frame
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.rules import MISSING_SUFFIX, Condition
 from gmcp_bandit.terms import covariate_of
 
 # So that no rule speaks of a handful of people.
-_FEWEST_ROWS = 10
+FEWEST_UNITS = 10
 # The commonest features; and of the numbers among them, as many as have so many cells.
 _MOST_FEATURES, _MOST_CELLS = 50_000, 50_000_000
 # About the z at which the number of independent tests among neighbouring thresholds matters.
@@ -28,7 +27,7 @@ _TYPICAL_Z = 3.8
 
 
 class Term(NamedTuple):
-    """A condition; or without one, a number itself or a bend in it."""
+    """A condition; or without one, a number itself, a bend in it, or what too few units have to be shown."""
 
     feature: str
     condition: Condition | None
@@ -53,24 +52,32 @@ class Conditions:
     table: csc_array
 
     @classmethod
-    def of(cls, users: Frame) -> "Conditions":
+    def of(cls, study: Study) -> "Conditions":
+        users = study.users
         n, counts = users.design.shape[0], users.moments.table[:, COUNT]
-        usable = np.flatnonzero(eligible(users, np.zeros(n, bool)) & (counts >= _FEWEST_ROWS))
+        usable = np.flatnonzero(eligible(users, np.zeros(n, bool)) & (counts >= FEWEST_UNITS))
         usable = np.sort(usable[np.argsort(-counts[usable], kind="stable")[:_MOST_FEATURES]])
         starts, rows, values = users.design.select(usable).columns()
         matrix = csc_array((values, rows.astype(np.int64), starts), (n, len(usable)), copy=True)
         matrix.eliminate_zeros()
         names, sizes = users.names.take(usable), np.diff(matrix.indptr)
         others = np.diff(np.r_[0, np.cumsum(matrix.data != 1)][matrix.indptr])
-        flags = np.flatnonzero((others == 0) & (sizes >= _FEWEST_ROWS) & (sizes <= n - _FEWEST_ROWS))
-        terms = [Term(names[j], Condition(names[j], True, 0.5, 0.5, True)) for j in flags]
+        flags = np.flatnonzero((others == 0) & (sizes >= FEWEST_UNITS) & (sizes <= n - FEWEST_UNITS))
+        terms = [
+            Term(names[j], Condition(names[j], True, 0.5, 0.5, True) if is_shown else None)
+            for j, is_shown in zip(flags, _are_common(matrix[:, flags], study), strict=True)
+        ]
         numbers, codes, tables = np.flatnonzero(others), [], []
         numbers = numbers[np.argsort(-sizes[numbers], kind="stable")[: _MOST_CELLS // n]]
         for j, gaps in zip(numbers, users.positions(names[j] + MISSING_SUFFIX for j in numbers), strict=True):
             missing = (
                 users.design.select(np.array([gaps])).dense()[:, 0] != 0 if gaps >= 0 else np.zeros(n, bool)
             )
-            own, table, bins = _binned(names[j], matrix[:, [j]].toarray()[:, 0], missing)
+            x = matrix[:, [j]].toarray()[:, 0]
+            own, table, bins = _binned(names[j], x, missing, study.one_each(~missing))
+            if not own and study.unit_count < n:
+                own, table, bins = _binned(names[j], x, missing, ~missing)
+                own = [Term(term.feature, None) for term in own]
             if own:
                 terms += own
                 codes.append(bins)
@@ -129,13 +136,29 @@ class Conditions:
         return csr_array(self.flags)
 
 
-def _binned(name: str, x: Floats, missing: Mask) -> tuple[list[Term], Floats, Ints]:
-    """A number's terms, their values by bin, and each row's bin. The last is for the missing."""
-    above, below = Knots.of(np.sort(x[~missing]))
+def _are_common(flags: csc_array, study: Study) -> Mask:
+    """Whether enough units have each flag on some row, and enough lack it on some."""
+    n = len(study)
+    if study.unit_count == n:
+        return np.ones(flags.shape[1], bool)
+    counts = (csr_array((np.ones(n), (study.units, np.arange(n)))) @ flags).tocoo()
+    some, always = (
+        np.bincount(counts.col, own, flags.shape[1])
+        for own in (None, counts.data == np.bincount(study.units)[counts.row])
+    )
+    return np.asarray(np.minimum(some, study.unit_count - always) >= FEWEST_UNITS)
+
+
+def _binned(name: str, x: Floats, missing: Mask, counted: Mask) -> tuple[list[Term], Floats, Ints]:
+    """A number's terms, their values by bin, and each row's bin. The last is for the missing.
+
+    Only the `counted` rows place the thresholds.
+    """
+    above, below = Knots.of(ordered := np.sort(x[counted]))
     codes = np.where(missing, len(above) + 1, above.searchsorted(x))
     counts, known = np.bincount(codes, minlength=len(above) + 2)[:-1], int((~missing).sum())
-    under = np.cumsum(counts)[:-1]
-    cuts = np.flatnonzero((np.minimum(under, known - under) >= _FEWEST_ROWS) & (counts[:-1] > 0))
+    under, people = np.cumsum(counts)[:-1], ordered.searchsorted(above, "right")
+    cuts = np.flatnonzero((np.minimum(people, len(ordered) - people) >= FEWEST_UNITS) & (counts[:-1] > 0))
     if not len(cuts):
         return [], np.zeros(0), codes
     # Neighbours are nearly the same test (Worsley, 1982).

@@ -42,7 +42,7 @@ class Evidence:
             return f"the log is too greedy to tell, as nearly every user was sure of one arm; {cure}"
         if np.ptp(study.rewards) == 0:
             return "every reward is the same"
-        conditions, reasons, barred = Conditions.of(study.users), dict[int, str](), set[str]()
+        conditions, reasons, barred = Conditions.of(study), dict[int, str](), set[str]()
         for arm in range(len(study.arms)):
             size = study.effective(study.weights(arm))
             if size < overlap.fewest(study):

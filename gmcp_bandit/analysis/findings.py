@@ -87,7 +87,7 @@ def findings_of(whole: Study, seed: int = 0) -> Findings:
 def _habits(study: Study) -> Iterator[Habit]:
     """For each of the busiest arms, the one condition that says most of who gets it."""
     conditions, played = (
-        Conditions.of(study.users),
+        Conditions.of(study),
         np.bincount(study.chosen + 1, minlength=len(study.arms) + 1)[1:],
     )
     for arm in (
@@ -134,15 +134,17 @@ def _of_arms(evidence: Evidence, typical: float) -> Iterator[Finding]:
 
 def _associations(study: Study) -> Iterator[Finding]:
     """For each covariate that adds something to the others, the line or the condition that says most."""
-    conditions, y = Conditions.of(study.users), study.rewards
+    conditions, y = Conditions.of(study), study.rewards
     typical, terms, ones = float(y.mean()), conditions.terms, np.ones(len(y))
     scores = _scores(conditions, y, ones)
     for feature in dict.fromkeys(
         terms[j].feature for j in forward_selection(conditions, y, study.slots, study.unit_count)
     ):
-        own = (
+        own = [
             j for j, term in enumerate(terms) if term.feature == feature and (term.condition or term.is_line)
-        )
+        ]
+        if not own:
+            continue
         x, condition = conditions.column(j := max(own, key=lambda j: scores[j])), terms[j].condition
         step, bar = None if condition else float(f"{x.std():.1g}"), critical(_RISK / conditions.tests[j])
         if (slope := _slope(study, x / (step or 1), y, ones)).z > bar:

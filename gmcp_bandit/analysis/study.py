@@ -146,6 +146,18 @@ class Study:
         totals = self.by_unit(weights)
         return float(totals.sum() ** 2 / (totals @ totals)) if totals.any() else 0.0
 
+    def one_each(self, wanted: Mask) -> Mask:
+        """Of these rows, one for each unit, by a lot that is always the same."""
+        if self.unit_count == len(self):
+            return wanted
+        rows, kept = self._shuffled[wanted[self._shuffled]], np.full(self.unit_count, -1)
+        kept[self.units[rows]] = rows
+        return np.bincount(kept[kept >= 0], minlength=len(self)) > 0
+
+    @cached_property
+    def _shuffled(self) -> Ints:
+        return np.random.default_rng(0).permutation(len(self))
+
     def folds(self, count: int, seed: int) -> Ints:
         return np.asarray((np.random.default_rng(seed).permutation(self.unit_count) % count)[self.units])
 

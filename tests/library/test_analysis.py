@@ -9,10 +9,11 @@ import pytest
 
 from benchmarks import lift, trials
 from gmcp_bandit import Bandit, analyse
+from gmcp_bandit.analysis.analysing import analysis_of
 from gmcp_bandit.analysis.conditions import Conditions
 from gmcp_bandit.analysis.contrasts import after_selection, critical
 from gmcp_bandit.analysis.findings import findings_of
-from gmcp_bandit.analysis.study import Row, gather
+from gmcp_bandit.analysis.study import Row, Study, gather
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.evaluation.planning import decisions_needed
 
@@ -62,12 +63,27 @@ def test_the_sums_over_conditions_are_those_of_the_conditions_written_out():
         {"x": float(x), "flag": float(x % 2)} if x > -9 else {"x is missing": 1.0}
         for x in rng.integers(-12, 30, 300)
     ]
-    conditions, values = Conditions.of(gather((Row("a", 0), user) for user in users)[1]), rng.normal(size=300)
+    study = Study.of(*gather((Row("a", 0), user) for user in users)[:2])
+    conditions, values = Conditions.of(study), rng.normal(size=300)
     for j, term in enumerate(conditions.terms):
         assert conditions.sums(values)[j] == pytest.approx(conditions.column(j) @ values)
         if term.condition:
             assert conditions.column(j).tolist() == list(map(term.condition.value, users))
     assert {term.condition.above for term in conditions.terms if term.condition} == {False, True}
+
+
+def test_nothing_shows_the_values_of_one_person_who_came_often():
+    rng = np.random.default_rng(0)
+    users = [(str(k), {"pay": rng.normal(40_000, 9_000), f"mail={k % 3}": 1.0}) for k in range(300)]
+    users += [("often", {"pay": 41_234.56, "mail=secret": 1.0, "debt": 777.25})] * 200
+    rows = [
+        (Row(arm, rng.normal(9 * (who == "often") * (arm == "b")), 0.5, "ab", who), user)
+        for (who, user), arm in zip(users, rng.choice(["a", "b"], 500), strict=True)
+    ]
+    study = Study.of(*gather(rows)[:2])
+    shown = [term.condition for term in Conditions.of(study).terms if term.condition]
+    said = f"{shown}{analysis_of(study)}{findings_of(study)}"
+    assert "pay" in said and not any(secret in said for secret in ("41234.56", "secret", "debt"))
 
 
 def test_a_winners_interval_narrows_with_its_lead():
