@@ -66,7 +66,7 @@ def _rows(
                 record.arm,
                 record.reward,
                 record.probability,
-                record.offered,
+                None if record.above else record.offered,
                 record.unit,
                 record.weight or 1.0,
                 record.probability is not None or record.mode == "random",

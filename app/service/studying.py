@@ -152,7 +152,7 @@ def _rows(
             arm,
             sample and sample.reward * (values.get(arm, row.value) if priced else 1),
             row.probability,
-            offers.of(row) or None,
+            None if details.above else offers.of(row) or None,
             row.unit,
             details.weight or 1.0,
             row.probability is not None or row.mode == "random",

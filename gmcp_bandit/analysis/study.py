@@ -27,6 +27,7 @@ class Row(NamedTuple):
     reward: float | None
     # None if the arms were drawn in fixed proportions, which the rows of one `source` then show.
     probability: float | None = None
+    # A later slot compares no arms, and needs none. Each would have a long list of its own.
     eligible: Sequence[str] | None = None
     unit: str | None = None
     weight: float = 1.0
@@ -71,7 +72,7 @@ class Study:
                     row.arm,
                     math.nan if row.reward is None else row.reward,
                     row.probability or math.nan,
-                    lists.get(row.source, ()) if row.eligible is None else row.eligible,
+                    () if row.slot else lists.get(row.source, ()) if row.eligible is None else row.eligible,
                     row.weight,
                     row.unit,
                 )
