@@ -1,6 +1,7 @@
 """What every format shares: the options, a column's description and the wording of errors."""
 
 import io
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from typing import Literal, TypeAlias
 from gmcp_bandit.errors import InvalidInputError, quoted
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "nested", "mixed", "empty"]
+
+_DECIMAL, _MOST_DECIMALS = re.compile(r"(-?[0-9]+)(?:[.,]([0-9]+))?"), 20
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,22 @@ class ReadOptions:
             raise _bad_option(
                 f"--encoding: {quoted(self.encoding)} is unknown; give a name such as utf-8 or cp1252"
             ) from None
+
+    def missing_cells(self, semicolons: bool = False) -> frozenset[str]:
+        """In lower case. A number counts with any zeros behind it, but 99,000 may be thousands."""
+        found, mark = set[str](), self.decimal or ("," if semicolons else ".")
+        for cell in (cell.strip().lower() for cell in self.missing or ()):
+            found.add(cell)
+            if number := _DECIMAL.fullmatch(cell):
+                whole, digits = number[1], (number[2] or "").rstrip("0")
+                found |= {whole} if not digits else set()
+                found |= {
+                    whole + each + digits.ljust(size, "0")
+                    for each in ".,"
+                    for size in range(max(len(digits), 1), _MOST_DECIMALS)
+                    if size != 3 or each == mark
+                }
+        return frozenset(found)
 
     @property
     def separator(self) -> str | None:

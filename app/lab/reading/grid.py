@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 class GridTable(Table):
     def __init__(self, grid: Grid, options: ReadOptions) -> None:
         read, notes, semicolons, starts_quoted = grid
-        self._missing = cells.MISSING | {cell.strip().lower() for cell in options.missing or ()}
+        self._missing = cells.MISSING | options.missing_cells(semicolons)
         sample = list(islice(filter(is_filled, read()), SAMPLE_LINES + (options.header_line or 0)))
         if options.no_header and sample:
             self._header_line, self._header = (

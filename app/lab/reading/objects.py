@@ -35,7 +35,7 @@ class ObjectTable(Table):
 
     def __init__(self, objects: Objects, options: ReadOptions) -> None:
         self._read, notes, self.codes = objects
-        self._missing = {cell.strip().lower() for cell in options.missing or ()}
+        self._missing = options.missing_cells()
         first: dict[str, dict[Kind, tuple[int, Any]]] = defaultdict(dict)
         present = Counter[str]()
         self.row_count = 0
@@ -62,9 +62,14 @@ class ObjectTable(Table):
         if not self._missing:
             return self._read()
         return (
-            (line, {key: None if label_of(v).lower() in self._missing else v for key, v in row.items()})
+            (line, {key: None if self._is_missing(key, v) else v for key, v in row.items()})
             for line, row in self._read()
         )
+
+    def _is_missing(self, key: str, value: Any) -> bool:
+        """By its label, or by the code behind that."""
+        code = self.codes[key].get(value, value) if key in self.codes else value
+        return not self._missing.isdisjoint((label_of(value).lower(), label_of(code).lower()))
 
     def _typed_rows(self, wanted: list[Column], labels: set[str]) -> Iterator[tuple[int, Row]]:
         kept = {column.name for column in wanted}
