@@ -27,7 +27,7 @@ _TYPICAL_Z = 3.8
 
 
 class Term(NamedTuple):
-    """A condition; or without one, a number itself, a bend in it, or what too few units have to be shown."""
+    """A condition; or without one, a number itself or a bend in it."""
 
     feature: str
     condition: Condition | None
@@ -63,10 +63,8 @@ class Conditions:
         names, sizes = users.names.take(usable), np.diff(matrix.indptr)
         others = np.diff(np.r_[0, np.cumsum(matrix.data != 1)][matrix.indptr])
         flags = np.flatnonzero((others == 0) & (sizes >= FEWEST_UNITS) & (sizes <= n - FEWEST_UNITS))
-        terms = [
-            Term(names[j], Condition(names[j], True, 0.5, 0.5, True) if is_shown else None)
-            for j, is_shown in zip(flags, _are_common(matrix[:, flags], study), strict=True)
-        ]
+        flags = flags[_are_common(matrix[:, flags], study)]
+        terms = [Term(names[j], Condition(names[j], True, 0.5, 0.5, True)) for j in flags]
         numbers, codes, tables = np.flatnonzero(others), [], []
         numbers = numbers[np.argsort(-sizes[numbers], kind="stable")[: _MOST_CELLS // n]]
         for j, gaps in zip(numbers, users.positions(names[j] + MISSING_SUFFIX for j in numbers), strict=True):
@@ -75,9 +73,6 @@ class Conditions:
             )
             x = matrix[:, [j]].toarray()[:, 0]
             own, table, bins = _binned(names[j], x, missing, study.one_each(~missing))
-            if not own and study.unit_count < n:
-                own, table, bins = _binned(names[j], x, missing, ~missing)
-                own = [Term(term.feature, None) for term in own]
             if own:
                 terms += own
                 codes.append(bins)

@@ -1,14 +1,13 @@
 """Differences of weighted means, with errors that take units as independent."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, ndtri, stdtr, stdtrit
 
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.study import Cells, Study
 from gmcp_bandit.kernel import Floats
 
 Z95 = 1.959963984540054
@@ -38,7 +37,7 @@ class Estimate(NamedTuple):
 def contrast(
     study: Study,
     y: Floats,
-    cells: Sequence[tuple[int, Floats]],
+    cells: Cells,
     noise: float | Floats,
     known: Floats | None = None,
 ) -> Estimate:
@@ -57,7 +56,7 @@ def contrast(
         normalised += sign / total * weights
         value, freedom = value + sign * mean, min(freedom, total**2 / (totals @ totals) - 1)
     variance = max(float(influence @ influence), float(np.sum(noise * normalised**2)))
-    return Estimate(value, math.sqrt(variance), max(float(freedom), 1))
+    return Estimate(value, math.sqrt(variance * study.inflation), max(float(freedom), 1))
 
 
 def critical(risk: float) -> float:

@@ -9,7 +9,7 @@ from gmcp_bandit.analysis.conditions import Conditions
 from gmcp_bandit.analysis.study import Study
 from gmcp_bandit.kernel import Floats, Ints
 
-_MOST_TERMS, _TRIED_AT_ONCE, _FOLDS, _PERIODS = 30, 6, 5, 10
+_MOST_TERMS, _TRIED_AT_ONCE, _FOLDS, _PERIODS, _ROUNDS = 30, 6, 5, 10, 20
 
 
 def forward_selection(
@@ -27,7 +27,7 @@ def forward_selection(
         t.covariate not in barred for t in conditions.terms
     ]
     spread, least = np.where(allowed, spread, np.inf), 2 * math.log(2 + np.median(conditions.tests))
-    residual, basis, chosen = _within(y, groups), np.empty((_MOST_TERMS, len(y))), list[int]()
+    residual, basis, chosen = within(y, groups), np.empty((_MOST_TERMS, len(y))), list[int]()
     total = float(residual @ residual)
     while len(chosen) < min(_MOST_TERMS, units // 10) and (left := residual @ residual) > 1e-12 * total:
         scores = conditions.sums(residual) ** 2 / spread
@@ -35,7 +35,7 @@ def forward_selection(
         if not tried:
             break
         columns, known = (
-            np.array([_within(conditions.column(j), groups) for j in tried]),
+            np.array([within(conditions.column(j), groups) for j in tried]),
             basis[: len(chosen)],
         )
         columns -= columns @ known.T @ known
@@ -50,30 +50,45 @@ def forward_selection(
 
 
 def baseline(study: Study, conditions: Conditions, barred: Collection[str], seed: int) -> Floats:
-    """Each row's expected reward whichever arm it gets, by a fit to the other units.
+    """Each row's expected reward whichever arm it gets: a fit to the other units, and its stratum's level.
 
     One curve serves all arms. Each arm's own would have to guess at the users who seldom get it.
     """
-    groups, y = study.chosen + 1, study.rewards
+    levels = _levels(study, study.rewards)
+    fitted = levels + _curve(study, study.rewards - levels, conditions, barred, seed)
+    return fitted + _levels(study, study.rewards - fitted)
+
+
+def _levels(study: Study, y: Floats) -> Floats:
+    """The strata's effects beside the arms', by fitting each in turn."""
+    levels = np.zeros(len(y))
+    for _ in range(_ROUNDS if np.ptp(study.strata) else 0):
+        rest = within(y - levels, study.chosen + 1)
+        levels += rest - within(rest, study.strata)
+    return levels
+
+
+def _curve(study: Study, y: Floats, conditions: Conditions, barred: Collection[str], seed: int) -> Floats:
+    groups = study.chosen + 1
     columns = [
         conditions.column(j) for j in forward_selection(conditions, y, groups, study.unit_count, barred)
     ]
     # Only in such a log is the order of the rows sure to be that of time. A table may be sorted by anything.
-    if study.is_adaptive and study.unit_count > 100 * _PERIODS:
+    if study.is_adaptive and not study.setup.is_table and study.unit_count > 100 * _PERIODS:
         columns += [1.0 * (np.arange(len(y)) * _PERIODS // len(y) == k) for k in range(1, _PERIODS)]
     fitted = np.full(len(y), y.mean())
     if not columns:
         return fitted
     x = np.array(columns).T
     x = (x - x.mean(0)) / x.std(0)
-    within, target, folds = (
-        np.column_stack([_within(c, groups) for c in x.T]),
-        _within(y, groups),
+    centred, target, folds = (
+        np.column_stack([within(c, groups) for c in x.T]),
+        within(y, groups),
         study.folds(_FOLDS, seed),
     )
-    gram, moments = within.T @ within + np.eye(len(columns)), target @ within
+    gram, moments = centred.T @ centred + np.eye(len(columns)), target @ centred
     for fold in range(_FOLDS):
-        own = within[rows := folds == fold]
+        own = centred[rows := folds == fold]
         fitted[rows] += x[rows] @ np.linalg.solve(gram - own.T @ own, moments - target[rows] @ own)
     return fitted
 
@@ -86,7 +101,7 @@ def predictions(known: Conditions, y: Floats, units: int, new: Conditions, barre
     return np.asarray(others / scales @ np.linalg.lstsq(x / scales, y)[0])
 
 
-def _within(values: Floats, groups: Ints) -> Floats:
+def within(values: Floats, groups: Ints) -> Floats:
     return np.asarray(values - (np.bincount(groups, values) / np.maximum(np.bincount(groups), 1))[groups])
 
 

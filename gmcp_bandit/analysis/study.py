@@ -1,21 +1,25 @@
 """A log as arrays."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.rows import Frame, RowStore
+from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.trial import LoggedChoice, Trial
 from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.terms import covariate_of
 
 Mask: TypeAlias = NDArray[np.bool_]
+# Weighted means, each with its sign in a sum.
+Cells: TypeAlias = Sequence[tuple[int, Floats]]
 
 MOST_ARMS, MOST_VALUES = 100, 50_000_000
 _AT_ONCE = 2_000
@@ -35,6 +39,41 @@ class Row(NamedTuple):
     is_randomised: bool = True
     slot: int = 0
     source: int = 0
+    # Any number that puts a unit's rows in order. In a table it is the line.
+    time: float = 0.0
+
+
+class Setup(NamedTuple):
+    """What is known of how a log came about. The defaults are those of a live experiment."""
+
+    # The covariates that were known before the draw, or "*"; and those by which the arms' chances differed.
+    before: Collection[str] = ("*",)
+    strata: Sequence[str] = ()
+    # Someone's table, with the names of its columns for these roles.
+    is_table: bool = False
+    outcome: str | None = None
+    probability: str | None = None
+    unit: str | None = None
+    ignored: Collection[str] = ()
+    # Whether its lines total several decisions each; and whether not only their successes.
+    has_totals: bool = False
+    has_amounts: bool = False
+    min_exploration: float = 0.0
+
+    @classmethod
+    def of_table(cls, before: Iterable[str], strata: Iterable[str], **others: Any) -> "Setup":
+        return cls(
+            set(map(covariate_of, before)), list(dict.fromkeys(map(covariate_of, strata))), True, **others
+        )
+
+    def is_before(self, covariate: str) -> bool:
+        """With an object, its members are declared too."""
+        names = {"*", covariate, covariate.partition(".")[0]}
+        return not names.isdisjoint(self.before) or covariate in self.strata
+
+    @property
+    def about_probability(self) -> str:
+        return f"check that {quoted(self.probability)} holds each row's chance of the arm that it got"
 
 
 @dataclass(frozen=True)
@@ -56,9 +95,18 @@ class Study:
     logged: Mask
     users: Frame
     other_arms: int
+    times: Floats
+    # By row, its stratum; and its group of rows that had the same chances, unless those were logged.
+    strata: Ints
+    cells: Ints
+    # By row, its place in the whole log.
+    places: Ints
+    setup: Setup
 
     @classmethod
-    def of(cls, rows: Sequence[Row], users: Frame, arms: Sequence[str] = ()) -> "Study":
+    def of(
+        cls, rows: Sequence[Row], users: Frame, arms: Sequence[str] = (), setup: Setup | None = None
+    ) -> "Study":
         """It has these `arms` even if no row does."""
         seen: dict[int, dict[str, None]] = {}
         for row in rows:
@@ -83,12 +131,8 @@ class Study:
         usable = np.array([row.is_randomised for row in rows]) & (slots == 0) & (trial.choices > 1)
         logged = ~np.isnan(trial.probabilities)
         chances = np.where(usable, trial.probabilities, math.nan)
-        if (fixed := usable & ~logged).any():
-            designs = np.unique(sources[fixed] * len(rows) + trial.eligible.row[fixed], return_inverse=True)[
-                1
-            ]
-            cells = np.unique(designs * len(trial.arms) + trial.chosen[fixed], return_inverse=True)[1]
-            chances[fixed] = np.bincount(cells)[cells] / np.bincount(designs)[designs]
+        fixed, cells = usable & ~logged, numbered(sources, trial.eligible.row, logged)
+        chances[fixed] = _shares(cells[fixed], trial.chosen[fixed])
         played = np.bincount(trial.chosen, minlength=len(trial.arms))
         kept = sorted(np.argsort(-played, kind="stable")[:MOST_ARMS].tolist(), key=trial.arms.__getitem__)
         places = np.full(len(trial.arms), -1)
@@ -106,6 +150,11 @@ class Study:
             logged,
             users,
             len(trial.arms) - len(kept),
+            np.array([row.time for row in rows], float),
+            np.zeros(len(rows), np.int64),
+            cells,
+            np.arange(len(rows)),
+            setup or Setup(),
         )
 
     def __len__(self) -> int:
@@ -114,9 +163,35 @@ class Study:
     def where(self, wanted: Mask) -> "Study":
         if wanted.all():
             return self
-        arrays = {name: value[wanted] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        arrays["units"] = np.unique(arrays["units"], return_inverse=True)[1]
-        return replace(self, **arrays, users=self.users.take(np.flatnonzero(wanted)))  # type: ignore[arg-type]
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: Any = {name: value[wanted] for name, value in values.items() if isinstance(value, np.ndarray)}
+        arrays["units"] = numbered(arrays["units"])
+        return replace(self, **arrays, users=self.users.take(np.flatnonzero(wanted)))
+
+    def stratified(self, levels: Ints, even_if_logged: bool = False) -> "Study":
+        """Within each level, the arms that occur are on offer, with the chances that their shares show."""
+        cells = numbered(self.cells, levels)
+        rows = ~np.isnan(self.probabilities) & (~self.logged | even_if_logged)
+        seen = np.zeros((cells.max() + 1, len(self.arms) + 1), bool)
+        seen[cells[rows], self.chosen[rows]] = True
+        choices, chances = np.where(rows, seen.sum(1)[cells], self.choices), self.probabilities.copy()
+        chances[rows] = np.where(choices[rows] > 1, _shares(cells[rows], self.chosen[rows] + 1), math.nan)
+        return replace(
+            self,
+            probabilities=chances,
+            offered=np.where(rows[:, None], seen[cells, :-1], self.offered),
+            choices=choices,
+            logged=self.logged & ~rows,
+            strata=numbered(self.strata, levels),
+            cells=cells,
+        )
+
+    @cached_property
+    def inflation(self) -> float:
+        """For a variance, since each stratum's level is fitted to its own units."""
+        strata = np.count_nonzero(np.bincount(self.strata))
+        members = int(numbered(self.strata, self.units).max()) + 1 if strata > 1 else 1
+        return members / (members - strata) if members > strata else 1.0
 
     @cached_property
     def unit_count(self) -> int:
@@ -137,7 +212,16 @@ class Study:
 
     def weights(self, arm: int) -> Floats:
         """Weighted by them, the rows that got the arm stand for all that could have."""
-        return np.where(self.chosen == arm, self.shares / self.probabilities, 0.0)
+        return np.where(
+            (self.chosen == arm) & (self.probabilities > 0), self.shares / self.probabilities, 0.0
+        )
+
+    def against(self, arm: int, other: int) -> Cells:
+        """Among the users who could have got either."""
+        return [
+            (1, self.weights(arm) * self.offered[:, other]),
+            (-1, self.weights(other) * self.offered[:, arm]),
+        ]
 
     def by_unit(self, terms: Floats) -> Floats:
         return np.asarray(np.bincount(self.units, terms), float) if self.unit_count < len(self) else terms
@@ -161,6 +245,20 @@ class Study:
 
     def folds(self, count: int, seed: int) -> Ints:
         return np.asarray((np.random.default_rng(seed).permutation(self.unit_count) % count)[self.units])
+
+
+def numbered(first: NDArray[Any], *others: NDArray[Any]) -> Ints:
+    """By row, the rank of its combination of values. All but the first are whole numbers from 0."""
+    found = np.unique(first, return_inverse=True)[1]
+    for codes in others:
+        found = np.unique(found * (int(codes.max(initial=0)) + 1) + codes, return_inverse=True)[1]
+    return found
+
+
+def _shares(cells: Ints, arms: Ints) -> Floats:
+    """By row, its arm's share of its cell."""
+    own = numbered(cells, arms)
+    return np.asarray(np.bincount(own)[own] / np.bincount(cells)[cells])
 
 
 def gather(rows: Iterable[tuple[Row, Features]]) -> tuple[list[Row], Frame, bool]:
