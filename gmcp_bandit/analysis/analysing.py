@@ -6,22 +6,21 @@ import numpy as np
 from scipy.special import chdtrc
 
 from gmcp_bandit.analysis import overlap
+from gmcp_bandit.analysis.arms import default_control
+from gmcp_bandit.analysis.checks.review import review
 from gmcp_bandit.analysis.conditions import wording
-from gmcp_bandit.analysis.contrasts import contrast
 from gmcp_bandit.analysis.evidence import Evidence
 from gmcp_bandit.analysis.personalisation import personalisation
-from gmcp_bandit.analysis.reports import Analysis, ArmResult, Design, Personalisation, Subgroup
+from gmcp_bandit.analysis.reports import Analysis, ArmResult, Design, Estimates, Personalisation, Subgroup
 from gmcp_bandit.analysis.study import MOST_ARMS, Study
 from gmcp_bandit.analysis.subgroups import Comparison, Found, search
-from gmcp_bandit.errors import quoted
+from gmcp_bandit.analysis.wording import percent
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.terms import covariate_of
 
 STEPS = 3
-MOST_SEARCHED_ARMS = 20
 _MOST_BALANCED, _FEWEST_IN_A_MEAN, _RISK = 12, 5, 0.001
-_CONTROLS = ("control", "placebo", "baseline", "none")
 
 
 def analysis_of(
@@ -33,56 +32,54 @@ def analysis_of(
 ) -> Analysis:
     if control is not None and control not in whole.arms:
         raise unknown_arm("control", control, whole.arms)
-    evidence = Evidence.of(whole, seed)
+    found = review(whole, seed)
     step_done()
-    judged = [] if isinstance(evidence, str) else [whole.arms[arm] for arm in evidence.arms]
+    declared, usable = found.declared, found.usable
     if control is None:
-        control = min(judged or whole.arms, key=lambda name: name.lower() not in _CONTROLS)
+        judged = [] if isinstance(declared, str) else [whole.arms[arm] for arm in declared.arms]
+        control = default_control(judged or whole.arms)
     base, known = whole.arms.index(control), whole.rewards[~np.isnan(whole.rewards)]
     counts = [
         np.bincount(whole.chosen + 1, own, len(whole.arms) + 1)[1:] for own in (None, np.isnan(whole.rewards))
     ]
-    arms = [ArmResult(assigned=int(n), missing=int(missing)) for n, missing in zip(*counts, strict=True)]
     design = Design(
         rows=len(whole),
-        units=whole.unit_count,
-        allocation="adaptive" if whole.is_adaptive else "fixed",
+        units=found.study.unit_count,
+        allocation="adaptive" if found.study.is_adaptive else "fixed",
         lower_is_better=lower_is_better,
         is_rate=bool(len(known) and np.isin(known, (0, 1)).all()),
+        outcome=whole.setup.outcome,
+        strata=list(whole.setup.strata),
     )
-    warnings = list(_about_the_log(whole, *counts))
-    if isinstance(evidence, str):
-        return Analysis(
-            samples=0,
-            control=control,
-            arms={
-                name: arm.model_copy(update={"reason": evidence})
-                for name, arm in zip(whole.arms, arms, strict=True)
-            },
-            personalisation=Personalisation(reason=evidence),
-            subgroups=[],
-            warnings=[evidence, *warnings],
-            design=design,
+    arms, headline = {}, found.reason or declared
+    for k, name in enumerate(whole.arms):
+        own = _arm(headline, k, base, design.is_rate)
+        adjusted = own if found.adjusted is headline else _arm(found.adjusted, k, base, design.is_rate)
+        arms[name] = ArmResult(**dict(own), adjusted=adjusted, assigned=counts[0][k], missing=counts[1][k])
+    subgroups, assumed = [], found.assumed(found.adjusted)
+    if isinstance(usable, str):
+        personal = Personalisation(reason=usable)
+    else:
+        searched, earlier = usable.most_played, found.assumed(usable)
+        against = base if base in usable.arms or not searched else searched[0]
+        comparisons = [Comparison(arm, [against]) for arm in searched if arm != against]
+        subgroups = [_subgroup(each, whole.arms, earlier) for each in search(usable, comparisons)]
+        step_done()
+        personal = personalisation(usable, lower_is_better, seed).model_copy(
+            update={"assumed_before": earlier}
         )
-    results = {
-        name: arm.model_copy(update=_arm(evidence, k, base, design.is_rate))
-        for k, (name, arm) in enumerate(zip(whole.arms, arms, strict=True))
-    }
-    searched = most_played(evidence)
-    against = base if base in evidence.arms or not searched else searched[0]
-    found = search(evidence, [Comparison(arm, [against]) for arm in searched if arm != against])
     step_done()
-    personal = personalisation(evidence, lower_is_better, seed)
-    step_done()
+    about_rows = [declared] if isinstance(declared, str) else _about_the_evidence(found.study, declared)
     return Analysis(
-        samples=len(evidence.study),
+        samples=0 if isinstance(declared, str) else len(declared.study),
         control=control,
-        arms=results,
+        arms=arms,
         personalisation=personal,
-        subgroups=[_subgroup(each, whole.arms) for each in found],
-        warnings=[*_about_the_evidence(whole, evidence), *warnings],
+        subgroups=subgroups,
+        warnings=[*found.warnings, *about_rows, *_about_the_log(found.study, *counts)],
         design=design,
-        balance=_balance(evidence),
+        balance={} if isinstance(declared, str) else _balance(declared),
+        assumed_before=assumed,
     )
 
 
@@ -93,7 +90,10 @@ def without_rows(arms: Sequence[str], control: str | None, lower_is_better: bool
     return Analysis(
         samples=0,
         control=control,
-        arms=dict.fromkeys(arms[:MOST_ARMS], ArmResult(assigned=0, missing=0, reason=reason)),
+        arms=dict.fromkeys(
+            arms[:MOST_ARMS],
+            ArmResult(assigned=0, missing=0, reason=reason, adjusted=Estimates(reason=reason)),
+        ),
         personalisation=Personalisation(reason=reason),
         subgroups=[],
         warnings=[reason],
@@ -101,36 +101,26 @@ def without_rows(arms: Sequence[str], control: str | None, lower_is_better: bool
     )
 
 
-def most_played(evidence: Evidence) -> list[int]:
-    study = evidence.study
-    return sorted(evidence.arms, key=lambda arm: -study.effective(study.weights(arm)))[:MOST_SEARCHED_ARMS]
-
-
-def _arm(evidence: Evidence, arm: int, control: int, is_rate: bool) -> dict[str, object]:
-    """The augmented inverse-probability estimate: mean(expected) + Σ w·residual / Σ w."""
-    if arm in evidence.reasons:
-        return {"reason": evidence.reasons[arm]}
-    study, weights = evidence.study, evidence.study.weights(arm)
-    everyone = study.shares * study.offered[:, arm]
-    level = float(np.average(evidence.expected, weights=everyone))
-    known = everyone * (evidence.expected - level) / everyone.sum()
-    estimate = contrast(
-        study, level + evidence.residuals, [(1, weights)], evidence.least_noise(weights), known
-    )
+def _arm(evidence: Evidence | str, arm: int, control: int, is_rate: bool) -> Estimates:
+    if isinstance(evidence, str) or arm in evidence.reasons:
+        return Estimates(reason=evidence if isinstance(evidence, str) else evidence.reasons[arm])
+    study, estimate = evidence.study, evidence.mean(arm)
     mean, low, high = np.clip(
         [estimate.value, *estimate.interval()], *(0, 1) if is_rate else (-np.inf, np.inf)
     ).tolist()
-    found: dict[str, object] = {"mean": mean, "interval": (low, high)}
     if arm == control:
-        return found | {"difference": 0.0, "difference_interval": (0.0, 0.0)}
-    cells = [(1, weights * study.offered[:, control]), (-1, study.weights(control) * study.offered[:, arm])]
-    if control in evidence.reasons or min(study.effective(own) for _, own in cells) < overlap.fewest(study):
-        return found | {"reason": "too few users had a fair chance of both it and the control"}
-    gap = contrast(study, evidence.residuals, cells, max(evidence.least_noise(own) for _, own in cells))
-    return found | {"difference": gap.value, "difference_interval": gap.interval()}
+        return Estimates(mean=mean, interval=(low, high), difference=0.0, difference_interval=(0.0, 0.0))
+    cells = study.against(arm, control)
+    if control in evidence.reasons or not all(overlap.is_enough(study, own) for _, own in cells):
+        reason = "too few users had a fair chance of both it and the control"
+        return Estimates(mean=mean, interval=(low, high), reason=reason)
+    gap = evidence.difference(cells)
+    return Estimates(
+        mean=mean, interval=(low, high), difference=gap.value, difference_interval=gap.interval()
+    )
 
 
-def _subgroup(found: Found, arms: Sequence[str]) -> Subgroup:
+def _subgroup(found: Found, arms: Sequence[str], assumed: list[str]) -> Subgroup:
     return Subgroup(
         rule=" and ".join(map(wording, found.conditions)),
         covariates=[covariate_of(condition.feature) for condition in found.conditions],
@@ -141,6 +131,7 @@ def _subgroup(found: Found, arms: Sequence[str]) -> Subgroup:
         interval=found.inside.interval(found.z),
         elsewhere=found.elsewhere.value,
         elsewhere_interval=found.elsewhere.interval(found.z),
+        assumed_before=assumed,
     )
 
 
@@ -152,7 +143,7 @@ def _balance(evidence: Evidence) -> dict[str, dict[str, float]]:
         (term for term in sizes if term.condition),
         key=lambda term: -sizes[term] if term.condition and term.condition.is_flag else -np.inf,
     )
-    table, weights = {}, {study.arms[arm]: study.weights(arm) for arm in most_played(evidence)}
+    table, weights = {}, {study.arms[arm]: study.weights(arm) for arm in evidence.most_played}
     for term in list({term.feature: term for term in ranked}.values())[:_MOST_BALANCED]:
         values, missing = (_column(study, name) for name in (term.feature, f"{term.feature} is missing"))
         label = wording(term.condition) if term.condition and term.condition.is_flag else term.feature
@@ -177,17 +168,17 @@ def _about_the_log(whole: Study, assigned: Ints, missing: Ints) -> Iterator[str]
         differs = (
             played.sum() > 1 and chdtrc(played.sum() - 1, statistic * whole.unit_count / len(whole)) < _RISK
         )
-        yield f"{lost:,.0f} rows ({rate:.1%}) have no outcome, and are left out" + (
+        yield f"{lost:,.0f} rows ({percent(rate, 1)}) have no outcome, and are left out" + (
             "; some arms lack more than others, so the comparison may be biased" * bool(differs)
         )
-    fixed = ~whole.logged & ~np.isnan(whole.probabilities)
+    fixed = ~whole.logged & ~np.isnan(whole.probabilities) & (not whole.setup.strata)
     if len(counts := np.unique(whole.chosen[fixed], return_counts=True)[1]) > 1:
         statistic = np.sum((counts - counts.mean()) ** 2) / counts.mean() * whole.unit_count / len(whole)
         if chdtrc(len(counts) - 1, statistic) < _RISK:
             yield (
                 "the arms are of uneven size, and are taken to have been "
                 "drawn in those proportions throughout; "
-                "if the chances changed on the way, give each row's probability"
+                "if the chances changed on the way, give --strata, or each row's probability"
             )
     if whole.other_arms:
         yield f"only the {MOST_ARMS} most played arms are listed, and not the other {whole.other_arms:,}"
@@ -200,17 +191,11 @@ def _about_the_evidence(whole: Study, evidence: Evidence) -> Iterator[str]:
         yield (
             f"{drawn - used:,} of {drawn:,} rows are from stretches in which "
             "the bandit was too greedy to compare arms, "
-            f"and are left out; to use such rows, {overlap.cure(int(drawn), len(whole.arms))}"
+            f"and are left out; to use such rows, {overlap.cure(whole.setup, int(drawn), len(whole.arms))}"
         )
     if drawn < rewarded.sum():
         yield (
             f"{rewarded.sum() - drawn:,} rows are left out, as their arm "
             "was not drawn at random, was the only "
-            "one on offer, or stood in a later slot"
-        )
-    for covariate in sorted(evidence.barred)[:10]:
-        yield (
-            f"the covariate {quoted(covariate)} differs between the arms "
-            "by more than chance, and is not used; "
-            "it may have been measured after the draw"
+            f"one {'in its stratum' if whole.setup.strata else 'on offer'}, or stood in a later slot"
         )

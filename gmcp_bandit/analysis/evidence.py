@@ -1,19 +1,23 @@
 """A study, made ready for claims: its usable rows, their residuals, and the arms that can be judged."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.regression import baseline
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.contrasts import Estimate, contrast
+from gmcp_bandit.analysis.regression import baseline, within
+from gmcp_bandit.analysis.study import Cells, Study, numbered
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.kernel import Floats
 
 # A mean is trusted to show its own variance once it rests on so many large rewards.
 _LARGE_REWARDS = 30
+MOST_SEARCHED_ARMS = 20
+_UNITS_IN_A_BLOCK = 10
 
 
 @dataclass(frozen=True)
@@ -26,45 +30,70 @@ class Evidence:
     arms: list[int]
     # For each of the other arms, why nothing can be said.
     reasons: dict[int, str]
-    # The covariates that differ between the arms, and so cannot have been there before the draw.
+    # The covariates that are not used.
     barred: set[str]
 
     @classmethod
-    def of(cls, whole: Study, seed: int) -> "Evidence | str":
-        """Or why there is none."""
+    def of(
+        cls, whole: Study, seed: int, uses: Callable[[str], bool], like: "Evidence | None" = None
+    ) -> "Evidence | str":
+        """Or why there is none. It has the same rows as the one that it is `like`."""
         rewarded = whole.where(~np.isnan(whole.rewards))
-        cure = overlap.cure(len(rewarded), len(whole.arms))
+        cure = overlap.cure(whole.setup, len(rewarded), len(whole.arms))
         if not len(rewarded):
             return "no decision has a reward yet"
         if np.isnan(rewarded.probabilities).all():
+            if np.ptp(whole.strata):
+                return (
+                    "no stratum holds two arms; if the arms were drawn for whole strata, give --unit instead"
+                )
             return "no row with a reward is known to have had its arm drawn at random"
         if not len(study := rewarded.where(overlap.explored(rewarded))):
             return f"the log is too greedy to tell, as nearly every user was sure of one arm; {cure}"
         if np.ptp(study.rewards) == 0:
             return "every reward is the same"
-        conditions, reasons, barred = Conditions.of(study), dict[int, str](), set[str]()
+        conditions, reasons = like.conditions if like else Conditions.of(study), dict[int, str]()
+        barred, study = (
+            {term.covariate for term in conditions.terms if not uses(term.covariate)},
+            _blocked(study),
+        )
         for arm in range(len(study.arms)):
-            size = study.effective(study.weights(arm))
-            if size < overlap.fewest(study):
+            if not overlap.is_enough(study, weights := study.weights(arm)):
                 more = f"wait for more, or {cure}" if study.is_adaptive else "it needs more"
+                size = study.effective(weights)
                 reasons[arm] = f"its randomised rows are worth a sample of only {size:.0f}; {more}"
-                continue
-            covariates, is_gross = overlap.imbalance(study, conditions, arm)
-            if study.is_adaptive and (covariates or overlap.lacks_weight(study, arm)):
+            elif study.is_adaptive and (
+                (off := overlap.imbalance(study, conditions, arm) - barred)
+                or overlap.lacks_weight(study, arm)
+            ):
+                where = f" in {', '.join(map(quoted, sorted(off)[:3]))}" * bool(off)
                 reasons[arm] = (
-                    "those who got it cannot stand for everyone: some had next to no chance of it, or its "
-                    f"outcomes are missing more often; for the first, {cure}"
+                    f"those who got it cannot stand for everyone{where}: some had next to no chance of it, "
+                    f"or its outcomes are missing more often; for the first, {cure}"
                 )
-            elif is_gross:
-                reasons[arm] = (
-                    "those who got it differ too much in "
-                    f"{', '.join(map(quoted, sorted(covariates)[:3]))} to have been "
-                    "drawn at random; give each row's probability, or ignore what was measured after the draw"
-                )
-            barred |= set() if study.is_adaptive else covariates
         expected = baseline(study, conditions, barred, seed)
         arms = [arm for arm in range(len(study.arms)) if arm not in reasons]
         return cls(study, conditions, expected, study.rewards - expected, arms, reasons, barred)
+
+    @cached_property
+    def most_played(self) -> list[int]:
+        study = self.study
+        return sorted(self.arms, key=lambda arm: -study.effective(study.weights(arm)))[:MOST_SEARCHED_ARMS]
+
+    def mean(self, arm: int) -> Estimate:
+        """The augmented inverse-probability estimate: mean(expected) + Σ w·residual / Σ w."""
+        study, weights = self.study, self.study.weights(arm)
+        everyone = study.shares * study.offered[:, arm]
+        level = float(np.average(self.expected, weights=everyone))
+        known = everyone * (self.expected - level) / everyone.sum()
+        return contrast(study, level + self.residuals, [(1, weights)], self.least_noise(weights), known)
+
+    def difference(self, cells: Cells) -> Estimate:
+        """Of two means of residuals. A unit on both sides takes its own level out of it."""
+        signed = np.sum([sign * own / own.sum() for sign, own in cells], axis=0)
+        kept = min(float(np.sum(self.study.by_unit(signed) ** 2) / (signed @ signed)), 1)
+        noise = max(self.least_noise(own) for _, own in cells) * (1 - self._correlation * (1 - kept))
+        return contrast(self.study, self.residuals, cells, noise)
 
     def least_noise(self, weights: Floats) -> float:
         """The variance of a row that a mean with these weights is taken to have at least."""
@@ -72,9 +101,28 @@ class Evidence:
         return variance * min(1.0, _LARGE_REWARDS * kurtosis / self.study.effective(weights))
 
     @cached_property
+    def _noise(self) -> Floats:
+        return within(self.residuals, self.study.chosen + 1)
+
+    @cached_property
+    def _correlation(self) -> float:
+        """Between two rows of one unit."""
+        repeats, noise = len(self.study) - self.study.unit_count, self._noise
+        if not repeats or not noise.any():
+            return 0.0
+        return max(1 - float(np.sum(within(noise, self.study.units) ** 2) / repeats / np.mean(noise**2)), 0)
+
+    @cached_property
     def _moments(self) -> tuple[float, float]:
-        groups = self.study.chosen + 1
-        means = np.bincount(groups, self.residuals) / np.maximum(np.bincount(groups), 1)
-        squares = (self.residuals - means[groups]) ** 2
+        squares = self._noise**2
         variance = float(squares.mean())
         return variance, float(np.mean((squares / variance) ** 2)) if variance else 1.0
+
+
+def _blocked(study: Study) -> Study:
+    """Small strata of whole units, such as matched pairs, are themselves what is independent."""
+    blocks = numbered(study.strata)
+    count = int(blocks.max()) + 1
+    if count < overlap.fewest(study) or count * _UNITS_IN_A_BLOCK <= study.unit_count:
+        return study
+    return replace(study, units=blocks) if numbered(study.units, blocks).max() < study.unit_count else study

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from gmcp_bandit.analysis import overlap
-from gmcp_bandit.analysis.analysing import most_played
+from gmcp_bandit.analysis.checks.review import review
 from gmcp_bandit.analysis.conditions import Conditions
 from gmcp_bandit.analysis.contrasts import Estimate, after_selection, critical
 from gmcp_bandit.analysis.evidence import Evidence
@@ -69,7 +69,7 @@ class Findings(Report):
 
 def findings_of(whole: Study, seed: int = 0) -> Findings:
     """The clearest first. The study's rows come newest first."""
-    study, evidence = whole.where(~np.isnan(whole.rewards)), Evidence.of(whole, seed)
+    study, evidence = whole.where(~np.isnan(whole.rewards)), review(whole, seed).usable
     found, reason = list(_associations(study)) if len(study) else [], None
     if isinstance(evidence, str):
         reason = evidence
@@ -113,7 +113,7 @@ def _scores(conditions: Conditions, y: Floats, rows: Floats) -> Floats:
 
 
 def _of_arms(evidence: Evidence, typical: float) -> Iterator[Finding]:
-    arms = most_played(evidence)
+    arms = evidence.most_played
     # Of two arms, what the one gains the other loses.
     comparisons = [
         Comparison(arm, [k for k in arms if k != arm]) for arm in (arms if len(arms) > 2 else arms[:1])
@@ -143,8 +143,6 @@ def _associations(study: Study) -> Iterator[Finding]:
         own = [
             j for j, term in enumerate(terms) if term.feature == feature and (term.condition or term.is_line)
         ]
-        if not own:
-            continue
         x, condition = conditions.column(j := max(own, key=lambda j: scores[j])), terms[j].condition
         step, bar = None if condition else float(f"{x.std():.1g}"), critical(_RISK / conditions.tests[j])
         if (slope := _slope(study, x / (step or 1), y, ones)).z > bar:

@@ -1,12 +1,17 @@
 """`analyse`: a data frame as a study."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import date, time
 from typing import Any
 
+import numpy as np
+
 from gmcp_bandit.analysis.analysing import analysis_of
+from gmcp_bandit.analysis.arms import combined, refuse_measurements
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.study import MOST_VALUES, Row, Study, gather
+from gmcp_bandit.analysis.study import MOST_VALUES, Row, Setup, Study, gather
 from gmcp_bandit.data.cells import YES_NO
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged
@@ -18,7 +23,7 @@ _PLAIN = {int, float, bool, str, list, tuple, dict, type(None)}
 
 def analyse(
     frame: Any,
-    arm: str,
+    arm: str | Sequence[str],
     reward: str,
     probability: str | None = None,
     unit: str | None = None,
@@ -26,16 +31,28 @@ def analyse(
     ignore: Collection[str] = (),
     lower_is_better: bool = False,
     seed: int = 0,
+    before: Collection[str] = (),
+    strata: Collection[str] = (),
+    missing: Collection[float] = (),
 ) -> Analysis:
     """What each arm earns, who does better on which, and whether choosing for each user pays.
 
     `frame` is a pandas, Polars or Arrow table, or a mapping of columns. Each column without another role
-    is a covariate, and must have been known before the arm was drawn. Without `probability`, the arms
-    are taken to have been drawn in fixed proportions.
+    is a covariate. The arms' own estimates use only those that were known `before` the draw ("*" is all),
+    and the `strata` by which the arms' chances differed. Without `probability`, the arms are taken to have
+    been drawn in fixed proportions. With several columns as the `arm`, each combination is one. `missing`
+    are the outcomes that stand for a lost one.
     """
-    columns, ignored = _columns(frame), [ignore] if isinstance(ignore, str) else list(ignore)
-    roles = [("arm", arm), ("reward", reward), ("probability", probability), ("unit", unit)]
-    for role, name in [*roles, *(("ignore", name) for name in ignored)]:
+    columns, factors, ignored, layers = _columns(frame), _listed(arm), _listed(ignore), _listed(strata)
+    earlier = [name for name in _listed(before) if name != "*"]
+    roles = [
+        *(("arm", name) for name in factors),
+        ("reward", reward),
+        ("probability", probability),
+        ("unit", unit),
+    ]
+    others = {"ignore": ignored, "before": earlier, "strata": layers}
+    for role, name in [*roles, *((role, name) for role, names in others.items() for name in names)]:
         if name is not None and name not in columns:
             raise _invalid(
                 role,
@@ -43,7 +60,9 @@ def analyse(
                 f"{', '.join(map(quoted, list(columns)[:30]))}",
             )
     taken = [name for _, name in roles if name is not None]
-    if len(set(taken)) < len(taken):
+    if not factors:
+        raise _invalid("arm", "name a column")
+    if len(set(taken)) < len(taken) or ({*earlier, *layers} - {unit}) & {*taken, *ignored}:
         raise _invalid("frame", "a column is given two roles; name it for one only")
     covariates = {str(name): _values(columns[name]) for name in columns if name not in (*taken, *ignored)}
     unread = [name for name, values in covariates.items() if not _PLAIN.issuperset(map(type, values))]
@@ -51,14 +70,29 @@ def analyse(
     given = [None if name is None else _values(columns[name]) for _, name in roles]
     if len({len(values) for values in (*given, *covariates.values()) if values is not None}) > 1:
         raise _invalid("frame", "its columns differ in length")
-    rows, users, is_whole = gather(_rows(given, covariates))
+    lost = {_number("missing", code, 0) for code in _listed(missing)}
+    rows, users, is_whole = gather(_rows(given, covariates, lost))
     if not rows or not is_whole:
         raise _invalid("frame", f"must hold from 1 row to {MOST_VALUES:,} values")
-    report = analysis_of(
-        Study.of(rows, users), None if control is None else _label(control), lower_is_better, seed
+    # Whole numbers may well be the names of many arms.
+    if any(isinstance(value, float) and not value.is_integer() for value in given[0] or ()):
+        refuse_measurements(Counter(row.arm for row in rows), str(factors[0]))
+    setup = Setup.of_table(
+        map(str, _listed(before)),
+        map(str, layers),
+        outcome=str(reward),
+        probability=None if probability is None else str(probability),
+        unit=None if unit is None else str(unit),
+        ignored=list(map(str, ignored)),
     )
+    name = None if control is None else combined(map(_label, _listed(control)))
+    report = analysis_of(Study.of(rows, users, setup=setup), name, lower_is_better, seed)
     notes = [f"the column {quoted(name)} holds neither numbers nor text, and is not used" for name in unread]
     return report.model_copy(update={"warnings": report.warnings + notes})
+
+
+def _listed(names: Any) -> list[Any]:
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def _columns(frame: Any) -> Mapping[Any, Any]:
@@ -73,6 +107,8 @@ def _columns(frame: Any) -> Mapping[Any, Any]:
 
 def _values(column: Any) -> list[Any]:
     """With None for whatever stands for a missing value."""
+    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        column = column.astype("datetime64[us]")
     read = next(
         filter(None, (getattr(column, name, None) for name in ("tolist", "to_pylist", "to_list"))), None
     )
@@ -82,14 +118,18 @@ def _values(column: Any) -> list[Any]:
             None if type(v).__name__ in ("NAType", "NaTType") else v.tolist() if hasattr(v, "tolist") else v
             for v in values
         ]
+        values = [str(v) if isinstance(v, date | time) or type(v).__name__ == "Period" else v for v in values]
     return [None if type(value) is float and math.isnan(value) else value for value in values]
 
 
-def _rows(given: list[list[Any] | None], covariates: dict[str, list[Any]]) -> Iterator[tuple[Row, Features]]:
-    arms, rewards, chances, units = given
-    assert arms is not None and rewards is not None
+def _rows(
+    given: list[list[Any] | None], covariates: dict[str, list[Any]], lost: set[float | None]
+) -> Iterator[tuple[Row, Features]]:
+    *factors, rewards, chances, units = given
+    assert rewards is not None
+    arms = zip(*filter(None, factors), strict=True)
     for i, (arm, reward, *values) in enumerate(zip(arms, rewards, *covariates.values(), strict=True)):
-        if arm is None:
+        if None in arm:
             raise _invalid("arm", f"row {i} names none; fill it in or drop the row")
         chance = chances and _number("probability", chances[i], i)
         if chances and not (chance and 0 < chance <= 1):
@@ -97,7 +137,15 @@ def _rows(given: list[list[Any] | None], covariates: dict[str, list[Any]]) -> It
                 "probability", f"row {i} has {quoted(chances[i])}; each must be above 0 and at most 1"
             )
         unit = _label(units[i]) if units and units[i] is not None else None
-        row = Row(_label(arm), _number("reward", reward, i), chance or None, None, unit)
+        outcome = _number("reward", reward, i)
+        row = Row(
+            combined(map(_label, arm)),
+            None if outcome in lost else outcome,
+            chance or None,
+            None,
+            unit,
+            time=i,
+        )
         yield row, read_logged(dict(zip(covariates, values, strict=True))).features
 
 

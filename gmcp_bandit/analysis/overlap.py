@@ -1,28 +1,33 @@
 """Where the randomisation can speak: the rows in which every arm had a chance, and the balanced arms."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from gmcp_bandit.analysis.conditions import Conditions
 from gmcp_bandit.analysis.contrasts import critical
-from gmcp_bandit.analysis.study import Mask, Study
+from gmcp_bandit.analysis.study import Mask, Setup, Study
+from gmcp_bandit.kernel import Floats
 
 # A stretch of the log is of no use if its rows have over so many times the variance of an even trial's.
 _MOST_VARIANCE = 50.0
 # Usable stretches are left out only where that gains more than this factor in variance.
 _WORTH_TRIMMING = 4.0
 _STRETCHES, _SHORTEST_STRETCH = 200, 30
-# The risk of a false alarm, and the standardised difference from which an imbalance is gross.
-_RISK, _GROSS = 0.002, 0.25
+# The risk of a false alarm.
+_RISK = 0.002
 # Units in effect, in an arm or a cell. Uneven weights need more.
 _FEWEST, _FEWEST_IF_ADAPTIVE = 8, 25
+_FEWEST_CLUSTERS = 3
 
 
-class Imbalance(NamedTuple):
-    covariates: set[str]
-    is_gross: bool
+def is_enough(study: Study, weights: Floats) -> bool:
+    """For an arm's own estimate. A few clusters of many rows will do, as Student's t allows for them."""
+    if not study.setup.is_table or study.is_adaptive or not weights.any():
+        return study.effective(weights) >= fewest(study)
+    return study.effective(weights) >= _FEWEST_CLUSTERS and weights.sum() ** 2 >= _FEWEST * (
+        weights @ weights
+    )
 
 
 def fewest(study: Study) -> int:
@@ -59,7 +64,7 @@ def lacks_weight(study: Study, arm: int) -> bool:
     return bool(abs(excess.sum()) > max(0.02 * rows, 3.5 * np.linalg.norm(study.by_unit(excess))))
 
 
-def imbalance(study: Study, conditions: Conditions, arm: int) -> Imbalance:
+def imbalance(study: Study, conditions: Conditions, arm: int) -> set[str]:
     """The covariates in which the arm's weighted rows differ from all who could have got it."""
     weights, everyone = study.weights(arm), study.shares * study.offered[:, arm]
     weights, everyone, size = weights / weights.sum(), everyone / everyone.sum(), study.effective(weights)
@@ -67,17 +72,25 @@ def imbalance(study: Study, conditions: Conditions, arm: int) -> Imbalance:
     squares, variance = conditions.sums(gap**2), shares * (1 - shares)
     tested = conditions.is_condition & (size * variance >= 5)
     if not tested.any():
-        return Imbalance(set(), False)
+        return set()
     observed = squares * (1 - shares) ** 2 + (gap @ gap - squares) * shares**2
     design_effect = max(float(np.sum(study.by_unit(gap) ** 2) / (gap @ gap or 1)), 1)
     errors = np.sqrt(np.maximum(observed, variance * (gap @ gap))[tested] * design_effect)
     differences = np.abs(conditions.sums(gap)[tested])
     off = differences > 1e-9 + errors * critical(_RISK / len(study.arms) / conditions.tests.max())
-    covariates = {conditions.terms[j].covariate for j in np.flatnonzero(tested)[off]}
-    return Imbalance(covariates, bool(np.any(off & (differences > _GROSS * np.sqrt(variance[tested])))))
+    return {conditions.terms[j].covariate for j in np.flatnonzero(tested)[off]}
 
 
-def cure(rows: int, arms: int) -> str:
+def cure(setup: Setup, rows: int, arms: int) -> str:
     """A setting with which a log of this length would have told something, and its cost."""
+    if setup.is_table:
+        return setup.about_probability if setup.probability else "give more rows"
     rate = min(max(math.ceil(20 * 150 * arms / max(rows, 1)) / 20, 0.05), 0.5)
-    return f"set min_exploration to {rate:g}, which gives up {rate:.0%} of the bandit's gain over random play"
+    if rate <= setup.min_exploration:
+        return f"let more decisions be made with min_exploration at {setup.min_exploration:g}, as it is now"
+    change = (
+        f"raise min_exploration from {setup.min_exploration:g}"
+        if setup.min_exploration
+        else "set min_exploration"
+    )
+    return f"{change} to {rate:g}, which gives up {rate:.0%} of the bandit's gain over random play"

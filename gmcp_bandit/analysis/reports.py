@@ -7,7 +7,7 @@ from pydantic import Field
 from gmcp_bandit.report import Pair, Report
 
 
-class ArmResult(Report):
+class Estimates(Report):
     mean: float | None = None
     """What it would earn if everyone got it."""
     interval: Pair | None = None
@@ -16,6 +16,13 @@ class ArmResult(Report):
     difference_interval: Pair | None = None
     reason: str | None = None
     """Why the log cannot tell."""
+
+
+class ArmResult(Estimates):
+    """Its estimates use only the columns that are known to have come before the draw."""
+
+    adjusted: Estimates = Estimates()
+    """The same with every usable column, which assumes what the report's `assumed_before` says."""
     assigned: int
     missing: int
     """How many of its rows have no outcome."""
@@ -29,6 +36,8 @@ class Personalisation(Report):
     interval: Pair | None = None
     verdict: Literal["better", "unproven"] = "unproven"
     reason: str | None = None
+    assumed_before: list[str] = Field([])
+    """The undeclared columns that it takes to have been known before the draw."""
 
 
 class Subgroup(Report):
@@ -42,6 +51,8 @@ class Subgroup(Report):
     interval: Pair
     elsewhere: float
     elsewhere_interval: Pair
+    assumed_before: list[str] = Field([])
+    """The undeclared columns that it takes to have been known before the draw."""
 
 
 class Design(Report):
@@ -53,6 +64,10 @@ class Design(Report):
     lower_is_better: bool
     is_rate: bool
     """Every reward is 0 or 1."""
+    outcome: str | None = None
+    """Its column in a table."""
+    file: str | None = None
+    strata: list[str] = Field([])
 
 
 class Analysis(Report):
@@ -66,6 +81,8 @@ class Analysis(Report):
     design: Design
     balance: dict[str, dict[str, float]] = Field({})
     """For some covariates, each arm's mean, weighted by the probabilities."""
+    assumed_before: list[str] = Field([])
+    """The undeclared columns that the adjusted estimates take to have been known before the draw."""
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json")

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from gmcp_bandit.analysis.reports import Analysis
 
+_MOST_NAMED = 12
+
 
 class Figures(NamedTuple):
     """All of one analysis get the decimals that its narrowest interval needs. Rates are in percent."""
@@ -14,9 +16,11 @@ class Figures(NamedTuple):
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Figures":
-        widths = [arm.interval[1] - arm.interval[0] for arm in analysis.arms.values() if arm.interval]
+        estimates = [own for arm in analysis.arms.values() for own in (arm, arm.adjusted)]
+        intervals = (interval for own in estimates for interval in (own.interval, own.difference_interval))
+        widths = [high - low for low, high in filter(None, intervals)]
         width = min(filter(None, widths), default=1) * (100 if analysis.design.is_rate else 1)
-        return cls(analysis.design.is_rate, min(max(math.ceil(0.7 - math.log10(width)), 0), 15))
+        return cls(analysis.design.is_rate, min(max(math.ceil(1 - math.log10(width)), 0), 15))
 
     def level(self, value: float | None) -> str:
         return "-" if value is None else self._number(value, "") + "%" * self.is_rate
@@ -24,13 +28,53 @@ class Figures(NamedTuple):
     def change(self, value: float | None) -> str:
         return "-" if value is None else self._number(value, "+") + " points" * self.is_rate
 
+    def size(self, value: float) -> str:
+        return self._number(abs(value), "")
+
     def span(self, interval: tuple[float, float] | None, of_changes: bool = False) -> str:
         if interval is None:
             return "-"
         return " to ".join(self._number(end, "+") if of_changes else self.level(end) for end in interval)
 
     def _number(self, value: float, sign: str) -> str:
-        return f"{value * (100 if self.is_rate else 1):{sign}z,.{self.decimals}f}"
+        value, decimals = value * (100 if self.is_rate else 1), self.decimals
+        # A bound that excludes 0 must not read as 0.
+        while value and not round(value, decimals) and decimals < self.decimals + 3:
+            decimals += 1
+        return f"{value:{sign}z,.{decimals if round(value, decimals) else self.decimals}f}"
+
+
+def percent(share: float, decimals: int = 0) -> str:
+    least = 10.0 ** -(decimals + 2)
+    return f"under {least:.{decimals}%}" if 0 < share < least else f"{share:.{decimals}%}"
+
+
+def plain(value: float) -> str:
+    """To three digits or more, and never with an exponent: a year stays a year."""
+    decimals = min(max(2 - math.floor(math.log10(abs(value))), 0), 12) if value else 0
+    return f"{value:z{',' * (abs(value) >= 10_000)}.{decimals}f}"
+
+
+def is_adjusted(analysis: Analysis) -> bool:
+    """Whether the adjusted differences are worth showing beside the plain ones."""
+    return any(arm.adjusted.difference != arm.difference for arm in analysis.arms.values())
+
+
+def was_searched(analysis: Analysis) -> bool:
+    return sum(arm.mean is not None for arm in analysis.arms.values()) > 1
+
+
+def assumption(analysis: Analysis) -> str | None:
+    if not (names := analysis.assumed_before):
+        return None
+    shown = ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED:,} more" * (
+        len(names) > _MOST_NAMED
+    )
+    return (
+        f"The adjusted estimates, any subgroups and the choice for each user assume that {shown} "
+        f"{'were' if len(names) > 1 else 'was'} known before the draw, and can be far off otherwise. "
+        "The other estimates use a column only if --before or --strata names it."
+    )
 
 
 def sentence(text: str) -> str:
@@ -39,14 +83,17 @@ def sentence(text: str) -> str:
 
 def verdict(analysis: Analysis) -> str:
     found, figures = analysis.personalisation, Figures.of(analysis)
-    if found.interval is None:
-        return f"The log cannot tell: {found.reason}."
+    if found.interval is None or found.difference is None:
+        why = "; see the warnings" if found.reason in analysis.warnings else f": {found.reason}"
+        return f"The log cannot tell{why}."
     if found.interval[0] == found.interval[1] == 0:
         return f"It is not proven. No group was found that does better on another arm than {found.best_arm}."
+    against = f"Against giving everyone {found.best_arm}, the best single arm, choosing for each user"
+    if found.verdict != "better":
+        span = figures.span(found.interval, True) + " points" * figures.is_rate
+        return f"It is not proven. {against} changes the outcome by anything from {span}."
+    near, far = map(figures.size, sorted(found.interval, key=abs))
     return (
-        f"{'Yes' if found.verdict == 'better' else 'It is not proven'}. "
-        f"Against giving everyone {found.best_arm}, "
-        "the best single arm, choosing for each user changes the outcome "
-        f"by {figures.change(found.difference)} "
-        f"({figures.span(found.interval, True)})."
+        f"Yes. {against} {'lowers' if analysis.design.lower_is_better else 'raises'} the outcome by "
+        f"{figures.size(found.difference)}{' points' * figures.is_rate} ({near} to {far})."
     )

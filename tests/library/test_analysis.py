@@ -130,8 +130,8 @@ def test_covariates_narrow_the_intervals_and_repeats_do_not():
     def width(frame, **options):
         return np.ptp(analyse(frame, "arm", "y", unit="who", **options).arms["drug"].difference_interval)
 
-    assert width(frame) < 0.6 * width(frame, ignore="age")
-    assert width(pd.concat([frame] * 4)) == pytest.approx(width(frame), rel=0.05)
+    assert width(frame, before="age") < 0.6 * width(frame)
+    assert width(pd.concat([frame] * 4), before="*") == pytest.approx(width(frame, before="*"), rel=0.05)
 
 
 def test_neither_the_order_of_the_rows_nor_the_kind_of_table_matters():
@@ -147,13 +147,14 @@ def test_neither_the_order_of_the_rows_nor_the_kind_of_table_matters():
 def test_what_was_not_randomised_gets_no_estimate_and_what_came_after_is_not_used():
     frame = trial(count=20_000)
     chosen = analyse(frame.assign(arm=np.where(frame.age + frame.y > 75, "drug", "control")), "arm", "y")
-    assert all(arm.mean is None and "drawn at random" in arm.reason for arm in chosen.arms.values())
+    assert all(arm.mean is None and "differ by 'age'" in arm.reason for arm in chosen.arms.values())
     frame["y"] += frame.arm == "drug"
-    after = analyse(frame.assign(relapsed=frame.y - 0.3 * frame.age > 7), "arm", "y")
-    assert (
-        after.arms["drug"].difference == pytest.approx(1, abs=0.1)
-        and "'relapsed' differs" in after.warnings[0]
-    )
+    frame["relapsed"] = frame.y - 0.3 * frame.age > 7
+    for before in ("age", "*"):
+        after = analyse(frame, "arm", "y", before=before).arms["drug"]
+        assert after.difference is None and "--strata relapsed" in after.reason and "--ignore" in after.reason
+    advised = analyse(frame, "arm", "y", before="*", ignore="relapsed")
+    assert advised.arms["drug"].difference == pytest.approx(1, abs=0.1) and not advised.warnings
 
 
 def test_missing_outcomes_and_uneven_arms_are_reported():
@@ -205,7 +206,7 @@ def test_the_page_stands_alone_and_its_texts_stay_text():
     report = analyse(frame, "arm", "y")
     page = report.to_html()
     assert report.subgroups[0].rule == f"site = {MARKUP}" and report._repr_html_() in page
-    assert not any(text in page for text in ("<script", "http", "src=")) and page.count("<circle") == 3
+    assert not any(text in page for text in ("<script", "http", "src=")) and page.count("<circle") == 4
 
 
 def test_hillstroms_trial(public_file):
