@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def analyse(
     file: reading.LogFile,
-    arm: reading.ArmColumn = None,
+    arm: reading.ArmColumns = None,
     reward: reading.RewardColumn = None,
     probability: reading.ProbabilityColumn = None,
     unit: reading.UnitColumn = None,
@@ -39,10 +39,13 @@ def analyse(
     header_line: reading.HeaderLine = None,
     no_header: reading.NoHeader = False,
     trials: reading.TrialsColumn = None,
+    before: reading.EarlierColumns = None,
+    strata: reading.StrataColumns = None,
 ) -> None:
     """Say what each arm earns, and who does better on which.
 
-    Every column without another role is a covariate, and must have been known before the arm was drawn.
+    Every column without another role is a covariate. The arms' own estimates use only those that --before
+    or --strata names.
 
     Example: gmcp analyse trial.csv --arm drug --reward pressure --control placebo --html report.html
     """
@@ -56,7 +59,17 @@ def analyse(
     if html and html.exists() and file.exists() and html.samefile(file):
         raise InvalidInputError("invalid_option", "--html: would overwrite the log; name another file")
     roles = Roles(
-        arm, reward, probability, ignore or (), probability is None, trials, {}, lower_is_better, unit
+        arm,
+        reward,
+        probability,
+        ignore or (),
+        probability is None,
+        trials,
+        {},
+        lower_is_better,
+        unit,
+        before or (),
+        strata or (),
     )
     options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
     with terminal.progress() as progress:
@@ -74,6 +87,8 @@ def analyse(
             lambda count: progress.update(rows, completed=count),
             lambda: progress.advance(steps),
         )
+    name = None if str(file) == "-" else file.name.encode(errors="replace").decode()
+    report = report.model_copy(update={"design": report.design.model_copy(update={"file": name})})
     if html:
         with replacing(html) as draft:
             draft.write_text(report.to_html(), "utf-8")
@@ -91,37 +106,38 @@ def _show(report: "Analysis") -> None:
 
     from app.cli import terminal
     from app.lab.logs.report import printable
-    from gmcp_bandit.analysis.wording import Figures, verdict
+    from gmcp_bandit.analysis.wording import Figures, assumption, is_adjusted, percent, verdict, was_searched
 
-    headers, figures = (
-        ("Rows", "If all got it", "95% interval", "Against control", "95% interval"),
-        Figures.of(report),
-    )
+    figures = Figures.of(report)
+    headers = ["Rows", "If all got it", "95% interval", "Against control", "95% interval"]
+    headers += ("Adjusted", "95% interval") * is_adjusted(report)
     columns = (Column(header, justify="right", overflow="fold") for header in headers)
     table, lines = Table(Column("Arm", overflow="fold"), *columns, box=box.SIMPLE_HEAD, pad_edge=False), []
     for name, arm in report.arms.items():
-        against = (
-            ("control", "")
-            if name == report.control
-            else (figures.change(arm.difference), figures.span(arm.difference_interval, True))
-        )
+        against = [
+            text
+            for own in (arm, arm.adjusted)[: 1 + is_adjusted(report)]
+            for text in (figures.change(own.difference), figures.span(own.difference_interval, True))
+        ]
         cells = (
             printable(name),
             f"{arm.assigned:,}",
             figures.level(arm.mean),
             figures.span(arm.interval),
-            *against,
+            *(["control"] if name == report.control else against),
         )
         table.add_row(*map(Text, cells))
         lines += [f"{name}: {arm.reason}."] if arm.reason and arm.reason not in report.warnings else []
     terminal.show(table)
     lines += [
-        f"Where {group.rule} ({group.share:.0%} of the users), {group.arm} against {group.against} is "
+        f"Where {group.rule} ({percent(group.share)} of the users), {group.arm} against {group.against} is "
         f"{figures.change(group.difference)} ({figures.span(group.interval, True)}); elsewhere it is "
         f"{figures.change(group.elsewhere)} ({figures.span(group.elsewhere_interval, True)})."
         for group in report.subgroups
-    ] or ["No group of users was shown to differ in which arm suits it."] * bool(report.samples)
-    for line in (*lines, f"Does choosing for each user pay? {verdict(report)}"):
+    ] or ["No group of users was shown to differ in which arm suits it."] * was_searched(report)
+    for line in filter(
+        None, (*lines, f"Does choosing for each user pay? {verdict(report)}", assumption(report))
+    ):
         typer.echo(printable(line))
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def evaluate(
     file: reading.LogFile,
-    arm: reading.ArmColumn = None,
+    arm: reading.ArmColumns = None,
     reward: reading.RewardColumn = None,
     probability: reading.ProbabilityColumn = None,
     ignore: reading.IgnoredColumns = None,
@@ -38,6 +38,8 @@ def evaluate(
     trials: reading.TrialsColumn = None,
     lower_is_better: reading.LowerIsBetter = False,
     unit: reading.UnitColumn = None,
+    before: reading.EarlierColumns = None,
+    strata: reading.StrataColumns = None,
 ) -> None:
     """Estimate from a log what other policies would have earned.
 
@@ -60,6 +62,8 @@ def evaluate(
         trials,
         lower_is_better=lower_is_better,
         unit=unit,
+        before=before or (),
+        strata=strata or (),
     )
     log = open_log(
         file, roles, ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
@@ -89,6 +93,7 @@ def _table(result: "Evaluation") -> "Table":
         "Against uniform",
         "Against best arm",
     )
+    model = result.reward_model + " for gmcp, else arm means" * bool(result.assumed_before)
     table = Table(
         Column("Policy", overflow="fold"),
         *(Column(header, justify="right", overflow="fold") for header in headers),
@@ -96,7 +101,7 @@ def _table(result: "Evaluation") -> "Table":
         pad_edge=False,
         title=f"Mean reward per decision, from {result.samples:,} rows"
         + " (lower is better)" * result.lower_is_better,
-        caption=f"SNIPS: self-normalised IPS. DR: doubly robust (reward model: {result.reward_model})."
+        caption=f"SNIPS: self-normalised IPS. DR: doubly robust (reward model: {model})."
         + (f" The best arm is {escape(printable(result.best_arm))}." if result.best_arm else ""),
     )
     for name, estimate in result.policies.items():

@@ -18,10 +18,13 @@ LogFile = Annotated[
         allow_dash=True,
     ),
 ]
-ArmColumn = Annotated[
-    str | None,
-    typer.Option(
-        "--arm", metavar="COL", help="The column of arms played. An export or a Vowpal Wabbit log needs none."
+ArmColumns = Annotated[
+    list[str] | None,
+    _option(
+        "--arm",
+        "COL",
+        "The column of arms played; with several, each combination is an arm. "
+        "An export or a Vowpal Wabbit log needs none.",
     ),
 ]
 RewardColumn = Annotated[
@@ -41,7 +44,18 @@ TrialsColumn = Annotated[
     _option("--trials", "COL", "A row stands for this many decisions, and its reward is their total."),
 ]
 UnitColumn = Annotated[
-    str | None, _option("--unit", "COL", "The column that says who it was, where people come back.")
+    str | None,
+    _option("--unit", "COL", "The column that says who it was, where people come back or groups were drawn."),
+]
+EarlierColumns = Annotated[
+    list[str] | None,
+    _option(
+        "--before", "COL", "A column that was known before the arm was drawn, or '*' for all. Repeatable."
+    ),
+]
+StrataColumns = Annotated[
+    list[str] | None,
+    _option("--strata", "COL", "A column by which the arms' chances differed: a site, a day. Repeatable."),
 ]
 IgnoredColumns = Annotated[
     list[str] | None,

@@ -18,7 +18,7 @@ def import_log(
     experiment: Annotated[
         str, typer.Option(metavar="NAME", help="Created from the file if it does not exist.")
     ] = "default",
-    arm: reading.ArmColumn = None,
+    arm: reading.ArmColumns = None,
     reward: reading.RewardColumn = None,
     randomised: Annotated[
         bool,

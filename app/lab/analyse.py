@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from app.lab.logs import Log
+from app.lab.logs import Log, diagnostics
 from app.lab.reading.common import find_name
+from app.lab.studies import about_ids, logged_values, row_of, setup_of, values_of
 from gmcp_bandit.analysis.analysing import analysis_of
 from gmcp_bandit.analysis.reports import Analysis
 from gmcp_bandit.analysis.study import MOST_VALUES, Row, Study, gather
 from gmcp_bandit.data.features import Features
-from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
 
 _ROWS_BETWEEN_REPORTS = 2_000
@@ -22,11 +22,7 @@ def analyse_log(
     rows_read: Callable[[int], object],
     step_done: Callable[[], object],
 ) -> Analysis:
-    if log.layout.has_averages:
-        raise InvalidInputError(
-            "invalid_log",
-            "totals of amounts hold no variance of the single rewards; give a row for each decision",
-        )
+    setup = setup_of(log)
     if control is not None and control not in log.arms:
         control = find_name(control, list(log.arms), "arm")
     counts = Counter[str]()
@@ -40,18 +36,22 @@ def analyse_log(
             "invalid_log",
             f"the log has over {MOST_VALUES:,} values; --ignore some columns, or give fewer rows",
         )
-    report = analysis_of(
-        Study.of(rows, users), control, bool(log.options.get("lower_is_better")), seed, step_done
-    )
-    notes = [f"{what}: {count:,}" for what, count in counts.items()]
-    return report.model_copy(update={"warnings": [*report.warnings, *notes, *log.about_columns]})
+    study = Study.of(rows, users, setup=setup)
+    report = analysis_of(study, control, bool(log.options.get("lower_is_better")), seed, step_done)
+    warnings = [
+        *report.warnings,
+        *(f"{what}: {count:,}" for what, count in counts.items()),
+        *diagnostics.about_arm_names(list(log.arms)),
+        *about_ids(log, report.warnings),
+    ]
+    return report.model_copy(update={"warnings": warnings})
 
 
 def _rows(
     log: Log, counts: Counter[str], rows_read: Callable[[int], object]
 ) -> Iterator[tuple[Row, Features]]:
-    seen = set[int]()
-    for count, (_, record) in enumerate(log.records()):
+    seen, values = set[int](), values_of(log)
+    for count, (line, record) in enumerate(log.records()):
         if count % _ROWS_BETWEEN_REPORTS == 0:
             rows_read(count)
         if record.decision_id is not None and hash(record.decision_id) in seen:
@@ -62,15 +62,5 @@ def _rows(
             seen.update(() if record.decision_id is None else [hash(record.decision_id)])
             if record.override_arm:
                 counts["rows that count for the arm that was drawn, though a person gave another"] += 1
-            row = Row(
-                record.arm,
-                record.reward,
-                record.probability,
-                None if record.above else record.offered,
-                record.unit,
-                record.weight or 1.0,
-                record.probability is not None or record.mode == "random",
-                len(record.above or ()),
-                record.probability is None,
-            )
-            yield row, read_logged(record.covariates, log.layout.types).features
+            value = values[record.arm] if record.arm in values else logged_values(record).get(record.arm, 1)
+            yield row_of(log, line, record, value)

@@ -15,10 +15,12 @@ from app.store import contents, log
 from app.store.codec import unpack
 from app.store.experiments import Experiment
 from app.store.rows import DecisionRow, details_of
+from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.analysing import analysis_of, without_rows
+from gmcp_bandit.analysis.checks.review import review
 from gmcp_bandit.analysis.findings import Findings, findings_of
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.study import Row, Study, gather
+from gmcp_bandit.analysis.study import Row, Setup, Study, gather
 from gmcp_bandit.data import breaks
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged
@@ -58,10 +60,15 @@ def _evaluation(context: Context, question: Question) -> Comparison:
             return Comparison(samples=0, policies={})
     policies, order = {}, {offpolicy.ALWAYS + arm.name: k for k, arm in enumerate(experiment.spec.arms)}
     fixed, best = offpolicy.fixed_policies(trial), offpolicy.best_arm(trial, experiment.spec.lower_is_better)
+    cure = overlap.cure(_setup(experiment), len(trial.chosen), len(trial.arms))
+    # Only through a unit's later decisions can a log of our own mislead.
+    study = _study(context, question, priced=True)[1] if trial.has_repeats else None
+    reason = None if study is None else review(study).reason
     for policy in fixed[:2] + sorted(fixed[2:], key=lambda policy: order.get(policy, len(order))):
-        policies[policy] = offpolicy.compare(trial, policy, best=best)
+        found = offpolicy.compare(trial, policy, best=best, cure=cure)
+        policies[policy] = found.without_intervals(reason) if reason and policy != "logged" else found
         time.sleep(0.001)
-    return Comparison(samples=len(trial.chosen), policies=policies, best_arm=best)
+    return Comparison(samples=len(trial.chosen), policies=policies, best_arm=None if reason else best)
 
 
 def _analysis(context: Context, question: Question) -> Analysis:
@@ -133,7 +140,12 @@ def _study(context: Context, question: Question, priced: bool) -> tuple[Experime
         if broken := watch.broken():
             with closing(read()) as newest:
                 rows, users, _ = gather((row, breaks.without(x, broken)) for row, x in newest)
-    return experiment, Study.of(rows, users, [arm.name for arm in experiment.spec.arms]) if rows else None
+    arms = [arm.name for arm in experiment.spec.arms]
+    return experiment, Study.of(rows, users, arms, _setup(experiment)) if rows else None
+
+
+def _setup(experiment: Experiment) -> Setup:
+    return Setup(min_exploration=experiment.spec.min_exploration)
 
 
 def _rows(
@@ -158,5 +170,6 @@ def _rows(
             row.probability is not None or row.mode == "random",
             len(details.above),
             row.load_id or 0,
+            -count,
         )
         yield found, read_logged(log.covariates_of(connection, row), spec.covariate_types).features

@@ -32,10 +32,10 @@ def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: i
     for held_out in range(min(FOLDS, count)):
         policy = _fitted(trial, situations, spec, np.flatnonzero(fold != held_out).tolist())
         for i in np.flatnonzero(fold == held_out).tolist():
-            own, features = slice(*offered.indptr[i : i + 2]), situations[i].features
+            own, (_, features, _, values) = slice(*offered.indptr[i : i + 2]), situations[i]
             names = (trial.arms[k] for k in offered.indices[own].tolist())
             candidates = policy.roster.candidates(
-                None, [{"name": n, "features": features.get(n)} for n in names]
+                None, [{"name": n, "features": features.get(n), "value": values.get(n)} for n in names]
             )
             request = Request(
                 read_logged(situations[i].covariates, spec.covariate_types).features, candidates
@@ -55,7 +55,7 @@ def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Seq
     for i in rows:
         if trial.has_repeats and not ledger.admit(str(trial.units[i]), schedule.clock):
             continue
-        (covariates, features, slot), arm = situations[i], trial.arms[trial.chosen[i]]
+        (covariates, features, slot, _), arm = situations[i], trial.arms[trial.chosen[i]]
         shown = arm_features(features.get(arm), "features")
         schedule.add(
             Sample(

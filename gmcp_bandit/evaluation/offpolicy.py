@@ -159,6 +159,7 @@ def compare(
     fitted: PerArm | None = None,
     model: PerArm | None = None,
     best: str | None = None,
+    cure: str = "raise min_exploration to compare it",
 ) -> PolicyReport:
     """Report on "logged", "uniform", "always:ARM", or under any other name on `fitted`.
 
@@ -189,9 +190,7 @@ def compare(
     report = PolicyReport(**dict(own), lift_over_uniform=lifts[0], lift_over_best_arm=lifts[1])
     if is_tried(trial, policy):
         return report
-    return report.without_intervals(
-        own.warning or "the log hardly tried what it would play; raise min_exploration to compare it"
-    )
+    return report.without_intervals(own.warning or f"the log hardly tried what it would play; {cure}")
 
 
 def best_arm(trial: Trial, lower_is_better: bool) -> str | None:

@@ -36,6 +36,8 @@ class Situation(NamedTuple):
     # By candidate, for those that had any.
     features: Mapping[str, Any] = {}
     slot: int = 0
+    # By candidate, what a reward of it was worth, where that is not 1.
+    values: Mapping[str, float] = {}
 
 
 class PerArm:

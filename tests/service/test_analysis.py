@@ -19,10 +19,20 @@ def test_the_function_the_command_and_the_route_agree_on_an_imported_trial(exper
     frame.to_csv(path := tmp_path / "trial.csv", index=False)
     assert ward.get("analysis")["samples"] == 0
     gmcp("import", path, "--experiment", ward.name, *ROLES, "--randomised", env=ward.server.env)
-    done = gmcp("analyze", path, *ROLES, "--control", "DRUG", "--json", "--html", tmp_path / "report.html")
+    done = gmcp(
+        "analyze",
+        path,
+        *ROLES,
+        "--control",
+        "DRUG",
+        "--before=*",
+        "--json",
+        "--html",
+        tmp_path / "report.html",
+    )
     with Client(ward.server.url) as client:
         live = client.analysis(ward.name, control="drug")
-    expected = analyse(frame, "arm", "y", control="drug").to_dict()
+    expected = analyse(frame, "arm", "y", control="drug", before="*").to_dict()
     for report in (json.loads(done.stdout), live):
         assert (report["samples"], report["control"], report["subgroups"][0]["rule"]) == (
             1500,
@@ -124,3 +134,20 @@ def test_the_commands_speak_plainly(tmp_path):
     assert planned.keys() == {"decisions"} and 50_000 < planned["decisions"] < 200_000
     for flags in (["--gain", 0], ["--gain", 0.99], ["--gain", 0.01, "--holdout", 1], ["--gain", "nan"]):
         assert gmcp("plan", "--baseline", 0.05, *flags).stderr.startswith("error: ")
+
+
+def test_orders_that_a_reminder_only_pulls_forward_are_no_gain(embedded):
+    due = np.full(60, 3.0)
+    with Experiment(embedded, ["none", "reminder"], min_exploration=1) as shop:
+        for _ in range(15):
+            made = shop.batches(
+                "/decide/batch", [{"unit": k, "covariates": {"due": due[k]}} for k in range(60)]
+            )
+            orders = due * [0.6 if each["arm"] == "reminder" else 0.3 for each in made]
+            shop.reward_many(made, orders.tolist())
+            due += 1 - orders
+        reminder, always = shop.get("analysis")["arms"]["reminder"], shop.get("evaluation")["policies"]
+        assert reminder["difference"] is None and "carry-over" in reminder["reason"]
+        assert always["always:reminder"]["lift_over_uniform"]["interval"] is None
+        assert always["always:reminder"]["warning"] == reminder["reason"] == shop.get("findings")["reason"]
+        assert always["logged"]["interval"]

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -79,8 +79,8 @@ def about_totals(sample: Sequence[Record]) -> list[str]:
     ]
 
 
-def about_columns(sample: Sequence[Record]) -> list[str]:
-    """Judge each plain covariate on rewarded records in file order."""
+def about_columns(sample: Sequence[Record], only_ids: Callable[[str], bool] | None = None) -> list[str]:
+    """Judge each plain covariate on rewarded records in file order; or only whether some are ids."""
     columns: dict[str, tuple[list[Any], list[float | None]]] = defaultdict(lambda: ([], []))
     for record in sample:
         if isinstance(record.covariates, dict):
@@ -91,9 +91,13 @@ def about_columns(sample: Sequence[Record]) -> list[str]:
     warnings = []
     for name, (values, rewards) in columns.items():
         known = [value for value in values if value is not None]
-        if known and _is_time(name, known):
+        is_time = known and _is_time(name, known)
+        is_id = not is_time and len(known) >= _FEWEST_ROWS and _is_id(name, known)
+        if only_ids and not (is_id and only_ids(name)):
+            continue
+        if is_time:
             problem = "looks like a timestamp, whose values will not recur"
-        elif len(known) >= _FEWEST_ROWS and _is_id(name, known):
+        elif is_id:
             problem = "looks like an id, which says nothing about the next row"
         elif len(values) >= _FEWEST_ROWS and _gives_away(values, np.array(rewards, dtype=float)):
             problem = "seems to give the reward away, as if it were recorded after the decision"

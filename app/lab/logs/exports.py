@@ -24,8 +24,8 @@ class ExportLayout(Layout):
         if roles.trials:
             raise misused("--trials: each row of a gmcp export is one decision; leave the option out")
         for role in ("arm", "reward", "probability", "unit"):
-            given = getattr(roles, role)
-            if given is not None and table.find(given) != role:
+            given = roles.factors if role == "arm" else filter(None, [getattr(roles, role)])
+            if any(table.find(name) != role for name in given):
                 raise misused(f"--{role}: in a gmcp export the column is {role!r}; leave the option out")
         self._table = table
         self._ignored: set[str] = set()

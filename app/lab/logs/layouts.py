@@ -16,7 +16,8 @@ from gmcp_bandit.errors import InvalidInputError
 class Roles:
     """What the user says of a table's columns."""
 
-    arm: str | None = None
+    # With several columns, each combination is an arm.
+    arm: str | Sequence[str] | None = None
     reward: str | None = None
     probability: str | None = None
     ignore: Sequence[str] = ()
@@ -26,6 +27,12 @@ class Roles:
     types: Mapping[str, CovariateType] = field(default_factory=dict)
     lower_is_better: bool = False
     unit: str | None = None
+    before: Sequence[str] = ()
+    strata: Sequence[str] = ()
+
+    @property
+    def factors(self) -> Sequence[str]:
+        return [self.arm] if isinstance(self.arm, str) else self.arm or ()
 
 
 @dataclass(frozen=True)

@@ -51,11 +51,7 @@ class Log:
     notes: Sequence[str]
     # Evenly spaced rewarded records.
     sample: Sequence[Record]
-
-    @property
-    def about_columns(self) -> list[str]:
-        """Those of the warnings that speak of names and columns."""
-        return diagnostics.about_arm_names(list(self.arms)) + diagnostics.about_columns(self.sample)
+    roles: Roles
 
     def records(self) -> Iterator[tuple[int, Record]]:
         """Each with its line, from the file anew at each call."""
@@ -111,6 +107,7 @@ def open_log(
         fingerprints,
         [*layout.notes, *summary.notes(roles)],
         summary.sample,
+        roles,
     )
 
 
@@ -179,7 +176,7 @@ class _Summary:
         found = diagnostics.about_arm_names(sorted(self.lines)) + diagnostics.about_columns(self.sample)
         if kind == "table" and not roles.trials:
             found += diagnostics.about_totals(self.sample)
-        if kind == "table" and roles.randomised:
+        if kind == "table" and roles.randomised and not roles.strata:
             found += diagnostics.about_counts(dict(sorted(self.counts.items())))
         if self._has_units and not self._has_keys:
             found.append(

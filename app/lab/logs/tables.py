@@ -1,6 +1,8 @@
 """Someone else's table as a log: one column is the arm, one the reward, and most others are covariates."""
 
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -10,6 +12,7 @@ from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid, misused
 from app.lab.reading import Table
 from app.lab.reading.common import Column, listed, located
 from app.service.records import Record
+from gmcp_bandit.analysis.arms import WIDE_LAYOUT, combined
 from gmcp_bandit.data.cells import MISSING, YES_NO, parse_list, parse_number
 from gmcp_bandit.data.types import CovariateType
 from gmcp_bandit.data.words import words
@@ -24,6 +27,11 @@ from gmcp_bandit.limits import (
 
 MAX_TRIALS = 50_000_000
 _PROBED_ROWS, _BATCH_CELLS = 2_000, 40_000
+_NO_ANSWER = re.compile(
+    r"(do ?n.?t|do not) know.*|dk|refus(ed|al).*|no (answer|response|data)|missing|unknown|n/?a"
+    r"|not (applicable|answered|asked|stated)|prefer not to.*|lost to follow.*",
+    re.IGNORECASE,
+)
 _TYPES: dict[str, CovariateType] = {"number": "number", "boolean": "boolean", "text": "category"}
 
 
@@ -31,29 +39,47 @@ class TableLayout(Layout):
     kind = "table"
 
     def __init__(self, table: Table, roles: Roles) -> None:
-        if roles.arm is None or roles.reward is None:
+        if not roles.factors or roles.reward is None:
             names = listed([column.name for column in table.columns])
             raise misused(
                 f"say which columns to use with --arm and --reward; choose from {names}{table.hint}"
             )
         self._table, self.row_count = table, table.row_count
         self._mode: Any = "random" if roles.randomised else "observed"
-        self._arm, self._reward = table.find(roles.arm), table.find(roles.reward)
+        self._factors, self._reward = list(map(table.find, roles.factors)), table.find(roles.reward)
         self._probability, self._trials, self._unit = (
             name and table.find(name) for name in (roles.probability, roles.trials, roles.unit)
         )
         self._ignored = set(map(table.find, roles.ignore))
-        taken = [self._arm, self._reward, *filter(None, [self._probability, self._trials, self._unit])]
-        for name in taken:
-            if taken.count(name) > 1 or name in self._ignored:
+        before = [name if name == "*" else table.find(name) for name in roles.before]
+        strata = list(map(table.find, roles.strata))
+        # With the columns' real names.
+        self.roles = replace(
+            roles,
+            arm=self._factors,
+            reward=self._reward,
+            probability=self._probability,
+            unit=self._unit,
+            ignore=sorted(self._ignored),
+            before=before,
+            strata=strata,
+        )
+        earlier = {*before, *strata} - {self._unit}
+        taken = [*self._factors, self._reward, *filter(None, [self._probability, self._trials, self._unit])]
+        for name in (*taken, *self._ignored):
+            if taken.count(name) + (name in self._ignored) + (name in earlier) > 1:
                 raise misused(f"column {quoted(name)} is given two roles; name it in one option only")
+        self._scales = {name: _scale(codes) for name, codes in table.codes.items() if name in taken}
         self._marks = {column.name: column.decimal for column in table.columns}
         covariates = [c for c in table.columns if c.name not in taken and c.name not in self._ignored]
         types = {c.name: "text" if c.verbatim else _TYPES[c.kind] for c in covariates if c.kind in _TYPES}
         self._readers: dict[str, Callable[[str], Any]] = {}
         self._probe([c.name for c in covariates if c.kind == "text" and not c.verbatim], types, roles)
         declared = {c.name: roles.types[c.name] for c in covariates if c.name in roles.types}
-        self._labels = [self._arm, *(c.name for c in table.columns if c.problem and c.name in self._ignored)]
+        self._labels = [
+            *self._factors,
+            *(c.name for c in table.columns if c.problem and c.name in self._ignored),
+        ]
         self._labels += [self._unit] if self._unit else []
         self._labels += [
             c.name
@@ -70,6 +96,8 @@ class TableLayout(Layout):
         self.columns = [self._report(column) for column in table.columns]
         unused = self._ignored | set(self._labels)
         self.notes = table.file_notes + [c.note for c in table.columns if c.note and c.name not in unused]
+        if lost := [label for label, code in self._scales.get(self._reward, {}).items() if code is None]:
+            self.notes.append(located(f"{listed(lost)} is read as missing", column=self._reward))
         for name in self._readers:
             how = (
                 "is free text, read as a list of words"
@@ -82,21 +110,24 @@ class TableLayout(Layout):
             for c in covariates
             if c.verbatim and declared.get(c.name, "text") != "text"
         ]
-        self.flags = [f"--arm {self._arm}", f"--reward {self._reward}", *["--randomised"] * roles.randomised]
-        self.flags += [
+        self.flags = [
+            *(f"--arm {name}" for name in self._factors),
+            f"--reward {self._reward}",
+            *["--randomised"] * roles.randomised,
             *[f"--trials {self._trials}"] * bool(self._trials),
             *[f"--unit {self._unit}"] * bool(self._unit),
             *(f"--ignore {n}" for n in sorted(self._ignored)),
         ]
 
     def records(self, fingerprints: Fingerprints | None = None) -> Iterator[tuple[int, Record]]:
-        rows, names, decisions = self._table.numbered_rows(self._labels), set[str](), 0
+        rows, names, decisions = self._table.numbered_rows(self._labels), dict[tuple[str, ...], str](), 0
         while batch := list(islice(rows, max(1, _BATCH_CELLS // len(self.columns)))):
             if fingerprints:
                 fingerprints.add([line for line, _ in batch], [row for _, row in batch], self._reward)
             for line, row in batch:
-                if (arm := row.pop(self._arm)) not in names:
-                    names.add(self._checked_arm(arm, line))
+                if (levels := tuple(map(row.pop, self._factors))) not in names:
+                    names[levels] = self._checked_arm(levels, line)
+                arm = names[levels]
                 reward = self._number(row, self._reward, line)
                 chance = self._chance(row, self._probability, line) if self._probability else None
                 unit = self._checked_unit(row.pop(self._unit, None), line) if self._unit else None
@@ -121,14 +152,18 @@ class TableLayout(Layout):
                     )
                     yield line, record
 
-    def _checked_arm(self, arm: str | None, line: int) -> str:
-        if arm is None:
+    def _checked_arm(self, levels: tuple[Any, ...], line: int) -> str:
+        if None in levels:
+            name = self._factors[levels.index(None)]
             cause = "names no arm; fill it in or remove the row (for an arm called NA, give --text)"
-            raise invalid(cause, line, self._arm)
+            if any(column.name == name and column.kind == "number" for column in self._table.columns):
+                cause += f"; or if this is {WIDE_LAYOUT}"
+            raise invalid(cause, line, name)
+        arm = combined(levels)
         if problem := text_problem(arm) or (
             len(arm) > MAX_NAME_LENGTH and f"is over {MAX_NAME_LENGTH} characters"
         ):
-            raise invalid(f"arm: {problem}", line, self._arm)
+            raise invalid(f"arm: {problem}", line, self._factors[0])
         return arm
 
     def _checked_unit(self, unit: str | None, line: int) -> str | None:
@@ -144,8 +179,9 @@ class TableLayout(Layout):
         if isinstance(value, str):
             if (cell := value.strip().lower()) in MISSING:
                 return None
+            if value in self._scales.get(name, ()):
+                return self._scales[name][value]
             number = YES_NO[cell] if cell in YES_NO else parse_number(cell, self._marks[name])
-            number = self._table.codes.get(name, {}).get(value) if number is None else number
         if value is None:
             return None
         if not isinstance(number, int | float) or not abs(number) <= MAX_MAGNITUDE:
@@ -194,14 +230,27 @@ class TableLayout(Layout):
         name, missing = column.name, column.missing
         if name in self._ignored:
             return ColumnReport(name, "ignored", "", missing)
-        if name in (self._arm, self._unit):
-            return ColumnReport(name, "arm" if name == self._arm else "unit", "label", missing)
+        if name in (*self._factors, self._unit):
+            return ColumnReport(name, "unit" if name == self._unit else "arm", "label", missing)
         if name in (self._reward, self._probability, self._trials):
             role: Any = (
                 "reward" if name == self._reward else "trials" if name == self._trials else "probability"
             )
             return ColumnReport(name, role, "number", missing)
         return ColumnReport(name, "covariate", self.types.get(name, column.kind), missing)
+
+
+def _scale(codes: Mapping[str, Any]) -> dict[str, float | None]:
+    """What value labels count for. They are read themselves only if all the answers among them can be."""
+    answers = {label: label.strip().lower() for label in codes if not _NO_ANSWER.fullmatch(label.strip())}
+    as_words = {label: YES_NO.get(cell) for label, cell in answers.items()}
+    as_numbers = {label: parse_number(cell, ".") for label, cell in answers.items()}
+    as_codes = {label: codes[label] for label in answers}
+    read: Mapping[str, Any] = next(
+        (own for own in (as_words, as_numbers) if None not in own.values()), as_codes
+    )
+    numbers = {label: float(value) for label, value in read.items() if isinstance(value, int | float)}
+    return numbers | dict.fromkeys(label for label in codes if label not in answers)
 
 
 def _counts_successes(total: float, count: int) -> bool:
