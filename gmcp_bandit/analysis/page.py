@@ -5,31 +5,54 @@ from html import escape
 from typing import NamedTuple
 
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.wording import Figures, sentence, verdict
+from gmcp_bandit.analysis.wording import (
+    Figures,
+    assumption,
+    is_adjusted,
+    percent,
+    plain,
+    sentence,
+    verdict,
+    was_searched,
+)
 
 _STYLE = """
 .gmcp { max-width: 58rem; margin: 0 auto; padding: 1rem; color: #1b2430; background: #fff;
   font: 15px/1.5 system-ui, sans-serif; overflow-wrap: anywhere; }
+.gmcp h1 { font-size: 1.5rem; line-height: 1.25; }
 .gmcp h2 { margin: 1.8rem 0 0.4rem; font-size: 1.15rem; }
 .gmcp table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 .gmcp th, .gmcp td { padding: 4px 8px; text-align: right; border-bottom: 1px solid #dce1e8; }
-.gmcp tr > :first-child { text-align: left; }
+.gmcp th, .gmcp td { overflow-wrap: normal; }
+.gmcp tr > :first-child { text-align: left; overflow-wrap: anywhere; min-width: 4.5em; }
+.gmcp .figure { white-space: nowrap; }
+.gmcp .wide { overflow-x: auto; }
 .gmcp svg { display: block; width: 100%; min-width: 9rem; height: 24px; overflow: visible; }
 .gmcp .forest td { padding-block: 0; }
 .gmcp .forest td:nth-child(2) { width: 42%; }
 .gmcp .within td:first-child { padding-left: 2rem; color: #566273; }
 .gmcp .warnings { padding: 0.6rem 0.6rem 0.6rem 2rem; background: #fdf3e1; border-radius: 6px; }
+@media (max-width: 36rem) {
+  .gmcp { padding: 0.25rem; font-size: 14px; }
+  .gmcp th, .gmcp td { padding-inline: 4px; }
+  .gmcp .forest tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #dce1e8; }
+  .gmcp .forest tr > * { border: 0; }
+  .gmcp .forest tr > :first-child { flex: 1 1 7rem; padding-left: 4px; }
+  .gmcp .forest tr > :nth-child(2) { order: 1; width: 100%; }
+}
 """
 _METHOD = (
     "Each row counts by the inverse of the chance that it had of its arm, so those who got an arm stand for "
-    "everyone. A regression on the covariates, fitted to other rows, takes out noise; the estimates hold "
-    "even if it is wrong. Intervals are 95% intervals for a single look at the data. They take units as "
+    "everyone. A regression on the covariates that were known before the draw, fitted to other rows, takes "
+    "out noise; the estimates hold even if it is wrong. "
+    "Intervals are 95% intervals for a single look at the data. They take units as "
     "independent, and each arm's is for that arm alone. Subgroups "
     "were searched for among rules of one or two "
     "conditions, with a test that allows for the whole search, and "
     "their intervals are widened for having been "
     "picked. The rule that chooses for each user was tried only on rows that it had not learned from. Rows "
-    "without an outcome are left out, which is fair only if the arm and the outcome had no part in that."
+    "without an outcome are left out. Where an earlier covariate says who they are, the rest are weighed by "
+    "it; whatever else had a part in the loss can still bias the comparison."
 )
 
 
@@ -44,8 +67,13 @@ def document(analysis: Analysis) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Analysis of the arms</title></head><body>{article(analysis)}</body></html>\n"
+        f"{_tag('title', _title(analysis))}</head><body>{article(analysis)}</body></html>\n"
     )
+
+
+def _title(analysis: Analysis) -> str:
+    outcome, file = analysis.design.outcome, analysis.design.file
+    return f"Analysis of {outcome or 'the reward'} by arm" + f", from {file}" * bool(file)
 
 
 def article(analysis: Analysis) -> str:
@@ -54,13 +82,14 @@ def article(analysis: Analysis) -> str:
 
 def _parts(analysis: Analysis) -> Iterator[str]:
     figures, design, arms = Figures.of(analysis), analysis.design, analysis.arms
-    yield "<h1>Analysis of the arms</h1>"
+    yield _tag("h1", _title(analysis))
     if analysis.warnings:
         yield f'<ul class="warnings">{"".join(_tag("li", sentence(text)) for text in analysis.warnings)}</ul>'
     yield _tag("h2", "The design")
-    people = f" from {design.units:,} people" if design.units < design.rows else ""
+    people = f" from {design.units:,} units" if design.units < design.rows else ""
+    within = f" with the same {' and '.join(design.strata)}" * bool(design.strata)
     chances = (
-        "were the same for everyone"
+        "are taken to have been the same for everyone" + within
         if design.allocation == "fixed"
         else "changed from row to row, and were logged"
     )
@@ -69,14 +98,14 @@ def _parts(analysis: Analysis) -> Iterator[str]:
         f"There are {design.rows:,} rows{people}, on {len(arms)} arms, and "
         f"the estimates rest on {analysis.samples:,} "
         f"of them. The chances of the arms {chances}. The control is {analysis.control}. "
-        f"A {'lower' if design.lower_is_better else 'higher'} outcome is better.",
+        f"A {'lower' if design.lower_is_better else 'higher'} {design.outcome or 'reward'} is better.",
     )
     yield _tag("h2", "What each arm would earn if everyone got it")
     rows = (
         [name, f"{arm.assigned:,}", f"{arm.missing:,}", figures.level(arm.mean), figures.span(arm.interval)]
         for name, arm in arms.items()
     )
-    yield _table(["Arm", "Rows", "Missing outcomes", "Mean", "95% interval"], rows)
+    yield _table(["Arm", "Rows", "No outcome", "Mean", "95% interval"], rows)
     reasons = {
         name: arm.reason for name, arm in arms.items() if arm.reason and arm.reason not in analysis.warnings
     }
@@ -85,18 +114,20 @@ def _parts(analysis: Analysis) -> Iterator[str]:
         yield _tag("h2", "Differences, and who does better on which arm")
         yield _tag("p", "A bar that does not cross the line of no difference is unlikely to be chance.")
         yield _forest(lines, figures)
-        if not analysis.subgroups:
+        if not analysis.subgroups and was_searched(analysis):
             yield _tag(
                 "p", "No group of users was shown to differ. A small difference could have been missed."
             )
     yield _tag("h2", "Does choosing for each user pay?") + _tag("p", verdict(analysis))
+    if assumed := assumption(analysis):
+        yield _tag("h2", "What is assumed") + _tag("p", assumed)
     if analysis.balance:
         names = sorted({arm for means in analysis.balance.values() for arm in means})
         yield _tag("h2", "The balance of the arms") + _tag(
             "p", "Each arm's mean of a covariate. They should be close."
         )
         means = (
-            [label, *(f"{own[n]:.3g}" if n in own else "-" for n in names)]
+            [label, *(plain(own[n]) if n in own else "-" for n in names)]
             for label, own in analysis.balance.items()
         )
         yield _table(["Covariate", *names], means)
@@ -107,11 +138,15 @@ def _lines(analysis: Analysis) -> Iterator[_Line]:
     for name, arm in analysis.arms.items():
         if name != analysis.control and arm.difference is not None and arm.difference_interval:
             yield _Line(f"{name} against {analysis.control}", arm.difference, arm.difference_interval)
+        adjusted = arm.adjusted.difference, arm.adjusted.difference_interval
+        if name != analysis.control and is_adjusted(analysis) and adjusted[0] is not None and adjusted[1]:
+            label = f"{name} against {analysis.control}, " * (arm.difference is None)
+            yield _Line(f"{label}adjusted", adjusted[0], adjusted[1], True)
         for group in (group for group in analysis.subgroups if group.arm == name):
             other = f", against {group.against}" * (group.against != analysis.control)
             label = f"{name}{other}, " * bool(other or arm.difference is None)
             yield _Line(
-                f"{label}where {group.rule} ({group.share:.0%})", group.difference, group.interval, True
+                f"{label}where {group.rule} ({percent(group.share)})", group.difference, group.interval, True
             )
             yield _Line(f"{label}elsewhere", group.elsewhere, group.elsewhere_interval, True)
 
@@ -133,7 +168,7 @@ def _forest(lines: Sequence[_Line], figures: Figures) -> str:
             f'y2="12" stroke="{colour}" stroke-width="2"/>'
             f'<circle cx="{at(value)}" cy="12" r="4" fill="{colour}"/></svg>'
         )
-        numbers = _tag("td", figures.change(value)) + _tag("td", figures.span(interval, True))
+        numbers = _figure(figures.change(value)) + _figure(figures.span(interval, True))
         rows.append(f'<tr class="{"within" * is_within}">{_tag("td", label)}<td>{bar}</td>{numbers}</tr>')
     zero = f'<svg><text x="{at(0)}" y="18" text-anchor="middle" font-size="13">0</text></svg>'
     head = f"<tr><th>Comparison</th><th>{zero}</th><th>Difference</th><th>95% interval</th></tr>"
@@ -141,12 +176,16 @@ def _forest(lines: Sequence[_Line], figures: Figures) -> str:
 
 
 def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = (("th", headers), *(("td", row) for row in rows))
-    return f"<table>{''.join(f'<tr>{_cells(tag, cells)}</tr>' for tag, cells in lines)}</table>"
+    """After its first column come figures. If they do not fit, it scrolls."""
+    head = "".join(_tag("th", header) for header in headers)
+    body = (f"<tr>{_tag('td', label)}{''.join(map(_figure, cells))}</tr>" for label, *cells in rows)
+    return f'<div class="wide"><table><tr>{head}</tr>{"".join(body)}</table></div>'
 
 
-def _cells(tag: str, texts: Iterable[str]) -> str:
-    return "".join(_tag(tag, text) for text in texts)
+def _figure(text: str) -> str:
+    """An interval may break between its ends."""
+    ends = (f'<span class="figure">{escape(end)}</span>' for end in text.split(" to "))
+    return f"<td>{' to '.join(ends)}</td>"
 
 
 def _tag(name: str, text: str) -> str:
