@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from benchmarks import lift, trials
+from benchmarks import lift, trials, untidy
 from benchmarks.common import print_table
 from gmcp_bandit.evaluation import offpolicy
 from gmcp_bandit.evaluation.offpolicy import Interval
@@ -125,10 +125,14 @@ def _rows(logs: int, learned_logs: int, seed: int) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(description=__doc__), ["evaluate", "claims", "power", "plan"]
+    parser, parts = (
+        argparse.ArgumentParser(description=__doc__),
+        ["evaluate", "claims", "power", "untidy", "plan"],
+    )
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--trials", type=int, default=1_000, help="logs for each fixed-policy scenario")
     parser.add_argument("--learned-trials", type=int, default=100, help="logs for each of the others")
+    parser.add_argument("--tables", type=int, default=200, help="tables for each tidy and untidy case")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     runs = options.learned_trials
@@ -141,6 +145,14 @@ def main() -> None:
     if "power" in options.parts:
         headers = ["Truth", "Subgroup", "Finding", "Intervals right", "Causal forest", "Its intervals right"]
         print_table("How often it is found", headers, trials.power(runs, find_spec("econml") is not None))
+    if "untidy" in options.parts:
+        shares = ["Warned or withheld", "Interval given", "Of those, right"]
+        for title, cases, then in (
+            ("Tidy", untidy.TIDY, "`--before '*'`"),
+            ("Untidy", untidy.UNTIDY, "the remedy"),
+        ):
+            headers = ["Table", "Effect", *shares, f"With {then}: warned", "Given", "Right"]
+            print_table(f"{title} trials", headers, untidy.measure(cases, options.tables))
     if "plan" in options.parts:
         print_table("Plans", ["Baseline", "Gain", "Holdout", "Planned", "Proven by then"], lift.plans(runs))
 

@@ -114,14 +114,16 @@ def simulate(world: World, seed: int) -> Log:
     units = [str(i) if world.visits > 1 else None for i in who.tolist()]
     if world.options is None:
         arms = rng.integers(3, size=people)[who].tolist()
-        return Log(users, [Row(ARMS[k], rewards[t, k], unit=units[t]) for t, k in enumerate(arms)], means)
+        return Log(
+            users, [Row(ARMS[k], rewards[t, k], unit=units[t], time=t) for t, k in enumerate(arms)], means
+        )
     family: Any = "linear" if world.noise else "logistic"
     # Hundreds of runs can afford only a few refits each.
     bandit, rows = Bandit(ARMS, family, seed=rng, refit_growth=0.5, **world.options), []
     for t, user in enumerate(_each(users)):
         decision = bandit.decide(user, unit=units[t])
         bandit.feedback(decision, reward := rewards[t, ARMS.index(decision.arm)])
-        rows.append(Row(decision.arm, reward, decision.probability, ARMS, units[t]))
+        rows.append(Row(decision.arm, reward, decision.probability, ARMS, units[t], time=t))
     return Log(users, rows, means)
 
 
