@@ -90,6 +90,14 @@ def test_nothing_is_chosen_by_what_gives_the_outcome_away(before):
     assert report.arms["new"].adjusted.difference_interval == report.arms["new"].difference_interval
 
 
+def test_a_grade_of_the_outcome_gives_it_away_and_sites_that_lie_far_apart_do_not():
+    frame = frame_of("600 rows")
+    report = analyse(frame.assign(grade=np.where(frame.y > 3, "high", "low"), power=3**frame.y), "arm", "y")
+    assert "'grade'" in report.warnings[0] and not {"grade", "power"} & set(report.assumed_before)
+    frame = frame_of("chances: a shared hash")
+    assert "--strata other" in analyse(frame.assign(y=frame.y + 20 * frame.other), "arm", "y").warnings[0]
+
+
 def test_strata_give_the_mean_of_their_own_differences():
     frame = frame_of("chances: sites with their own ratios")
     means = frame.groupby(["site", "arm"]).y.mean().unstack()

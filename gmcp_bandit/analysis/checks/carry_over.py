@@ -50,7 +50,8 @@ def carry_over(whole: Study, declared: Evidence, usable: Evidence) -> Iterator[D
     units = whole.units[study.places]
     order = np.lexsort((study.times, units))
     ahead = np.searchsorted(units[order], units[order], "right") - np.arange(len(order)) - 1
-    arms = sorted(usable.arms, key=lambda arm: -np.sum(study.chosen == arm))[:_MOST_ARMS]
+    played = np.bincount(study.chosen + 1, minlength=len(study.arms) + 1)[1:]
+    arms = np.argsort(-played)[: min(_MOST_ARMS, np.count_nonzero(played))].tolist()
     if len(arms) < 2 or not ahead.any():
         return
     arms, everyone = arms[:1] if len(arms) == 2 else arms, np.ones(len(study), bool)

@@ -15,7 +15,9 @@ from gmcp_bandit.kernel import Floats, Ints
 _CODE = re.compile(r"-[1-9]|-?(9+[6-9]?|8{2,}|7{2,}|6{2,})(\.9+)?")
 _CENSORED = re.compile(r"cens(or|ur)|(^|[\W_])(cens|cnsr)($|[\W_])|ongoing|still[\W_]?[a-z]", re.IGNORECASE)
 _ENDED = re.compile(
-    r"event|status|observed|died|death|dead|alive|fail|relapse|churned|ended|running|active", re.IGNORECASE
+    r"event|status|observed|died|death|dead|alive|fail|relapse|churned|ended|running|active"
+    r"|cancel|broke|recurr|progress|discharged",
+    re.IGNORECASE,
 )
 _DURATION = re.compile(
     r"time|duration|surviv|tenure|life|until|follow|(^|[\W_])(hour|day|week|month|year)s", re.IGNORECASE
@@ -102,6 +104,7 @@ def giveaways(study: Study, columns: Sequence[Column]) -> list[str]:
         return []
     declared = {column.name for column in columns if study.setup.is_before(column.name)}
     found = [c.name for c in columns if _separates(c.codes[rows].astype(np.int64), y, c.name in declared)]
+    found += [c.name for c in columns if c.name not in found and _grades(c.codes[rows].astype(np.int64), y)]
     rows = rows[:: len(rows) // _MOST_ROWS + 1]
     numbers = {
         c.name: x
@@ -131,6 +134,23 @@ def _explained(x: Floats, y: Floats) -> tuple[float, Floats]:
     x, y = (x - x.mean(0)) / np.where(x.std(0), x.std(0), 1), (y - y.mean()) / y.std()
     slopes = np.linalg.lstsq(x, y)[0]
     return 1 - float(np.sum((y - x @ slopes) ** 2)) / (len(y) - x.shape[1] - 1), np.abs(slopes)
+
+
+def _grades(codes: Ints, y: Floats) -> bool:
+    """Whether each value has a band of outcomes to itself, as a grade or a logarithm has.
+
+    The bands must touch: sites that lie far apart are no grades.
+    """
+    order = np.argsort(y, kind="stable")
+    order = order[codes[order] > 0]
+    steps, gaps = np.diff(codes[order]), np.diff(y[order])
+    if len(order) < _FEWEST_ROWS or not steps.any() or np.any((steps != 0) & (gaps == 0)):
+        return False
+    sizes = np.bincount(codes[order])
+    is_sorted = (steps >= 0).all() or (steps <= 0).all()
+    is_banded = is_sorted or np.count_nonzero(steps) < np.count_nonzero(sizes) < len(order) / 4
+    touches = np.median(gaps[steps != 0]) <= max(3 * np.median(gaps[gaps > 0]), 0.05 * y.std())
+    return bool(is_banded and touches and len(order) - sizes.max() >= _FEWEST_ROWS / 2)
 
 
 def _separates(codes: Ints, y: Floats, is_declared: bool) -> bool:

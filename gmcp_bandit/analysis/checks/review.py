@@ -18,7 +18,7 @@ from gmcp_bandit.kernel import Floats
 
 # In an estimate's errors. With a bias of so much, a 95% interval still holds the truth 92% of the time.
 _MATERIAL = 0.5
-_MOST_UNMATCHED, _MOST_NAMED = 0.05, 10
+_MOST_UNMATCHED, _MOST_NAMED, _MANY_VALUES = 0.05, 10, 20
 
 
 class Review(NamedTuple):
@@ -135,16 +135,24 @@ def _as_meant(
 
 
 def _about_shares(evidence: Evidence, study: Study, uneven: Sequence[Column]) -> Iterator[Doubt]:
+    remedies = _remedies(study, [column.name for column in uneven])
+    if (
+        uneven
+        and study.setup.is_table
+        and not study.setup.unit
+        and len(uneven[0].labels or ()) > _MANY_VALUES
+    ):
+        remedies += f"; if it says who it was, {flag('--unit', uneven[0].name)}"
     for count in range(1, len(uneven) + 1):
         if _shift(evidence, _within(study, uneven[:count])) > _MATERIAL:
             cause = (
                 f"the arms' shares differ by {_names(uneven)}, and so would the estimate within its values"
             )
-            yield Doubt(f"{cause}; {_remedies(evidence.study, [column.name for column in uneven])}")
+            yield Doubt(f"{cause}; {remedies}")
             return
     if uneven:
         cause = f"the arms' shares differ by {_names(uneven)}, though that hardly changes the estimate"
-        yield Doubt(f"{cause}; {_remedies(evidence.study, [column.name for column in uneven])}", False)
+        yield Doubt(f"{cause}; {remedies}", False)
 
 
 def _about_losses(
