@@ -20,7 +20,7 @@ from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.decisions import Decision, StandingDecisions
 from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
 from gmcp_bandit.evaluation import lift
-from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
+from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.explaining.curves import RECENT_USERS, curves
 from gmcp_bandit.explaining.models import describe
 from gmcp_bandit.glm.families import FamilyName
@@ -33,7 +33,8 @@ from gmcp_bandit.policy.pacing import Pacer
 from gmcp_bandit.policy.policy import Choice, Policy, Request
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Earned, Outcome, RewardEvent, joined
-from gmcp_bandit.training.ledger import Ledger, Visit
+from gmcp_bandit.running_lift import RunningLift
+from gmcp_bandit.training.ledger import Ledger
 from gmcp_bandit.training.schedule import Schedule
 
 __all__ = ["Bandit", "Decision"]
@@ -41,8 +42,8 @@ __all__ = ["Bandit", "Decision"]
 _Outcome = Outcome
 
 # The attributes that a `Saved` brings back.
-_SAVED = ("_spec", "_schedule", "_length", "_time", "_totals", "_vocabulary", "_policy")
-_SAVED_OF_TRAFFIC = ("_unit_key", "_ledger", "_standing", "_openings", "_given", "_drawn", "_pacer")
+_SAVED = ("_spec", "_schedule", "_length", "_time", "_lift", "_vocabulary", "_policy")
+_SAVED_OF_TRAFFIC = ("_unit_key", "_ledger", "_standing", "_given", "_drawn", "_pacer")
 
 
 class Bandit:
@@ -74,7 +75,6 @@ class Bandit:
         self._length: int | None = None
         # Time passes by one with each decision and each observation.
         self._time = 0
-        self._totals = Sums()
         self._vocabulary = Vocabulary(self._spec.covariate_types)
         self._given, self._drawn = Counter[str](), 0
         available = Availability.of(self._spec, wall_clock(), Usage())
@@ -82,8 +82,7 @@ class Bandit:
         self._pacer = Pacer(self._spec, self._policy.roster.running.names, {})
         self._unit_key: str | None = None
         self._ledger, self._standing = Ledger({}, 0, self._recipe.quota), StandingDecisions()
-        # The time of each unit's first decision, until the lift has met the unit.
-        self._openings: dict[str, float] = {}
+        self._lift = RunningLift(self._ledger)
 
     def decide(
         self,
@@ -182,8 +181,7 @@ class Bandit:
             outcome.number = self._add(self._sample_of(decision, arm)._replace(reward=total), decision._unit)
         else:
             self._schedule.amend(outcome.number, arm, total)
-            self._count(decision, outcome.reward, -1)
-        self._count(decision, total, 1)
+        self._lift.settled(spec, decision._choice, decision._unit, decision._sample.time, outcome, total)
         outcome.arm, outcome.reward = arm, total
         outcome.events.append(event)
 
@@ -256,7 +254,7 @@ class Bandit:
 
     def lift(self) -> dict[str, Any]:
         """The gain over the holdout or over uniform play, in the form of the service's `/lift`."""
-        return lift.estimate(self._totals, self._spec).model_dump()
+        return lift.estimate(self._lift.totals, self._spec).model_dump()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that it knows, its samples included. The file appears only once it is complete."""
@@ -289,7 +287,7 @@ class Bandit:
             vector_length=self._length,
             vocabulary=self._vocabulary.known(),
             schedule=self._schedule.saved(),
-            sums=self._totals.as_bytes(),
+            sums=self._lift.totals.as_bytes(),
             given=dict(self._given),
             prices=self._pacer.saved(),
             drawn=self._drawn,
@@ -298,17 +296,18 @@ class Bandit:
                 self._ledger.repeats,
                 self._ledger.accounts,
                 self._standing.saved(),
-                self._openings,
+                self._lift.openings,
             ),
         )
 
     def _restore(self, saved: saving.Saved) -> None:
         self._time, self._length = saved.time, saved.vector_length
-        self._totals = Sums.of_bytes(saved.sums).add({name: fixed(n) for name, n in saved.totals.items()})
+        totals = Sums.of_bytes(saved.sums).add({name: fixed(n) for name, n in saved.totals.items()})
         self._vocabulary.add(saved.vocabulary)
         self._schedule.restore(saved.schedule)
-        self._unit_key, self._openings = saved.units.key, saved.units.openings
+        self._unit_key = saved.units.key
         self._ledger = Ledger(saved.units.accounts, saved.units.repeats, self._recipe.quota)
+        self._lift = RunningLift(self._ledger, totals, saved.units.openings)
         self._given, self._drawn = Counter(saved.given), saved.drawn
         self._renew_policy()
         self._standing.restore(saved.units.standing, self._policy.roster)
@@ -325,30 +324,13 @@ class Bandit:
         return sample._replace(random=False, arm=arm, arm_features=shown)
 
     def _count_made(self, choice: Choice, unit: str | None) -> None:
-        if choice.shadow_arm is not None:
-            self._totals.add({lift.SHADOWED: ONE, lift.AGREED: ONE * (choice.shadow_arm == choice.arm)})
-        if unit and self._spec.holdout and not self._ledger.was_compared(unit):
-            self._openings.setdefault(unit, self._time)
-        if choice.contrast:
-            self._totals.add({name: fixed(n) for name, n in lift.made(choice.contrast, unit).items()})
+        self._lift.made(self._spec, choice, unit, self._time)
         self._drawn += choice.mode != "holdout"
         if (stock := self._policy.roster.stocks.get(choice.arm)) is not None:
             self._given[choice.arm] += 1
         has_burnt_in = self._policy.availability.is_burning_in and self._drawn >= self._spec.burn_in
         if has_burnt_in or self._given[choice.arm] == stock:
             self._renew_policy()
-
-    def _count(self, decision: Decision, reward: float, sign: int) -> None:
-        choice, unit, outcome = decision._choice, decision._unit, decision._outcome
-        if choice.contrast:
-            visit = Visit(units.bucket_of(unit), surplus=not outcome.number) if unit else None
-            if unit and outcome.number and outcome.reward is None:
-                visit = lift.visit(
-                    self._ledger, unit, outcome.number, choice.contrast, choice.mode, self._spec
-                )._replace(is_opening=self._openings.pop(unit, None) == decision._sample.time)
-            self._totals.add(
-                lift.terms(choice.contrast, choice.mode, reward * choice.value, visit=visit), sign
-            ).add(lift.priced(choice.contrast, choice.value), sign)
 
     def _digest(self, unit: str | int | None) -> str | None:
         if unit is None:
