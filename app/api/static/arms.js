@@ -1,7 +1,7 @@
 // @ts-nocheck
 // The table of arms. Rows are updated in place, so that a refresh takes nobody's keyboard focus away.
 import { limit as setLimits, pause, reprice } from "./actions.js";
-import { byId, count, element, number, percent, setText, showList } from "./dom.js";
+import { byId, count, element, number, percent, sentence, setText, showList } from "./dom.js";
 import { inPlainWords } from "./problems.js";
 import { limitsText, STATES } from "./sentences.js";
 
@@ -38,6 +38,11 @@ export function showArms({ arms, experiment, points, decisions, format, isAdmin 
 
 export function showEstimates(arms) {
   estimates = arms && new Map(Object.entries(arms));
+  // A reason that holds for every arm is said once.
+  const [first, ...rest] = Object.values(arms ?? {}).map(({ interval, reason }) => !interval && reason);
+  const common = first && rest.every((reason) => reason === first) ? `"If everyone got it" has no intervals. ${sentence(inPlainWords(first))}` : "";
+  setText(byId("no-estimates"), common);
+  byId("no-estimates").hidden = !common;
   draw();
 }
 
@@ -91,7 +96,8 @@ function row(arm) {
   }
   const each = rows.get(arm.name);
   const estimate = estimates?.get(arm.name);
-  const doubt = !estimates ? "analysing…" : estimate ? `${arm.mean == null ? "cannot tell" : "no interval"}: ${inPlainWords(estimate.reason ?? "see what the log shows, below")}` : "";
+  const why = byId("no-estimates").hidden && estimate?.reason ? `: ${inPlainWords(estimate.reason)}` : "";
+  const doubt = !estimates ? "analysing…" : estimate ? `${arm.mean == null ? "the log cannot tell" : "no interval"}${why}` : "";
   const texts = [
     [arm.name, arm.value != null && arm.value !== 1 ? `price ${number(arm.value)}` : ""],
     [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions) + (arm.decisions || !arm.samples ? "" : `, and ${count(arm.samples)} from elsewhere`)],

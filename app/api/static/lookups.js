@@ -51,7 +51,7 @@ export function watchLookups(shown, format) {
     const arms = hasArms ? jsonIn("candidates", 'The candidates are not JSON. Write them like ["a", "b"].') : undefined;
     return explanationOf(await read(`${pathOf(shown().name)}/preview`, { body: { covariates, arms } }), format);
   });
-  answers("compare", "comparison", async () => comparisonOf(await read(`${pathOf(shown().name)}/evaluation`, { seconds: 180 }), format, shown()));
+  answers("compare", "comparison", async () => comparisonOf(await read(`${pathOf(shown().name)}/evaluation`, { seconds: 180 }), format, shown().lower_is_better));
   answers("look-up", "decision", async () => {
     const [typed, find] = [inputById("decision-id").value, (/** @type {string} */ id) => read(`decisions/${segment(id)}`)];
     return decisionOf(await find(typed).catch((error) => (error.code === "unknown_decision" && typed.trim() && typed.trim() !== typed ? find(typed.trim()) : Promise.reject(error))));

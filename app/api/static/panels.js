@@ -59,19 +59,21 @@ export function explanationOf({ arm, explanation, from_typical: moves, warnings 
   ];
 }
 
-export function comparisonOf({ samples, policies }, format, { lower_is_better: lowerIsBetter, min_exploration: least }) {
+export function comparisonOf({ samples, policies }, format, lowerIsBetter) {
   if (!samples) return [element("p", "faint", "No decision has a reward yet.")];
   const label = (name) => ({ logged: "What was done", uniform: "An arm at random" })[name] ?? `Always ${name.slice("always:".length)}`;
   const [logged, uniform, ...fixed] = Object.entries(policies);
   fixed.sort(([, a], [, b]) => !!a.warning - !!b.warning || (lowerIsBetter ? 1 : -1) * (a.snips - b.snips));
-  const rows = [logged, uniform, ...fixed.slice(0, LISTED_ARMS)].map(([name, { snips, interval, warning }]) =>
-    [[label(name), warning && element("div", "faint", `Cannot tell: ${inPlainWords(warning)}.`)], format(warning ? null : snips), warning ? "–" : interval.map((end) => format(end)).join(" to ")]);
-  const cure = Object.values(policies).some(({ warning }) => warning) && element("p", "faint", `A rule can be judged only if it was often tried.${least < 1 ? " More random draws help, and cost that share of the bandit's gain." : ""}`);
-  return [table(["Policy", "Estimate", "95% interval"], rows), cure || ""];
+  const listed = [logged, uniform, ...fixed.slice(0, LISTED_ARMS)];
+  const rows = listed.map(([name, { snips, interval, warning }]) =>
+    [label(name), format(warning ? null : snips), warning || !interval ? "cannot tell" : interval.map((end) => format(end)).join(" to ")]);
+  const doubts = [...Map.groupBy(listed, ([, { warning }]) => warning)].filter(([warning]) => warning)
+    .map(([warning, own]) => element("p", "caution", `${own.map(([name]) => label(name)).join(", ")}: ${inPlainWords(warning)}.`));
+  return [table(["Policy", "Estimate", "95% interval"], rows), ...doubts];
 }
 
 export function decisionOf(decision) {
-  const how = { random: "at random", holdout: "by the old rule", observed: "elsewhere" }[decision.mode] ?? "by the model";
+  const how = { random: "at random", holdout: "by the old rule", observed: decision.model_version === 0 ? "by the caller, as its fallback" : "elsewhere" }[decision.mode] ?? "by the model";
   const reward = decision.reward == null ? "None yet" : `${decision.reward}${decision.defaulted ? ", the default" : ""}`;
   const facts = [
     ["Decision", decision.decision_id],

@@ -20,17 +20,20 @@ const size = ({ decisions, next_offset: more }) => `${more ? "over " : ""}${coun
  * @param {() => void} erased
  */
 export async function findPerson(name, typed, erased) {
+  /** @type {(label: string, unit: string) => HTMLElement} */
+  const button = (label, unit) => Object.assign(element("button", "quiet", label), { type: "button", onclick: () => erase(name, unit, erased) });
   // A space around an id is mostly left over from pasting it, but an id may have one.
   for (const unit of new Set([typed, typed.trim() || typed])) {
     /** @type {UnitLog} */
     const log = await read(unitPath(name, unit));
     if (!log.decisions.length) continue;
     const rows = log.decisions.slice(-LISTED_DECISIONS).map(({ time, arm, reward }) => [moment(time), arm, number(reward, false, 6)]);
-    const button = Object.assign(element("button", "quiet", "Erase this person"), { type: "button", onclick: () => erase(name, unit, erased) });
     const some = rows.length < log.decisions.length ? ` Here are ${rows.length} of them.` : "";
-    return [element("p", "", `${named(unit)} has ${size(log)} in ${named(name)}.${some}`), table(["Time", "Arm", "Reward"], rows), button];
+    return [element("p", "", `${named(unit)} has ${size(log)} in ${named(name)}.${some}`), table(["Time", "Arm", "Reward"], rows), button("Erase this person", unit)];
   }
-  return [element("p", "faint", `No decision is logged for ${named(typed.trim())} in ${named(name)}.`)];
+  const unit = typed.trim() || typed;
+  const traces = "Rewards that were sent for them can leave a trace without one.";
+  return [element("p", "faint", `No decision is logged for ${named(unit)} in ${named(name)}. ${traces}`), button("Remove any traces", unit)];
 }
 
 /**
@@ -44,16 +47,19 @@ function erase(name, unit, erased) {
     const others = experiments.map((/** @type {{name: string}} */ each) => each.name).filter((/** @type {string} */ each) => each !== name);
     const listed = others.slice(0, LISTED_EXPERIMENTS).map(named).join(", ") + (others.length > LISTED_EXPERIMENTS ? ", …" : "");
     const reason = input({ maxLength: 1000 });
+    const isLogged = log.decisions.length > 0;
     const effects = [
-      `Their ${size(log)} in this experiment will go, with the rewards. This cannot be undone.`,
-      "The models are refitted without them. The earlier versions, which learned from them, go too, so you cannot roll back to those.",
+      ...(isLogged ? [
+        `Their ${size(log)} in this experiment will go, with the rewards. This cannot be undone.`,
+        "The models are refitted without them. The earlier versions, which learned from them, go too, so you cannot roll back to those.",
+      ] : ["They have no decision in this experiment. Whatever else it keeps under this id will go."]),
       `Other experiments${listed && ` (${listed})`}, exports and backups are not touched. Erase them there as well.`,
     ];
     async function act() {
       const why = reason.value.trim() && `?${new URLSearchParams({ reason: reason.value.trim() })}`;
       await write("DELETE", unitPath(name, unit) + why, { seconds: 180 });
       erased();
-      return `Erased ${named(unit)} from ${named(name)}.`;
+      return isLogged ? `Erased ${named(unit)} from ${named(name)}.` : `${named(name)} had no decision of ${named(unit)}, and now has no trace.`;
     }
     const content = [
       element("ul", "", ...effects.map((effect) => element("li", "", effect))),

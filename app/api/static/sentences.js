@@ -34,7 +34,7 @@ export function doingText({ holdout, min_exploration: least, open_arms: isOpen }
 
 function edit({ option, arm, before, after }) {
   if (option === "pinned_version") return after == null ? "Undid the rollback" : `Rolled back to version ${after}`;
-  if (option === "erased_decisions") return `Erased ${counted(after, "decision")}`;
+  if (option === "erased_decisions") return after ? `Erased ${counted(after, "decision")}` : "Erased the traces of a person without decisions";
   if (option === "old_rule") return `The old rule went from ${ruleName(before)} to ${ruleName(after)}, so the lift began anew`;
   if (option === "holdout" && before && after && before.share === after.share) return "Changed the holdout's arm";
   if (option === "holdout" && after?.share === 1) return "Stopped the bandit";

@@ -68,3 +68,7 @@ def test_another_id_takes_the_first_persons_answer_and_button_away(console, embe
         button(page, "Erase this person").click()
         confirm(page, "Erase")
         assert decisions_of(shop, "ann", "bob", "bob%20") == [1, 1, 0]
+        find(page, "nobody")
+        button(page, "Remove any traces").click()
+        confirm(page, "Erase")
+        expect(page.locator("#done")).to_contain_text("had no decision of “nobody”")
