@@ -155,3 +155,20 @@ def test_the_services_sentences_name_options_as_the_page_does(console, embedded)
         for words, arms in refusals.items():
             error = embedded.http.patch(shop.path, json={"arms": arms}).json()["error"]
             assert console.evaluate(worded, error).startswith(words)
+
+
+def test_carry_over_withholds_the_estimates_and_says_why_once_in_each_card(console, embedded):
+    due = np.full(60, 3.0)
+    with Experiment(embedded, ["none", "reminder"], min_exploration=1) as shop:
+        for _ in range(15):
+            requests = [{"unit": k, "covariates": {"due": x}} for k, x in enumerate(due)]
+            made = shop.batches("/decide/batch", requests)
+            orders = due * [0.6 if each["arm"] == "reminder" else 0.3 for each in made]
+            shop.reward_many(made, orders.tolist())
+            due += 1 - orders
+        show(console, shop)
+        button(console, "Compare policies").click()
+        for part in ("#no-estimates", "#findings", "#comparison"):
+            expect(console.locator(part)).to_contain_text("carry-over")
+            assert console.locator(part).inner_text().count("carry-over") == 1
+        expect(console.locator("#arms tbody td:nth-child(4)")).to_have_text(["–the log cannot tell"] * 2)
