@@ -40,7 +40,7 @@ export function showEstimates(arms) {
   estimates = arms && new Map(Object.entries(arms));
   // A reason that holds for every arm is said once.
   const [first, ...rest] = Object.values(arms ?? {}).map(({ interval, reason }) => !interval && reason);
-  const common = first && rest.every((reason) => reason === first) ? `"If everyone got it" has no intervals. ${sentence(inPlainWords(first))}` : "";
+  const common = first && rest.every((reason) => reason === first) ? `The arms cannot be compared. ${sentence(inPlainWords(first))}` : "";
   setText(byId("no-estimates"), common);
   byId("no-estimates").hidden = !common;
   draw();

@@ -1,6 +1,7 @@
 // @ts-nocheck
 import { byId, element } from "./dom.js";
 import { changeText } from "./sentences.js";
+import { isAlike } from "./verdict.js";
 
 export const FONT = { family: "system-ui, sans-serif", size: 12 };
 export const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
@@ -55,7 +56,7 @@ function draw(id, points, changes, traces, yaxis) {
 }
 
 export function drawLift(points, changes, inPoints) {
-  const known = points.filter((point) => point.period.interval);
+  const known = points.filter(({ period }) => period.interval && !isAlike(period));
   const values = (value) => known.map((point) => value(point.period) * (inPoints ? 100 : 1));
   const line = (name, y, style) => ({ name, x: known.map((point) => local(point.time)), y, mode: known.length > 1 ? "lines" : "markers", ...style });
   const [lows, highs] = [0, 1].map((end) => values((lift) => lift.interval[end]));

@@ -16,7 +16,7 @@ export function limitsText({ starts_at: start, ends_at: end, min_share: least, m
 
 export function exploringText({ burn_in: first, min_exploration: least }, left) {
   const start = !first ? "" : left ? `The first ${count(first)} decisions are drawn evenly; ${count(left)} are to go. ` : `The first ${count(first)} decisions were drawn evenly. `;
-  return start + (least ? `At least ${percent(least)} of the bandit's decisions are drawn at random.` : "It draws at random only as much as learning needs.");
+  return start + (least ? `${least < 1 ? `At least ${percent(least)}` : "All"} of the bandit's decisions are drawn at random.` : "It draws at random only as much as learning needs.");
 }
 
 export const stickyText = ({ sticky_seconds: seconds }) => (seconds ? ` Whoever comes back keeps their arm for ${duration(seconds)}.` : "");

@@ -10,6 +10,12 @@ const IDLE_GAPS = 10;
 const IDLE_SECONDS = 60;
 
 /**
+ * Where both sides choose alike, the interval is nothing but round-off.
+ * @param {Lift} lift
+ */
+export const isAlike = ({ interval, baseline_reward: baseline }) => interval != null && interval.every((end) => Math.abs(end) <= 1e-11 * Math.abs(baseline ?? 0));
+
+/**
  * As a share of the baseline, where that says something: not of one near zero, and not if it is next to nothing.
  * @param {number} difference
  * @param {number} baseline
@@ -36,7 +42,8 @@ export function showLift(lift, experiment, warnings, format) {
   const verdict = {
     better: `Yes. ${does} better ${by}.`,
     worse: `No. ${does} worse ${by}.${isStopped(experiment) ? "" : " The emergency stop takes it out of use."}`,
-    unproven: interval ? `Not proven: it may do better or worse than ${other}.` : `${lift.waiting_helps ? "Too early to say" : "No verdict"}: ${inPlainWords(lift.reason ?? "")}.`,
+    unproven: isAlike(lift) ? `So far its choices are no different from ${other}.`
+      : interval ? `Not proven: it may do better or worse than ${other}.` : `${lift.waiting_helps ? "Too early to say" : "No verdict"}: ${inPlainWords(lift.reason ?? "")}.`,
   }[lift.verdict];
   const returns = lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : "";
   const doubt = interval && warnings.length ? " But see the warnings above." : interval && lift.caveat ? ` But ${lift.caveat}.` : "";
@@ -50,7 +57,7 @@ export function showLift(lift, experiment, warnings, format) {
   showFigures("reward-figures", [
     ["The bandit", format(interval && (baseline ?? 0) + (difference ?? 0)), interval && `estimated from ${counted(lift.decisions, "decision")}`],
     [isRule ? "The old rule" : "Random play", format(baseline), baseline == null ? earned : `estimated; ${earned}`],
-    ["Lift", format(difference, true), interval && `95%: ${interval.map((end) => format(end, true)).join(" to ")}`],
+    ["Lift", format(isAlike(lift) ? 0 : difference, true), interval && !isAlike(lift) && `95%: ${interval.map((end) => format(end, true)).join(" to ")}`],
     ...(lift.agreement == null ? [] : [["Agreement", percent(lift.agreement, 2), "with the old rule"]]),
   ]);
 }

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, Held, edited, refresh, show
+from tests.acceptance.dashboard.operating import MARKUP, Held, button, edited, refresh, show
 from tests.harness.backends import eventually
 from tests.support import Experiment
 
@@ -167,6 +167,8 @@ def test_carry_over_withholds_the_estimates_and_says_why_once_in_each_card(conso
             shop.reward_many(made, orders.tolist())
             due += 1 - orders
         show(console, shop)
+        expect(console.locator("#verdict")).to_contain_text("no different from picking arms at random")
+        assert "E-" not in console.locator("#reward-figures").inner_text()
         button(console, "Compare policies").click()
         for part in ("#no-estimates", "#findings", "#comparison"):
             expect(console.locator(part)).to_contain_text("carry-over")
