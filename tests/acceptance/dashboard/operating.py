@@ -26,6 +26,13 @@ def button(within, name):
     return within.get_by_role("button", name=name, exact=True)
 
 
+def use(within, name):
+    """By keyboard: a refresh can move a control between the press and the release of a click."""
+    control = button(within, name).first
+    expect(control).to_be_visible()
+    control.press("Enter")
+
+
 def confirm(page, verb):
     button(page.get_by_role("dialog"), verb).click()
     expect(page.get_by_role("dialog")).to_have_count(0)

@@ -4,7 +4,7 @@ import subprocess
 
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, Held, button, confirm, edited, show
+from tests.acceptance.dashboard.operating import MARKUP, Held, button, confirm, edited, show, use
 from tests.support import Experiment
 
 
@@ -14,7 +14,7 @@ def test_an_operator_runs_an_experiment(console, embedded, stack):
     stack.callback(server.http.delete, path)
 
     def act(control, verb=None, within=page, **fields):
-        button(within, control).click()
+        use(within, control)
         for label, value in fields.items():
             dialog.get_by_label(label).fill(value)
         confirm(page, verb or control)
@@ -47,7 +47,7 @@ def test_an_operator_runs_an_experiment(console, embedded, stack):
     assert [(arm["value"], arm["paused"]) for arm in changed["arms"]] == [(1, False), (2.5, True), (1, False)]
     assert changed["holdout"]["share"] == 0.25
     act("Resume", within=banner)
-    button(page, "Roll back").click()
+    use(page, "Roll back")
     dialog.get_by_label("Version").select_option(index=1)
     confirm(page, "Roll back")
     assert server.call("GET", f"{path}/stats")["pinned_version"]
@@ -133,7 +133,7 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
     with Experiment(embedded) as shop:
         shop.decide()
         show(page, shop)
-        button(page, "Reprice").first.click()
+        use(page, "Reprice")
         dialog.get_by_label("Price").fill("7")
         for words, fail in failures.items():
             page.route("**/experiments/**", fail)
@@ -143,9 +143,9 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
             expect(page.locator("#trouble")).to_contain_text(words)
         expect(dialog.get_by_label("Price")).to_have_value("7")
         confirm(page, "Cancel")
-        button(page, "Compare policies").click()
+        use(page, "Compare policies")
         expect(page.locator("#comparison")).to_have_text("The server cannot be reached.")
-        button(page, "Set the holdout").click()
+        use(page, "Set the holdout")
         expect(dialog.get_by_role("alert")).to_have_text("The server cannot be reached.")
         expect(button(dialog, "Save")).to_be_disabled()
 
@@ -153,9 +153,9 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
 def test_a_refusal_names_the_dialogs_fields_and_leaves_an_arms_name_alone(console, embedded):
     with Experiment(embedded, [{"name": "min_share", "max_share": 0.1}, "b"]) as shop:
         show(console, shop)
-        button(console, "Set the random draws").click()
+        use(console, "Set the random draws")
         console.get_by_label("Least share").fill("50")
-        button(console, "Save").click()
+        use(console, "Save")
         expect(console.get_by_role("dialog").get_by_role("alert")).to_contain_text(
             "'min_share' has an upper limit of 10%, but the share of random draws gives each arm 25%"
         )
@@ -171,7 +171,7 @@ def test_roll_back_suggests_only_a_version_that_is_really_older(console, embedde
         show(page, shop)
         for pinned, offered, suggested in ((None, "8765", "7"), (7, "65", "6"), (6, "5", "")):
             edited(page, "**/versions", versions=versions, pinned_version=pinned)
-            button(page, "Roll back").click()
+            use(page, "Roll back")
             choice = dialog.get_by_label("Version")
             expect(choice).to_have_value(suggested)
             assert choice.evaluate("choice => [...choice].map((each) => each.value).join('')") == offered

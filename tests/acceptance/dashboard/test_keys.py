@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import button, sign_in
+from tests.acceptance.dashboard.operating import sign_in, use
 from tests.harness.processes import Server
 from tests.support import Experiment
 
@@ -71,14 +71,14 @@ def test_nothing_that_a_key_read_outlives_it(console, server, stack):
     sign_in(page, keys["backend"])
     expect(page.locator("#login-hint")).to_contain_text("refused")
     look_up("first")
-    button(page, "Erase this person").click()
+    use(page, "Erase this person")
     expect(page.get_by_role("dialog")).to_contain_text("cannot be undone")
     server.call("DELETE", "/keys/first")
     expect(page.locator("#login-hint")).to_contain_text("revoked")
     assert is_forgotten()
 
     look_up("second")
-    button(page, "Sign out").click()
+    use(page, "Sign out")
     expect(page.locator("#login-hint")).to_contain_text("signed out")
     assert page.evaluate("sessionStorage.getItem('key')") is None
     sign_in(page, keys["viewer"])

@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, Held, button, confirm, show
+from tests.acceptance.dashboard.operating import MARKUP, Held, confirm, show, use
 from tests.support import Experiment
 
 
@@ -28,7 +28,7 @@ def test_a_person_is_found_and_erased(console, embedded):
         expect(page.locator("#decision")).to_contain_text("12.5")
         find(page, f"{ann} ")
         expect(page.locator("#unit")).to_contain_text("12.5")
-        button(page, "Erase this person").click()
+        use(page, "Erase this person")
         expect(dialog.get_by_role("heading")).to_have_text(f"Erase “{ann}” from “{shop.name}”?")
         for words in (
             "1 decision in this",
@@ -65,10 +65,10 @@ def test_another_id_takes_the_first_persons_answer_and_button_away(console, embe
         find(page, "bob ")
         expect(answer).to_contain_text("“bob ” has")
         slow.release()
-        button(page, "Erase this person").click()
+        use(page, "Erase this person")
         confirm(page, "Erase")
         assert decisions_of(shop, "ann", "bob", "bob%20") == [1, 1, 0]
         find(page, "nobody")
-        button(page, "Remove any traces").click()
+        use(page, "Remove any traces")
         confirm(page, "Erase")
         expect(page.locator("#done")).to_contain_text("had no decision of “nobody”")

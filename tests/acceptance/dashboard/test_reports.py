@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, button, refresh, show
+from tests.acceptance.dashboard.operating import MARKUP, refresh, show, use
 from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
 from tests.support import Experiment
@@ -148,5 +148,5 @@ def test_curves_follow_a_price_and_come_back_with_their_experiment(page, embedde
 
         for age, arrow in ((21, "age ▼"), (68, "age ▲")):
             page.fill("#covariates", f'{{"age": {age}}}')
-            button(page, "Explain the choice").click()
+            use(page, "Explain the choice")
             expect(page.locator("#explanation td .faint")).to_have_text([arrow, arrow])

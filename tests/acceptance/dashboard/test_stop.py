@@ -4,7 +4,7 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import button, confirm, show
+from tests.acceptance.dashboard.operating import button, confirm, show, use
 from tests.harness.processes import Server
 from tests.support import Experiment
 
@@ -17,7 +17,7 @@ def test_it_asks_for_an_arm_that_runs_shows_a_banner_and_is_taken_back(console, 
         page.set_viewport_size({"width": 360, "height": 640})
         show(page, shop)
         expect(button(page, "Emergency stop")).to_be_in_viewport()
-        button(page, "Emergency stop").click()
+        use(page, "Emergency stop")
         barred = dialog.locator("option:disabled")
         expect(barred).to_have_text(["Always off (paused)", "Always winter (ended)"])
         button(dialog, "Stop it").click()
@@ -31,7 +31,7 @@ def test_it_asks_for_an_arm_that_runs_shows_a_banner_and_is_taken_back(console, 
         expect(page.locator("#stopped")).to_be_in_viewport()
         expect(page.locator("#doing-text")).to_contain_text("The old rule makes every decision")
         expect(button(page, "Emergency stop")).to_be_hidden()
-        button(page, "Resume the bandit").click()
+        use(page, "Resume the bandit")
         confirm(page, "Resume")
         expect(page.locator("#stopped")).to_be_hidden()
         assert embedded.call("GET", shop.path)["holdout"] is None
@@ -42,10 +42,10 @@ def test_it_works_while_the_reports_fail(console, embedded):
     with Experiment(embedded, holdout={"share": 0.2, "arm": "b"}) as shop:
         page.route(re.compile("/(stats|arms)$"), lambda route: route.fulfill(status=504, body="Timed out"))
         page.goto(f"{embedded.url}/?experiment={shop.name}")
-        button(page, "Emergency stop").click()
+        use(page, "Emergency stop")
         confirm(page, "Stop it")
         expect(page.locator("#stopped")).to_contain_text("Everyone gets “b”")
-        button(page, "Resume the bandit").click()
+        use(page, "Resume the bandit")
         confirm(page, "Resume")
         assert embedded.call("GET", shop.path)["holdout"] == {"share": 0.2, "arm": "b"}
 
@@ -53,7 +53,7 @@ def test_it_works_while_the_reports_fail(console, embedded):
 def leave_a_dialog_open_during_a_stop(page, shop, stop):
     dialog = page.get_by_role("dialog")
     show(page, shop)
-    button(page, "Set the holdout").click()
+    use(page, "Set the holdout")
     dialog.get_by_label("Share of the traffic").fill("15")
     stop()
     button(dialog, "Save").click()
@@ -75,17 +75,17 @@ def test_two_operators_on_two_processes(page, production_env, stack):
     colleague.goto(theirs.url)
 
     def stop():
-        button(colleague, "Emergency stop").click()
+        use(colleague, "Emergency stop")
         confirm(colleague, "Stop it")
 
     leave_a_dialog_open_during_a_stop(page, shop, stop)
     confirm(page, "Cancel")
     assert {each["arm"] for each in shop.decide_many([{}] * 30)} == {"a"}
-    button(page, "Resume the bandit").click()
+    use(page, "Resume the bandit")
     confirm(page, "Resume")
     expect(colleague.locator("#stopped")).to_be_hidden()
     colleague.get_by_label("Their unit").fill("ann")
     colleague.keyboard.press("Enter")
-    button(colleague, "Erase this person").click()
+    use(colleague, "Erase this person")
     confirm(colleague, "Erase")
     assert shop.get("units/ann")["decisions"] == []

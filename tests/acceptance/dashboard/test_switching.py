@@ -4,7 +4,7 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import Held, button, confirm, refresh, show
+from tests.acceptance.dashboard.operating import Held, confirm, refresh, show, use
 from tests.support import Experiment
 
 
@@ -20,13 +20,13 @@ def test_late_answers_are_dropped_and_a_dialog_has_the_new_experiments_settings(
         show(page, first)
         page.get_by_label("Their unit").fill("ann")
         page.keyboard.press("Enter")
-        button(page, "Compare policies").click()
+        use(page, "Compare policies")
         slow = Held(page, f"**{second.path}/stats")
         page.select_option("#experiment", second.name)
         slow.wait()
         expect(page.locator("#report")).to_be_hidden()
         slow.release()
-        button(page, "Set the holdout").click()
+        use(page, "Set the holdout")
         expect(page.get_by_role("dialog")).to_contain_text(second.name)
         expect(page.get_by_label("Share of the traffic")).to_have_value("5")
         confirm(page, "Save")
@@ -43,7 +43,7 @@ def test_an_experiment_that_is_unknown_or_deleted_is_not_replaced_by_another(con
         expect(page.locator("#unknown")).to_contain_text("no experiment named “typo”")
         assert page.get_by_role("button").all_inner_texts() == ["New experiment"]
         page.select_option("#experiment", doomed.name)
-        button(page, "Add an arm").click()
+        use(page, "Add an arm")
         expect(page.get_by_label("Price")).to_be_visible()
         embedded.call("DELETE", doomed.path)
         refresh(page)

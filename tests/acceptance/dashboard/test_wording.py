@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, Held, button, edited, refresh, show
+from tests.acceptance.dashboard.operating import MARKUP, Held, edited, refresh, show, use
 from tests.harness.backends import eventually
 from tests.support import Experiment
 
@@ -169,7 +169,7 @@ def test_carry_over_withholds_the_estimates_and_says_why_once_in_each_card(conso
         show(console, shop)
         expect(console.locator("#verdict")).to_contain_text("no different from picking arms at random")
         assert "E-" not in console.locator("#reward-figures").inner_text()
-        button(console, "Compare policies").click()
+        use(console, "Compare policies")
         for part in ("#no-estimates", "#findings", "#comparison"):
             expect(console.locator(part)).to_contain_text("carry-over")
             assert console.locator(part).inner_text().count("carry-over") == 1
