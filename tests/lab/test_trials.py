@@ -74,10 +74,12 @@ def test_evaluate_gives_no_gain_that_is_only_pulled_forward(saved):
     assert found["policies"]["always:new"]["lift_over_uniform"]["interval"] is None
 
 
-@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}])
-def test_a_missing_code_is_matched_however_many_zeros_it_has(saved, style):
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"float_format": "%.2e"}])
+def test_a_missing_code_is_matched_however_it_is_spelt(saved, style):
     frame = frame_of("misread: a missing code")
-    found = report(analyse, saved(frame, float_format="%.2f", **style), *ROLES, "--missing=-99", "--before=*")
+    found = report(
+        analyse, saved(frame, **{"float_format": "%.2f"} | style), *ROLES, "--missing=-99", "--before=*"
+    )
     assert sum(arm["missing"] for arm in found["arms"].values()) == sum(frame.y == -99) > 0
 
 

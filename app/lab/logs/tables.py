@@ -187,7 +187,7 @@ class TableLayout(Layout):
         if not isinstance(number, int | float) or not abs(number) <= MAX_MAGNITUDE:
             cause = f"{quoted(value)} is not a number, yes or no; correct it, or name it with --missing"
             raise invalid(cause, line, name)
-        return float(number)
+        return None if self._table.is_missing_code(number) else float(number)
 
     def _chance(self, row: dict[str, Any], name: str, line: int) -> float:
         chance = self._number(row, name, line)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from app.lab.reading.common import Column, find_name, unreadable
 from app.lab.reading.sources import Source
+from gmcp_bandit.data.cells import label_of
 from gmcp_bandit.errors import InvalidInputError
 
 Row: TypeAlias = dict[str, Any]
@@ -23,6 +24,8 @@ class Table(ABC):
     # What is added to the complaint that a column is not there.
     hint = ""
     source: Source
+    # The cells that stand for a missing value, in lower case.
+    _missing: frozenset[str]
 
     @property
     def notes(self) -> list[str]:
@@ -35,6 +38,10 @@ class Table(ABC):
             return find_name(name, [column.name for column in self.columns])
         except InvalidInputError as error:
             raise unreadable(error.message + self.hint) from None
+
+    def is_missing_code(self, number: float) -> bool:
+        """However its cell spelt it: with an exponent, say, or a currency."""
+        return label_of(number) in self._missing
 
     def keep_as_written(self, names: Iterable[str]) -> None:
         """Read these columns as if `--text` had named them."""
