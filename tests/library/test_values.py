@@ -147,7 +147,7 @@ def test_a_loaded_bandit_goes_on_as_the_saved_one(options, named, tmp_path):
     ("damage", "cause"),
     [
         (lambda b: b[:-9], "damaged"),
-        (lambda b: b.replace(b" 2\n", b" 9\n"), "newer"),
+        (lambda b: b.replace(b" 3\n", b" 9\n"), "newer"),
         (lambda b: b"\x80\x04.", "not written"),
     ],
 )
