@@ -15,7 +15,7 @@ from gmcp_bandit.policy.draw import Mode
 from gmcp_bandit.policy.policy import Choice
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.saving import SavedRequest
-from gmcp_bandit.sticky import Asked, Standing, stands
+from gmcp_bandit.sticky import Asked, Standing, is_from_a_stop, stands
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,12 @@ class StandingDecisions:
             return []
         at, slots = request
         first = slots[0]._choice
-        standing = Standing(at, [slot.arm for slot in slots], first.mode == "holdout", first.contrast)
+        standing = Standing(
+            at,
+            [slot.arm for slot in slots],
+            first.mode == "holdout",
+            is_from_a_stop(first.mode, first.contrast),
+        )
         if not stands(spec, standing, now, asked):
             return []
         return [replace(slot, repeat=True) for slot in slots[: asked.slots]]

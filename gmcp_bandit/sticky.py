@@ -16,13 +16,13 @@ class Standing(NamedTuple):
     # By slot.
     arms: Sequence[str]
     is_held_out: bool
-    # Of its first slot.
-    contrast: Contrast | None
+    # The holdout had everyone then.
+    is_from_a_stop: bool
 
-    @property
-    def is_from_a_stop(self) -> bool:
-        """Whether the holdout had everyone: its weight is otherwise one over its share."""
-        return self.is_held_out and (self.contrast is None or self.contrast.baseline_weight <= 1)
+
+def is_from_a_stop(mode: str, contrast: Contrast | None) -> bool:
+    """Otherwise a unit in the holdout is compared, with a weight of one over its share."""
+    return mode == "holdout" and (contrast is None or contrast.baseline_weight <= 1)
 
 
 def check_unit(spec: Spec, unit: object) -> None:

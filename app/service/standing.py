@@ -9,7 +9,7 @@ from app.service.answers import Filled
 from app.service.catalog import Served
 from app.store import by_unit
 from app.store.by_unit import APART_SECONDS, Wanted
-from gmcp_bandit.sticky import Asked, Standing, stands
+from gmcp_bandit.sticky import Asked, Standing, is_from_a_stop, stands
 
 
 class Return(NamedTuple):
@@ -40,11 +40,13 @@ class Standings:
         if not rows or not all(row.arm or row.arm_id in served.arms.names for row in rows):
             return []
         slots = [Filled.of(row, served) for row in rows]
+        first, details, _ = slots[0]
+        # An imported decision has no contrast to tell by.
+        was_stopped = is_from_a_stop(first.mode, details.contrast) and (
+            not first.imported or first.probability == 1
+        )
         standing = Standing(
-            rows[0].created_at,
-            [slot.arm for slot in slots],
-            rows[0].mode == "holdout",
-            slots[0].details.contrast,
+            first.created_at, [slot.arm for slot in slots], first.mode == "holdout", was_stopped
         )
         return (
             slots[: request.asked.slots]
