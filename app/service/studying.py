@@ -33,6 +33,8 @@ from gmcp_bandit.report import Report
 DEFAULT_DECISIONS = 100_000
 MAX_DECISIONS = 1_000_000
 _ROWS_BETWEEN_PAUSES = 200
+# A later slot has candidates of its own, which an evaluation must hold.
+_MOST_LISTED = 2_000_000
 
 
 class Question(NamedTuple):
@@ -115,11 +117,16 @@ class _Offers:
 
 def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iterator[LoggedChoice]:
     offers = _Offers(reader := LogReader(connection, experiment_id))
+    lists, listed = set[int](), 0
     for count, entry in enumerate(log.newest_outcomes(connection, experiment_id, decisions)):
         row, sample = entry
         if sample and row.probability and not entry.is_overridden:
-            earned = sample.reward * row.value
-            yield LoggedChoice(reader.name(row.shown), earned, row.probability, offers.of(row), unit=row.unit)
+            earned, offered = sample.reward * row.value, offers.of(row)
+            if details_of(row.details).above and (key := hash(offered)) not in lists:
+                lists.add(key)
+                if (listed := listed + len(offered)) > _MOST_LISTED:
+                    return
+            yield LoggedChoice(reader.name(row.shown), earned, row.probability, offered, unit=row.unit)
         if count % _ROWS_BETWEEN_PAUSES == 0:
             time.sleep(0.001)
 

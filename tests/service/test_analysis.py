@@ -2,10 +2,15 @@
 
 import json
 import re
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from app.cli.settings import Settings
+from app.cli.wiring import open_context
+from app.service import studying
 from gmcp_bandit import Client, analyse
 from tests.harness.commands import gmcp
 from tests.library.test_analysis import trial
@@ -151,3 +156,15 @@ def test_orders_that_a_reminder_only_pulls_forward_are_no_gain(embedded):
         assert always["always:reminder"]["lift_over_uniform"]["interval"] is None
         assert always["always:reminder"]["warning"] == reminder["reason"] == shop.get("findings")["reason"]
         assert always["logged"]["interval"]
+
+
+def test_an_evaluation_holds_only_so_many_candidates_of_later_slots(embedded, stack, monkeypatch):
+    news = stack.enter_context(Experiment(embedded, map(str, range(50))))
+    slots = [slot for page in news.decide_many([{}] * 20, slots=3) for slot in page["slots"]]
+    news.reward_many(slots, [1] * 60)
+    assert news.get("evaluation")["samples"] == 60
+    context = stack.enter_context(
+        closing(open_context(Settings(data_dir=Path(embedded.env["GMCP_DATA_DIR"]))))
+    )
+    monkeypatch.setattr(studying, "_MOST_LISTED", 500)
+    assert 10 <= studying.answer(context, studying.Question("evaluation", news.name)).samples < 30
