@@ -35,7 +35,9 @@ class RunningLift:
         visit = Visit(bucket_of(unit), surplus=not before.number) if unit else None
         if before.reward is not None:
             self.totals.add(lift.terms(contrast, choice.mode, before.reward * choice.value, visit=visit), -1)
-        elif unit and before.number:
+        else:
+            self.totals.add(lift.priced(contrast, choice.value))
+        if before.reward is None and unit and before.number:
             visit = lift.visit(self.ledger, unit, before.number, contrast, choice.mode, spec)
             visit = visit._replace(is_opening=self.openings.pop(unit, None) == time)
         self.totals.add(lift.terms(contrast, choice.mode, reward * choice.value, visit=visit))
