@@ -5,7 +5,7 @@ import globals from "globals";
 const UNCHECKED = ["actions", "api", "arms", "charts", "curves", "dialogs", "dom", "findings", "main", "panels", "sentences"];
 
 export default [
-  { ignores: [".venv*/", "benchmarks/out/", ...UNCHECKED.map((name) => `app/api/static/${name}.js`)] },
+  { ignores: [".*/", "benchmarks/out/", ...UNCHECKED.map((name) => `app/api/static/${name}.js`)] },
   js.configs.recommended,
   { rules: { eqeqeq: ["error", "smart"], "no-var": "error", "prefer-const": "error" } },
   { files: ["app/api/static/*.js"], languageOptions: { globals: globals.browser } },
