@@ -165,8 +165,9 @@ def test_the_lift_counts_units_and_stays_true_under_corrections_and_in_a_period(
         time.sleep(0.2)
     since = time.time() + 1
     time.sleep(1.1)
-    again = decide_for(shop, range(200))
-    shop.reward_many(again, [own[unit] - 9 * (d["mode"] != "holdout") for unit, d in enumerate(again)])
+    # The sides are drawn anew for each experiment. Uneven returns would rightly withhold the verdict.
+    back = [unit for side in (held, ~held) for unit in np.flatnonzero(side[:300])[:100].tolist()]
+    shop.reward_many(decide_for(shop, back), [own[unit] - 9 * (not held[unit]) for unit in back])
     lately = shop.get(f"lift?seconds={time.time() - since}")
     assert (lately["verdict"], lately["decisions"], lately["units"]) == ("worse", 200, 200)
     shop.change(holdout={"arm": "b"})
