@@ -11,7 +11,7 @@ from vowpalwabbit import Workspace
 
 from app.lab.simulation import curved, live
 from app.lab.simulation.scenarios import Stream
-from app.store.codec import pack, unpack_as
+from app.store.engine.codec import pack, unpack_as
 from benchmarks.common import print_table
 from benchmarks.peers import action_line
 from benchmarks.rig import deployed

@@ -11,7 +11,7 @@ from redis import RedisError
 from redis.connection import SSLConnection, parse_url
 
 from app.service.context import Context
-from app.store import workers
+from app.store.learning import workers
 
 FIT, EVALUATE = "gmcp.fit", "gmcp.evaluate"
 _PREFIX = "gmcp:celery:"

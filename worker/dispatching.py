@@ -6,9 +6,9 @@ from collections import defaultdict
 from app.service.context import Context
 from app.service.ids import new_id
 from app.service.studying import Question
-from app.store import workers
-from app.store.cache import TIMEOUT_SECONDS
-from app.store.codec import pack
+from app.store.engine.codec import pack
+from app.store.learning import workers
+from app.store.learning.cache import TIMEOUT_SECONDS
 from worker.broker import EVALUATE, Broker
 from worker.requests import Requests
 

@@ -7,10 +7,11 @@ from sqlalchemy import Connection
 
 from app.service.catalog import shared_model
 from app.service.context import Context
-from app.store import experiments, models
-from app.store.codec import pack, unpack_as
-from app.store.experiments import ArmState, Experiment
-from app.store.models import ValidationMark
+from app.store.engine.codec import pack, unpack_as
+from app.store.learning import models
+from app.store.learning.models import ValidationMark
+from app.store.setup import experiments
+from app.store.setup.experiments import ArmState, Experiment
 from gmcp_bandit.model import SharedModel
 from gmcp_bandit.training.auto.cross_validation import CrossValidation
 

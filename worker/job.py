@@ -25,9 +25,10 @@ from collections.abc import Callable, Iterable
 from enum import Enum, auto
 
 from app.service.context import Context
-from app.store import amendments, experiments
-from app.store.codec import pack
-from app.store.experiments import INEXACT, ArmState, Experiment
+from app.store.engine.codec import pack
+from app.store.learning import amendments
+from app.store.setup import experiments
+from app.store.setup.experiments import INEXACT, ArmState, Experiment
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.training.learner import Progress
 from worker.exchange import StoredValidations, SupersededError

@@ -10,10 +10,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from app.service.learned import SampleReader
-from app.store import experiments, samples
-from app.store.amendments import Amended
-from app.store.database import Database
-from app.store.experiments import SHARED, ArmState, Experiment
+from app.store.engine.database import Database
+from app.store.learning import samples
+from app.store.learning.amendments import Amended
+from app.store.setup import experiments
+from app.store.setup.experiments import SHARED, ArmState, Experiment
 from gmcp_bandit.data import sketch
 from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import SampleSet

@@ -6,11 +6,13 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service.context import Context
-from app.store import amendments, experiments, models, tallies
-from app.store.bulk import last_writes
-from app.store.codec import pack
-from app.store.experiments import INEXACT, ArmState, Experiment
-from app.store.models import Stamp
+from app.store.engine.bulk import last_writes
+from app.store.engine.codec import pack
+from app.store.learning import amendments, models
+from app.store.learning.models import Stamp
+from app.store.setup import experiments
+from app.store.setup.experiments import INEXACT, ArmState, Experiment
+from app.store.totals import tallies
 from gmcp_bandit.data import sketch
 from worker.exchange import lock_arm
 

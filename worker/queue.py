@@ -13,7 +13,7 @@ from celery.signals import worker_shutting_down
 
 from app.service import studying
 from app.service.context import Context
-from app.store.codec import unpack
+from app.store.engine.codec import unpack
 from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.warmup import compile_kernels
 from worker.broker import EVALUATE, FIT, Broker

@@ -13,7 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from app.service.context import Context
-from app.store import experiments, workers
+from app.store.learning import workers
+from app.store.setup import experiments
 from gmcp_bandit.errors import UnavailableError
 from worker.job import Job, Outcome
 from worker.memory import Memory

@@ -16,8 +16,11 @@ from app.service.reporting.history import snapshot
 from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
 from app.service.windows import close_windows
-from app.store import experiments, loads, log, models, open_arms, snapshots, tallies, warnings
-from app.store.experiments import Experiment
+from app.store.learning import models
+from app.store.log import decision_log, loads
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
+from app.store.totals import open_arms, snapshots, tallies, warnings
 from gmcp_bandit.options import Spec
 
 _log = logging.getLogger(__name__)
@@ -58,7 +61,7 @@ class Upkeep:
             owned = [experiment for experiment in experiments.every(connection) if owns(experiment.id)]
             deleted, closing = (
                 experiments.pending_deletions(connection),
-                log.with_due_windows(connection, now),
+                decision_log.with_due_windows(connection, now),
             )
             activity = tallies.activity(connection, (*MODES, *OUTCOMES, "erased", ANSWERED, REFUSED))
             left_over = {

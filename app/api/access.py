@@ -7,7 +7,7 @@ from functools import lru_cache
 from app.api.responses import HttpError
 from app.service.callers import KEYLESS, Caller
 from app.service.keys import PREFIX, Keyring, digest_of
-from app.store.keys import Role
+from app.store.setup.keys import Role
 from gmcp_bandit.errors import InvalidInputError
 
 _ROLES: dict[str, Role] = {"serve": "serve", "read": "read", "admin": "admin"}

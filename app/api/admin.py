@@ -16,7 +16,7 @@ from app.service.importing import loading
 from app.service.importing.stream import read_header
 from app.service.reporting import decisions as logged
 from app.service.requests import ArmChanges, OptionChanges, PinRequest
-from app.store.experiments import Experiment
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Arm, ArmOptions, Spec
 from gmcp_bandit.parsing import Reason, Strict, parse

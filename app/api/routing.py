@@ -11,7 +11,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from app.api.schemas import Error
 from app.service.callers import Caller, ForbiddenError
 from app.service.service import Service
-from app.store.keys import Role
+from app.store.setup.keys import Role
 
 _BYTES_PER_DECISION = 16 << 10
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]

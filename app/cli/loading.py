@@ -26,7 +26,8 @@ from app.lab.reading import ReadOptions
 from app.service.importing import loading
 from app.service.importing.stream import Header, Imported, Line
 from app.service.records import Record
-from app.store import experiments, loads, vocabulary
+from app.store.log import loads, vocabulary
+from app.store.setup import experiments
 from gmcp_bandit.data.types import CovariateType
 from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError
 from gmcp_bandit.limits import MAX_ARMS, text_problem

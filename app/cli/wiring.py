@@ -14,8 +14,8 @@ from app.api.access import parse_keys
 from app.cli.settings import Settings
 from app.service.context import Context
 from app.store import schema
-from app.store.cache import ModelCache
-from app.store.database import Database, parse_url
+from app.store.engine.database import Database, parse_url
+from app.store.learning.cache import ModelCache
 from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError, UnavailableError
 
 

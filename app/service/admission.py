@@ -13,9 +13,9 @@ from app.service.catalog import Catalog, Served
 from app.service.context import unknown_experiment
 from app.service.groups import MAX_GROUP, GroupCommit
 from app.service.public import NotYetError
-from app.store import experiments
-from app.store.codec import canonical
-from app.store.experiments import Experiment
+from app.store.engine.codec import canonical
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.data.features import Features, check_length, encode
 from gmcp_bandit.data.types import Types
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError, quoted

@@ -9,9 +9,9 @@ from app.service.catalog import Served
 from app.service.ids import derived_id
 from app.service.reports import Decision, Slot
 from app.service.requests import DecideRequest
-from app.store import contents, log
-from app.store.codec import canonical, unpack
-from app.store.rows import DecisionRow, Details, details_of
+from app.store.engine.codec import canonical, unpack
+from app.store.log import contents, decision_log
+from app.store.log.rows import DecisionRow, Details, details_of
 from gmcp_bandit.errors import ConflictError, GmcpError, quoted
 
 
@@ -43,7 +43,9 @@ def digest_of(request: DecideRequest) -> str | None:
 
 def logged_for(connection: Connection, requests: Sequence[DecideRequest]) -> dict[str, DecisionRow]:
     ids = [id for request in requests if request.decision_id for id in ids_of(request, request.decision_id)]
-    return {id: entry.decision for id, entry in log.entries(connection, ids, hidden_too=True).items()}
+    return {
+        id: entry.decision for id, entry in decision_log.entries(connection, ids, hidden_too=True).items()
+    }
 
 
 def answer_to(request: DecideRequest, served: Served, slots: Sequence[Filled]) -> Decision:
@@ -97,7 +99,7 @@ def retried(
         and None not in (first.probability, first.model_version)
         and (first.eligible and set(unpack(first.eligible))) == eligible
         and first.unit in (served.experiment.digests(request.unit) if request.unit else [None])
-        and log.has_covariates(connection, first, request.covariates)
+        and decision_log.has_covariates(connection, first, request.covariates)
         and details.request == digest_of(request)
         and len(rows) == (details.slots or 1)
     ):

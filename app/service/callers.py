@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from app.store.changes import Author
-from app.store.keys import Role
+from app.store.setup.changes import Author
+from app.store.setup.keys import Role
 from gmcp_bandit.errors import GmcpError, quoted
 
 # A key with a rate may spend what it was due in so many seconds at once.

@@ -3,8 +3,8 @@
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from app.store.codec import pack
-from app.store.contents import Bundle, bundle, digest_of
+from app.store.engine.codec import pack
+from app.store.log.contents import Bundle, bundle, digest_of
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.candidates import Candidates, Offer
 

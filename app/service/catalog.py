@@ -11,10 +11,12 @@ from sqlalchemy import Connection
 from app.service.candidates import Registered
 from app.service.context import Context, find
 from app.service.links import Links
-from app.store import experiments, keys, models, usage
-from app.store.codec import pack, unpack_as
-from app.store.experiments import Experiment
-from app.store.rows import Shown
+from app.store.engine.codec import pack, unpack_as
+from app.store.learning import models
+from app.store.log.rows import Shown
+from app.store.setup import experiments, keys
+from app.store.setup.experiments import Experiment
+from app.store.totals import usage
 from gmcp_bandit.errors import NotFoundError, UnavailableError
 from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.policy.availability import Availability, Usage

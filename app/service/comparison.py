@@ -4,8 +4,10 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from app.store import accounts, experiments, snapshots, sums, tallies
-from app.store.experiments import Experiment
+from app.store.log import accounts
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
+from app.store.totals import snapshots, sums, tallies
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.options import Spec

@@ -7,10 +7,10 @@ from typing import Any, TypeVar, TypeVarTuple
 
 from sqlalchemy import Connection
 
-from app.store import experiments
-from app.store.cache import ModelCache
-from app.store.database import Database
-from app.store.experiments import Experiment
+from app.store.engine.database import Database
+from app.store.learning.cache import ModelCache
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import NotFoundError, quoted
 from gmcp_bandit.limits import text_problem
 

@@ -7,9 +7,9 @@ from sqlalchemy import Connection
 
 from app.service.catalog import Served
 from app.service.ledgers import Ledgers
-from app.store import open_arms, snapshots, sums, tallies, usage, warnings
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow, Details, Entry, details_of
+from app.store.log.rows import DecisionRow, Details, Entry, details_of
+from app.store.setup.experiments import Experiment
+from app.store.totals import open_arms, snapshots, sums, tallies, usage, warnings
 from gmcp_bandit.evaluation import arm_means, lift
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.training.ledger import Visit

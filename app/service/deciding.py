@@ -24,9 +24,10 @@ from app.service.requests import DecideRequest, PreviewRequest
 from app.service.reviewing import Reviewer
 from app.service.standing import Return, Standings
 from app.service.stocks import Stocks, is_counted
-from app.store import contents, experiments, log
-from app.store.database import RacedError, before_beginning
-from app.store.rows import WindowRow
+from app.store.engine.database import RacedError, before_beginning
+from app.store.log import contents, decision_log
+from app.store.log.rows import WindowRow
+from app.store.setup import experiments
 from gmcp_bandit import sticky
 from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.explaining.choices import explain
@@ -195,7 +196,7 @@ class Decider:
                 if row.closes_at is not None:
                     default = draft.served.policy.spec.default_reward or 0.0
                     windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
-        log.add(connection, rows, new_windows=windows)
+        decision_log.add(connection, rows, new_windows=windows)
         self._contents.write(connection, (draft.contents for draft in drafts), now)
         counts.write(connection, now)
 

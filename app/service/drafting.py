@@ -10,9 +10,9 @@ from app.service.groups import BYTES_PER_ROW
 from app.service.ids import new_id
 from app.service.requests import DecideRequest
 from app.service.standing import Return
-from app.store import contents, log
-from app.store.codec import pack
-from app.store.rows import DecisionRow, Details
+from app.store.engine.codec import pack
+from app.store.log import contents, decision_log
+from app.store.log.rows import DecisionRow, Details
 from gmcp_bandit import sticky, units
 from gmcp_bandit.explaining.choices import Explanation, explain
 from gmcp_bandit.policy.pacing import Ticket
@@ -55,7 +55,7 @@ def draft(
     eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
     covariates, digest, slots = pack(request.covariates), digest_of(request), list[Filled]()
     bodies, shared = registered.others(listed), None
-    if len(choices) > 1 and len(covariates) > log.SMALL_BYTES:
+    if len(choices) > 1 and len(covariates) > decision_log.SMALL_BYTES:
         shared = contents.digest_of(covariates)
         bodies[shared], covariates = covariates, pack(None)
     for id, choice in zip(ids_of(request, request.decision_id or new_id()), choices, strict=False):

@@ -14,29 +14,23 @@ from app.service import managing
 from app.service.callers import KEYLESS, Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
-from app.store import (
+from app.store.engine.database import RacedError
+from app.store.learning import amendments, models
+from app.store.log import (
     accounts,
-    amendments,
     by_unit,
-    changes,
     contents,
+    decision_log,
     erased_slots,
-    experiments,
     loads,
-    log,
-    models,
-    open_arms,
-    snapshots,
-    sums,
-    tallies,
     tombstones,
     vocabulary,
-    warnings,
 )
-from app.store.changes import Change
-from app.store.database import RacedError
-from app.store.experiments import Experiment
-from app.store.rows import Entry, SampleCounts, details_of
+from app.store.log.rows import Entry, SampleCounts, details_of
+from app.store.setup import changes, experiments
+from app.store.setup.changes import Change
+from app.store.setup.experiments import Experiment
+from app.store.totals import open_arms, snapshots, sums, tallies, warnings
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import text_problem
 
@@ -53,7 +47,7 @@ def erase_decision(
 
     def erase(connection: Connection) -> list[int]:
         locked = [own for own in experiments.lock_owners(connection, [id]).values() if caller.sees(own.name)]
-        if not locked or not (entry := log.entries(connection, [id], lean=True).get(id)):
+        if not locked or not (entry := decision_log.entries(connection, [id], lean=True).get(id)):
             # Nothing says whose such a slot was.
             if caller.experiments is None and erased_slots.take(connection, id):
                 return []
@@ -61,7 +55,9 @@ def erase_decision(
         experiment, now = locked[0], context.now()
         if loads.awaits_id(connection, experiment.id, id):
             raise _import_running("decision")
-        entries = log.entries(connection, log.same_request(connection, entry.decision), lean=True)
+        entries = decision_log.entries(
+            connection, decision_log.same_request(connection, entry.decision), lean=True
+        )
         stale = erase_entries(connection, experiment, entries.values(), now, asked=True)
         if unit := entry.decision.unit:
             # While the unit has other decisions, they keep a retried reward from going to one of those.
@@ -89,7 +85,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
             raise _import_running("unit")
         ids, stale, listed_as = by_unit.ids(connection, experiment.id, digests, _AT_ONCE), [], None
         if ids:
-            entries = log.entries(connection, ids, lean=True).values()
+            entries = decision_log.entries(connection, ids, lean=True).values()
             stale = erase_entries(connection, experiment, entries, now, asked=True)
         tombstones.add(connection, experiment.id, "unit", digests, now)
         had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.erased + len(ids)
@@ -147,7 +143,7 @@ def expire(context: Context, experiment: Experiment) -> None:
     cutoff = context.now() - seconds
     with context.database.read() as connection:
         long_ago = cutoff - min(seconds / 20, 3_600)
-        overdue = bool(log.oldest_ids(connection, experiment.id, long_ago, 1))
+        overdue = bool(decision_log.oldest_ids(connection, experiment.id, long_ago, 1))
         overdue = overdue or accounts.has_old_matches(connection, experiment.id, long_ago)
         versions = models.kept_versions(connection, experiment.id)[1:]
     if not overdue and all(
@@ -159,12 +155,12 @@ def expire(context: Context, experiment: Experiment) -> None:
             current = experiments.lock(connection, [experiment.id]).get(experiment.id)
             if current is None or current.spec.retention_days != experiment.spec.retention_days:
                 break
-            if not (ids := log.oldest_ids(connection, experiment.id, cutoff, _AT_ONCE)):
+            if not (ids := decision_log.oldest_ids(connection, experiment.id, cutoff, _AT_ONCE)):
                 break
             erase_entries(
                 connection,
                 current,
-                log.entries(connection, ids, lean=True).values(),
+                decision_log.entries(connection, ids, lean=True).values(),
                 context.now(),
                 asked=False,
             )
@@ -193,13 +189,13 @@ def purge(context: Context, experiment_id: int) -> None:
     done = False
     while not done:
         with context.database.write() as connection:
-            ids = log.oldest_ids(connection, experiment_id, math.inf, _AT_ONCE)
+            ids = decision_log.oldest_ids(connection, experiment_id, math.inf, _AT_ONCE)
             if done := not ids:
                 open_arms.drop(connection, experiment_id, open_arms.idle(connection, experiment_id, math.inf))
                 tallies.drop(connection, experiment_id)
                 experiments.end_deletion(connection, experiment_id)
             else:
-                log.erase(connection, ids)
+                decision_log.erase(connection, ids)
     context.database.scrub()
 
 
@@ -233,7 +229,7 @@ def erase_entries(
                 gone.setdefault(arm_id, {}).update(
                     {} if entry.sample.surplus else {entry.sample.number: None}
                 )
-    log.erase(connection, ids)
+    decision_log.erase(connection, ids)
     if vocabulary.forget(connection, experiment.id, ids):
         # So that no process remembers the names either.
         experiments.change(connection, experiment.id, revision=experiment.revision + 1)

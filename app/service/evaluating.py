@@ -9,7 +9,7 @@ from app.service import studying
 from app.service.context import Context, find
 from app.service.groups import overloaded
 from app.service.studying import Question
-from app.store import experiments
+from app.store.setup import experiments
 from gmcp_bandit.report import Report
 
 _WAIT_SECONDS = 30

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Mapping
 from sqlalchemy import Connection
 
 from app.service.ids import derived_id
-from app.store import by_unit
-from app.store.by_unit import Wanted, slot_of
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow
+from app.store.log import by_unit
+from app.store.log.by_unit import Wanted, slot_of
+from app.store.log.rows import DecisionRow
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.options import Spec
 
 # The end of the window in which such a reward waits. It is in 2255, which every format of export can hold.

@@ -15,10 +15,10 @@ from app.service.matching import UnitReward
 from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.service.reviewing import Reviewer
-from app.store import contents
-from app.store.bulk import last_writes
-from app.store.codec import pack
-from app.store.rows import FALLBACK_VERSION, DecisionRow, Details
+from app.store.engine.bulk import last_writes
+from app.store.engine.codec import pack
+from app.store.log import contents
+from app.store.log.rows import FALLBACK_VERSION, DecisionRow, Details
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError
 from gmcp_bandit.options import check_reward, needs_auto
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, NamedTuple, TypeVar
 
-from app.store.database import RacedError
+from app.store.engine.database import RacedError
 from gmcp_bandit.errors import GmcpError, UnavailableError
 
 _log = logging.getLogger(__name__)

@@ -20,9 +20,10 @@ from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import Fallback, FeedbackRequest
 from app.service.reviewing import Reviewer
 from app.service.sample_writer import SampleWriter
-from app.store import contents, experiments, log
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
+from app.store.log import contents, decision_log
+from app.store.log.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_NAME_LENGTH
 from gmcp_bandit.options import check_reward
@@ -63,16 +64,16 @@ class Joiner:
         self._locked = experiments.lock_owners(connection, ids, named)
         self._matcher = Matcher(connection, self._locked, by_unit, now)
         fallbacks = [o.row for o in observations if o.request.fallback]
-        self._entries = log.entries(
+        self._entries = decision_log.entries(
             connection, [*ids, *(row.id for row in (*self._matcher.rows(), *fallbacks))], lean=True
         )
         self._repeating = Repeats(
             connection, self._locked, [*fallbacks, *(entry.decision for entry in self._entries.values())]
         )
-        self._entries |= log.entries(connection, self._repeating.ids(), lean=True)
+        self._entries |= decision_log.entries(connection, self._repeating.ids(), lean=True)
         own_ids = [o.row.id for o in observations if o.request.observation_id or o.request.fallback]
-        self._observed = log.entries(connection, own_ids, hidden_too=True)
-        self._rewards = log.rewards_of(
+        self._observed = decision_log.entries(connection, own_ids, hidden_too=True)
+        self._rewards = decision_log.rewards_of(
             connection, [id for id, entry in self._entries.items() if entry.sample]
         )
         self._names: dict[int, str] = {}
@@ -165,7 +166,9 @@ class Joiner:
 
     def write(self, writer: contents.Writer) -> list[int]:
         """Returns the arms that need a refit."""
-        log.open_windows(self._connection, [row for id, row in self._opened.items() if id not in self._new])
+        decision_log.open_windows(
+            self._connection, [row for id, row in self._opened.items() if id not in self._new]
+        )
         self._writer.decisions += [self._opened.get(id, row) for id, row in self._new.items()]
         for row in self._opened.values():
             if row.closes_at is not None:
@@ -254,7 +257,7 @@ class Joiner:
         window = experiment.spec.settling_seconds
         if entry.decision.closes_at is not None:
             # A reward is held in it, even if the experiment has lost its default since.
-            log.remove_windows(self._connection, [entry.decision.id])
+            decision_log.remove_windows(self._connection, [entry.decision.id])
             window = window or 0.0
         row = entry.decision._replace(
             deferred=False, closes_at=None if window is None else self._now + window
@@ -361,7 +364,7 @@ class Joiner:
         decision, sample = first
         if sample is None or not self._is_same(decision, item.row, item.request):
             return False
-        corrections = log.rewards_of(self._connection, [decision.id])[decision.id]
+        corrections = decision_log.rewards_of(self._connection, [decision.id])[decision.id]
         return item.request.reward == (corrections[0].previous if corrections else sample.reward)
 
     def _is_same(self, first: DecisionRow, row: DecisionRow, given: FeedbackRequest | Fallback) -> bool:
@@ -369,7 +372,7 @@ class Joiner:
             (first.mode, first.experiment_id) == ("observed", row.experiment_id)
             and self._name(first.shown) == given.arm
             and (first.unit is None) == (row.unit is None)
-            and log.has_covariates(self._connection, first, given.covariates)
+            and decision_log.has_covariates(self._connection, first, given.covariates)
         )
 
 

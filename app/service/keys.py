@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 
 from app.service.callers import Caller, ForbiddenError
 from app.service.context import Context
-from app.store import keys
-from app.store.keys import Grant, Role, StoredKey
+from app.store.setup import keys
+from app.store.setup.keys import Grant, Role, StoredKey
 from gmcp_bandit.errors import ConflictError, NotFoundError, UnavailableError, quoted
 from gmcp_bandit.parsing import Name, Strict
 from gmcp_bandit.report import Report

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from app.store import contents, log
-from app.store.codec import pack, unpack
-from app.store.database import Database
-from app.store.rows import details_of, is_dated
-from app.store.samples import Learned
+from app.store.engine.codec import pack, unpack
+from app.store.engine.database import Database
+from app.store.learning.samples import Learned
+from app.store.log import contents, decision_log
+from app.store.log.rows import details_of, is_dated
 from gmcp_bandit.data.features import by_name
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.people import person_of
@@ -41,7 +41,9 @@ class SampleReader:
     def _samples(self, rows: Sequence[Learned]) -> Iterator[Sample]:
         details = [details_of(row.details) for row in rows]
         with self._database.read() as connection:
-            large = log.large_covariates(connection, [row.decision_id for row in rows if not row.covariates])
+            large = decision_log.large_covariates(
+                connection, [row.decision_id for row in rows if not row.covariates]
+            )
             stored = self._contents.values(
                 connection, [*(row.features for row in rows), *(own.covariates for own in details)]
             )

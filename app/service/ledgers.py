@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.store import accounts
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow
+from app.store.log import accounts
+from app.store.log.rows import DecisionRow
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.training.ledger import Ledger
 
 # After a unit's digest, it names the account of its imported samples.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from app.store.codec import pack, unpack
-from app.store.rows import DecisionRow
+from app.store.engine.codec import pack, unpack
+from app.store.log.rows import DecisionRow
 from gmcp_bandit.errors import NotFoundError
 
 PATH = "/r/"

@@ -14,10 +14,12 @@ from app.service.counts import paced_names
 from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
-from app.store import changes, experiments, models, specs, tallies, usage
-from app.store.changes import Author, Change
-from app.store.database import RacedError
-from app.store.experiments import Experiment
+from app.store.engine.database import RacedError
+from app.store.learning import models
+from app.store.setup import changes, experiments, specs
+from app.store.setup.changes import Author, Change
+from app.store.setup.experiments import Experiment
+from app.store.totals import tallies, usage
 from gmcp_bandit.data.features import arm_features
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, quoted
 from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem

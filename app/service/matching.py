@@ -7,12 +7,13 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service.requests import FeedbackRequest
-from app.store import accounts, by_unit, experiments
-from app.store.accounts import Match
-from app.store.by_unit import APART_SECONDS, Wanted, slot_of
-from app.store.contents import digest_of
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow, Entry
+from app.store.log import accounts, by_unit
+from app.store.log.accounts import Match
+from app.store.log.by_unit import APART_SECONDS, Wanted, slot_of
+from app.store.log.contents import digest_of
+from app.store.log.rows import DecisionRow, Entry
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
 
 
 class UnitReward(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from app.service.ids import derived_id
-from app.store.rows import Mode
+from app.store.log.rows import Mode
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import (
     MAX_ARMS,

@@ -8,8 +8,9 @@ from app.service.catalog import Catalog, Served
 from app.service.context import Context, find, unknown_experiment
 from app.service.erasing import expire
 from app.service.windows import close_windows
-from app.store import experiments, workers
-from app.store.experiments import ArmState, Experiment
+from app.store.learning import workers
+from app.store.setup import experiments
+from app.store.setup.experiments import ArmState, Experiment
 from gmcp_bandit.errors import UnavailableError, quoted
 
 _PATIENCE_SECONDS = 900.0

@@ -8,7 +8,8 @@ from typing import Literal, TypeAlias
 from app.service.catalog import Catalog
 from app.service.context import Context
 from app.service.counts import ANSWERED, REFUSED, refused_name
-from app.store import experiments, tallies
+from app.store.setup import experiments
+from app.store.totals import tallies
 from gmcp_bandit.errors import UnavailableError
 
 Route: TypeAlias = Literal["decide", "feedback"]

@@ -7,7 +7,7 @@ from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 from typing_extensions import TypedDict
 
-from app.store.rows import Mode as LoggedMode
+from app.store.log.rows import Mode as LoggedMode
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.explaining.choices import Explanation
 from gmcp_bandit.explaining.models import LeftOut

@@ -8,8 +8,8 @@ from sqlalchemy import Connection
 
 from app.service.counts import Counts
 from app.service.reports import CovariateWarning
-from app.store import vocabulary
-from app.store.experiments import Experiment
+from app.store.log import vocabulary
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.data.vocabulary import Vocabulary
 from gmcp_bandit.limits import text_problem
 

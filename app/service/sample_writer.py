@@ -6,9 +6,11 @@ from sqlalchemy import Connection
 
 from app.service.counts import Counts
 from app.service.ledgers import Ledgers
-from app.store import amendments, experiments, log
-from app.store.experiments import Experiment, Growth
-from app.store.rows import DecisionRow, Entry, RewardRow, SampleCounts, SampleRow, Shown, WindowRow
+from app.store.learning import amendments
+from app.store.log import decision_log
+from app.store.log.rows import DecisionRow, Entry, RewardRow, SampleCounts, SampleRow, Shown, WindowRow
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment, Growth
 
 
 class SampleWriter:
@@ -64,8 +66,8 @@ class SampleWriter:
     def write(self) -> list[int]:
         """Write what was added since the last call; return the arms that need a refit."""
         connection = self._connection
-        log.remove_samples(connection, self._replaced)
-        log.add(connection, self.decisions, list(self._samples.values()), self.windows, self.rewards)
+        decision_log.remove_samples(connection, self._replaced)
+        decision_log.add(connection, self.decisions, list(self._samples.values()), self.windows, self.rewards)
         growth = [
             Growth.of(self._locked[id], arm_id, added, self._now)
             for (id, arm_id), added in self._numbered.items()

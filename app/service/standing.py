@@ -7,8 +7,8 @@ from sqlalchemy import Connection
 
 from app.service.answers import Filled
 from app.service.catalog import Served
-from app.store import by_unit
-from app.store.by_unit import APART_SECONDS, Wanted
+from app.store.log import by_unit
+from app.store.log.by_unit import APART_SECONDS, Wanted
 from gmcp_bandit.sticky import Asked, Standing, is_from_a_stop, stands
 
 

@@ -7,7 +7,8 @@ from sqlalchemy import Connection
 
 from app.service.answers import Filled
 from app.service.catalog import Served
-from app.store import experiments, usage
+from app.store.setup import experiments
+from app.store.totals import usage
 
 
 def is_counted(served: Served, slots: Sequence[Filled]) -> bool:

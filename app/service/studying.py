@@ -11,10 +11,10 @@ from sqlalchemy import Connection
 
 from app.service.context import Context, find
 from app.service.reporting.decisions import LogReader
-from app.store import contents, log
-from app.store.codec import unpack
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow, details_of
+from app.store.engine.codec import unpack
+from app.store.log import contents, decision_log
+from app.store.log.rows import DecisionRow, details_of
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.analysing import analysis_of, without_rows
 from gmcp_bandit.analysis.checks.review import review
@@ -118,7 +118,7 @@ class _Offers:
 def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iterator[LoggedChoice]:
     offers = _Offers(reader := LogReader(connection, experiment_id))
     lists, listed = set[int](), 0
-    for count, entry in enumerate(log.newest_outcomes(connection, experiment_id, decisions)):
+    for count, entry in enumerate(decision_log.newest_outcomes(connection, experiment_id, decisions)):
         row, sample = entry
         if sample and row.probability and not entry.is_overridden:
             earned, offered = sample.reward * row.value, offers.of(row)
@@ -161,7 +161,7 @@ def _rows(
     """An override counts for the arm that was drawn. With `priced`, a reward is taken times today's value."""
     offers, spec = _Offers(reader := LogReader(connection, experiment.id)), experiment.spec
     values = {arm.name: arm.value for arm in spec.arms}
-    for count, (row, sample) in enumerate(log.newest(connection, experiment.id, limit, since)):
+    for count, (row, sample) in enumerate(decision_log.newest(connection, experiment.id, limit, since)):
         if count % _ROWS_BETWEEN_PAUSES == 0:
             time.sleep(0.001)
         if row.closes_at is not None and not (sample and sample.number):
@@ -179,4 +179,4 @@ def _rows(
             row.load_id or 0,
             -count,
         )
-        yield found, read_logged(log.covariates_of(connection, row), spec.covariate_types).features
+        yield found, read_logged(decision_log.covariates_of(connection, row), spec.covariate_types).features

@@ -2,7 +2,8 @@
 
 from app.service.context import Context
 from app.service.sample_writer import SampleWriter
-from app.store import experiments, log
+from app.store.log import decision_log
+from app.store.setup import experiments
 
 _AT_ONCE = 2_000
 
@@ -12,14 +13,14 @@ def close_windows(context: Context, experiment_id: int) -> set[int]:
     now, grown = context.now(), set[int]()
     while True:
         with context.database.read() as connection:
-            if not log.due_windows(connection, experiment_id, now, 1):
+            if not decision_log.due_windows(connection, experiment_id, now, 1):
                 return grown
         with context.database.write() as connection:
             if not (locked := experiments.lock(connection, [experiment_id])):
                 return grown
-            due = log.due_windows(connection, experiment_id, now, _AT_ONCE)
-            entries = log.entries(connection, [window.decision_id for window in due], lean=True)
-            log.remove_windows(connection, list(entries))
+            due = decision_log.due_windows(connection, experiment_id, now, _AT_ONCE)
+            entries = decision_log.entries(connection, [window.decision_id for window in due], lean=True)
+            decision_log.remove_windows(connection, list(entries))
             writer = SampleWriter(connection, locked, now)
             writer.ledgers.expect(entry.decision for entry in entries.values())
             for window in due:

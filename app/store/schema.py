@@ -9,7 +9,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, exc, inspect
 
-from app.store.database import Database
+from app.store.engine.database import Database
 from gmcp_bandit.errors import ConflictError
 
 _ADVISORY_LOCK = int.from_bytes(b"gmcp")

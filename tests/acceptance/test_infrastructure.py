@@ -13,8 +13,9 @@ import psycopg
 import pytest
 from sqlalchemy import make_url
 
-from app.store import watchdog, workers
-from app.store.database import Database, before_beginning, parse_url
+from app.store.engine import watchdog
+from app.store.engine.database import Database, before_beginning, parse_url
+from app.store.learning import workers
 from gmcp_bandit.errors import InvalidInputError, UnavailableError
 from tests.acceptance.load import Load
 from tests.harness.backends import Postgres, Redis, eventually, free_port

@@ -11,7 +11,7 @@ from app.lab.logs import Roles, open_log
 from app.lab.logs.versions import Earlier, recognise
 from app.lab.writing import write_records
 from app.service.records import Record
-from app.store.loads import Source
+from app.store.log.loads import Source
 from gmcp_bandit.errors import InvalidInputError
 from tests.harness.commands import gmcp
 

@@ -3,9 +3,9 @@
 from app.service import managing
 from app.service.ids import new_id
 from app.service.sample_writer import SampleWriter
-from app.store import experiments
-from app.store.codec import pack
-from app.store.rows import DecisionRow, Entry
+from app.store.engine.codec import pack
+from app.store.log.rows import DecisionRow, Entry
+from app.store.setup import experiments
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from tests.support import NEVER_RANDOM

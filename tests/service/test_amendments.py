@@ -9,9 +9,12 @@ from app.service.catalog import Catalog
 from app.service.ids import new_id
 from app.service.refitting import Refitter, _behind_other_arms, _behind_own_samples, _shared_is_behind
 from app.service.sample_writer import SampleWriter
-from app.store import experiments, log, tables, tallies
-from app.store.codec import pack
-from app.store.rows import DecisionRow, Entry, Shown
+from app.store import tables
+from app.store.engine.codec import pack
+from app.store.log import decision_log
+from app.store.log.rows import DecisionRow, Entry, Shown
+from app.store.setup import experiments
+from app.store.totals import tallies
 from gmcp_bandit.units import digest_of
 from tests.service.staging import create, job
 
@@ -51,7 +54,7 @@ class Log:
     def correct(self, place, by, arm=None):
         with self.context.database.write() as connection:
             writer = SampleWriter(connection, experiments.lock(connection, [self.id]), 0)
-            [entry] = log.entries(connection, [self.ids[place]]).values()
+            [entry] = decision_log.entries(connection, [self.ids[place]]).values()
             writer.correct(entry, Shown(arm or entry.sample.arm_id), entry.sample.reward + by)
             writer.write()
 

@@ -9,7 +9,8 @@ from app.service import erasing, managing
 from app.service.callers import KEYLESS
 from app.service.importing import stream
 from app.service.reporting import decisions, history
-from app.store import experiments, log
+from app.store.log import decision_log
+from app.store.setup import experiments
 from gmcp_bandit.errors import UnavailableError
 from tests.harness.commands import gmcp
 from tests.service.staging import add, create
@@ -78,7 +79,9 @@ def test_a_long_erasure_is_listed_once_and_as_far_as_it_came(context, monkeypatc
     id, a, _ = create(context)
     [row], before = add(context, id, a, [1]), managing.get(context, "e")
     with context.database.write() as connection:
-        log.add(connection, [row._replace(id=str(k), unit=before.digests("ada")[0]) for k in range(7)])
+        decision_log.add(
+            connection, [row._replace(id=str(k), unit=before.digests("ada")[0]) for k in range(7)]
+        )
     erase, calls = erasing.erase_entries, iter(range(9))
 
     def fail_once(*arguments, **options):

@@ -7,9 +7,11 @@ from app.service.callers import KEYLESS
 from app.service.context import find
 from app.service.counts import Counts
 from app.service.ids import new_id
-from app.store import experiments, log, usage
-from app.store.codec import pack
-from app.store.rows import DecisionRow, Details
+from app.store.engine.codec import pack
+from app.store.log import decision_log
+from app.store.log.rows import DecisionRow, Details
+from app.store.setup import experiments
+from app.store.totals import usage
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from tests.harness.commands import gmcp
@@ -26,7 +28,7 @@ def give(context, name, units):
             row = DecisionRow(
                 new_id(), experiment.id, arm.id, mode, 0.5, 1, 0, False, 1, None, None, pack({})
             )
-            log.add(connection, [row._replace(unit=digest)])
+            decision_log.add(connection, [row._replace(unit=digest)])
             counts.shown(experiment, row, Details(), "a")
         counts.write(connection, 1)
 

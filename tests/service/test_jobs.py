@@ -9,7 +9,8 @@ import pytest
 from app.service import erasing, managing
 from app.service.catalog import Catalog
 from app.service.reporting.stats import stats
-from app.store import experiments, models
+from app.store.learning import models
+from app.store.setup import experiments
 from gmcp_bandit.training.paper import PaperLearner
 from gmcp_bandit.training.shared.learner import SharedLearner
 from tests.service.staging import add, create, job

@@ -3,11 +3,12 @@
 import pytest
 from sqlalchemy import text
 
-from app.store import accounts, by_unit, experiments, log
-from app.store.accounts import Match
-from app.store.codec import pack
-from app.store.database import driver_of
-from app.store.rows import DecisionRow
+from app.store.engine.codec import pack
+from app.store.engine.database import driver_of
+from app.store.log import accounts, by_unit, decision_log
+from app.store.log.accounts import Match
+from app.store.log.rows import DecisionRow
+from app.store.setup import experiments
 from tests.service.staging import create
 
 MANY = 5_000
@@ -41,7 +42,7 @@ def test_a_units_last_shown_decision_is_found_at_once(context, others):
     id, a, _ = create(context)
     shown = DecisionRow("shown", id, a, "random", 0.5, 1, 0, False, 1, None, None, pack({}), unit="u")
     with context.database.write() as connection:
-        log.add(
+        decision_log.add(
             connection, [shown, *(shown._replace(id=str(k), created_at=2 + k, **others) for k in range(MANY))]
         )
     [[found]], work = work_of(context, lambda c: by_unit.latest(c, [by_unit.Wanted(id, ["u"])], "shown"))

@@ -12,7 +12,8 @@ from app.service.catalog import Catalog
 from app.service.refusals import Refusals
 from app.service.reporting import integration
 from app.service.reporting.totals import Totals
-from app.store import experiments, snapshots, tallies
+from app.store.setup import experiments
+from app.store.totals import snapshots, tallies
 from gmcp_bandit.evaluation.sums import Sums
 from tests.service.staging import create
 

@@ -9,9 +9,10 @@ from app.service.ids import new_id
 from app.service.importing import loading, stream
 from app.service.records import Record
 from app.service.sample_writer import SampleWriter
-from app.store import experiments, tables
-from app.store.codec import pack
-from app.store.rows import DecisionRow, Entry
+from app.store import tables
+from app.store.engine.codec import pack
+from app.store.log.rows import DecisionRow, Entry
+from app.store.setup import experiments
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse

@@ -11,11 +11,14 @@ from sqlalchemy import Boolean, cast, inspect, select, text
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
 from app.service import managing
-from app.store import experiments, log, schema, tables, tallies
-from app.store.bulk import last_writes
-from app.store.database import RacedError
-from app.store.sql import Frequent
+from app.store import schema, tables
+from app.store.engine.bulk import last_writes
+from app.store.engine.database import RacedError
+from app.store.engine.sql import Frequent
+from app.store.log import decision_log
+from app.store.setup import experiments
 from app.store.tables import arms
+from app.store.totals import tallies
 from gmcp_bandit.errors import ConflictError
 from tests.harness.commands import gmcp
 from tests.service.staging import add, create
@@ -116,9 +119,9 @@ def test_writes_that_leave_as_one_statement_are_stored_whole_or_not_at_all(conte
         experiments.last_writes(connection, [seen]),
     ):
         tallies.add(connection, {(id, 0, "count"): 2})
-        log.add(connection, rows)
+        decision_log.add(connection, rows)
     with context.database.read() as connection:
-        stored = log.entries(connection, [rows[0].id, "b"])
+        stored = decision_log.entries(connection, [rows[0].id, "b"])
         assert sorted(entry.decision for entry in stored.values()) == ([] if fault else rows)
         assert tallies.totals(connection, id)[0, "count"] == (0 if fault else 2)
 

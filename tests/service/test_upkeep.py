@@ -7,7 +7,9 @@ from app.service import erasing, managing
 from app.service.callers import KEYLESS
 from app.service.catalog import Catalog
 from app.service.reporting.history import history
-from app.store import experiments, models, tallies
+from app.store.learning import models
+from app.store.setup import experiments
+from app.store.totals import tallies
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from tests.service.staging import add, create, job

@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 
 from app.lab.reading.common import listed
 from app.service.records import Record
-from app.store.rows import is_dated
+from app.store.log.rows import is_dated
 from gmcp_bandit.data.eligibility import REASONS, screened
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.rows import RowStore

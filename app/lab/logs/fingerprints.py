@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from app.store.codec import canonical
+from app.store.engine.codec import canonical
 from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.cells import BOOLEANS, MISSING, PLACEHOLDERS, parse_number
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.lab.logs.fingerprints import HASHES, Fingerprints
-from app.store.loads import Source
+from app.store.log.loads import Source
 from gmcp_bandit.kernel import Ints
 
 _Mask: TypeAlias = NDArray[np.bool_]

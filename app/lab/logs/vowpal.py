@@ -19,7 +19,7 @@ from app.lab.reading import ReadOptions, Source
 from app.lab.reading.common import find_name, unreadable
 from app.lab.reading.files import choose_encoding, open_text
 from app.service.records import Record, refusal
-from app.store.contents import digest_of
+from app.store.log.contents import digest_of
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_NAME_LENGTH, MAX_NESTING
 

@@ -13,12 +13,13 @@ from app.service.counts import Counts
 from app.service.importing.staging import Stager
 from app.service.importing.stream import Header, Imported, read_chunks
 from app.service.records import MAX_UNIT_KEYS
-from app.store import accounts, by_unit, experiments, loads, log
-from app.store.changes import Author
-from app.store.database import RacedError
-from app.store.experiments import UNBORN, Experiment
-from app.store.loads import Load, Source
-from app.store.rows import Entry
+from app.store.engine.database import RacedError
+from app.store.log import accounts, by_unit, decision_log, loads
+from app.store.log.loads import Load, Source
+from app.store.log.rows import Entry
+from app.store.setup import experiments
+from app.store.setup.changes import Author
+from app.store.setup.experiments import UNBORN, Experiment
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError
 from gmcp_bandit.limits import MAX_TYPED_COVARIATES, text_problem
 from gmcp_bandit.options import Spec
@@ -99,7 +100,7 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
     """False if there was nothing to do."""
     for load in found:
         if load.state in ("abandoned", "replaced"):
-            entries = log.entries(
+            entries = decision_log.entries(
                 connection, loads.some_ids(connection, load.id, _AT_ONCE), lean=True, hidden_too=True
             ).values()
             if not entries:
@@ -113,7 +114,7 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                 _give_back(connection, experiment, entries, now)
                 _hide_numbers(connection, experiment, entries)
             else:
-                log.erase(connection, [decision.id for decision, _ in entries])
+                decision_log.erase(connection, [decision.id for decision, _ in entries])
                 erasing.release_contents(connection, experiment.id, entries)
             units = {row.unit for row, _ in entries if row.unit}
             accounts.drop_of_load(connection, experiment.id, units, load.id)

@@ -17,10 +17,9 @@ from app.service.importing.taken import Taken
 from app.service.ledgers import Ledgers, Pending
 from app.service.records import Record
 from app.service.sample_writer import SampleWriter
-from app.store import accounts, contents, experiments, loads, log, tombstones
-from app.store.codec import canonical, pack
-from app.store.experiments import Experiment, Growth
-from app.store.rows import (
+from app.store.engine.codec import canonical, pack
+from app.store.log import accounts, contents, decision_log, loads, tombstones
+from app.store.log.rows import (
     DecisionRow,
     Details,
     Entry,
@@ -31,6 +30,8 @@ from app.store.rows import (
     WindowRow,
     is_dated,
 )
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment, Growth
 from gmcp_bandit import units
 from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
@@ -147,7 +148,7 @@ class Stager:
                     self._growth[arm_id].add(sample)
                 if given.arm is not None:
                     self._open_arms[given.arm] += 1
-        log.add(connection, decisions, samples, windows, rewards)
+        decision_log.add(connection, decisions, samples, windows, rewards)
         accounts.add_matches(connection, matches, perhaps_known=True)
         ledgers.write()
         counted = (
@@ -190,8 +191,8 @@ class Stager:
         self._settle(connection, SampleWriter(connection, experiments.lock(connection, [experiment.id]), now))
 
     def _settle(self, connection: Connection, writer: SampleWriter) -> None:
-        entries = log.entries(connection, list(self._settled), lean=True)
-        waiting = log.windows_of(connection, list(entries))
+        entries = decision_log.entries(connection, list(self._settled), lean=True)
+        waiting = decision_log.windows_of(connection, list(entries))
         writer.ledgers.expect(entry.decision for entry in entries.values())
         for id, entry in entries.items():
             given, reward = self._settled[id]
@@ -214,7 +215,7 @@ class Stager:
         if not (others or erased):
             return rows
         waiting = [loads.waiting_id(self._load_id, id) for id in ids] if self._replaced else []
-        known, new = log.entries(connection, ids + waiting, lean=True, hidden_too=True), {}
+        known, new = decision_log.entries(connection, ids + waiting, lean=True, hidden_too=True), {}
         for place, (record, row, given) in enumerate(rows):
             id = row.id
             # The first may be gone from there by now.

@@ -11,10 +11,11 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from app.service.records import ErasedDecisions, source_of
-from app.store import loads, usage
-from app.store.codec import pack
-from app.store.experiments import Experiment
-from app.store.rows import DecisionRow
+from app.store.engine.codec import pack
+from app.store.log import loads
+from app.store.log.rows import DecisionRow
+from app.store.setup.experiments import Experiment
+from app.store.totals import usage
 
 
 class Taken:

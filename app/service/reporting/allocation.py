@@ -10,7 +10,7 @@ from app.service import reports
 from app.service.catalog import usage_of
 from app.service.counts import paced_names
 from app.service.reporting.totals import Totals, sums_since
-from app.store import changes
+from app.store.setup import changes
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.options import Arm
 from gmcp_bandit.policy.availability import Availability

@@ -14,10 +14,10 @@ from sqlalchemy import Connection
 
 from app.service.counts import MODES, PUBLIC
 from app.service.reports import Mistake
-from app.store import recent
-from app.store.codec import unpack
-from app.store.experiments import Experiment
-from app.store.rows import details_of
+from app.store.engine.codec import unpack
+from app.store.log import recent
+from app.store.log.rows import details_of
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.data import breaks
 from gmcp_bandit.data.breaks import BLOCK, FEWEST, Block, Break
 from gmcp_bandit.data.features import Features

@@ -12,10 +12,12 @@ from app.service.callers import Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.records import ErasedDecisions, LoggedArm, Record, Reward, source_of
 from app.service.reporting.totals import as_time
-from app.store import by_unit, contents, experiments, log, usage
-from app.store.codec import pack, unpack
-from app.store.experiments import Experiment
-from app.store.rows import Entry, Shown, details_of
+from app.store.engine.codec import pack, unpack
+from app.store.log import by_unit, contents, decision_log
+from app.store.log.rows import Entry, Shown, details_of
+from app.store.setup import experiments
+from app.store.setup.experiments import Experiment
+from app.store.totals import usage
 from gmcp_bandit.limits import text_problem
 
 _AT_ONCE = 200
@@ -24,7 +26,7 @@ _MOST_LISTED, _MOST_LISTED_BYTES = 10_000, 16 << 20
 
 def decision(context: Context, id: str, caller: Caller) -> reports.LoggedDecision:
     with context.database.read() as connection:
-        entry = None if text_problem(id) else log.entries(connection, [id]).get(id)
+        entry = None if text_problem(id) else decision_log.entries(connection, [id]).get(id)
         experiment = entry and experiments.get(connection, entry.decision.experiment_id)
         if not (entry and experiment and caller.sees(experiment.name)):
             raise unknown_decision(id)
@@ -41,7 +43,7 @@ def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.Unit
             LogReader(connection, experiment.id),
             (ids[k : k + _AT_ONCE] for k in range(0, len(ids), _AT_ONCE)),
         )
-        entries = (list(map(log.entries(connection, chunk).__getitem__, chunk)) for chunk in chunks)
+        entries = (list(map(decision_log.entries(connection, chunk).__getitem__, chunk)) for chunk in chunks)
         for record in (record for chunk in entries for record in reader.records(chunk)):
             if len(found) == _MOST_LISTED or size > _MOST_LISTED_BYTES:
                 return reports.UnitLog(decisions=found, next_offset=offset + len(found))
@@ -97,7 +99,7 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
         experiment = find(connection, name)
         reader, entries = (
             LogReader(connection, experiment.id),
-            log.in_learning_order(connection, experiment.id),
+            decision_log.in_learning_order(connection, experiment.id),
         )
         options = experiment.spec.model_dump()
         keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
@@ -137,8 +139,8 @@ class LogReader:
 
     def records(self, entries: Sequence[Entry]) -> Iterator[Record]:
         connection = self._connection
-        events = log.rewards_of(connection, [row.id for row, sample in entries if sample])
-        windows = log.windows_of(
+        events = decision_log.rewards_of(connection, [row.id for row, sample in entries if sample])
+        windows = decision_log.windows_of(
             connection, [row.id for row, sample in entries if not (sample and sample.number)]
         )
         self._contents.values(connection, (row.candidates for row, _ in entries))
@@ -163,7 +165,7 @@ class LogReader:
                 override_arm=self.name(given) if entry.is_overridden else None,
                 eligible_arms=unpack(row.eligible) if row.eligible else None,
                 model_version=row.model_version,
-                covariates=log.covariates_of(connection, row),
+                covariates=decision_log.covariates_of(connection, row),
                 options=None,
                 arms=[
                     LoggedArm(name=name, features=features.get(digest or ""), value=value)

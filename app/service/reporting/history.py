@@ -7,7 +7,8 @@ from app.service.catalog import usage_of
 from app.service.context import Context, find
 from app.service.counts import MODES
 from app.service.reporting.totals import Totals, as_time, reward_summary
-from app.store import changes, experiments, snapshots
+from app.store.setup import changes, experiments
+from app.store.totals import snapshots
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.policy.availability import Availability

@@ -13,9 +13,9 @@ from app.service.counts import ANSWERED, MODES, REFUSED, refused_name
 from app.service.reporting.timeline import Count, Point, Timeline
 from app.service.reporting.totals import Totals, as_time
 from app.service.reports import Mistake
-from app.store import recent
-from app.store.experiments import Experiment
-from app.store.usage import RESERVED
+from app.store.log import recent
+from app.store.setup.experiments import Experiment
+from app.store.totals.usage import RESERVED
 
 _HOUR, _DAY = 3_600, 86_400
 # A share is that of about the last so many; and no fewer than the second tell anything.

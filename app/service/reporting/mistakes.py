@@ -11,8 +11,10 @@ from app.service.reporting import covariates, integration, supply
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.totals import Totals, sums_since
 from app.service.reports import Mistake
-from app.store import changes, snapshots, vocabulary, warnings
-from app.store.experiments import Experiment
+from app.store.log import vocabulary
+from app.store.setup import changes
+from app.store.setup.experiments import Experiment
+from app.store.totals import snapshots, warnings
 from gmcp_bandit.data.vocabulary import MISSPELT, Vocabulary, warning
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.lift import LiftReport

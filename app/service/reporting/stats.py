@@ -8,8 +8,8 @@ from app.service.reporting import covariates
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
 from app.service.reporting.totals import Totals, name_for_others, reward_summary
-from app.store import workers
-from app.store.experiments import ArmState
+from app.store.learning import workers
+from app.store.setup.experiments import ArmState
 from gmcp_bandit.explaining.models import left_out
 from gmcp_bandit.policy.policy import NO_MODEL
 from gmcp_bandit.terms import label_of

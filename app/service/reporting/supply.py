@@ -10,7 +10,7 @@ from app.service.counts import MODES
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.totals import Totals, as_time, sums_since
 from app.service.reports import Mistake
-from app.store.usage import RESERVED
+from app.store.totals.usage import RESERVED
 from gmcp_bandit.options import Arm
 
 _DAY = 86_400

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
-from app.store import snapshots
-from app.store.experiments import Experiment
+from app.store.setup.experiments import Experiment
+from app.store.totals import snapshots
 
 # It never falls as time passes.
 Count: TypeAlias = Callable[[Mapping[str, float]], float]

@@ -12,8 +12,9 @@ from sqlalchemy import Connection
 
 from app.service import reports
 from app.service.counts import MODES
-from app.store import experiments, open_arms, snapshots, sums, tallies
-from app.store.experiments import ArmState, Experiment
+from app.store.setup import experiments
+from app.store.setup.experiments import ArmState, Experiment
+from app.store.totals import open_arms, snapshots, sums, tallies
 from gmcp_bandit.evaluation import arm_means
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.sums import Sums

@@ -8,7 +8,8 @@ from app.service.context import Context, find
 from app.service.learned import SampleReader
 from app.service.managing import unknown_version
 from app.service.reporting.totals import as_time
-from app.store import experiments, models, samples
+from app.store.learning import models, samples
+from app.store.setup import experiments
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
 from gmcp_bandit.explaining.models import ModelReport, describe

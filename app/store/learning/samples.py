@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, select
 
-from app.store.loads import IS_SHOWN, unfinished
-from app.store.log import SMALL_COVARIATES
-from app.store.sql import among
+from app.store.engine.sql import among
+from app.store.log.decision_log import SMALL_COVARIATES
+from app.store.log.loads import IS_SHOWN, unfinished
 from app.store.tables import arms, decisions, samples
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection, bindparam, func, select
 
-from app.store.log import SMALL_COVARIATES
+from app.store.log.decision_log import SMALL_COVARIATES
 from app.store.tables import decisions
 
 _TIME, _MINE = decisions.c.created_at, decisions.c.experiment_id == bindparam("id")

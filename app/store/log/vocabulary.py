@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterable
 
 from sqlalchemy import Connection, delete, select
 
-from app.store.bulk import upsert_rows
-from app.store.codec import pack
-from app.store.contents import digest_of
-from app.store.sql import among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.codec import pack
+from app.store.engine.sql import among
+from app.store.log.contents import digest_of
 from app.store.tables import vocabulary
 
 

@@ -11,7 +11,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from app.store.models import Stamp
+from app.store.learning.models import Stamp
 from gmcp_bandit.errors import InvalidInputError
 
 _log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, delete, func, insert, select
 
-from app.store.codec import pack, unpack
+from app.store.engine.codec import pack, unpack
 from app.store.tables import changes
 
 

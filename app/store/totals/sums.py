@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select
 
-from app.store.bulk import upsert_rows
-from app.store.codec import pack, unpack
-from app.store.sql import Frequent, among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.codec import pack, unpack
+from app.store.engine.sql import Frequent, among
 from app.store.tables import sums
 from gmcp_bandit.evaluation.sums import Sums
 

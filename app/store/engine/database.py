@@ -18,7 +18,7 @@ from psycopg.adapt import PyFormat
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
-from app.store.watchdog import HAS_SESSION, Watchdog
+from app.store.engine.watchdog import HAS_SESSION, Watchdog
 from gmcp_bandit.errors import InvalidInputError, UnavailableError
 
 _log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from msgspec import Struct
 from sqlalchemy import Connection, delete, insert, select, update
 
-from app.store.codec import pack, unpack_as
+from app.store.engine.codec import pack, unpack_as
 from app.store.tables import api_keys, deployment
 
 Role: TypeAlias = Literal["decide", "serve", "read", "admin"]

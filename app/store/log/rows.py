@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
-from app.store.codec import pack, unpack_as
+from app.store.engine.codec import pack, unpack_as
 from gmcp_bandit.policy.baseline import Contrast
 
 # "observed" marks a sample whose arm was chosen elsewhere.

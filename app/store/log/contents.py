@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select, update
 
-from app.store.bulk import upsert_rows
-from app.store.codec import pack, unpack
-from app.store.sql import among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.codec import pack, unpack
+from app.store.engine.sql import among
 from app.store.tables import contents
 
 # The running arms at the time of the upgrade, for decisions that were logged without candidates.

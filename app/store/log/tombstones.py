@@ -5,9 +5,9 @@ from typing import Literal, TypeAlias
 
 from sqlalchemy import Connection, bindparam, exists, select
 
-from app.store.bulk import upsert_rows
-from app.store.contents import digest_of
-from app.store.sql import among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.sql import among
+from app.store.log.contents import digest_of
 from app.store.tables import tombstones
 
 # A decision's id, or a unit's digest.

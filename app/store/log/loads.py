@@ -15,8 +15,8 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from sqlalchemy import Connection, delete, exists, func, insert, or_, select, update
 
-from app.store.codec import pack, unpack_as
-from app.store.sql import among
+from app.store.engine.codec import pack, unpack_as
+from app.store.engine.sql import among
 from app.store.tables import decisions, load_hashes, loads, rewards, samples, windows
 
 State = Literal["loading", "tidying", "done", "abandoned", "replaced"]

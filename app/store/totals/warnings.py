@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, select
 
-from app.store.bulk import upsert_rows
-from app.store.codec import pack
-from app.store.contents import digest_of
-from app.store.sql import among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.codec import pack
+from app.store.engine.sql import among
+from app.store.log.contents import digest_of
 from app.store.tables import warnings
-from app.store.tallies import SHARD
+from app.store.totals.tallies import SHARD
 
 _HOUR = 3_600
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 from psycopg import errors, pq
 from sqlalchemy import Boolean, Column, Connection, Table
 
-from app.store.database import driver_of, raced
+from app.store.engine.database import driver_of, raced
 
 Rows: TypeAlias = Sequence[tuple[Any, ...]]
 

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection, select, update
 
-from app.store.bulk import upsert_rows
+from app.store.engine.bulk import upsert_rows
 from app.store.tables import experiments, specs
 from gmcp_bandit.options import Spec
 

@@ -5,11 +5,11 @@ from collections.abc import Collection, Mapping
 
 from sqlalchemy import Connection, bindparam, exists, func, select, text
 
-from app.store import open_arms
-from app.store.rows import DecisionRow
-from app.store.sql import among
+from app.store.engine.sql import among
+from app.store.log.rows import DecisionRow
 from app.store.tables import arms, decisions, loads, tallies
-from app.store.tallies import add, totals
+from app.store.totals import open_arms
+from app.store.totals.tallies import add, totals
 
 # A decision is counted by its mode once it is shown. These count the deferred ones until then, and those
 # that an export brought; by whether they were the holdout's.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, select
 
-from app.store.bulk import upsert_rows
-from app.store.sql import among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.sql import among
 from app.store.tables import open_arms
-from app.store.tallies import SHARD
+from app.store.totals.tallies import SHARD
 
 IDLE_DAYS = 30
 

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 from sqlalchemy import Connection, delete, func, select
 
-from app.store.bulk import upsert_rows
-from app.store.sql import among
+from app.store.engine.bulk import upsert_rows
+from app.store.engine.sql import among
 from app.store.tables import tallies
 
 # (experiment id, arm id, name), with 0 for none.

@@ -7,10 +7,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from sqlalchemy import Connection, Integer, TextClause, bindparam, column, exists, select, text
 
-from app.store import loads
-from app.store.loads import IS_SHOWN
-from app.store.rows import FALLBACK_VERSION, DecisionRow, details_of
-from app.store.sql import among, json_rows
+from app.store.engine.sql import among, json_rows
+from app.store.log import loads
+from app.store.log.loads import IS_SHOWN
+from app.store.log.rows import FALLBACK_VERSION, DecisionRow, details_of
 from app.store.tables import decisions
 
 # Those that can be given again as an answer; or those that can take a reward.

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, case, delete, func, insert, select, update
 
-from app.store import bulk, specs
-from app.store.rows import SampleCounts
-from app.store.sql import Frequent, among
+from app.store.engine import bulk
+from app.store.engine.sql import Frequent, among
+from app.store.log.rows import SampleCounts
+from app.store.setup import specs
 from app.store.tables import arms, decisions, deletions, experiments
 from gmcp_bandit import units
 from gmcp_bandit.options import Spec

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection, delete
 
-from app.store.bulk import upsert_rows
-from app.store.contents import digest_of
+from app.store.engine.bulk import upsert_rows
+from app.store.log.contents import digest_of
 from app.store.tables import erased_slots
 
 _KEPT_SECONDS = 30 * 86_400

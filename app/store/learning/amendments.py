@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from sqlalchemy import Connection, LargeBinary, delete, insert, literal, select
 
-from app.store.codec import pack, unpack
+from app.store.engine.codec import pack, unpack
 from app.store.tables import amendments, arms
 
 # By a sample's number: its new reward, or None if it was erased.

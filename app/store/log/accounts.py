@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, Delete, Table, bindparam, delete, exists, func, select, text, tuple_
 
-from app.store.bulk import insert_rows, upsert_rows
-from app.store.sql import among, json_rows
+from app.store.engine.bulk import insert_rows, upsert_rows
+from app.store.engine.sql import among, json_rows
 from app.store.tables import accounts, decisions, load_accounts, matches, samples
 from gmcp_bandit.training.ledger import Account
 

@@ -11,7 +11,7 @@ from sqlalchemy.sql.elements import ColumnElement
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.types import NullType
 
-from app.store.database import driver_of
+from app.store.engine.database import driver_of
 
 
 class Frequent:

@@ -7,12 +7,12 @@ from typing import Any
 
 from sqlalchemy import Connection, Executable, bindparam, case, delete, exists, func, null, select, update
 
-from app.store import accounts, contents
-from app.store.bulk import insert_rows
-from app.store.codec import canonical, pack, unpack
-from app.store.loads import IS_SHOWN
-from app.store.rows import DecisionRow, Entry, RewardRow, SampleRow, WindowRow, details_of
-from app.store.sql import Frequent, among
+from app.store.engine.bulk import insert_rows
+from app.store.engine.codec import canonical, pack, unpack
+from app.store.engine.sql import Frequent, among
+from app.store.log import accounts, contents
+from app.store.log.loads import IS_SHOWN
+from app.store.log.rows import DecisionRow, Entry, RewardRow, SampleRow, WindowRow, details_of
 from app.store.tables import decisions, experiments, rewards, samples, windows
 
 # Many rows are read at once, and any may hold 16 MiB. So large covariates are read apart, a few at a time.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, func, insert, or_, select
 
-from app.store.bulk import insert_rows, update_rows
-from app.store.sql import among
+from app.store.engine.bulk import insert_rows, update_rows
+from app.store.engine.sql import among
 from app.store.tables import arms, cross_validations, models, sketches, versions
 
 RECENT_VERSIONS = 100

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, or_, select, update
 
-from app.store import sums
-from app.store.codec import pack, unpack
+from app.store.engine.codec import pack, unpack
 from app.store.tables import snapshots
+from app.store.totals import sums
 from gmcp_bandit.evaluation.sums import Sums
 
 # A snapshot that opens one of these periods is kept for 200 of them; the daily ones for good.

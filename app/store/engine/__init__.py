@@ -1,0 +1,1 @@
+"""Connections, transactions and statements, the same on Postgres and on SQLite."""

@@ -1,0 +1,1 @@
+"""What the workers read and write: samples, fits, models and their cache."""

@@ -1,0 +1,1 @@
+"""What operators set up: experiments, their options and changes, and keys."""

@@ -1,0 +1,1 @@
+"""Running totals, kept so that no report scans the log."""
