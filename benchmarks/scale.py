@@ -20,7 +20,7 @@ from app.cli.wiring import reading
 from app.lab import traffic
 from app.lab.simulation import scenarios
 from app.lab.simulation.trials import Outcome
-from app.service.catalog import Catalog
+from app.service.experiments.catalog import Catalog
 from benchmarks.common import ROOT, print_table
 from benchmarks.rig import Deployment, deployed, peak_memory
 from gmcp_bandit.data.features import encode

@@ -17,8 +17,8 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from app.service import studying
 from app.service.context import Context
+from app.service.studies import questions
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.warmup import compile_kernels
 from worker.line import Line
@@ -55,7 +55,7 @@ class Child:
         self._name, self._process, self._line = self._spawn()
         self._thread = threading.Thread(target=self._supervise, name="child", daemon=True)
 
-    def evaluate(self, question: studying.Question) -> bytes:
+    def evaluate(self, question: questions.Question) -> bytes:
         body: bytes = self._line.call("evaluate", question)
         return body
 
@@ -115,9 +115,9 @@ def _work(prepare: Callable[[], Context], memory_budget: int, name: str, pipe: C
         context = replace(context, writer=partial(line.call, "write"))
     runner = Runner(context, memory_budget, partial(line.call, "published"), name)
 
-    def evaluate(question: studying.Question) -> bytes:
+    def evaluate(question: questions.Question) -> bytes:
         give_way()
-        return studying.answer(context, question).model_dump_json().encode()
+        return questions.answer(context, question).model_dump_json().encode()
 
     def listen() -> None:
         line.serve()

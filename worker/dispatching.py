@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from app.service.context import Context
 from app.service.ids import new_id
-from app.service.studying import Question
+from app.service.studies.questions import Question
 from app.store.engine.codec import pack
 from app.store.learning import workers
 from app.store.learning.cache import TIMEOUT_SECONDS

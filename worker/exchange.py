@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from sqlalchemy import Connection
 
-from app.service.catalog import shared_model
 from app.service.context import Context
+from app.service.experiments.catalog import shared_model
 from app.store.engine.codec import pack, unpack_as
 from app.store.learning import models
 from app.store.learning.models import ValidationMark

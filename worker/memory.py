@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from app.service.learned import SampleReader
+from app.service.studies.learned import SampleReader
 from app.store.engine.database import Database
 from app.store.learning import samples
 from app.store.learning.amendments import Amended

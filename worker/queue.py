@@ -11,8 +11,8 @@ from typing import Any
 
 from celery.signals import worker_shutting_down
 
-from app.service import studying
 from app.service.context import Context
+from app.service.studies import questions
 from app.store.engine.codec import unpack
 from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.warmup import compile_kernels
@@ -49,7 +49,7 @@ def consume(redis_url: str, context: Context, runner: Runner) -> None:
         try:
             # Whoever asked then tries it too, and tells the caller.
             with suppress(GmcpError):
-                answer = studying.answer(context, studying.Question(*question)).model_dump_json().encode()
+                answer = questions.answer(context, questions.Question(*question)).model_dump_json().encode()
         finally:
             cache.post(box, answer)
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from app.service import comparison
 from app.service.context import Context
 from app.service.counts import ANSWERED, MODES, OUTCOMES, REFUSED
-from app.service.erasing import expire, forget_open_arms, purge
+from app.service.experiments import comparison
+from app.service.experiments.erasure import expire, forget_open_arms, purge
 from app.service.importing.loading import tidy
+from app.service.outcomes.windows import close_windows
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.history import snapshot
 from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
-from app.service.windows import close_windows
 from app.store.learning import models
 from app.store.log import decision_log, loads
 from app.store.setup import experiments

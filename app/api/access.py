@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 
 from app.api.responses import HttpError
-from app.service.callers import KEYLESS, Caller
-from app.service.keys import PREFIX, Keyring, digest_of
+from app.service.access.callers import KEYLESS, Caller
+from app.service.access.keys import PREFIX, Keyring, digest_of
 from app.store.setup.keys import Role
 from gmcp_bandit.errors import InvalidInputError
 

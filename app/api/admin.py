@@ -9,9 +9,10 @@ from fastapi import Path, Query, Request, Response
 from app.api.bodies import read_as, read_json, spooled
 from app.api.responses import Json
 from app.api.routing import caller_of, described, new_router, service_of
-from app.service import erasing, managing, reports
+from app.service import reports
 from app.service.admission import aside
-from app.service.catalog import Served
+from app.service.experiments import erasure, management
+from app.service.experiments.catalog import Served
 from app.service.importing import loading
 from app.service.importing.stream import read_header
 from app.service.reporting import decisions as logged
@@ -44,9 +45,9 @@ async def put_experiment(request: Request, name: ExperimentName) -> Response:
     """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
     spec = await _options(Spec, request, name)
     experiment, created = await asyncio.to_thread(
-        managing.put, service_of(request).context, name, spec, caller_of(request).author, _expected(request)
+        management.put, service_of(request).context, name, spec, caller_of(request).author, _expected(request)
     )
-    return Json(managing.shown(experiment), 201 if created else 200, tagged(experiment))
+    return Json(management.shown(experiment), 201 if created else 200, tagged(experiment))
 
 
 @router.patch(
@@ -59,20 +60,20 @@ async def patch_experiment(request: Request, name: ExperimentName) -> Response:
     """Change the given options and keep the rest."""
     changes = await _options(OptionChanges, request, name)
     experiment = await asyncio.to_thread(
-        managing.patch,
+        management.patch,
         service_of(request).context,
         name,
         changes,
         caller_of(request).author,
         _expected(request),
     )
-    return Json(managing.shown(experiment), 200, tagged(experiment))
+    return Json(management.shown(experiment), 200, tagged(experiment))
 
 
 @router.delete("/experiments/{name}", status_code=204, **described("admin"))
 def delete_experiment(request: Request, name: ExperimentName) -> Response:
     """Erase an experiment with its log and its models."""
-    erasing.delete_experiment(service_of(request).context, name, _expected(request))
+    erasure.delete_experiment(service_of(request).context, name, _expected(request))
     return Response(status_code=204)
 
 
@@ -147,7 +148,7 @@ async def import_log(request: Request, name: ExperimentName, dry_run: bool = Fal
 def erase_decision(request: Request, id: str, reason: Why = None) -> Response:
     """Erase a decision and its reward. The next model no longer reflects it."""
     service = service_of(request)
-    service.jobs.request(erasing.erase_decision(service.context, id, caller_of(request), reason))
+    service.jobs.request(erasure.erase_decision(service.context, id, caller_of(request), reason))
     return Response(status_code=204)
 
 
@@ -167,15 +168,15 @@ def get_unit(
 def erase_unit(request: Request, name: ExperimentName, unit: str, reason: Why = None) -> Response:
     """Erase all of a unit's decisions and rewards. The next model no longer reflects them."""
     service = service_of(request)
-    service.jobs.request(erasing.erase_unit(service.context, name, unit, caller_of(request), reason))
+    service.jobs.request(erasure.erase_unit(service.context, name, unit, caller_of(request), reason))
     return Response(status_code=204)
 
 
 def tagged(experiment: Experiment) -> dict[str, str]:
-    return {"ETag": f'"{managing.tag_of(experiment)}"'}
+    return {"ETag": f'"{management.tag_of(experiment)}"'}
 
 
-def _expected(request: Request) -> managing.Expected:
+def _expected(request: Request) -> management.Expected:
     """A proxy that compresses makes the tag a weak one, though it stands for the same options."""
     if (tags := request.headers.get("if-match")) is None:
         return None
@@ -192,9 +193,9 @@ async def _options(model: type[_Model], request: Request, name: str) -> _Model:
 
 async def _change_arm(
     request: Request, name: str, arm: str, options: ArmOptions | ArmChanges | None
-) -> managing.ChangedArm:
+) -> management.ChangedArm:
     return await asyncio.to_thread(
-        managing.change_arm,
+        management.change_arm,
         service_of(request).context,
         name,
         arm,
@@ -206,7 +207,7 @@ async def _change_arm(
 
 def _pin(request: Request, name: str, version: int | None) -> Response:
     service = service_of(request)
-    managing.pin(service.context, name, version, caller_of(request).author, _expected(request))
+    management.pin(service.context, name, version, caller_of(request).author, _expected(request))
     return _in_use(service.catalog.load(name))
 
 

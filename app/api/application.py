@@ -19,7 +19,7 @@ from app.api.gate import Gate
 from app.api.origins import with_cors
 from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
-from app.service.keys import KeyRequest
+from app.service.access.keys import KeyRequest
 from app.service.requests import ArmChanges, OptionChanges, PinRequest, PreviewRequest
 from app.service.service import Service
 from gmcp_bandit.errors import InvalidInputError

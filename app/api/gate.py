@@ -15,9 +15,9 @@ from app.api.origins import is_welcome
 from app.api.protocol import answer_at_once
 from app.api.responses import Json, refusal
 from app.api.routing import Handler
+from app.service.access.traffic import Traffic
 from app.service.groups import overloaded
 from app.service.ids import new_id
-from app.service.traffic import Traffic
 from gmcp_bandit.errors import GmcpError
 
 _log = logging.getLogger("app.api")

@@ -7,7 +7,7 @@ from fastapi import Request, Response
 from app.api.bodies import read_as
 from app.api.responses import Json
 from app.api.routing import caller_of, described, new_router, service_of
-from app.service import keys
+from app.service.access import keys
 from gmcp_bandit.errors import ConflictError
 
 router = new_router("Keys")

@@ -12,9 +12,9 @@ from app.api import refusals
 from app.api.bodies import is_heavy, read_json
 from app.api.responses import Json, encode, status_of
 from app.api.routing import caller_of, charge, described, new_router, service_of
-from app.service import managing
 from app.service.admission import SharedCovariates
-from app.service.catalog import Catalog
+from app.service.experiments import management
+from app.service.experiments.catalog import Catalog
 from app.service.reports import Decision
 from app.service.requests import DecideRequest
 from gmcp_bandit.errors import GmcpError, InvalidInputError
@@ -69,7 +69,7 @@ async def evaluate_flags(request: Request) -> Response:
         if context["unit"] is None:
             return Json(_failure(_missing_unit()), 400)
         parse(DecideRequest, context)
-        experiments = await asyncio.to_thread(managing.every, service.context)
+        experiments = await asyncio.to_thread(management.every, service.context)
         sticky = [each for each in experiments if caller.sees(each.name) and each.spec.sticky_seconds]
         if len(sticky) * request.scope["gmcp.ticket"].size > _MOST_LOGGED_BYTES:
             raise InvalidInputError(

@@ -9,7 +9,7 @@ import httpx
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.service import links
+from app.service.outcomes import links
 from gmcp_bandit.errors import InvalidInputError, quoted
 
 _SERVING = re.compile(r"/(decide|feedback)(/batch)?|/(ofrep|r)/.*|/decisions/.+/shown", re.DOTALL)

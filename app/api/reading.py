@@ -7,19 +7,20 @@ from fastapi import Query, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
-from app.api import metrics
+from app.api import prometheus
 from app.api.admin import ExperimentName, tagged
 from app.api.bodies import read_as
 from app.api.responses import Json
 from app.api.routing import caller_of, described, new_router, service_of
-from app.service import managing, reports
+from app.service import reports
 from app.service.admission import aside
+from app.service.experiments import management
 from app.service.reporting import decisions as logged
 from app.service.reporting import history as over_time
 from app.service.reporting import stats as current
 from app.service.reporting import versions as kept
 from app.service.requests import PreviewRequest
-from app.service.studying import DEFAULT_DECISIONS, MAX_DECISIONS, Question
+from app.service.studies.questions import DEFAULT_DECISIONS, MAX_DECISIONS, Question
 from gmcp_bandit.analysis.findings import Findings
 from gmcp_bandit.analysis.reports import Analysis
 from gmcp_bandit.evaluation.lift import LiftReport
@@ -38,16 +39,16 @@ Decisions = Annotated[int, Query(ge=1, le=MAX_DECISIONS)]
 def list_experiments(request: Request) -> Response:
     """Every experiment that the key holds for, oldest first."""
     seen = (
-        each for each in managing.every(service_of(request).context) if caller_of(request).sees(each.name)
+        each for each in management.every(service_of(request).context) if caller_of(request).sees(each.name)
     )
-    return Json(reports.Experiments(experiments=list(map(managing.shown, seen))))
+    return Json(reports.Experiments(experiments=list(map(management.shown, seen))))
 
 
 @router.get("/experiments/{name}", **described("read", reports.ExperimentReport))
 def get_experiment(request: Request, name: ExperimentName) -> Response:
     """An experiment's options, in a form that PUT takes back. Its `ETag` is for `If-Match` on changes."""
-    experiment = managing.get(service_of(request).context, name)
-    return Json(managing.shown(experiment), 200, tagged(experiment))
+    experiment = management.get(service_of(request).context, name)
+    return Json(management.shown(experiment), 200, tagged(experiment))
 
 
 @router.get("/experiments/{name}/model", **described("read", ModelReport))
@@ -183,7 +184,7 @@ def status(request: Request) -> Response:
 def prometheus_metrics(request: Request) -> Response:
     """Prometheus text for the whole deployment: scrape any one API process."""
     return Response(
-        metrics.render(service_of(request), caller_of(request)), media_type=CONTENT_TYPE_PLAIN_0_0_4
+        prometheus.render(service_of(request), caller_of(request)), media_type=CONTENT_TYPE_PLAIN_0_0_4
     )
 
 

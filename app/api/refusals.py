@@ -10,7 +10,7 @@ from itertools import islice
 from starlette.types import Receive, Scope
 
 from app.api.responses import status_of
-from app.service.refusals import Refusals, Route
+from app.service.access.refusals import Refusals, Route
 from app.service.requests import DEFAULT_EXPERIMENT, MAX_BATCH
 from gmcp_bandit.errors import GmcpError
 

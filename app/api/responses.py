@@ -9,8 +9,8 @@ import msgspec
 from starlette.responses import Response, StreamingResponse
 from starlette.types import Send
 
-from app.service.callers import ForbiddenError, OverRateError, RateError
-from app.service.managing import OutdatedError
+from app.service.access.callers import ForbiddenError, OverRateError, RateError
+from app.service.experiments.management import OutdatedError
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, UnavailableError
 
 _STATUSES = {

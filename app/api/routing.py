@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from app.api.schemas import Error
-from app.service.callers import Caller, ForbiddenError
+from app.service.access.callers import Caller, ForbiddenError
 from app.service.service import Service
 from app.store.setup.keys import Role
 

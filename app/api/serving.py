@@ -10,8 +10,8 @@ from app.api import refusals, schemas
 from app.api.bodies import is_heavy, read_as, read_json
 from app.api.responses import Json, JsonPieces, encode, envelope, status_of
 from app.api.routing import caller_of, charge, described, new_router, service_of
+from app.service.access.callers import Caller
 from app.service.admission import aside
-from app.service.callers import Caller
 from app.service.context import unknown_decision
 from app.service.reports import Decision, Receipt
 from app.service.requests import Batch, DecideRequest, FeedbackRequest

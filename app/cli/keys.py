@@ -36,8 +36,8 @@ def create(
 
     Example: gmcp keys create shop-page --role decide --experiment 'shop-*'
     """
-    from app.service import keys
-    from app.service.callers import KEYLESS
+    from app.service.access import keys
+    from app.service.access.callers import KEYLESS
     from gmcp_bandit.parsing import parse
 
     body = {"name": name, "role": role, "experiments": experiment or None, "rate": rate}
@@ -58,8 +58,8 @@ def list_keys(
     """List the stored keys."""
     from app.cli import wiring
     from app.lab.logs.report import printable
-    from app.service import keys
-    from app.service.callers import KEYLESS
+    from app.service.access import keys
+    from app.service.access.callers import KEYLESS
 
     with wiring.reading(s.Settings(database_url, data_dir=data_dir)) as context:
         found = keys.every(context, KEYLESS)
@@ -78,8 +78,8 @@ def revoke(
     api_keys: s.ApiKeys = None,
 ) -> None:
     """Revoke a key, in every process within seconds."""
-    from app.service import keys
-    from app.service.callers import KEYLESS
+    from app.service.access import keys
+    from app.service.access.callers import KEYLESS
 
     settings = s.Settings(database_url, data_dir=data_dir, api_keys=api_keys)
     _done(

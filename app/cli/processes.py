@@ -26,8 +26,8 @@ from app.api.protocol import Protocol
 from app.cli import logs
 from app.cli.settings import Settings, allow_deep_values
 from app.cli.wiring import open_context
-from app.service.catalog import Catalog
 from app.service.context import Context
+from app.service.experiments.catalog import Catalog
 from app.service.service import Jobs, Service
 from gmcp_bandit.errors import InvalidInputError, UnavailableError, quoted
 from worker.child import Child

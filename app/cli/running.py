@@ -56,7 +56,8 @@ def serve(
     from app.api.access import parse_keys
     from app.api.origins import parse_origins
     from app.cli import logs, processes, wiring
-    from app.service import keys, managing
+    from app.service.access import keys
+    from app.service.experiments import management
     from gmcp_bandit.options import Spec
     from gmcp_bandit.parsing import parse
 
@@ -77,7 +78,7 @@ def serve(
     ):
         if arms is not None:
             options = {"arms": [arm.strip() for arm in arms.split(",")], "family": family}
-            managing.ensure(context, "default", parse(Spec, options))
+            management.ensure(context, "default", parse(Spec, options))
         address = processes.address_of(listener)
         if context.database.file:
             settings = replace(settings, owner_key=wiring.announce(context.database.file, address))

@@ -124,7 +124,7 @@ def export_log(
     """
     from app.cli import wiring
     from app.lab.writing import write_records
-    from app.service import managing
+    from app.service.experiments import management
     from app.service.reporting import decisions
 
     if file and output:
@@ -135,7 +135,7 @@ def export_log(
             "invalid_option", "--json keeps stdout for its summary; name a FILE for the log"
         )
     with wiring.reading(s.Settings(database_url, data_dir=data_dir)) as context:
-        managing.get(context, experiment)
+        management.get(context, experiment)
         with closing(decisions.records(context, experiment)) as records:
             rows = write_records(records, file, format)
     if as_json:

@@ -9,10 +9,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
-from app.service.catalog import Catalog, Served
+from app.service.access.public import NotYetError
 from app.service.context import unknown_experiment
+from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import MAX_GROUP, GroupCommit
-from app.service.public import NotYetError
 from app.store.engine.codec import canonical
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
-from app.service.catalog import Served
-from app.service.ledgers import Ledgers
+from app.service.experiments.catalog import Served
+from app.service.outcomes.ledgers import Ledgers
 from app.store.log.rows import DecisionRow, Details, Entry, details_of
 from app.store.setup.experiments import Experiment
 from app.store.totals import open_arms, snapshots, sums, tallies, usage, warnings

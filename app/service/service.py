@@ -8,16 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from typing import Protocol
 
-from app.service.catalog import Catalog
+from app.service.access.keys import Keyring
+from app.service.access.refusals import Refusals
+from app.service.access.traffic import Traffic
 from app.service.context import Context
-from app.service.deciding import Decider
-from app.service.evaluating import Evaluator
-from app.service.feedback import Recorder
-from app.service.keys import Keyring
-from app.service.refitting import Refitter
-from app.service.refusals import Refusals
-from app.service.studying import Question
-from app.service.traffic import Traffic
+from app.service.decisions.decider import Decider
+from app.service.experiments.catalog import Catalog
+from app.service.experiments.refitter import Refitter
+from app.service.outcomes.recorder import Recorder
+from app.service.studies.evaluator import Evaluator
+from app.service.studies.questions import Question
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.warmup import compile_kernels
 

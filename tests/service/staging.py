@@ -1,8 +1,8 @@
 """Steps for staging a race on the real databases, without a server."""
 
-from app.service import managing
+from app.service.experiments import management
 from app.service.ids import new_id
-from app.service.sample_writer import SampleWriter
+from app.service.outcomes.sample_writer import SampleWriter
 from app.store.engine.codec import pack
 from app.store.log.rows import DecisionRow, Entry
 from app.store.setup import experiments
@@ -14,7 +14,7 @@ from worker.memory import Memory
 
 
 def create(context, **options):
-    experiment = managing.ensure(
+    experiment = management.ensure(
         context, "e", parse(Spec, {"arms": ["a", "b"], "tuning": NEVER_RANDOM, **options})
     )
     with context.database.read() as connection:

@@ -5,8 +5,8 @@ from contextlib import nullcontext
 import pytest
 
 from app.api.access import Access
-from app.service.callers import Allowance, RateError
-from app.service.keys import Keyring
+from app.service.access.callers import Allowance, RateError
+from app.service.access.keys import Keyring
 from gmcp_bandit.errors import GmcpError
 from tests.harness.backends import eventually
 from tests.harness.commands import gmcp

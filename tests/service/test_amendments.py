@@ -4,11 +4,16 @@ import numpy as np
 import pytest
 from sqlalchemy import func, select
 
-from app.service import erasing, managing
-from app.service.catalog import Catalog
+from app.service.experiments import erasure, management
+from app.service.experiments.catalog import Catalog
+from app.service.experiments.refitter import (
+    Refitter,
+    _behind_other_arms,
+    _behind_own_samples,
+    _shared_is_behind,
+)
 from app.service.ids import new_id
-from app.service.refitting import Refitter, _behind_other_arms, _behind_own_samples, _shared_is_behind
-from app.service.sample_writer import SampleWriter
+from app.service.outcomes.sample_writer import SampleWriter
 from app.store import tables
 from app.store.engine.codec import pack
 from app.store.log import decision_log
@@ -89,7 +94,7 @@ class Log:
     def costs(self):
         """Rows read, and cross-validations."""
         with self.context.database.read() as connection:
-            return tallies.totals(connection, self.id)[0, "rows_read"], managing.get(
+            return tallies.totals(connection, self.id)[0, "rows_read"], management.get(
                 self.context, "e"
             ).validations
 
@@ -128,7 +133,7 @@ def test_an_erasure_reads_nothing_again_and_equals_a_cold_start(context):
     before, (rows, _) = held.refit(), held.costs()
     held.correct(1, by=3)
     for place in (0, 1, 599):
-        erasing.erase_decision(context, held.ids[place])
+        erasure.erase_decision(context, held.ids[place])
     after = held.refit()
     assert held.costs()[0] == rows
     assert after != pytest.approx(before, abs=1e-4)
@@ -152,6 +157,6 @@ def test_an_arm_that_is_full_takes_an_older_sample_for_an_erased_one(context, la
     held = Log(context, max_samples_per_arm=100)
     held.add(300)
     held.add(later)
-    erasing.erase_decision(context, held.ids[-1])
+    erasure.erase_decision(context, held.ids[-1])
     held.work()
     assert Catalog(context).load("e").fitted.arms["b"].whole.samples == 100

@@ -10,7 +10,7 @@ import pytest
 
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
-from app.service import studying
+from app.service.studies import questions
 from gmcp_bandit import Client, analyse
 from tests.harness.commands import gmcp
 from tests.library.test_analysis import trial
@@ -166,5 +166,5 @@ def test_an_evaluation_holds_only_so_many_candidates_of_later_slots(embedded, st
     context = stack.enter_context(
         closing(open_context(Settings(data_dir=Path(embedded.env["GMCP_DATA_DIR"]))))
     )
-    monkeypatch.setattr(studying, "_MOST_LISTED", 500)
-    assert 10 <= studying.answer(context, studying.Question("evaluation", news.name)).samples < 30
+    monkeypatch.setattr(questions, "_MOST_LISTED", 500)
+    assert 10 <= questions.answer(context, questions.Question("evaluation", news.name)).samples < 30

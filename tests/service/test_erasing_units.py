@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.service import erasing, managing
-from app.service.callers import KEYLESS
+from app.service.access.callers import KEYLESS
+from app.service.experiments import erasure, management
 from app.service.importing import stream
 from app.service.reporting import decisions, history
 from app.store.log import decision_log
@@ -77,23 +77,23 @@ def test_each_erasure_is_listed_and_none_says_whose_it_was(server, experiment):
 
 def test_a_long_erasure_is_listed_once_and_as_far_as_it_came(context, monkeypatch):
     id, a, _ = create(context)
-    [row], before = add(context, id, a, [1]), managing.get(context, "e")
+    [row], before = add(context, id, a, [1]), management.get(context, "e")
     with context.database.write() as connection:
         decision_log.add(
             connection, [row._replace(id=str(k), unit=before.digests("ada")[0]) for k in range(7)]
         )
-    erase, calls = erasing.erase_entries, iter(range(9))
+    erase, calls = erasure.erase_entries, iter(range(9))
 
     def fail_once(*arguments, **options):
         if next(calls) == 2:
             raise UnavailableError("database_unavailable", "")
         return erase(*arguments, **options)
 
-    monkeypatch.setattr(erasing, "_AT_ONCE", 2)
-    monkeypatch.setattr(erasing, "erase_entries", fail_once)
+    monkeypatch.setattr(erasure, "_AT_ONCE", 2)
+    monkeypatch.setattr(erasure, "erase_entries", fail_once)
     with pytest.raises(UnavailableError):
-        erasing.erase_unit(context, "e", "ada", KEYLESS, None)
-    erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+        erasure.erase_unit(context, "e", "ada", KEYLESS, None)
+    erasure.erase_unit(context, "e", "ada", KEYLESS, None)
     assert [change.edits[0].after for change in history.changed(context, "e", None).changes] == [3, 4]
     with context.database.read() as connection:
         # Else a stream of erasures would have every decision drawn again and again.
@@ -122,7 +122,7 @@ def test_a_later_export_of_the_same_source_brings_back_nothing_that_was_erased(s
 @pytest.mark.parametrize("flags", [{}, {"replace": True}, {"append": True}, {"dry_run": True}])
 def test_an_erased_units_undated_rows_stay_out(context, flags):
     load(context, "e", table(["ada", "bob"]))
-    erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+    erasure.erase_unit(context, "e", "ada", KEYLESS, None)
     done = load(context, "e", table(["ada", "bob", None, "ada"]), **flags)
     assert (done.added, done.erased) == (2, 2)
     assert not decisions.of_unit(context, "e", "ada", 0).decisions
@@ -131,7 +131,7 @@ def test_an_erased_units_undated_rows_stay_out(context, flags):
 def test_a_copy_is_not_loaded_again_once_its_original_is_gone(context):
     load(context, "source", table(["ada", "bob"]))
     load(context, "copy", backup := export(context, "source"))
-    erasing.delete_experiment(context, "source")
+    erasure.delete_experiment(context, "source")
     assert load(context, "copy", backup).added == 0
 
 
@@ -143,10 +143,10 @@ def test_an_erasure_during_an_import_is_refused_or_holds_for_its_rows(context, m
     def erase(rows):
         if rows == 1:
             with pytest.raises(UnavailableError, match="holds this unit"):
-                erasing.erase_unit(context, "e", "ada", KEYLESS, None)
+                erasure.erase_unit(context, "e", "ada", KEYLESS, None)
             with pytest.raises(UnavailableError, match="holds this decision"):
-                erasing.erase_decision(context, backup[0].decision_id)
-            erasing.erase_unit(context, "e", "bob", KEYLESS, None)
+                erasure.erase_decision(context, backup[0].decision_id)
+            erasure.erase_unit(context, "e", "bob", KEYLESS, None)
 
     assert load(context, "e", backup, progress=erase, replace=True).erased == 1
     assert [record.unit for record in export(context, "e")] == [backup[0].unit, backup[2].unit]

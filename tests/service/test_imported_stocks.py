@@ -2,10 +2,10 @@
 
 import pytest
 
-from app.service import erasing, managing
-from app.service.callers import KEYLESS
+from app.service.access.callers import KEYLESS
 from app.service.context import find
 from app.service.counts import Counts
+from app.service.experiments import erasure, management
 from app.service.ids import new_id
 from app.store.engine.codec import pack
 from app.store.log import decision_log
@@ -19,7 +19,7 @@ from tests.service.transfers import export, load, table
 
 
 def give(context, name, units):
-    managing.ensure(context, name, parse(Spec, {"arms": ["a", "b"]}))
+    management.ensure(context, name, parse(Spec, {"arms": ["a", "b"]}))
     with context.database.write() as connection:
         experiment, counts = find(connection, name, lock=True), Counts()
         arm = experiments.arm_named(connection, experiment.id, "a")
@@ -35,7 +35,7 @@ def give(context, name, units):
 
 def erase(context, name, units):
     for unit in units:
-        erasing.erase_unit(context, name, unit, KEYLESS, None)
+        erasure.erase_unit(context, name, unit, KEYLESS, None)
 
 
 def taken(context, name):

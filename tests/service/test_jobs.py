@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from app.service import erasing, managing
-from app.service.catalog import Catalog
+from app.service.experiments import erasure, management
+from app.service.experiments.catalog import Catalog
 from app.service.reporting.stats import stats
 from app.store.learning import models
 from app.store.setup import experiments
@@ -55,7 +55,7 @@ def test_of_two_workers_on_one_arm_the_older_fit_never_wins(context, monkeypatch
     during_the_next_fit(monkeypatch, lambda: (add(context, id, a, [3]), job(context).run(a)))
     job(context).run(a)
     assert fit(context) == (2, 2)
-    assert managing.get(context, "e").learned == 2
+    assert management.get(context, "e").learned == 2
 
 
 def test_feedback_during_a_fit_causes_another(context, monkeypatch):
@@ -69,7 +69,7 @@ def test_feedback_during_a_fit_causes_another(context, monkeypatch):
 def test_a_fit_never_lands_in_a_recreated_experiment(context, monkeypatch):
     id, a, _ = create(context)
     add(context, id, a, [1])
-    during_the_next_fit(monkeypatch, lambda: (erasing.delete_experiment(context, "e"), create(context)))
+    during_the_next_fit(monkeypatch, lambda: (erasure.delete_experiment(context, "e"), create(context)))
     assert job(context).run(a) is Outcome.NOTHING_TO_DO
     assert fit(context) is None
 
@@ -78,7 +78,7 @@ def test_a_trickle_of_erasures_holds_no_model_back_and_leaves_no_version_behind(
     (id, a, _), worker = create(context), job(context)
     rows = add(context, id, a, [1, 1, 97, 99])
     for wrong, expected in ((rows[3], 4), (rows[2], 3)):
-        during_the_next_fit(monkeypatch, lambda wrong=wrong: erasing.erase_decision(context, wrong.id))
+        during_the_next_fit(monkeypatch, lambda wrong=wrong: erasure.erase_decision(context, wrong.id))
         worker.run(a)
         assert fit(context)[0] == expected
     worker.run(a)
@@ -135,7 +135,7 @@ def test_a_worker_that_starts_on_an_old_backlog_fits_the_shared_model_first_and_
     assert arms == [a, b]
     outcomes = [late.run(each) for each in (a, shared, a, b)]
     assert outcomes == [Outcome.CAN_WAIT] + [Outcome.FITTED] * 3
-    assert managing.get(context, "e").validations == 2
+    assert management.get(context, "e").validations == 2
 
 
 @pytest.mark.parametrize(("asks", "grows", "stale"), [("R", 0, False), ("R", 1, True), ("ER", 0, True)])
@@ -144,7 +144,7 @@ def test_a_refit_that_finds_the_shared_fit_under_way_needs_no_second(
 ):
     id, a, _ = create(context, tuning="auto")
     add(context, id, a, [1, 2, 3])
-    shared, refit = managing.get(context, "e").shared_id, SharedLearner.refit
+    shared, refit = management.get(context, "e").shared_id, SharedLearner.refit
 
     def interrupted(*arguments):
         add(context, id, a, [4] * grows)

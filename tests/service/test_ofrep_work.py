@@ -8,8 +8,9 @@ import httpx
 
 from app.api.access import Access
 from app.api.application import create_app
-from app.service import admission, managing
-from app.service.catalog import Catalog
+from app.service import admission
+from app.service.experiments import management
+from app.service.experiments.catalog import Catalog
 from app.service.service import Service
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
@@ -22,7 +23,7 @@ def test_a_context_is_read_once_for_each_meaning_that_the_flags_give_it(context,
     for k in range(40):
         types = {f"absent{k}": "number"} | ({"user.age": "ignore"} if k % 10 == 5 else {})
         spec = parse(Spec, {"arms": ["a"], "sticky_seconds": 60, "covariate_types": types})
-        managing.ensure(context, f"e{k}", spec)
+        management.ensure(context, f"e{k}", spec)
     monkeypatch.setattr(admission, "encode", encode := Mock(wraps=admission.encode))
     service = Service(context, catalog := Catalog(context), Mock(), random.Random(0))
     for k in range(40):

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from app.service import erasing
-from app.service.catalog import Catalog
-from app.service.refusals import Refusals
+from app.service.access.refusals import Refusals
+from app.service.experiments import erasure
+from app.service.experiments.catalog import Catalog
 from app.service.reporting import integration
 from app.service.reporting.totals import Totals
 from app.store.setup import experiments
@@ -135,7 +135,7 @@ def test_refusals_add_up_across_processes_and_leave_nothing_of_a_deleted_experim
     assert found.message.startswith(
         "30 of the last 32 requests to /decide were refused, mostly as unknown_arm"
     )
-    erasing.delete_experiment(context, "e")
+    erasure.delete_experiment(context, "e")
     processes[2].save()
     with context.database.read() as connection:
         assert not tallies.totals(connection, id)

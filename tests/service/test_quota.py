@@ -3,12 +3,12 @@
 import pytest
 from sqlalchemy import func, select
 
-from app.service import erasing, managing
 from app.service.context import find
+from app.service.experiments import erasure, management
 from app.service.ids import new_id
 from app.service.importing import loading, stream
+from app.service.outcomes.sample_writer import SampleWriter
 from app.service.records import Record
-from app.service.sample_writer import SampleWriter
 from app.store import tables
 from app.store.engine.codec import pack
 from app.store.log.rows import DecisionRow, Entry
@@ -32,7 +32,7 @@ def test_a_reread_passes_over_a_robots_surplus_as_the_running_worker_did(context
     held.add(500, unit="robot")
     held.add(150)
     held.correct(600, by=0, arm=held.arms[1])
-    erasing.erase_decision(context, held.ids[602])
+    erasure.erase_decision(context, held.ids[602])
     running, seen = held.refit(), seen_by_worker(held)
     assert 313 <= sum(seen) <= 315
     assert held.from_cold() == pytest.approx(running, abs=1e-4) and seen_by_worker(held) == seen
@@ -75,7 +75,7 @@ def twins(context, monkeypatch):
     monkeypatch.setattr(stream, "_ROWS_AT_ONCE", 100)
     monkeypatch.setattr(loading, "_AT_ONCE", 100)
     for name in ("plain", "tried"):
-        managing.ensure(context, name, parse(Spec, {"arms": ["a", "b"]}))
+        management.ensure(context, name, parse(Spec, {"arms": ["a", "b"]}))
         live(context, name, [*PEOPLE[:60], *["robot"] * 9])
 
 

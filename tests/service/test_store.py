@@ -10,7 +10,7 @@ from sqlalchemy import Boolean, cast, inspect, select, text
 
 from app.cli.settings import Settings
 from app.cli.wiring import open_context
-from app.service import managing
+from app.service.experiments import management
 from app.store import schema, tables
 from app.store.engine.bulk import last_writes
 from app.store.engine.database import RacedError
@@ -72,7 +72,7 @@ def test_several_migrations_at_once(postgres, stack):
     contexts = [stack.enter_context(closing(open_context(Settings(url)))) for _ in range(4)]
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(schema.migrate, [context.database for context in contexts]))
-    assert managing.every(contexts[0]) == []
+    assert management.every(contexts[0]) == []
 
 
 def test_a_frequent_query_gives_what_an_ordinary_one_does(context):

@@ -3,9 +3,9 @@
 import weakref
 from dataclasses import replace
 
-from app.service import erasing, managing
-from app.service.callers import KEYLESS
-from app.service.catalog import Catalog
+from app.service.access.callers import KEYLESS
+from app.service.experiments import erasure, management
+from app.service.experiments.catalog import Catalog
 from app.service.reporting.history import history
 from app.store.learning import models
 from app.store.setup import experiments
@@ -56,7 +56,7 @@ def test_retention_keeps_the_versions_that_are_younger_than_it(context):
     for _ in range(3):
         add(context, id, a, [1, 2])
         job.run(a)
-    erasing.expire(context, managing.get(context, "e"))
+    erasure.expire(context, management.get(context, "e"))
     job.run(a)
     with context.database.read() as connection:
         assert experiments.arm(connection, a).samples == 0
@@ -65,7 +65,7 @@ def test_retention_keeps_the_versions_that_are_younger_than_it(context):
 
 def test_one_experiments_failure_skips_no_other_and_idle_ones_are_left_alone(context, monkeypatch):
     spec = parse(Spec, {"arms": ["a"], "retention_days": 1})
-    ids = [managing.ensure(context, name, spec).id for name in "xyz"]
+    ids = [management.ensure(context, name, spec).id for name in "xyz"]
     visited = []
 
     def expire(context, experiment):
@@ -97,7 +97,7 @@ def test_options_that_were_replaced_are_not_kept_parsed(context):
         with context.database.write() as connection:
             spec = (experiment := experiments.get(connection, id)).spec
             changed = spec.changed({"arms": [{"name": "a", "value": price}]})
-            updated = managing.update(connection, experiment, changed, 0, KEYLESS.author)
+            updated = management.update(connection, experiment, changed, 0, KEYLESS.author)
             parsed.append(weakref.ref(updated.spec))
             del updated
     assert sum(spec() is not None for spec in parsed) <= 4

@@ -7,9 +7,9 @@ from typing import IO
 
 from sqlalchemy import Connection
 
-from app.service import erasing, managing
 from app.service.context import Context, unknown_experiment
 from app.service.counts import Counts
+from app.service.experiments import erasure, management
 from app.service.importing.staging import Stager
 from app.service.importing.stream import Header, Imported, read_chunks
 from app.service.records import MAX_UNIT_KEYS
@@ -93,7 +93,7 @@ def tidy(context: Context, experiment_id: int, silence: float = _LONG_SILENCE_SE
                 return
         # On SQLite, others must get their turn to write.
         time.sleep(0.005)
-    erasing.purge(context, experiment_id)
+    erasure.purge(context, experiment_id)
 
 
 def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load], now: float) -> bool:
@@ -110,12 +110,12 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                     arms = experiments.arm_names(connection, experiment.id)
                     experiments.want_refits(connection, list(arms), now, from_scratch=True)
             elif load.state == "replaced":
-                erasing.erase_entries(connection, experiment, entries, now, asked=False)
+                erasure.erase_entries(connection, experiment, entries, now, asked=False)
                 _give_back(connection, experiment, entries, now)
                 _hide_numbers(connection, experiment, entries)
             else:
                 decision_log.erase(connection, [decision.id for decision, _ in entries])
-                erasing.release_contents(connection, experiment.id, entries)
+                erasure.release_contents(connection, experiment.id, entries)
             units = {row.unit for row, _ in entries if row.unit}
             accounts.drop_of_load(connection, experiment.id, units, load.id)
             accounts.drop_unused_matches(connection, experiment.id, units)
@@ -198,7 +198,7 @@ def _begin(context: Context, name: str, header: Header) -> tuple[Experiment, int
 
 def _create(connection: Connection, name: str, header: Header, now: float) -> Experiment:
     spec = parse(Spec, header.options)
-    experiment = managing.create(connection, name, spec, now, UNBORN)
+    experiment = management.create(connection, name, spec, now, UNBORN)
     if not spec.open_arms:
         # An export can hold the history of arms that were since removed.
         experiments.add_arms(
@@ -258,7 +258,7 @@ def _show(
         revision=experiment.revision + 1,
     )
     experiment = experiments.lock(connection, [experiment.id])[experiment.id]
-    managing.update(
+    management.update(
         connection, experiment, _with_types(experiment.spec, header, replaced)[0], now, Author("import", by)
     )
 

@@ -9,14 +9,14 @@ from operator import itemgetter
 
 from sqlalchemy import Connection
 
-from app.service.candidates import listed
 from app.service.counts import Counts
+from app.service.experiments.candidates import listed
 from app.service.ids import derived_id, new_id
 from app.service.importing.stream import Header, Line, at_line
 from app.service.importing.taken import Taken
-from app.service.ledgers import Ledgers, Pending
+from app.service.outcomes.ledgers import Ledgers, Pending
+from app.service.outcomes.sample_writer import SampleWriter
 from app.service.records import Record
-from app.service.sample_writer import SampleWriter
 from app.store.engine.codec import canonical, pack
 from app.store.log import accounts, contents, decision_log, loads, tombstones
 from app.store.log.rows import (

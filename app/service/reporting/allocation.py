@@ -7,8 +7,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service import reports
-from app.service.catalog import usage_of
 from app.service.counts import paced_names
+from app.service.experiments.catalog import usage_of
 from app.service.reporting.totals import Totals, sums_since
 from app.store.setup import changes
 from gmcp_bandit.errors import quoted

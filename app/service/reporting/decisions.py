@@ -8,7 +8,7 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from app.service import reports
-from app.service.callers import Caller
+from app.service.access.callers import Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.records import ErasedDecisions, LoggedArm, Record, Reward, source_of
 from app.service.reporting.totals import as_time

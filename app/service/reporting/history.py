@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from app.service import comparison, reports
-from app.service.catalog import usage_of
+from app.service import reports
 from app.service.context import Context, find
 from app.service.counts import MODES
+from app.service.experiments import comparison
+from app.service.experiments.catalog import usage_of
 from app.service.reporting.totals import Totals, as_time, reward_summary
 from app.store.setup import changes, experiments
 from app.store.totals import snapshots

@@ -1,9 +1,10 @@
 """An experiment as it is now."""
 
-from app.service import comparison, reports
-from app.service.catalog import Served
+from app.service import reports
 from app.service.context import Context, find
 from app.service.counts import MODES, OUTCOMES
+from app.service.experiments import comparison
+from app.service.experiments.catalog import Served
 from app.service.reporting import covariates
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes

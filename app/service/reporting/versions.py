@@ -3,11 +3,11 @@
 from itertools import islice
 
 from app.service import reports
-from app.service.catalog import Models, Served
 from app.service.context import Context, find
-from app.service.learned import SampleReader
-from app.service.managing import unknown_version
+from app.service.experiments.catalog import Models, Served
+from app.service.experiments.management import unknown_version
 from app.service.reporting.totals import as_time
+from app.service.studies.learned import SampleReader
 from app.store.learning import models, samples
 from app.store.setup import experiments
 from gmcp_bandit.data.samples import Sample

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from app.service import studying
 from app.service.context import Context, find
 from app.service.groups import overloaded
-from app.service.studying import Question
+from app.service.studies import questions
+from app.service.studies.questions import Question
 from app.store.setup import experiments
 from gmcp_bandit.report import Report
 
@@ -73,5 +73,5 @@ class Evaluator:
 
     def _made(self, question: Question) -> Report:
         if body := self._elsewhere(question):
-            return studying.KINDS[question.kind][0].model_validate_json(body)
-        return studying.answer(self._context, question)
+            return questions.KINDS[question.kind][0].model_validate_json(body)
+        return questions.answer(self._context, question)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from sqlalchemy import Connection
 
 from app.service.counts import Counts
-from app.service.ledgers import Ledgers
+from app.service.outcomes.ledgers import Ledgers
 from app.store.learning import amendments
 from app.store.log import decision_log
 from app.store.log.rows import DecisionRow, Entry, RewardRow, SampleCounts, SampleRow, Shown, WindowRow

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection
 
-from app.service.candidates import Registered
 from app.service.context import Context, find
-from app.service.links import Links
+from app.service.experiments.candidates import Registered
+from app.service.outcomes.links import Links
 from app.store.engine.codec import pack, unpack_as
 from app.store.learning import models
 from app.store.log.rows import Shown

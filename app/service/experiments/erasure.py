@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
-from app.service import managing
-from app.service.callers import KEYLESS, Caller
+from app.service.access.callers import KEYLESS, Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
+from app.service.experiments import management
 from app.store.engine.database import RacedError
 from app.store.learning import amendments, models
 from app.store.log import (
@@ -173,9 +173,9 @@ def expire(context: Context, experiment: Experiment) -> None:
     context.database.scrub()
 
 
-def delete_experiment(context: Context, name: str, expected: managing.Expected = None) -> None:
+def delete_experiment(context: Context, name: str, expected: management.Expected = None) -> None:
     with context.database.write() as connection:
-        experiment = managing.locked(connection, name, expected)
+        experiment = management.locked(connection, name, expected)
         experiments.begin_deletion(connection, experiment.id)
     if context.cache:
         context.cache.drop(experiment.uid)

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from app.service.access.callers import KEYLESS, Caller
 from app.service.admission import Steps, admit, prepare_and_commit, served_now
-from app.service.callers import KEYLESS, Caller
-from app.service.catalog import Catalog, Served
 from app.service.context import Context
-from app.service.fallbacks import fallback_id
+from app.service.covariate_checks import Reviewer
+from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import BYTES_PER_ROW, GroupCommit
 from app.service.ids import new_id
-from app.service.joining import ById, Item, Joiner, Observation
-from app.service.matching import UnitReward
+from app.service.outcomes.attribution import UnitReward
+from app.service.outcomes.fallbacks import fallback_id
+from app.service.outcomes.intake import ById, Item, Joiner, Observation
 from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
-from app.service.reviewing import Reviewer
 from app.store.engine.bulk import last_writes
 from app.store.engine.codec import pack
 from app.store.log import contents

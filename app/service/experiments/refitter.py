@@ -4,10 +4,10 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 
-from app.service.catalog import Catalog, Served
 from app.service.context import Context, find, unknown_experiment
-from app.service.erasing import expire
-from app.service.windows import close_windows
+from app.service.experiments.catalog import Catalog, Served
+from app.service.experiments.erasure import expire
+from app.service.outcomes.windows import close_windows
 from app.store.learning import workers
 from app.store.setup import experiments
 from app.store.setup.experiments import ArmState, Experiment

@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from typing import Literal, TypeAlias
 
-from app.service.catalog import Catalog
 from app.service.context import Context
 from app.service.counts import ANSWERED, REFUSED, refused_name
+from app.service.experiments.catalog import Catalog
 from app.store.setup import experiments
 from app.store.totals import tallies
 from gmcp_bandit.errors import UnavailableError

@@ -1,7 +1,7 @@
 """What a key that a web page holds may not ask. It speaks for one visitor, and changes nothing for others."""
 
-from app.service.callers import ForbiddenError
-from app.service.catalog import Served
+from app.service.access.callers import ForbiddenError
+from app.service.experiments.catalog import Served
 from app.service.requests import DecideRequest
 
 _PUBLIC = "a key with the role decide is public, and"

@@ -9,21 +9,22 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.service import drafting, public
+from app.service.access import public
+from app.service.access.callers import Caller
 from app.service.admission import StaleError, Steps, admit, claim_length, prepare_and_commit, served_now
-from app.service.answers import Filled, answer_to, logged_for, retried
-from app.service.callers import Caller
-from app.service.catalog import Catalog, Served
 from app.service.context import Context
 from app.service.counts import PUBLIC, Counts
-from app.service.drafting import Draft
+from app.service.covariate_checks import Reviewer
+from app.service.decisions import drafts
+from app.service.decisions.answers import Filled, answer_to, logged_for, retried
+from app.service.decisions.drafts import Draft
+from app.service.decisions.standing import Return, Standings
+from app.service.decisions.stocks import Stocks, is_counted
+from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import GroupCommit
 from app.service.reporting.versions import recent_users
 from app.service.reports import Decision, Preview, Receipt
 from app.service.requests import DecideRequest, PreviewRequest
-from app.service.reviewing import Reviewer
-from app.service.standing import Return, Standings
-from app.service.stocks import Stocks, is_counted
 from app.store.engine.database import RacedError, before_beginning
 from app.store.log import contents, decision_log
 from app.store.log.rows import WindowRow
@@ -109,7 +110,7 @@ class Decider:
         served = served_now(self._catalog, request.experiment)
         if caller.is_public:
             public.check(request, served)
-        draft, rows = drafting.draft(request, served, self._context.now(), self._rng.random)
+        draft, rows = drafts.draft(request, served, self._context.now(), self._rng.random)
         return draft._replace(is_public=True) if caller.is_public else draft, rows
 
     def _commit(self, drafts: Sequence[Draft]) -> list[Decision | _Unshown | GmcpError]:

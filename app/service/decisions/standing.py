@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.service.answers import Filled
-from app.service.catalog import Served
+from app.service.decisions.answers import Filled
+from app.service.experiments.catalog import Served
 from app.store.log import by_unit
 from app.store.log.by_unit import APART_SECONDS, Wanted
 from gmcp_bandit.sticky import Asked, Standing, is_from_a_stop, stands

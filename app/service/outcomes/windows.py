@@ -1,7 +1,7 @@
 """Settles the decisions whose reward window has closed."""
 
 from app.service.context import Context
-from app.service.sample_writer import SampleWriter
+from app.service.outcomes.sample_writer import SampleWriter
 from app.store.log import decision_log
 from app.store.setup import experiments
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from app.service.admission import StaleError, admit
-from app.service.answers import Filled, digest_of, ids_of
-from app.service.catalog import Served
+from app.service.decisions.answers import Filled, digest_of, ids_of
+from app.service.decisions.standing import Return
+from app.service.experiments.catalog import Served
 from app.service.groups import BYTES_PER_ROW
 from app.service.ids import new_id
 from app.service.requests import DecideRequest
-from app.service.standing import Return
 from app.store.engine.codec import pack
 from app.store.log import contents, decision_log
 from app.store.log.rows import DecisionRow, Details

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
-from app.service import comparison
-from app.service.catalog import usage_of
 from app.service.context import Context, find
 from app.service.counts import paced_names
+from app.service.experiments import comparison
+from app.service.experiments.catalog import usage_of
 from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges

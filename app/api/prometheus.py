@@ -14,8 +14,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from app.service import managing
-from app.service.callers import Caller
+from app.service.access.callers import Caller
+from app.service.experiments import management
 from app.service.reporting import mistakes
 from app.service.reporting import stats as reporting
 from app.service.reports import Stats
@@ -75,7 +75,7 @@ class _Deployment(Collector):
 
     def collect(self) -> Iterator[Metric]:
         context, stats = self._service.context, []
-        for experiment in (each for each in managing.every(context) if self._caller.sees(each.name)):
+        for experiment in (each for each in management.every(context) if self._caller.sees(each.name)):
             with suppress(NotFoundError):
                 stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))
         yield from _learning(stats)

@@ -10,7 +10,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from app.service.callers import Caller, ForbiddenError
+from app.service.access.callers import Caller, ForbiddenError
 from app.service.context import Context
 from app.store.setup import keys
 from app.store.setup.keys import Grant, Role, StoredKey

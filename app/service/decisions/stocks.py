@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from sqlalchemy import Connection
 
-from app.service.answers import Filled
-from app.service.catalog import Served
+from app.service.decisions.answers import Filled
+from app.service.experiments.catalog import Served
 from app.store.setup import experiments
 from app.store.totals import usage
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.service.catalog import Served
+from app.service.experiments.catalog import Served
 from app.service.ids import derived_id
 from app.service.reports import Decision, Slot
 from app.service.requests import DecideRequest

@@ -9,17 +9,17 @@ from typing import NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
+from app.service.access.callers import KEYLESS, Caller
 from app.service.admission import StaleError, claim_length
-from app.service.callers import KEYLESS, Caller
 from app.service.context import unknown_decision
 from app.service.counts import REFUSED, refused_name
-from app.service.fallbacks import NEVER, Repeats, awaits_notice, is_past_window
-from app.service.links import Link, unknown_link
-from app.service.matching import Matcher, UnitReward
+from app.service.covariate_checks import Reviewer
+from app.service.outcomes.attribution import Matcher, UnitReward
+from app.service.outcomes.fallbacks import NEVER, Repeats, awaits_notice, is_past_window
+from app.service.outcomes.links import Link, unknown_link
+from app.service.outcomes.sample_writer import SampleWriter
 from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import Fallback, FeedbackRequest
-from app.service.reviewing import Reviewer
-from app.service.sample_writer import SampleWriter
 from app.store.log import contents, decision_log
 from app.store.log.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
 from app.store.setup import experiments

@@ -1,0 +1,1 @@
+"""Who calls, what they may ask, and how often they did."""

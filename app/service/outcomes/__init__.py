@@ -1,0 +1,1 @@
+"""From feedback to events, and from events to samples and totals."""
