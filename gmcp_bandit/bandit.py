@@ -25,7 +25,8 @@ from gmcp_bandit.explaining.curves import RECENT_USERS, curves
 from gmcp_bandit.explaining.models import describe
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import number_problem
-from gmcp_bandit.options import Spec, check_reward
+from gmcp_bandit.metric import check_reward
+from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.policy.availability import Availability, Usage, check_promises
 from gmcp_bandit.policy.candidates import Offer

@@ -20,7 +20,7 @@ from gmcp_bandit.glm.families import FAMILIES, FamilyName
 from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats, Ints
-from gmcp_bandit.options import check_reward
+from gmcp_bandit.metric import check_reward
 
 _MOST_ALPHAS, _SMALLEST_ALPHA = 30, 0.01
 

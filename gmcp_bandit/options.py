@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from numbers import Integral
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -24,12 +24,10 @@ from gmcp_bandit.limits import (
     MAX_MAGNITUDE,
     MAX_REWARD_LINKS,
     MAX_TYPED_COVARIATES,
-    number_problem,
     text_problem,
 )
+from gmcp_bandit.metric import Aggregation, Metric, check_reward
 from gmcp_bandit.parsing import Moment, Name, Number, Payload, Strict, iso_time, parse
-
-Aggregation: TypeAlias = Literal["once", "sum", "max", "last"]
 
 
 def _arm_features(features: Any) -> Any:
@@ -194,9 +192,14 @@ class Spec(Strict):
         )
 
     @property
-    def settling_seconds(self) -> float | None:
-        """How long a decision waits in a window, if it does."""
-        return None if self.default_reward is None else self.reward_window_seconds
+    def reward(self) -> Metric:
+        return Metric(
+            self.family,
+            self.lower_is_better,
+            self.reward_window_seconds,
+            self.default_reward,
+            self.reward_aggregation,
+        )
 
     @property
     def holdout_arm(self) -> str | None:
@@ -270,19 +273,3 @@ class Spec(Strict):
 
 def needs_auto(field: str) -> str:
     return f'{field}: the paper\'s algorithm knows only registered arms, one at a time; use "tuning": "auto"'
-
-
-def check_reward(family: FamilyName, reward: Any, field: str = "reward") -> float:
-    """Return the reward as a float if the family can have produced it."""
-    if not isinstance(reward, float | int | Real) and getattr(reward, "dtype", None) != "bool":
-        problem: str | None = f"{quoted(reward)} is not a number; send one"
-    elif not (problem := number_problem(reward if isinstance(reward, int) else float(reward))):
-        if family == "logistic" and not 0 <= reward <= 1:
-            problem = (
-                f"{reward:g} is outside 0 to 1, as the logistic family needs; put prices in the arm's value"
-            )
-        elif family == "poisson" and reward < 0:
-            problem = f"{reward:g} is negative; the poisson family needs a count of 0 or more"
-    if problem:
-        raise InvalidInputError("invalid_reward", f"{field}: {problem}")
-    return float(reward)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_REWARDS_PER_DECISION
-from gmcp_bandit.options import Aggregation, Spec, check_reward
+from gmcp_bandit.metric import Aggregation, check_reward
+from gmcp_bandit.options import Spec
 
 
 class RewardEvent(NamedTuple):

@@ -51,7 +51,7 @@ def draft(
     choices = policy.choose(asked, uniform)
     registered = served.arms.registered
     listed = registered.running if request.arms is None else registered.offered(request.arms, candidates)
-    window = None if request.deferred else policy.spec.settling_seconds
+    window = None if request.deferred else policy.spec.reward.settling_seconds
     eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
     covariates, digest, slots = pack(request.covariates), digest_of(request), list[Filled]()
     bodies, shared = registered.others(listed), None

@@ -36,7 +36,8 @@ from gmcp_bandit import units
 from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.options import Spec, check_reward, needs_auto
+from gmcp_bandit.metric import check_reward
+from gmcp_bandit.options import Spec, needs_auto
 from gmcp_bandit.policy.candidates import unknown_arm
 
 _MOST_REMEMBERED = 100_000

@@ -31,7 +31,9 @@ def awaits_notice(row: DecisionRow) -> bool:
 
 def is_past_window(row: DecisionRow, spec: Spec, earned_at: float) -> bool:
     """Its window in the log opens when its notice comes, so the caller's own times tell what is late."""
-    return spec.settling_seconds is not None and earned_at > row.created_at + spec.settling_seconds
+    return (
+        spec.reward.settling_seconds is not None and earned_at > row.created_at + spec.reward.settling_seconds
+    )
 
 
 class Repeats:

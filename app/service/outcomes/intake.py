@@ -26,7 +26,7 @@ from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_NAME_LENGTH
-from gmcp_bandit.options import check_reward
+from gmcp_bandit.metric import check_reward
 from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.rewards import Earned, RewardEvent, joined
 
@@ -147,7 +147,7 @@ class Joiner:
                 return "duplicate"
             return "duplicate" if self._show(experiment, entry) is entry else "recorded"
         is_repeat = standing and standing.shown[:2] == entry.decision.shown[:2] and entry.sample is None
-        if standing and is_repeat and experiment.spec.settling_seconds is not None:
+        if standing and is_repeat and experiment.spec.reward.settling_seconds is not None:
             entry = self._entries[standing.id]
         try:
             at = self._now if earned_at is None else earned_at
@@ -216,7 +216,7 @@ class Joiner:
             and any(e.created_at > at for e in earlier)
         ):
             total = current
-        if not awaits_notice(decision) or (spec.settling_seconds, decision.closes_at) == (None, None):
+        if not awaits_notice(decision) or (spec.reward.settling_seconds, decision.closes_at) == (None, None):
             entry = self._show(experiment, entry)
         elif decision.closes_at is None:
             entry = self._open(entry, decision._replace(closes_at=NEVER))
@@ -254,7 +254,7 @@ class Joiner:
         """Count a deferred decision, and open its window."""
         if not entry.decision.deferred:
             return entry
-        window = experiment.spec.settling_seconds
+        window = experiment.spec.reward.settling_seconds
         if entry.decision.closes_at is not None:
             # A reward is held in it, even if the experiment has lost its default since.
             decision_log.remove_windows(self._connection, [entry.decision.id])

@@ -140,7 +140,7 @@ def _wait(experiment: Experiment, last: Point, start: Point) -> float:
         # Earlier releases timed only those without a default.
         usual = sums["waited_seconds"] / max(sums["rewards"], 1) or min(window, _DAY)
     wait = max(_WAITS * usual, _LEAST_WAIT_SECONDS)
-    return min(wait, window) if experiment.spec.settling_seconds or 2 * usual < window else wait
+    return min(wait, window) if experiment.spec.reward.settling_seconds or 2 * usual < window else wait
 
 
 def _mostly(timeline: Timeline, bad: Count, good: Count, decisions: int = 0) -> Point | None:

@@ -80,7 +80,7 @@ def mistakes(
         window = spec.reward_window_seconds
         due = (
             sums["defaulted"]
-            if spec.settling_seconds
+            if spec.reward.settling_seconds
             else _decided_before(connection, experiment, now - window)
             if window
             else decisions
