@@ -13,14 +13,14 @@ from app.service.experiments.erasure import expire, forget_open_arms, purge
 from app.service.importing.loading import tidy
 from app.service.outcomes.windows import close_windows
 from app.service.reporting.allocation import Allocation
-from app.service.reporting.history import snapshot
+from app.service.reporting.history import point_totals
 from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
 from app.store.learning import models
 from app.store.log import decision_log, loads
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
-from app.store.totals import open_arms, snapshots, tallies, warnings
+from app.store.totals import history_points, open_arms, tallies, warnings
 from gmcp_bandit.options import Spec
 
 _log = logging.getLogger(__name__)
@@ -42,8 +42,8 @@ class _Notes:
     # Held, so that they need not be parsed again.
     spec: Spec | None = None
     due_at: float = 0.0
-    snapshot_due_at: float = 0.0
-    snapshot: dict[str, Any] | None = None
+    point_due_at: float = 0.0
+    point_totals: dict[str, Any] | None = None
     pruned_at_version: int = 0
     aged_at: float = 0.0
     mistakes: set[str] = field(default_factory=set)
@@ -85,13 +85,13 @@ class Upkeep:
     ) -> set[int]:
         grown = self._context.at_writer(close_windows, experiment.id) if closing else set()
         now = self._context.now()
-        if now < notes.snapshot_due_at:
+        if now < notes.point_due_at:
             return grown
         notes.spec = experiment.spec
-        notes.snapshot_due_at = int(now) + 1 + len(experiment.spec.arms) // 100
+        notes.point_due_at = int(now) + 1 + len(experiment.spec.arms) // 100
         if experiment.spec.retention_days is not None:
             self._context.at_writer(expire, experiment)
-        self._take_snapshot(experiment, notes, now)
+        self._take_point(experiment, notes, now)
         self._prune(experiment, notes, now)
         self._follow_clock(experiment)
         # Not all at once.
@@ -101,14 +101,14 @@ class Upkeep:
         notes.seen, notes.due_at = seen, now + min(rest, (experiment.spec.retention_days or 1) * 86_400 / 20)
         return grown
 
-    def _take_snapshot(self, experiment: Experiment, notes: _Notes, now: float) -> None:
+    def _take_point(self, experiment: Experiment, notes: _Notes, now: float) -> None:
         with self._context.database.read() as connection:
             if (newest := experiments.get(connection, experiment.id)) is None:
                 return
             read = Totals.read(connection, newest)
             lift = comparison.estimate(experiment, comparison.totals(connection, experiment.id))
             totals, found = (
-                snapshot(read),
+                point_totals(read),
                 mistakes(connection, read, lift, Allocation.read(connection, read, now), now),
             )
         for mistake in found:
@@ -117,10 +117,10 @@ class Upkeep:
                     mistake.message, extra={"fields": {"experiment": experiment.name, "code": mistake.code}}
                 )
         notes.mistakes = {mistake.code for mistake in found}
-        if totals != notes.snapshot:
+        if totals != notes.point_totals:
             listed = read.busiest.keys() - {arm.name for arm in read.arms}
-            self._context.at_writer(_store_snapshot, experiment.id, int(now), totals, listed)
-            notes.snapshot = totals
+            self._context.at_writer(_store_point, experiment.id, int(now), totals, listed)
+            notes.point_totals = totals
 
     def _prune(self, experiment: Experiment, notes: _Notes, now: float) -> None:
         ageing = now > notes.aged_at + _AGEING_SECONDS
@@ -163,7 +163,7 @@ def _only(work: Callable[[Context, int], None], context: Context, experiment_id:
     return ()
 
 
-def _store_snapshot(context: Context, id: int, second: int, totals: dict[str, Any], listed: set[str]) -> None:
+def _store_point(context: Context, id: int, second: int, totals: dict[str, Any], listed: set[str]) -> None:
     """`listed` are the open arms among the totals."""
     with context.database.write() as connection:
         for current in experiments.lock(connection, [id]).values():
@@ -171,7 +171,9 @@ def _store_snapshot(context: Context, id: int, second: int, totals: dict[str, An
             for name in listed - open_arms.named(connection, id, listed).keys() if listed else ():
                 totals["arms"].pop(name, None)
             compared = comparison.totals(connection, id)
-            snapshots.add(connection, id, snapshots.Snapshot(second, totals, compared, current.clock))
+            history_points.add(
+                connection, id, history_points.HistoryPoint(second, totals, compared, current.clock)
+            )
 
 
 def _prune(context: Context, id: int, now: float, ageing: bool) -> None:

@@ -9,7 +9,7 @@ from app.service.experiments.catalog import Served
 from app.service.outcomes.ledgers import Ledgers
 from app.store.log.rows import DecisionRow, Details, Entry, details_of
 from app.store.setup.experiments import Experiment
-from app.store.totals import open_arms, snapshots, sums, tallies, usage, warnings
+from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
 from gmcp_bandit.evaluation import arm_means, lift
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.training.ledger import Visit
@@ -155,7 +155,7 @@ class Counts:
         warnings.add(connection, self._warnings, now)
         sums.add(connection, self._sums)
         for id, changes in self._amended.items():
-            snapshots.amend_lift(connection, id, changes)
+            history_points.amend_lift(connection, id, changes)
         for pending in (self._tallies, self._times, self._warnings, self._sums, self._amended):
             pending.clear()
 

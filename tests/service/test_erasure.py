@@ -87,7 +87,7 @@ def test_nothing_stays_of_what_was_erased_or_has_expired(server, redis, slots, r
         shop.observe([({"city": f"c{t % 3}"}, "plain", t % 2) for t in range(30)])
         ids = plant(shop, marker, slots, repeats, large)
         shop.refit()
-        # A busy server ranks its open arms seldom, and an idle experiment gets no snapshot: so retry.
+        # A busy server ranks its open arms seldom, and an idle experiment gets no history point: so retry.
         retry = partial(shop.reward, {"decision_id": ids[0]}, 41, correct=True, reward_id=f"{marker}-mended")
         eventually(lambda: retry().is_success and f"{marker}-seen" in str(shop.get("history")))
         assert {"decisions", "contents", "models", "snapshots", "vocabulary"} <= set(

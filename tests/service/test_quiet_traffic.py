@@ -1,4 +1,4 @@
-"""Days of simulated traffic, as its snapshots: a broken integration warns soon, and a healthy one never."""
+"""Days of simulated traffic, as its history: a broken integration warns soon, and a healthy one never."""
 
 import itertools
 from collections import defaultdict
@@ -13,7 +13,7 @@ from app.service.experiments.catalog import Catalog
 from app.service.reporting import integration
 from app.service.reporting.totals import Totals
 from app.store.setup import experiments
-from app.store.totals import snapshots, tallies
+from app.store.totals import history_points, tallies
 from gmcp_bandit.evaluation.sums import Sums
 from tests.service.staging import create
 
@@ -53,7 +53,9 @@ def warned(context, options, busy=1, rate=0.05, delay=quick, lost=0.1, stop=np.i
             sums = dict.fromkeys(("recorded", "by_unit", "timed_rewards"), float(heard.sum()))
             sums |= {"whole": float(np.searchsorted(made, now)), "reward_seconds": float(waits[heard].sum())}
             sums["unmatched"] = float((sent & is_unmatched).sum())
-            snapshots.add(connection, id, snapshots.Snapshot(start + now, {"sums": sums}, Sums()))
+            history_points.add(
+                connection, id, history_points.HistoryPoint(start + now, {"sums": sums}, Sums())
+            )
             mistakes = integration.mistakes(
                 connection, totals._replace(sums=defaultdict(float, sums)), start + now + 1
             )

@@ -36,7 +36,7 @@ def test_publishing_one_arm_reparses_no_other_and_old_versions_go(context, monke
         assert [stamp.version for stamp in models.stamps(connection, id, 3)] in ([1, 3], [3, 1])
 
 
-def test_history_starts_from_zero_even_if_decisions_came_before_the_first_snapshot(context):
+def test_history_starts_from_zero_even_if_decisions_came_before_the_first_point(context):
     id, a, _ = create(context)
     with context.database.write() as connection:
         tallies.add(connection, {(id, a, "whole"): 900})

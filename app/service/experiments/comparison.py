@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 from app.store.log import accounts
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
-from app.store.totals import snapshots, sums, tallies
+from app.store.totals import history_points, sums, tallies
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.options import Spec
@@ -24,7 +24,7 @@ def totals(connection: Connection, experiment_id: int) -> Sums:
 def estimate(
     experiment: Experiment,
     totals: Sums,
-    earlier: snapshots.Snapshot | None = None,
+    earlier: history_points.HistoryPoint | None = None,
     units: tuple[int, int] | None = None,
 ) -> lift.LiftReport:
     changed = experiment.rule_changed_at and datetime.fromtimestamp(experiment.rule_changed_at, UTC)
@@ -51,7 +51,7 @@ def foreseen(report: lift.LiftReport, spec: Spec, availability: Availability) ->
 
 
 def units_since(
-    connection: Connection, experiment: Experiment, earlier: snapshots.Snapshot
+    connection: Connection, experiment: Experiment, earlier: history_points.HistoryPoint
 ) -> tuple[int, int] | None:
     epoch = lift.epoch_of(experiment.spec, experiment.comparison)
     return accounts.compared_since(connection, experiment.id, epoch, earlier.clock, _MOST_COUNTED_UNITS)
@@ -61,5 +61,5 @@ def begin_anew(connection: Connection, experiment: Experiment, now: float) -> No
     """The decisions so far no longer count, even if their rewards are yet to come."""
     experiments.change(connection, experiment.id, comparison=experiment.comparison + 1, rule_changed_at=now)
     sums.drop_lift(connection, experiment.id)
-    snapshots.drop_lift(connection, experiment.id)
+    history_points.drop_lift(connection, experiment.id)
     tallies.reset(connection, experiment.id, lift.OF_DECISIONS)

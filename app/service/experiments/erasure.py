@@ -30,7 +30,7 @@ from app.store.log.rows import Entry, SampleCounts, details_of
 from app.store.setup import changes, experiments
 from app.store.setup.changes import Change
 from app.store.setup.experiments import Experiment
-from app.store.totals import open_arms, snapshots, sums, tallies, warnings
+from app.store.totals import history_points, open_arms, sums, tallies, warnings
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import text_problem
 
@@ -259,7 +259,7 @@ def forget_open_arms(connection: Connection, experiment_id: int, names: Collecti
         open_arms.drop(connection, experiment_id, names)
         sums.drop_open_arms(connection, experiment_id, names)
         registered = experiments.arm_names(connection, experiment_id).values()
-        snapshots.drop_open_arms(connection, experiment_id, set(names).difference(registered))
+        history_points.drop_open_arms(connection, experiment_id, set(names).difference(registered))
 
 
 def release_contents(connection: Connection, experiment_id: int, entries: Collection[Entry]) -> None:

@@ -99,7 +99,7 @@ class Allocation(NamedTuple):
 
 
 def _rebounded(connection: Connection, experiment_id: int, since: float) -> set[str]:
-    """The snapshot that stands for `since` may be an hour or two older."""
+    """The history point that stands for `since` may be an hour or two older."""
 
     def bounds(options: Mapping[str, object] | None) -> list[object]:
         return [(options or {}).get(key) for key in ("min_share", "max_share")]

@@ -9,7 +9,7 @@ from app.service.experiments import comparison
 from app.service.experiments.catalog import usage_of
 from app.service.reporting.totals import Totals, as_time, reward_summary
 from app.store.setup import changes, experiments
-from app.store.totals import snapshots
+from app.store.totals import history_points
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.policy.availability import Availability
@@ -19,7 +19,7 @@ _MOST_CHANGES = 1_000
 _LEFT_OUT = {"refits", "refit_seconds", "rows_read", "failed_fits", *lift.OF_DECISIONS}
 
 
-def snapshot(totals: Totals) -> dict[str, Any]:
+def point_totals(totals: Totals) -> dict[str, Any]:
     """What `history` is made of. It is stored."""
     arms = {arm.name: totals.decisions(arm.id) for arm in totals.arms}
     if totals.decisions(totals.shared.id):
@@ -37,8 +37,8 @@ def history(context: Context, name: str, seconds: float | None) -> reports.Histo
     with context.database.read() as connection:
         since = 0 if seconds is None else max(0, context.now() - seconds)
         experiment = find(connection, name)
-        taken = snapshots.history(connection, experiment.id, since, _POINTS)
-        before = snapshots.before(connection, experiment.id, since)
+        taken = history_points.history(connection, experiment.id, since, _POINTS)
+        before = history_points.before(connection, experiment.id, since)
     if taken and taken[0].second >= since and any(taken[0].totals["arms"].values()):
         # Decisions came before any worker looked, and would belong to no stretch between two points.
         first = taken[0]
@@ -48,7 +48,9 @@ def history(context: Context, name: str, seconds: float | None) -> reports.Histo
             "random_samples": 0,
             "arms": dict.fromkeys(first.totals["arms"], 0),
         }
-        taken.insert(0, snapshots.Snapshot(min(int(experiment.created_at), first.second - 1), zeros, Sums()))
+        taken.insert(
+            0, history_points.HistoryPoint(min(int(experiment.created_at), first.second - 1), zeros, Sums())
+        )
     points = []
     for second, totals, compared, _ in taken:
         sums = totals["sums"]
@@ -71,7 +73,9 @@ def gain(context: Context, name: str, seconds: float | None) -> lift.LiftReport:
     with context.database.read() as connection:
         experiment = find(connection, name)
         before = (
-            None if seconds is None else snapshots.before(connection, experiment.id, context.now() - seconds)
+            None
+            if seconds is None
+            else history_points.before(connection, experiment.id, context.now() - seconds)
         )
         units = before and comparison.units_since(connection, experiment, before)
         report = comparison.estimate(experiment, comparison.totals(connection, experiment.id), before, units)

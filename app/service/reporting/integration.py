@@ -114,7 +114,7 @@ def _silence(
         return 0, 0
     silent = _made(timeline.before(now.time - wait).sums) - _made(last.sums)
     if silent < _MOST_READ and (heard_at := now.sums["heard_at"]):
-        # The log also has those between the last reward and the snapshot after it.
+        # The log also has those between the last reward and the history point after it.
         silent = max(
             silent, recent.count_between(connection, experiment.id, heard_at, now.time - wait, _MOST_READ)
         )

@@ -14,7 +14,7 @@ from app.service.reports import Mistake
 from app.store.log import vocabulary
 from app.store.setup import changes
 from app.store.setup.experiments import Experiment
-from app.store.totals import snapshots, warnings
+from app.store.totals import history_points, warnings
 from gmcp_bandit.data.vocabulary import MISSPELT, Vocabulary, warning
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.lift import LiftReport
@@ -182,8 +182,8 @@ def _window_set_at(connection: Connection, experiment: Experiment, now: float) -
 
 
 def _decided_before(connection: Connection, experiment: Experiment, time: float) -> float:
-    snapshot = snapshots.before(connection, experiment.id, time)
-    return _decisions(snapshot.totals["sums"]) if snapshot else 0.0
+    point = history_points.before(connection, experiment.id, time)
+    return _decisions(point.totals["sums"]) if point else 0.0
 
 
 def _decisions(sums: Mapping[str, float]) -> float:

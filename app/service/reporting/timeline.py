@@ -1,4 +1,4 @@
-"""An experiment's counts as they stood at earlier times. Only the snapshots that are looked at are read."""
+"""An experiment's counts as they stood at earlier times. Only the points that are looked at are read."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 from sqlalchemy import Connection
 
 from app.store.setup.experiments import Experiment
-from app.store.totals import snapshots
+from app.store.totals import history_points
 
 # It never falls as time passes.
 Count: TypeAlias = Callable[[Mapping[str, float]], float]
@@ -37,7 +37,9 @@ class Timeline:
         if i not in self._points:
             time = self._times[i]
             sums = (
-                snapshots.sums_at(self._connection, self._experiment.id, int(time)) if i < self._last else {}
+                history_points.sums_at(self._connection, self._experiment.id, int(time))
+                if i < self._last
+                else {}
             )
             self._points[i] = Point(time, defaultdict(float, sums))
         return self._points[i]
@@ -52,14 +54,14 @@ class Timeline:
         )
 
     def before(self, time: float) -> Point:
-        """The newest that was surely taken by then. A snapshot's time is rounded down."""
+        """The newest that was surely taken by then. A history point's time is rounded down."""
         return self[bisect_left(self._times, True, 1, self._last, key=lambda taken: taken + 1 <= time)]
 
     @cached_property
     def _times(self) -> list[float]:
         return [
             self.now.time,
-            *snapshots.seconds(self._connection, self._experiment.id),
+            *history_points.seconds(self._connection, self._experiment.id),
             self._experiment.created_at,
         ]
 

@@ -14,7 +14,7 @@ from app.service import reports
 from app.service.counts import MODES
 from app.store.setup import experiments
 from app.store.setup.experiments import ArmState, Experiment
-from app.store.totals import open_arms, snapshots, sums, tallies
+from app.store.totals import history_points, open_arms, sums, tallies
 from gmcp_bandit.evaluation import arm_means
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.sums import Sums
@@ -165,8 +165,8 @@ def summed(by_arm: Mapping[tuple[int, str], float]) -> defaultdict[str, float]:
 def sums_since(
     connection: Connection, id: int, sums: Mapping[str, float], since: float
 ) -> defaultdict[str, float]:
-    """What was added from the last snapshot before `since` on."""
-    earlier = before.totals["sums"] if (before := snapshots.before(connection, id, since)) else {}
+    """What was added from the last history point before `since` on."""
+    earlier = before.totals["sums"] if (before := history_points.before(connection, id, since)) else {}
     return defaultdict(float, {name: value - earlier.get(name, 0.0) for name, value in sums.items()})
 
 

@@ -11,7 +11,7 @@ from app.store.tables import snapshots
 from app.store.totals import sums
 from gmcp_bandit.evaluation.sums import Sums
 
-# A snapshot that opens one of these periods is kept for 200 of them; the daily ones for good.
+# A history point that opens one of these periods is kept for 200 of them; the daily ones for good.
 _PERIODS = (86_400, 3_600, 600, 60, 10, 1)
 _KEPT_PERIODS = 200
 
@@ -20,7 +20,7 @@ _READ = select(snapshots.c.second, snapshots.c.body, snapshots.c.lift, snapshots
 _REWRITE = update(snapshots).where(_MINE, snapshots.c.second == bindparam("at"))
 
 
-class Snapshot(NamedTuple):
+class HistoryPoint(NamedTuple):
     second: int
     totals: dict[str, Any]
     lift: Sums
@@ -28,23 +28,23 @@ class Snapshot(NamedTuple):
     clock: int = 0
 
 
-def add(connection: Connection, experiment_id: int, snapshot: Snapshot) -> None:
+def add(connection: Connection, experiment_id: int, point: HistoryPoint) -> None:
     """The experiment is locked."""
-    mine, second = snapshots.c.experiment_id == experiment_id, snapshot.second
+    mine, second = snapshots.c.experiment_id == experiment_id, point.second
     last = connection.scalar(select(func.max(snapshots.c.second)).where(mine)) or 0
     if second > last:
         period = next(period for period in _PERIODS if second // period != last // period)
-        row = {"experiment_id": experiment_id, "second": second, "period": period, "clock": snapshot.clock}
+        row = {"experiment_id": experiment_id, "second": second, "period": period, "clock": point.clock}
         connection.execute(
-            insert(snapshots), row | {"body": pack(snapshot.totals), "lift": sums.packed(snapshot.lift)}
+            insert(snapshots), row | {"body": pack(point.totals), "lift": sums.packed(point.lift)}
         )
         if period > 1:
             old = snapshots.c.second < second - _KEPT_PERIODS * snapshots.c.period
             connection.execute(delete(snapshots).where(mine, snapshots.c.period < _PERIODS[0], old))
 
 
-def history(connection: Connection, experiment_id: int, since: float, points: int) -> list[Snapshot]:
-    """About `points` snapshots, evenly spread from the last one before `since` to the newest."""
+def history(connection: Connection, experiment_id: int, since: float, points: int) -> list[HistoryPoint]:
+    """About `points` history points, evenly spread from the last one before `since` to the newest."""
     mine = snapshots.c.experiment_id == experiment_id
     before = select(func.max(snapshots.c.second)).where(mine, snapshots.c.second < since).scalar_subquery()
     query = select(snapshots.c.second).where(
@@ -55,14 +55,14 @@ def history(connection: Connection, experiment_id: int, since: float, points: in
     step = max(0, seconds[-1] - max(seconds[0], int(since))) // points + 1
     picked = {seconds[0], *{second // step: second for second in seconds}.values()}
     chosen = _READ.where(snapshots.c.second.in_(picked)).order_by(snapshots.c.second)
-    return [_snapshot(*row) for row in connection.execute(chosen, {"id": experiment_id})]
+    return [_point(*row) for row in connection.execute(chosen, {"id": experiment_id})]
 
 
-def before(connection: Connection, experiment_id: int, time: float) -> Snapshot | None:
+def before(connection: Connection, experiment_id: int, time: float) -> HistoryPoint | None:
     """The last that was surely taken before `time`."""
     query = _READ.where(snapshots.c.second <= int(time) - 1).order_by(snapshots.c.second.desc()).limit(1)
     row = connection.execute(query, {"id": experiment_id}).first()
-    return _snapshot(*row) if row else None
+    return _point(*row) if row else None
 
 
 def seconds(connection: Connection, experiment_id: int) -> Sequence[int]:
@@ -79,7 +79,7 @@ def sums_at(connection: Connection, experiment_id: int, second: int) -> dict[str
 
 
 def amend_lift(connection: Connection, experiment_id: int, changes: Mapping[int, Sums]) -> None:
-    """Correct each snapshot for the samples, by number, that it holds.
+    """Correct each history point for the samples, by number, that it holds.
 
     Else a later period would hold the taking back of a reward that it never had.
     """
@@ -116,5 +116,5 @@ def drop_open_arms(connection: Connection, experiment_id: int, names: Collection
         connection.execute(_REWRITE, rows)
 
 
-def _snapshot(second: int, body: bytes, lift: bytes | None, clock: int) -> Snapshot:
-    return Snapshot(second, unpack(body), sums.unpacked(lift), clock)
+def _point(second: int, body: bytes, lift: bytes | None, clock: int) -> HistoryPoint:
+    return HistoryPoint(second, unpack(body), sums.unpacked(lift), clock)
