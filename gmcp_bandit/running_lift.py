@@ -7,8 +7,7 @@ from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.policy import Choice
 from gmcp_bandit.rewards import Outcome
-from gmcp_bandit.training.ledger import Ledger, Visit
-from gmcp_bandit.units import bucket_of
+from gmcp_bandit.training.ledger import Ledger
 
 
 @dataclass
@@ -32,12 +31,10 @@ class RunningLift:
         """The `reward` takes the place of the one `before`, if there was one."""
         if not (contrast := choice.contrast):
             return
-        visit = Visit(bucket_of(unit), surplus=not before.number) if unit else None
+        arrival, surplus = None, not before.number
         if before.reward is not None:
-            self.totals.add(lift.terms(contrast, choice.mode, before.reward * choice.value, visit=visit), -1)
-        else:
-            self.totals.add(lift.priced(contrast, choice.value))
-        if before.reward is None and unit and before.number:
-            visit = lift.visit(self.ledger, unit, before.number, contrast, choice.mode, spec)
-            visit = visit._replace(is_opening=self.openings.pop(unit, None) == time)
-        self.totals.add(lift.terms(contrast, choice.mode, reward * choice.value, visit=visit))
+            old = lift.settled(contrast, choice.mode, before.reward, choice.value, unit, surplus)
+            self.totals.add(old, -1)
+        elif unit and before.number:
+            arrival = lift.Arrival(self.ledger, before.number, self.openings.pop(unit, None) == time, spec)
+        self.totals.add(lift.settled(contrast, choice.mode, reward, choice.value, unit, surplus, arrival))

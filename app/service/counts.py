@@ -12,8 +12,6 @@ from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
 from gmcp_bandit.evaluation import arm_means, lift
 from gmcp_bandit.evaluation.sums import Sums
-from gmcp_bandit.training.ledger import Visit
-from gmcp_bandit.units import bucket_of
 
 MODES = ("random", "screened", "whole", "holdout")
 OUTCOMES = (
@@ -173,13 +171,11 @@ def _lift_terms(experiment: Experiment, entry: Entry, ledgers: Ledgers | None) -
     (decision, sample), details = entry, details_of(entry.decision.details)
     if not (sample and details.contrast and _is_compared(experiment, details)):
         return {}
-    contrast, unit, earned = details.contrast, decision.unit, sample.reward * decision.value
-    visit = Visit(bucket_of(unit), bool(sample.surplus)) if unit else None
-    if unit and ledgers and sample.number and not sample.surplus:
+    unit, surplus, arrival = decision.unit, bool(sample.surplus), None
+    if unit and ledgers and sample.number and not surplus:
         ledger, is_opening = ledgers[experiment.id], ledgers.is_opening(decision)
-        visit = lift.visit(
-            ledger, unit, sample.number, contrast, decision.mode, experiment.spec, experiment.comparison
-        )._replace(is_opening=is_opening)
-    return lift.terms(contrast, decision.mode, earned, details.comparison is not None, visit) | lift.priced(
-        contrast, decision.value
+        arrival = lift.Arrival(ledger, sample.number, is_opening, experiment.spec, experiment.comparison)
+    was_made = details.comparison is not None
+    return lift.settled(
+        details.contrast, decision.mode, sample.reward, decision.value, unit, surplus, arrival, was_made
     )

@@ -12,7 +12,7 @@ import math
 from collections import defaultdict
 from datetime import datetime
 from fractions import Fraction
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from gmcp_bandit.evaluation import reasons, unit_lift, unit_sums
 from gmcp_bandit.evaluation.strata import (
@@ -40,6 +40,7 @@ _BY_UNIT = 3.0
 _MOSTLY_ONCE = 0.9
 # The names of the totals that count holdout decisions, and those in which the bandit agreed.
 SHADOWED, AGREED = "shadowed", "agreed"
+# Arms' values above 1 are counted by the next power of two.
 _UP_TO = "value_up_to_2^"
 # The totals that grow with decisions, and not with rewards. Nothing is ever taken back from them.
 OF_DECISIONS = (
@@ -97,13 +98,41 @@ def made(contrast: Contrast, unit: str | None = None) -> dict[str, float]:
     return {f"{contrast.against}:made_w": weight, f"{contrast.against}:made_v": variance}
 
 
-def visit(
-    ledger: Ledger, unit: str, number: int, contrast: Contrast, mode: str, spec: Spec, comparison: int = 0
-) -> Visit:
-    """Note a unit's admitted sample in the comparison that is being reported."""
-    if contrast.against != against_of(spec):
-        return Visit(bucket_of(unit))
-    return ledger.visit(unit, number, epoch_of(spec, comparison), _is_drawn(contrast, mode))
+class Arrival(NamedTuple):
+    """A new sample that its unit's quota has admitted. The `ledger` has yet to note it as compared."""
+
+    ledger: Ledger
+    number: int
+    is_opening: bool
+    design: Spec
+    comparison: int = 0
+
+
+def settled(
+    contrast: Contrast,
+    mode: str,
+    outcome: float,
+    value: float,
+    unit: str | None = None,
+    surplus: bool = False,
+    arrival: Arrival | None = None,
+    was_made: bool = True,
+) -> dict[str, int]:
+    """All that a settled decision adds to the totals. `value` is its arm's.
+
+    A correction takes back those of the old outcome and adds those of the new, both without an `arrival`.
+    """
+    visit = None
+    if unit and arrival and contrast.against == against_of(arrival.design):
+        epoch = epoch_of(arrival.design, arrival.comparison)
+        visit = arrival.ledger.visit(unit, arrival.number, epoch, _is_drawn(contrast, mode))
+        visit = visit._replace(is_opening=arrival.is_opening)
+    elif unit:
+        visit = Visit(bucket_of(unit), surplus, is_opening=bool(arrival and arrival.is_opening))
+    amounts = terms(contrast, mode, outcome * value, was_made, visit)
+    if value > 1:
+        amounts[f"{contrast.against}:{_UP_TO}{math.ceil(math.log2(value))}"] = ONE
+    return amounts
 
 
 def epoch_of(spec: Spec, comparison: int) -> int:
@@ -143,11 +172,6 @@ def terms(
         sums |= {"b": weight, "ab": slots * times(a, weight), "bb": slots * times(weight, weight)}
         sums["rest"] = ONE - baseline_weight
     return {f"{contrast.against}:{name}": value for name, value in sums.items()} | counted
-
-
-def priced(contrast: Contrast, value: float) -> dict[str, int]:
-    """What a settled decision adds besides: values above 1 are counted by the next power of two."""
-    return {f"{contrast.against}:{_UP_TO}{math.ceil(math.log2(value))}": ONE} if value > 1 else {}
 
 
 def _is_drawn(contrast: Contrast, mode: str) -> bool:
