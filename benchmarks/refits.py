@@ -125,7 +125,8 @@ def _samples(p: Problem, start: int, stop: int) -> list[Sample]:
 
 def _fitted(p: Problem, rows: int) -> Schedule:
     """An experiment with the default options, on the first rows."""
-    schedule = Schedule(parse(Spec, {"arms": ["a"], "family": p.family, "max_samples_per_arm": 10**7}), 0.0)
+    spec = parse(Spec, {"arms": ["a"], "family": p.family, "max_samples_per_arm": 10**7})
+    schedule = Schedule(spec, spec.reward, 0.0)
     for sample in _samples(p, 0, rows):
         schedule.add(sample)
     schedule.refit()

@@ -72,7 +72,7 @@ class Bandit:
         self._spec = parse(Spec, {"arms": arms, "family": family, "tuning": tuning, **options})
         check_promises(self._spec, wall_clock(), Usage())
         self._rng = np.random.default_rng(seed)
-        self._schedule = Schedule(self._spec, refit_growth, self._recipe)
+        self._schedule = Schedule(self._spec, self._spec.reward, refit_growth, self._recipe)
         self._length: int | None = None
         # Time passes by one with each decision and each observation.
         self._time = 0

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -142,6 +142,17 @@ Arms = Annotated[
 ]
 
 
+class Fitting(NamedTuple):
+    """How every metric is learned. A change makes every model and cross-validation wrong."""
+
+    tuning: Literal["auto"] | Constants
+    fit_intercept: bool
+    standardize: bool
+    terms: Literal["auto", "linear"]
+    max_samples_per_arm: int
+    covariate_types: Mapping[str, CovariateType]
+
+
 class Spec(Strict):
     """Everything that defines an experiment."""
 
@@ -180,16 +191,8 @@ class Spec(Strict):
         return self.tuning == "auto"
 
     @property
-    def fitting(self) -> tuple[object, ...]:
-        """The options whose change makes every model and cross-validation wrong."""
-        return (
-            self.tuning,
-            self.fit_intercept,
-            self.standardize,
-            self.terms,
-            self.max_samples_per_arm,
-            self.covariate_types,
-        )
+    def fitting(self) -> Fitting:
+        return Fitting(*(getattr(self, name) for name in Fitting._fields))
 
     @property
     def reward(self) -> Metric:

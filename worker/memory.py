@@ -19,6 +19,7 @@ from gmcp_bandit.data import sketch
 from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.data.types import Types
+from gmcp_bandit.options import Fitting
 from gmcp_bandit.training.trainer import Trainer
 from worker.exchange import Known
 
@@ -30,7 +31,7 @@ _NOTABLE_CORRECTIONS = 0.01
 
 @dataclass(eq=False)
 class ExperimentMemory:
-    fitting: tuple[object, ...]
+    fitting: Fitting
     trainer: Trainer
     known: Known
 
@@ -151,7 +152,7 @@ class Memory:
             mine = self._experiments.get(experiment.id)
             if mine is None or mine.fitting != spec.fitting:
                 mine = self._experiments[experiment.id] = ExperimentMemory(
-                    spec.fitting, Trainer(spec), Known()
+                    spec.fitting, Trainer(spec.reward, spec.fitting), Known()
                 )
         if held and held.experiment is mine and held.epoch <= arm.epoch and held.cursor <= arm.last_sample:
             return held

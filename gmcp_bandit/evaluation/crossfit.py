@@ -51,7 +51,7 @@ def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: i
 def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Sequence[int]) -> Policy:
     # Only a draw that was even among the eligible arms belongs in the random set.
     randomised = bool(np.allclose(trial.probabilities * trial.choices, 1, rtol=0.02))
-    schedule, ledger = Schedule(spec, None), Ledger({})
+    schedule, ledger = Schedule(spec, spec.reward, None), Ledger({})
     for i in rows:
         if trial.has_repeats and not ledger.admit(str(trial.units[i]), schedule.clock):
             continue

@@ -13,8 +13,9 @@ from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.merging import KeptRows
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import Fit
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import Fitting
 
 _ENTRIES_WORTH_BOUNDS = 1_000_000
 
@@ -25,8 +26,8 @@ class _Warm(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, spec: Spec, tolerance: float) -> None:
-        self._spec, self._family, self._tolerance = spec, FAMILIES[spec.family], tolerance
+    def __init__(self, metric: Metric, fitting: Fitting, tolerance: float) -> None:
+        self._fitting, self._family, self._tolerance = fitting, FAMILIES[metric.family], tolerance
         self._warm: dict[str, _Warm] = {}
 
     @property
@@ -43,9 +44,9 @@ class Estimator:
         self._warm = {}
 
     def scale(self, data: Data) -> Floats:
-        if not self._spec.standardize:
+        if not self._fitting.standardize:
             return np.ones(data.users.design.shape[1])
-        scale = data.users.moments.scale(self._spec.fit_intercept)
+        scale = data.users.moments.scale(self._fitting.fit_intercept)
         # A column without spread is constant: any unit will do, if it follows the column's own.
         flat = np.flatnonzero(scale == 0)
         size = np.abs(data.users.moments.table[flat, MEAN])
@@ -56,7 +57,7 @@ class Estimator:
         self, which: Literal["random", "whole"], data: Data, penalty: Penalty
     ) -> tuple[Solution, Floats]:
         """With its linear predictor on the samples."""
-        y, fit_intercept, users = data.rewards, self._spec.fit_intercept, data.users
+        y, fit_intercept, users = data.rewards, self._fitting.fit_intercept, data.users
         if not len(y) or (fit_intercept and y.min() == y.max()):
             self._warm.pop(which, None)
             intercept = data.targets.flat_intercept(self._family) if fit_intercept else 0.0
@@ -85,7 +86,7 @@ class Estimator:
             columns = users.positions(coefficients)
         spread, known = np.zeros(len(columns)), columns >= 0
         spread[known] = Moments(len(data), users.moments.table[columns[known]]).spread(
-            self._spec.fit_intercept
+            self._fitting.fit_intercept
         )
         pairs = list(coefficients.items())
         importance = np.abs(list(coefficients.values())) * spread

@@ -4,16 +4,17 @@ import math
 
 from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.glm.solver import Penalty
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import ArmModel
-from gmcp_bandit.options import Constants, Spec
+from gmcp_bandit.options import Constants, Fitting
 from gmcp_bandit.training.estimator import Estimator
 from gmcp_bandit.training.learner import Progress, Validations
 
 
 class PaperLearner:
-    def __init__(self, spec: Spec, constants: Constants) -> None:
-        self.samples = SampleSet(spec.max_samples_per_arm)
-        self._constants, self._estimator = constants, Estimator(spec, tolerance=1e-6)
+    def __init__(self, metric: Metric, fitting: Fitting, constants: Constants) -> None:
+        self.samples = SampleSet(fitting.max_samples_per_arm)
+        self._constants, self._estimator = constants, Estimator(metric, fitting, tolerance=1e-6)
 
     @property
     def nbytes(self) -> int:

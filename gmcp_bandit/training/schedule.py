@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from gmcp_bandit.data.features import position_names
 from gmcp_bandit.data.samples import Sample, SampleSet, SavedSamples
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.options import Spec
 from gmcp_bandit.recipe import RECIPE, Recipe
@@ -41,11 +42,11 @@ class SavedSchedule(Struct):
 
 
 class Schedule:
-    def __init__(self, spec: Spec, growth: float | None, recipe: Recipe = RECIPE) -> None:
+    def __init__(self, spec: Spec, metric: Metric, growth: float | None, recipe: Recipe = RECIPE) -> None:
         self._auto = spec.is_auto
         self.growth = (REFIT_GROWTH if self._auto else 0.0) if growth is None else growth
         self._arms = dict.fromkeys(arm.name for arm in spec.arms)
-        self.trainer, self.validations = Trainer(spec, recipe), LocalValidations()
+        self.trainer, self.validations = Trainer(metric, spec.fitting, recipe), LocalValidations()
         self.models: dict[str, ArmModel] = {}
         self.shared: SharedModel | None = None
         # How many samples there are, and were at the last refit.

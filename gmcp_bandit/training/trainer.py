@@ -1,12 +1,13 @@
-"""One experiment's learning. `Bandit` and the worker only feed it samples and take its models."""
+"""One metric's learning. `Bandit` and the worker only feed it samples and take its models."""
 
 import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from gmcp_bandit.data.samples import SampleSet
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import ArmModel
-from gmcp_bandit.options import Constants, Spec
+from gmcp_bandit.options import Constants, Fitting
 from gmcp_bandit.recipe import RECIPE, Recipe
 from gmcp_bandit.training.auto.cross_validation import CrossValidation
 from gmcp_bandit.training.auto.learner import AutoLearner
@@ -40,10 +41,10 @@ class Refit(NamedTuple):
 class Trainer:
     """Several threads may use it at once, each for its own arms or for the shared model."""
 
-    def __init__(self, spec: Spec, recipe: Recipe = RECIPE) -> None:
-        self._spec, self._recipe = spec, recipe
+    def __init__(self, metric: Metric, fitting: Fitting, recipe: Recipe = RECIPE) -> None:
+        self._metric, self._fitting, self._recipe = metric, fitting, recipe
         self._learners: dict[str, Learner] = {}
-        self.shared = SharedLearner(spec, recipe)
+        self.shared = SharedLearner(metric, fitting, recipe)
         self._support = LatestSupport(recipe)
 
     def samples(self, arm: str) -> SampleSet:
@@ -60,7 +61,7 @@ class Trainer:
         self._learner(arm).forget_fits()
 
     def forget_shared(self) -> None:
-        self.shared = SharedLearner(self._spec, self._recipe)
+        self.shared = SharedLearner(self._metric, self._fitting, self._recipe)
 
     def forget_fits(self) -> None:
         """Keep only the samples."""
@@ -98,10 +99,10 @@ class Trainer:
 
     def _learner(self, arm: str) -> Learner:
         if arm not in self._learners:
-            spec = self._spec
+            metric, fitting = self._metric, self._fitting
             self._learners[arm] = (
-                PaperLearner(spec, spec.tuning)
-                if isinstance(spec.tuning, Constants)
-                else AutoLearner(spec, arm, self._support, self._recipe)
+                PaperLearner(metric, fitting, fitting.tuning)
+                if isinstance(fitting.tuning, Constants)
+                else AutoLearner(metric, fitting, arm, self._support, self._recipe)
             )
         return self._learners[arm]

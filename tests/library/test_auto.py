@@ -248,12 +248,12 @@ def test_effects_that_only_many_arms_together_can_see_do_not_crowd_out_an_arms_o
         for i, (row, y, k) in enumerate(zip(has, rewards, given, strict=True))
     ]
     spec = parse(Spec, {"arms": list(map(str, range(arms))), "terms": "linear"})
-    shared = Trainer(spec).shared
+    shared = Trainer(spec.reward, spec.fitting).shared
     shared.samples.extend(samples)
     progress = Progress(len(samples), 0, shared.refit(()))
 
     def error(recipe):
-        trainer, names = Trainer(spec, recipe), list(map(str, range(20)))
+        trainer, names = Trainer(spec.reward, spec.fitting, recipe), list(map(str, range(20)))
         for k, name in enumerate(names):
             trainer.samples(name).extend(samples[k::arms])
         models = trainer.refit(names, LocalValidations(), progress).models

@@ -145,9 +145,9 @@ def test_a_refit_proved_without_a_pass_equals_a_cold_fit(family, named, monkeypa
     )
     rows = [{str(j): x[j] for j in np.flatnonzero(x)} if named else x for x in X]
     samples = [Sample(x, r, False) for x, r in zip(rows, y, strict=True)]
-    warm, reused = PaperLearner(spec, spec.tuning), 0
+    warm, reused = PaperLearner(spec.reward, spec.fitting, spec.tuning), 0
     for size in range(1200, 1301, 10):
-        cold = PaperLearner(spec, spec.tuning)
+        cold = PaperLearner(spec.reward, spec.fitting, spec.tuning)
         for learner in (warm, cold):
             learner.samples.extend(samples[len(learner.samples) : size])
         fits = [learner.fit(None, Progress(1, 1, None)).whole.coefficients for learner in (warm, cold)]

@@ -12,10 +12,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gmcp_bandit.data.samples import Data
-from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.glm.families import Family
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats, Ints
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import Fitting
 from gmcp_bandit.recipe import GridPoint, Penalties
 from gmcp_bandit.training.penalties import Problem, eligibility, sample_curvature, typical_curvature
 
@@ -73,21 +73,24 @@ def checkpoint(samples: int) -> int:
     return size
 
 
-def cross_validate(data: Data, spec: Spec, basis: Basis, recipe: Penalties) -> CrossValidation:
+def cross_validate(
+    data: Data, family: Family, fitting: Fitting, basis: Basis, recipe: Penalties
+) -> CrossValidation:
     """There must be a sample. Of very many, the newest stand for all."""
     size = min(len(data), _MAX_ROWS, max(200, len(data) * _MAX_ENTRIES // max(data.users.design.entries, 1)))
     data = data.span(len(data) - size, len(data))
-    y, scale = data.rewards, data.users.moments.scale(spec.fit_intercept)
-    variance = _unexplained(data, spec)
+    y, scale = data.rewards, data.users.moments.scale(fitting.fit_intercept)
+    variance = _unexplained(data, family)
     errors, z_scores = [variance] * len(recipe.grid), np.zeros(len(scale))
     # The errors of an arm that nearly always succeeds rest on its few failures.
     failures = float((1 - y).sum())
-    weight = min(size, recipe.samples_per_failure * failures) if spec.family == "logistic" else size
+    weight = min(size, recipe.samples_per_failure * failures) if family.name == "logistic" else size
     if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
-        unit = np.where(scale > 0, scale, 1.0) if spec.standardize else np.ones(len(scale))
-        errors, best = _search(_Folds(data, spec, unit), recipe, variance, weight)
-        solver = Solver(data.users.design, data.targets, FAMILIES[spec.family], spec.fit_intercept, 1e-4)
-        z_scores = _z_scores(data, spec, solver.two_steps(best).final, math.sqrt(min(errors)), scale)
+        unit = np.where(scale > 0, scale, 1.0) if fitting.standardize else np.ones(len(scale))
+        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, weight)
+        solver = Solver(data.users.design, data.targets, family, fitting.fit_intercept, 1e-4)
+        fit = solver.two_steps(best).final
+        z_scores = _z_scores(data, family, fitting, fit, math.sqrt(min(errors)), scale)
     varied = np.flatnonzero(scale)
     listed = np.union1d(*(_largest(varied, by) for by in (z_scores, data.users.moments.counts)))
     names = data.users.names.take(listed)
@@ -104,11 +107,10 @@ def cross_validate(data: Data, spec: Spec, basis: Basis, recipe: Penalties) -> C
     )
 
 
-def _unexplained(data: Data, spec: Spec) -> float:
+def _unexplained(data: Data, family: Family) -> float:
     """The variance of the rewards about what the shared effects predict."""
     if data.offset is None or data.rewards.min() == data.rewards.max():
         return float(data.rewards.var())
-    family = FAMILIES[spec.family]
     return float((data.rewards - family.mean(data.offset + data.targets.flat_intercept(family))).var())
 
 
@@ -117,9 +119,8 @@ def _largest(columns: Ints, by: Floats) -> Ints:
 
 
 class _Folds:
-    def __init__(self, data: Data, spec: Spec, scale: Floats) -> None:
-        self._data, self._scale = data, scale
-        self._family = family = FAMILIES[spec.family]
+    def __init__(self, data: Data, family: Family, fitting: Fitting, scale: Floats) -> None:
+        self._data, self._family, self._scale = data, family, scale
         self._features = int(np.count_nonzero(data.users.moments.counts))
         self._curvature = sample_curvature(family, data.rewards)
         # Not in turn, which would line the folds up with any cycle in the traffic.
@@ -127,7 +128,7 @@ class _Folds:
         self._held_out = [data.take(np.flatnonzero(fold_of == fold)) for fold in range(_FOLDS)]
         self._training = [data.take(np.flatnonzero(fold_of != fold)) for fold in range(_FOLDS)]
         self._solvers = [
-            Solver(part.users.design, part.targets, family, spec.fit_intercept, 3e-3)
+            Solver(part.users.design, part.targets, family, fitting.fit_intercept, 3e-3)
             for part in self._training
         ]
         self._factors = [eligibility(part) for part in self._training]
@@ -181,15 +182,16 @@ def _search(folds: _Folds, recipe: Penalties, variance: float, weight: float) ->
     return errors, folds.penalty(grid[int(np.argmin(errors))], variance)
 
 
-def _z_scores(data: Data, spec: Spec, fit: Solution, noise: float, scale: Floats) -> Floats:
+def _z_scores(
+    data: Data, family: Family, fitting: Fitting, fit: Solution, noise: float, scale: Floats
+) -> Floats:
     """How many standard errors each feature's effect is from zero, given the other features.
 
     That is the score at βⱼ = 0, xⱼᵀ(y − μ)/n + βⱼ·var(xⱼ)·curvature, over its standard error σ·sd(xⱼ)/√n.
     """
-    family = FAMILIES[spec.family]
     residual = data.rewards - family.mean(fit.predict(data.users.design, data.offset))
-    spread = data.users.moments.spread(spec.fit_intercept)[fit.columns]
-    score = data.users.design.correlate(residual - residual.mean() * spec.fit_intercept) / len(data)
+    spread = data.users.moments.spread(fitting.fit_intercept)[fit.columns]
+    score = data.users.design.correlate(residual - residual.mean() * fitting.fit_intercept) / len(data)
     score[fit.columns] += fit.values * spread**2 * typical_curvature(family, data.rewards)
     z_scores: Floats = np.abs(score) * math.sqrt(len(data)) / (noise * np.where(scale > 0, scale, np.inf))
     return z_scores

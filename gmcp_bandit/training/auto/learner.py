@@ -7,8 +7,9 @@ from gmcp_bandit.data.names import Naming
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.glm.solver import Solution
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import ArmModel, Checkpoint, Chosen, Fit, SharedModel
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import Fitting
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.terms import Linear
 from gmcp_bandit.training.auto.cross_validation import Basis, checkpoint, cross_validate
@@ -25,11 +26,13 @@ _HELD_OUT_ROWS, _FEWEST_HELD_OUT = 500, 10
 
 
 class AutoLearner:
-    def __init__(self, spec: Spec, arm: str, support: LatestSupport, recipe: Recipe) -> None:
-        self._spec, self._arm, self._support, self._recipe = spec, arm, support, recipe
-        self._family = FAMILIES[spec.family]
-        self.samples = SampleSet(spec.max_samples_per_arm)
-        self._estimator, self._effects = Estimator(spec, tolerance=2e-5), EffectsOnSamples()
+    def __init__(
+        self, metric: Metric, fitting: Fitting, arm: str, support: LatestSupport, recipe: Recipe
+    ) -> None:
+        self._fitting, self._arm, self._support, self._recipe = fitting, arm, support, recipe
+        self._family = FAMILIES[metric.family]
+        self.samples = SampleSet(fitting.max_samples_per_arm)
+        self._estimator, self._effects = Estimator(metric, fitting, tolerance=2e-5), EffectsOnSamples()
         self._names: Naming | None = None
 
     @property
@@ -50,7 +53,8 @@ class AutoLearner:
         if data.users.design.entries > effort:
             return False
         data = prepare(data, self._arm, self._family, shared).data
-        validations.put(self._arm, cross_validate(data, self._spec, basis, self._recipe.penalties))
+        found = cross_validate(data, self._family, self._fitting, basis, self._recipe.penalties)
+        validations.put(self._arm, found)
         return True
 
     def fit(self, validations: Validations, progress: Progress) -> ArmModel | None:
@@ -62,7 +66,7 @@ class AutoLearner:
 
     def _shared(self, progress: Progress) -> SharedModel | None:
         """Its levels are intercepts."""
-        return progress.shared if self._spec.fit_intercept else None
+        return progress.shared if self._fitting.fit_intercept else None
 
     def _due(self, shared: Checkpoint | None) -> tuple[Basis, Data]:
         """The cross-validation that the arm should have by now, and the samples for it."""
@@ -95,7 +99,7 @@ class AutoLearner:
             visible,
             rules,
             estimator.scale(data),
-            self._spec.standardize,
+            self._fitting.standardize,
             recipe,
         )
         point, mean, variance = prior.point, float(data.rewards.mean()), float(data.rewards.var())

@@ -14,8 +14,9 @@ from gmcp_bandit.data.outliers import winsorized, winsorized_rewards
 from gmcp_bandit.data.samples import Data, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.kernel import Floats
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import Amounts, Checkpoint, Levels, Path, SharedModel
-from gmcp_bandit.options import Spec
+from gmcp_bandit.options import Fitting
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.rules import rules_among
 from gmcp_bandit.terms import Factor, Role, arm_key
@@ -44,11 +45,11 @@ class _CheckpointFit(NamedTuple):
 
 
 class SharedLearner:
-    def __init__(self, spec: Spec, recipe: Recipe) -> None:
-        self._family, self._recipe = FAMILIES[spec.family], recipe
-        self.samples = SampleSet(min(MAX_SAMPLES, spec.max_samples_per_arm), _MAX_ENTRIES)
+    def __init__(self, metric: Metric, fitting: Fitting, recipe: Recipe) -> None:
+        self._family, self._recipe = FAMILIES[metric.family], recipe
+        self.samples = SampleSet(min(MAX_SAMPLES, fitting.max_samples_per_arm), _MAX_ENTRIES)
         self._fitted: _CheckpointFit | None = None
-        self._rules = recipe.rules if spec.terms == "auto" and spec.fit_intercept else None
+        self._rules = recipe.rules if fitting.terms == "auto" and fitting.fit_intercept else None
         # The rules, and how many samples had been seen when they were grown.
         self._grown: tuple[list[Grown], int] = [], 0
 
