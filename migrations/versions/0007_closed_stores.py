@@ -19,10 +19,6 @@ def upgrade() -> None:
     _remember_erasures()
     _count_surplus()
     _separate_imported_accounts()
-    shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
-    op.create_index(
-        "shown_by_unit", "decisions", ["unit", "created_at"], sqlite_where=shown, postgresql_where=shown
-    )
 
 
 def _move_options() -> None:

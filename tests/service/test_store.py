@@ -24,6 +24,7 @@ from tests.harness.commands import gmcp
 from tests.service.staging import add, create
 
 
+@pytest.mark.filterwarnings("ignore:.*expression-based index .?shown_by_unit")
 def test_the_migrations_build_exactly_the_tables(context):
     with context.database.read() as connection:
         assert (

@@ -23,7 +23,7 @@ from app.store.log.rows import (
     DecisionRow,
     Details,
     Entry,
-    RewardRow,
+    EventRow,
     SampleCounts,
     SampleRow,
     Shown,
@@ -121,7 +121,7 @@ class Stager:
                     event.previous,
                     _seconds(event.time),
                 )
-                rewards.append(RewardRow(row.id, serial, *fields, event.by, event.reason))
+                rewards.append(EventRow(row.id, 0, serial, *fields, event.by, event.reason))
                 if row.unit and event.reward_id:
                     key = row.experiment_id, row.unit, contents.digest_of(event.reward_id.encode())
                     matches.append(accounts.Match(*key, row.created_at, len(record.above or ())))

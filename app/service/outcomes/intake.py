@@ -21,7 +21,7 @@ from app.service.outcomes.sample_writer import SampleWriter
 from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import Fallback, FeedbackRequest
 from app.store.log import contents, decision_log
-from app.store.log.rows import DecisionRow, Entry, RewardRow, Shown, WindowRow, details_of
+from app.store.log.rows import DecisionRow, Entry, EventRow, Shown, WindowRow, details_of
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quoted
@@ -199,7 +199,7 @@ class Joiner:
         aggregation = spec.reward_aggregation if decision.closes_at is not None else "once"
         current = sample.reward if sample and (correction or not sample.defaulted) else None
         event = RewardEvent(request.reward, request.reward_id, correction, current)
-        events = [RewardEvent(*row[2:6]) for row in earlier]
+        events = [RewardEvent(*row[3:7]) for row in earlier]
         earned = Earned(current, events, for_same_arm=sample is None or given[:2] == sample.shown[:2])
         if (total := joined(spec, aggregation, earned, event)) is None:
             return "duplicate"
@@ -213,7 +213,7 @@ class Joiner:
             aggregation == "last"
             and request.time
             and current is not None
-            and any(e.created_at > at for e in earlier)
+            and any(e.earned_at > at for e in earlier)
         ):
             total = current
         if not awaits_notice(decision) or (spec.reward.settling_seconds, decision.closes_at) == (None, None):
@@ -223,7 +223,9 @@ class Joiner:
         if correction or request.reward_id or spec.reward_aggregation != "once":
             before = spec.default_reward if correction and current is None else current
             audit = (by, request.reason) if correction else ()
-            earlier.append(RewardRow(decision.id, len(earlier), *event._replace(previous=before), at, *audit))
+            earlier.append(
+                EventRow(decision.id, 0, len(earlier), *event._replace(previous=before), at, *audit)
+            )
             self._writer.rewards.append(earlier[-1])
         self._entries[decision.id] = self._store(experiment, entry, given, total)
         if correction:

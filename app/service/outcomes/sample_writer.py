@@ -8,7 +8,7 @@ from app.service.counts import Counts
 from app.service.outcomes.ledgers import Ledgers
 from app.store.learning import amendments
 from app.store.log import decision_log
-from app.store.log.rows import DecisionRow, Entry, RewardRow, SampleCounts, SampleRow, Shown, WindowRow
+from app.store.log.rows import DecisionRow, Entry, EventRow, SampleCounts, SampleRow, Shown, WindowRow
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment, Growth
 
@@ -29,7 +29,7 @@ class SampleWriter:
         self._rearranged: set[int] = set()
         self.decisions: list[DecisionRow] = []
         self.windows: list[WindowRow] = []
-        self.rewards: list[RewardRow] = []
+        self.rewards: list[EventRow] = []
         self.counts, self.ledgers = Counts(), Ledgers(connection, locked)
 
     def hold(self, entry: Entry, given: Shown, reward: float) -> Entry:

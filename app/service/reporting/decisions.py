@@ -180,7 +180,7 @@ class LogReader:
                 default_reward=window and window.default_reward,
                 defaulted=(sample and sample.defaulted) or None,
                 rewards=[
-                    Reward(as_time(e.created_at), *e[2:6], e.author, e.reason) for e in events.get(row.id, ())
+                    Reward(as_time(e.earned_at), *e[3:7], e.author, e.reason) for e in events.get(row.id, ())
                 ]
                 or None,
                 dated=details.dated,

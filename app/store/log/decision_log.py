@@ -12,8 +12,8 @@ from app.store.engine.codec import canonical, pack, unpack
 from app.store.engine.sql import Frequent, among
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
-from app.store.log.rows import DecisionRow, Entry, RewardRow, SampleRow, WindowRow, details_of
-from app.store.tables import decisions, experiments, rewards, samples, windows
+from app.store.log.rows import DecisionRow, Entry, EventRow, SampleRow, WindowRow, details_of
+from app.store.tables import decisions, events, experiments, samples, windows
 
 # Many rows are read at once, and any may hold 16 MiB. So large covariates are read apart, a few at a time.
 SMALL_BYTES = 16 << 10
@@ -42,7 +42,7 @@ _DUE = (
     .limit(bindparam("limit"))
 )
 _WINDOWS = select(windows).where(among(windows.c.decision_id, "ids"))
-_REWARDS = select(rewards).where(among(rewards.c.decision_id, "ids")).order_by(*rewards.primary_key)
+_REWARDS = select(events).where(among(events.c.decision_id, "ids")).order_by(*events.primary_key)
 _SHOW = update(decisions).where(decisions.c.id == bindparam("key"))
 
 
@@ -51,13 +51,13 @@ def add(
     new_decisions: Sequence[DecisionRow] = (),
     new_samples: Sequence[SampleRow] = (),
     new_windows: Sequence[WindowRow] = (),
-    new_rewards: Sequence[RewardRow] = (),
+    new_rewards: Sequence[EventRow] = (),
 ) -> None:
     # In one order, so that two groups that share ids queue rather than deadlock.
     insert_rows(connection, decisions, sorted(new_decisions, key=lambda row: row.id))
     insert_rows(connection, samples, new_samples)
     insert_rows(connection, windows, new_windows)
-    insert_rows(connection, rewards, new_rewards)
+    insert_rows(connection, events, new_rewards)
 
 
 def entries(
@@ -101,10 +101,10 @@ def same_request(connection: Connection, row: DecisionRow) -> list[str]:
     return [id for id, _ in found] if any(details_of(details).above for _, details in found) else [row.id]
 
 
-def rewards_of(connection: Connection, ids: Collection[str]) -> defaultdict[str, list[RewardRow]]:
+def rewards_of(connection: Connection, ids: Collection[str]) -> defaultdict[str, list[EventRow]]:
     found = defaultdict(list)
     for row in connection.execute(_REWARDS, {"ids": ids}) if ids else ():
-        found[row[0]].append(RewardRow(*row))
+        found[row[0]].append(EventRow(*row))
     return found
 
 
@@ -153,7 +153,7 @@ def oldest_ids(connection: Connection, experiment_id: int, before: float, limit:
 
 def erase(connection: Connection, ids: Collection[str]) -> None:
     """With the accounts of the units that this leaves without a decision."""
-    for column in (windows.c.decision_id, samples.c.decision_id, rewards.c.decision_id):
+    for column in (windows.c.decision_id, samples.c.decision_id, events.c.decision_id):
         connection.execute(delete(column.table).where(among(column, "ids")), {"ids": ids})
     erased = delete(decisions).where(among(decisions.c.id, "ids"))
     owners = connection.execute(

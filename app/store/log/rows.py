@@ -79,6 +79,12 @@ class DecisionRow(NamedTuple):
     load_id: int | None = None
     unit: str | None = None
     follows: float | None = None
+    shown_at: float | None = None
+
+    @property
+    def opened_at(self) -> float:
+        """When its window opened, if it is not deferred."""
+        return self.created_at if self.shown_at is None else self.shown_at
 
     @property
     def shown(self) -> Shown:
@@ -135,14 +141,15 @@ class WindowRow(NamedTuple):
     default_reward: float
 
 
-class RewardRow(NamedTuple):
+class EventRow(NamedTuple):
     decision_id: str
+    metric: int
     serial: int
     reward: float
     reward_id: str | None
     correction: bool
     previous: float | None
-    created_at: float
+    earned_at: float
     author: str | None = None
     reason: str | None = None
 

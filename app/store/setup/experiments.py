@@ -15,8 +15,9 @@ from app.store.engine import bulk
 from app.store.engine.sql import Frequent, among
 from app.store.log.rows import SampleCounts
 from app.store.setup import specs
-from app.store.tables import arms, decisions, deletions, experiments
+from app.store.tables import arms, decisions, deletions, experiments, metrics
 from gmcp_bandit import units
+from gmcp_bandit.metric import REWARD
 from gmcp_bandit.options import Spec
 
 # The name of the row that stands for all arms.
@@ -231,6 +232,9 @@ def create(connection: Connection, name: str, spec: Spec, now: float) -> Experim
     values["unit_keys"] = secrets.token_hex(units.KEY_BYTES)
     id = connection.execute(insert(experiments).values(values).returning(experiments.c.id)).scalar_one()
     specs.write(connection, id, spec)
+    connection.execute(
+        insert(metrics).values(experiment_id=id, number=REWARD, name="reward", family=spec.family)
+    )
     names = [*(arm.name for arm in spec.arms), SHARED]
     connection.execute(insert(arms), [{"experiment_id": id, "name": name} for name in names])
     return lock(connection, [id])[id]

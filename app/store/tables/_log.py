@@ -11,6 +11,7 @@ from sqlalchemy import (
     LargeBinary,
     Table,
     Text,
+    text,
 )
 
 from app.store.tables._columns import ID, counter, metadata, only_with, part_of, required
@@ -40,13 +41,14 @@ decisions = Table(
     Column("load_id", Integer),
     Column("unit", ID),  # A keyed digest.
     Column("follows", Double),  # Of a sticky one: the time of its unit's decision before it, or 0.
+    Column("shown_at", Double),  # Of one that was deferred.
     Index("decisions_by_load", "load_id", **only_with("load_id")),
     Index("decisions_by_unit", "unit", "created_at", **only_with("unit")),
     # Those that can take a reward by unit, however many others the unit has.
     Index(
         "shown_by_unit",
         "unit",
-        "created_at",
+        text("coalesce(shown_at, created_at)"),
         **only_with("unit", "model_version IS NOT NULL", "deferred IS NOT TRUE"),
     ),
     # Of two processes that each find a unit without a standing decision, only one can make it.
@@ -82,19 +84,44 @@ windows = Table(
     Index("windows_by_close", "experiment_id", "closes_at"),
 )
 
-# Only for decisions that take several rewards, or were corrected.
-rewards = Table(
-    "rewards",
+# What was said of a decision's outcome. A row never changes. Two writers that each take theirs for the
+# next one collide in `serial`, which is what lets a first reward in without a lock.
+events = Table(
+    "events",
     metadata,
     Column("decision_id", ID, primary_key=True),
+    Column("metric", Integer, primary_key=True),
     Column("serial", Integer, primary_key=True),
     required("reward", Double),
     Column("reward_id", Text),
     required("correction", Boolean),
     Column("previous", Double),
-    required("created_at", Double),
+    required("earned_at", Double),
     Column("author", Text),  # Of a correction: the name of its key, and why.
     Column("reason", Text),
+)
+
+# The first rewards that no sample or total holds yet. `place` orders those of one moment.
+unsettled = Table(
+    "unsettled",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("decision_id", ID, primary_key=True),
+    Column("metric", Integer, primary_key=True),
+    required("earned_at", Double),
+    required("place", Integer),
+    required("reward", Double),
+    Column("reward_id", Text),
+)
+
+# The reward has the number 0. A family never changes, so the database can check a value against it.
+metrics = Table(
+    "metrics",
+    metadata,
+    part_of("experiment", True),
+    Column("number", Integer, primary_key=True),
+    required("name", Text),
+    required("family", Text),
 )
 
 # Lists of candidates, arms' features and the large covariates of slots, each kept once under its digest.
