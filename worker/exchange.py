@@ -8,10 +8,11 @@ from sqlalchemy import Connection
 from app.service.context import Context
 from app.service.experiments.catalog import shared_model
 from app.store.engine.codec import pack, unpack_as
-from app.store.learning import models
+from app.store.learning import fits, models
+from app.store.learning.fits import FitState
 from app.store.learning.models import ValidationMark
 from app.store.setup import experiments
-from app.store.setup.experiments import ArmState, Experiment
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.model import SharedModel
 from gmcp_bandit.training.auto.cross_validation import CrossValidation
 
@@ -20,23 +21,23 @@ class SupersededError(Exception):
     """The experiment was deleted, or its way of fitting changed, while this job ran."""
 
 
-def lock_arm(connection: Connection, seen: Experiment, arm: ArmState) -> tuple[Experiment, ArmState]:
-    """The experiment, locked, and the arm as it is now; if work that began with these still counts."""
+def lock_fit(connection: Connection, seen: Experiment, fit: FitState) -> tuple[Experiment, FitState]:
+    """The experiment, locked, and the fit as it is now; if work that began with these still counts."""
     experiment = experiments.lock(connection, [seen.id]).get(seen.id)
-    latest = experiments.arm(connection, arm.id)
+    latest = fits.get(connection, fit.arm_id)
     if experiment is None or latest is None or experiment.spec.fitting != seen.spec.fitting:
         raise SupersededError
     return experiment, latest
 
 
-def _store_validation(context: Context, seen: Experiment, arm: ArmState, body: bytes) -> None:
+def _store_validation(context: Context, seen: Experiment, fit: FitState, body: bytes) -> None:
     with context.database.write() as connection:
-        experiment, latest = lock_arm(connection, seen, arm)
+        experiment, latest = lock_fit(connection, seen, fit)
         # One on samples that may have been erased meanwhile serves its own job alone.
-        if latest.epoch == arm.epoch or (
-            latest.served == arm.served and latest.samples and not latest.erased
+        if latest.epoch == fit.epoch or (
+            latest.served == fit.served and latest.samples and not latest.erased
         ):
-            mark = ValidationMark(latest.id, experiment.validations + 1, arm.epoch)
+            mark = ValidationMark(latest.arm_id, experiment.validations + 1, fit.epoch)
             models.put_validation(connection, experiment.id, mark, body)
             experiments.change(connection, experiment.id, validations=mark.serial)
 
@@ -63,20 +64,20 @@ class StoredValidations:
     """As one arm's job sees them. `serial` names the set that it last read."""
 
     def __init__(
-        self, context: Context, experiment: Experiment, arm: ArmState, known: Known, since: int
+        self, context: Context, experiment: Experiment, fit: FitState, known: Known, since: int
     ) -> None:
         """The arm's own one counts only if it is from the epoch `since`, or a later one."""
         self._since = since
-        self._context, self._experiment, self._arm, self._known = context, experiment, arm, known
+        self._context, self._experiment, self._fit, self._known = context, experiment, fit, known
         self.serial = experiment.validations
         self._own: dict[str, CrossValidation] = {}
 
     def put(self, arm: str, validation: CrossValidation) -> None:
         self._own = {arm: validation}
-        self._context.at_writer(_store_validation, self._experiment, self._arm, pack(validation))
+        self._context.at_writer(_store_validation, self._experiment, self._fit, pack(validation))
 
     def latest(self) -> Mapping[str, CrossValidation]:
-        known, name = self._known, self._arm.name
+        known, name = self._known, self._fit.name
         with known.lock, self._context.database.read() as connection:
             if (experiment := experiments.get(connection, self._experiment.id)) is None:
                 raise SupersededError

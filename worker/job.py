@@ -1,6 +1,6 @@
 """The one job: bring an arm or the shared model up to date. It may run twice, late or on two workers.
 
-An arm's row holds its state, as counters that only rise:
+A row of `fits` holds its state, as counters that only rise:
 
 | State   | Holds when                     | Entered by                             | Left by            |
 |---------|--------------------------------|----------------------------------------|--------------------|
@@ -13,7 +13,7 @@ An arm's row holds its state, as counters that only rise:
 | erased  | `erased` is set                | erasure; new shared effects after one  | a fit begun since, |
 |         |                                |                                        | dropping versions  |
 
-Grown and wanted arms are stale, and get a job. In a new `epoch` the samples are amended, or else read
+Grown and wanted fits are stale, and get a job. In a new `epoch` the samples are amended, or else read
 again. A fit that an erasure overtakes is still published, or a steady trickle of them would hold back
 every model; the next one removes it.
 """
@@ -26,9 +26,10 @@ from enum import Enum, auto
 
 from app.service.context import Context
 from app.store.engine.codec import pack
-from app.store.learning import amendments
+from app.store.learning import amendments, fits
+from app.store.learning.fits import INEXACT, FitState
 from app.store.setup import experiments
-from app.store.setup.experiments import INEXACT, ArmState, Experiment
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.training.learner import Progress
 from worker.exchange import StoredValidations, SupersededError
@@ -61,75 +62,75 @@ class Job:
 
     def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Outcome:
         with self._context.database.read() as connection:
-            arm = experiments.arm(connection, arm_id)
-            experiment = experiments.get(connection, arm.experiment_id) if arm and arm.stale else None
-            shared = experiments.arm(connection, experiment.shared_id) if experiment else None
-        if arm is None or experiment is None or shared is None:
+            fit = fits.get(connection, arm_id)
+            experiment = experiments.get(connection, fit.experiment_id) if fit and fit.stale else None
+            shared = fits.get(connection, experiment.shared_id) if experiment else None
+        if fit is None or experiment is None or shared is None:
             return Outcome.NOTHING_TO_DO
-        too_early = not arm.is_shared and self._is_about_to_change(shared) and arm.exact <= arm.served
-        overdue = self._context.now() - (arm.stale_since or 0) > _LONGEST_WAIT_SECONDS
+        too_early = not fit.is_shared and self._is_about_to_change(shared) and fit.exact <= fit.served
+        overdue = self._context.now() - (fit.stale_since or 0) > _LONGEST_WAIT_SECONDS
         if not (
-            spare_time or overdue or arm.wanted > arm.served or arm.unfitted > _NOTABLE_GROWTH * arm.learnable
+            spare_time or overdue or fit.wanted > fit.served or fit.unfitted > _NOTABLE_GROWTH * fit.learnable
         ):
             return Outcome.CAN_WAIT
         try:
-            return self._refit(experiment, arm, slow_lane, too_early)
+            return self._refit(experiment, fit, slow_lane, too_early)
         except SupersededError:
             return Outcome.NOTHING_TO_DO
         except UnavailableError:
             raise
         except Exception as error:
-            _log.exception("a fit failed", extra={"fields": {"experiment": experiment.name, "arm": arm.name}})
-            self._context.at_writer(publish_failure, arm, type(error).__name__)
+            _log.exception("a fit failed", extra={"fields": {"experiment": experiment.name, "arm": fit.name}})
+            self._context.at_writer(publish_failure, fit, type(error).__name__)
             return Outcome.FAILED
 
-    def _is_about_to_change(self, shared: ArmState) -> bool:
+    def _is_about_to_change(self, shared: FitState) -> bool:
         """After a large load, an arm that is fitted before the shared model would be fitted twice."""
         waited = self._context.now() - max(shared.stale_since or 0, self._started_at)
         large = shared.unfitted > max(_QUICK_ROWS, shared.learnable / 2)
         return large and not shared.error and waited < 6 * _LONGEST_WAIT_SECONDS
 
-    def _refit(self, experiment: Experiment, arm: ArmState, slow_lane: bool, only_read: bool) -> Outcome:
+    def _refit(self, experiment: Experiment, fit: FitState, slow_lane: bool, only_read: bool) -> Outcome:
         started = time.perf_counter()
-        if arm.is_shared and not experiment.spec.is_auto:
-            self._context.at_writer(publish, experiment, arm, Publication(None), {})
+        if fit.is_shared and not experiment.spec.is_auto:
+            self._context.at_writer(publish, experiment, fit, Publication(None), {})
             return Outcome.NOTHING_TO_DO
-        held = self._memory.take(experiment, arm)
-        if not self._amend(arm, held, slow_lane) or (held.backlog(arm) > _QUICK_ROWS and not slow_lane):
-            self._memory.keep(arm.id, held)
+        held = self._memory.take(experiment, fit)
+        if not self._amend(fit, held, slow_lane) or (held.backlog(fit) > _QUICK_ROWS and not slow_lane):
+            self._memory.keep(fit.arm_id, held)
             return Outcome.NEEDS_SLOW_LANE
-        held.read_new_rows(self._context.database, arm, experiment.spec.covariate_types)
-        features = self._count_features(experiment, arm, held)
+        held.read_new_rows(self._context.database, fit, experiment.spec.covariate_types)
+        features = self._count_features(experiment, fit, held)
         if only_read:
-            self._memory.keep(arm.id, held)
+            self._memory.keep(fit.arm_id, held)
             return Outcome.CAN_WAIT
         effort = math.inf if slow_lane else _QUICK_ENTRIES
         fitted = (
-            self._fit_shared(experiment, arm, held, effort)
-            if arm.is_shared
-            else self._fit_arm(experiment, arm, held, features, effort)
+            self._fit_shared(experiment, fit, held, effort)
+            if fit.is_shared
+            else self._fit_arm(experiment, fit, held, features, effort)
         )
-        if fitted.complete or (fitted.body and arm.unfitted):
+        if fitted.complete or (fitted.body and fit.unfitted):
             work = {"refits": 1, "refit_seconds": time.perf_counter() - started, "rows_read": held.rows_read}
             fitted = fitted._replace(unreadable=held.unreadable)
-            self._published(self._context.at_writer(publish, experiment, arm, fitted, work))
+            self._published(self._context.at_writer(publish, experiment, fit, fitted, work))
             held.rows_read = 0
-        self._memory.keep(arm.id, held)
+        self._memory.keep(fit.arm_id, held)
         return Outcome.FITTED if fitted.complete else Outcome.NEEDS_SLOW_LANE
 
-    def _amend(self, arm: ArmState, held: ArmMemory, slow_lane: bool) -> bool:
+    def _amend(self, fit: FitState, held: ArmMemory, slow_lane: bool) -> bool:
         """False if that is for the slow lane: an erasure has every sample copied."""
         amended: amendments.Amended | None = {}
-        if held.epoch < arm.epoch:
+        if held.epoch < fit.epoch:
             with self._context.database.read() as connection:
-                amended = amendments.between(connection, arm.id, held.epoch, arm.epoch)
+                amended = amendments.between(connection, fit.arm_id, held.epoch, fit.epoch)
         if amended and None in amended.values() and len(held.samples) > _QUICK_ROWS and not slow_lane:
             return False
-        held.amend(amended, arm.epoch, exactly=arm.exact > arm.served)
+        held.amend(amended, fit.epoch, exactly=fit.exact > fit.served)
         return True
 
     def _fit_shared(
-        self, experiment: Experiment, arm: ArmState, held: ArmMemory, effort: float
+        self, experiment: Experiment, fit: FitState, held: ArmMemory, effort: float
     ) -> Publication:
         learner = held.trainer.shared
         complete = learner.checkpoint_effort() <= effort
@@ -140,27 +141,27 @@ class Job:
         return Publication(pack(model) if model else None, complete, 0, exactly_on, is_new)
 
     def _fit_arm(
-        self, experiment: Experiment, arm: ArmState, held: ArmMemory, features: int, effort: float
+        self, experiment: Experiment, fit: FitState, held: ArmMemory, features: int, effort: float
     ) -> Publication:
         version, shared = 0, None
         if experiment.spec.is_auto:
             version, shared = held.known.newest_shared(self._context, experiment)
         validations, exactly = (
-            StoredValidations(self._context, experiment, arm, held.known, held.heavy_since),
-            arm.exact > arm.served,
+            StoredValidations(self._context, experiment, fit, held.known, held.heavy_since),
+            fit.exact > fit.served,
         )
         progress = Progress(experiment.samples_seen, features, shared)
-        refit = held.trainer.refit([arm.name], validations, progress, effort, exactly)
+        refit = held.trainer.refit([fit.name], validations, progress, effort, exactly)
         if refit.failures:
-            raise refit.failures[arm.name]
-        complete, model = not refit.postponed, refit.models.get(arm.name)
+            raise refit.failures[fit.name]
+        complete, model = not refit.postponed, refit.models.get(fit.name)
         return Publication(
             pack(model) if model else None, complete, validations.serial, version * (exactly and complete)
         )
 
-    def _count_features(self, experiment: Experiment, arm: ArmState, held: ArmMemory) -> int:
+    def _count_features(self, experiment: Experiment, fit: FitState, held: ArmMemory) -> int:
         features = experiment.features
         if held.sketch != held.stored_sketch:
-            features = self._context.at_writer(publish_sketch, experiment, arm, held.sketch)
+            features = self._context.at_writer(publish_sketch, experiment, fit, held.sketch)
             held.stored_sketch = held.sketch
         return held.samples.vector_width or features

@@ -13,8 +13,9 @@ from app.service.studies.learned import SampleReader
 from app.store.engine.database import Database
 from app.store.learning import samples
 from app.store.learning.amendments import Amended
+from app.store.learning.fits import FitState
 from app.store.setup import experiments
-from app.store.setup.experiments import SHARED, ArmState, Experiment
+from app.store.setup.experiments import SHARED, Experiment
 from gmcp_bandit.data import sketch
 from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import SampleSet
@@ -70,9 +71,9 @@ class ArmMemory:
     def nbytes(self) -> int:
         return self.trainer.shared.nbytes if self.name == SHARED else self.trainer.nbytes(self.name)
 
-    def backlog(self, arm: ArmState) -> int:
+    def backlog(self, fit: FitState) -> int:
         """How many rows are to be read."""
-        return arm.numbered - self.numbered if self.cursor else min(arm.learnable, self.samples.capacity)
+        return fit.numbered - self.numbered if self.cursor else min(fit.learnable, self.samples.capacity)
 
     def forget(self) -> None:
         if self.name == SHARED:
@@ -100,27 +101,27 @@ class ArmMemory:
         else:
             self.trainer.forget_fit(self.name)
 
-    def read_new_rows(self, database: Database, arm: ArmState, types: Types) -> None:
-        held, names = self.samples, {arm.id: arm.name}
-        if arm.is_shared or (not held.seen and arm.learnable > held.capacity):
+    def read_new_rows(self, database: Database, fit: FitState, types: Types) -> None:
+        held, names = self.samples, {fit.arm_id: fit.name}
+        if fit.is_shared or (not held.seen and fit.learnable > held.capacity):
             with database.read() as connection:
-                names = experiments.arm_names(connection, arm.experiment_id) if arm.is_shared else names
-                if not held.seen and arm.learnable > held.capacity:
+                names = experiments.arm_names(connection, fit.experiment_id) if fit.is_shared else names
+                if not held.seen and fit.learnable > held.capacity:
                     self.cursor = samples.number_before_newest(
-                        connection, names, arm.last_sample, held.capacity
+                        connection, names, fit.last_sample, held.capacity
                     )
-                    held.skip(arm.learnable - held.capacity)
-        reader = SampleReader(database, arm.experiment_id, names, types)
-        while self.cursor < arm.last_sample:
+                    held.skip(fit.learnable - held.capacity)
+        reader = SampleReader(database, fit.experiment_id, names, types)
+        while self.cursor < fit.last_sample:
             with database.read() as connection:
                 rows, self.cursor = samples.after(
-                    connection, names, self.cursor, arm.last_sample, _ROWS_AT_ONCE
+                    connection, names, self.cursor, fit.last_sample, _ROWS_AT_ONCE
                 )
             # What is erased between two pieces calls for a new reading anyway.
             for piece in reader.pieces(rows):
                 held.extend(piece)
             self.rows_read += len(rows)
-        self.numbered, self.unreadable = arm.numbered, self.unreadable + reader.unreadable
+        self.numbered, self.unreadable = fit.numbered, self.unreadable + reader.unreadable
         self._update_sketch()
 
     def _update_sketch(self) -> None:
@@ -143,20 +144,20 @@ class Memory:
         # An experiment's lasts for as long as one of its arms is held or worked on.
         self._experiments = WeakValueDictionary[int, ExperimentMemory]()
 
-    def take(self, experiment: Experiment, arm: ArmState) -> ArmMemory:
+    def take(self, experiment: Experiment, fit: FitState) -> ArmMemory:
         """Remove an arm while it is worked on; if the work fails, it is simply read again."""
         spec = experiment.spec
         with self._lock:
-            held, size = self._arms.pop(arm.id, (None, 0))
+            held, size = self._arms.pop(fit.arm_id, (None, 0))
             self._used -= size
             mine = self._experiments.get(experiment.id)
             if mine is None or mine.fitting != spec.fitting:
                 mine = self._experiments[experiment.id] = ExperimentMemory(
                     spec.fitting, Trainer(spec.reward, spec.fitting), Known()
                 )
-        if held and held.experiment is mine and held.epoch <= arm.epoch and held.cursor <= arm.last_sample:
+        if held and held.experiment is mine and held.epoch <= fit.epoch and held.cursor <= fit.last_sample:
             return held
-        held = ArmMemory(mine, arm.name, arm.epoch, arm.epoch)
+        held = ArmMemory(mine, fit.name, fit.epoch, fit.epoch)
         held.forget()
         return held
 

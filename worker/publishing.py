@@ -1,4 +1,4 @@
-"""Makes a fit the newest version, and moves its arm's row on."""
+"""Makes a fit the newest version, and moves its row on."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,13 +8,14 @@ from sqlalchemy import Connection
 from app.service.context import Context
 from app.store.engine.bulk import last_writes
 from app.store.engine.codec import pack
-from app.store.learning import amendments, models
+from app.store.learning import amendments, fits, models
+from app.store.learning.fits import INEXACT, FitState
 from app.store.learning.models import Stamp
 from app.store.setup import experiments
-from app.store.setup.experiments import INEXACT, ArmState, Experiment
+from app.store.setup.experiments import Experiment
 from app.store.totals import tallies
 from gmcp_bandit.data import sketch
-from worker.exchange import lock_arm
+from worker.exchange import lock_fit
 
 
 class Publication(NamedTuple):
@@ -32,71 +33,71 @@ class Publication(NamedTuple):
 
 
 def publish(
-    context: Context, seen: Experiment, arm: ArmState, fitted: Publication, work: Mapping[str, float]
+    context: Context, seen: Experiment, fit: FitState, fitted: Publication, work: Mapping[str, float]
 ) -> list[int]:
-    """`seen` and `arm` are as they were when the fit began. Returns the arms that must follow."""
+    """`seen` and `fit` are as they were when the fit began. Returns the arms that must follow."""
     body, now, stamp = fitted.body or pack(None), context.now(), None
     with context.database.write() as connection:
-        experiment, latest = lock_arm(connection, seen, arm)
+        experiment, latest = lock_fit(connection, seen, fit)
         # A fit on older data never replaces a newer one.
-        if (latest.fitted_numbered, latest.served) > (arm.numbered, arm.wanted):
+        if (latest.fitted_numbered, latest.served) > (fit.numbered, fit.wanted):
             return []
-        following = _have_arms_follow(connection, arm, now) if fitted.new_effects else []
-        if arm.epoch and arm.wanted > arm.served:
-            amendments.drop(connection, arm.id, arm.epoch)
+        following = _have_arms_follow(connection, fit, now) if fitted.new_effects else []
+        if fit.epoch and fit.wanted > fit.served:
+            amendments.drop(connection, fit.arm_id, fit.epoch)
         with last_writes(connection):
             exactly_on = fitted.exactly_on
             if fitted.body or latest.fitted_shared:
                 stamp, learned = (
-                    Stamp(arm.id, experiment.version + 1, now),
+                    Stamp(fit.arm_id, experiment.version + 1, now),
                     max(experiment.learned, seen.samples_seen),
                 )
                 models.publish(connection, experiment.id, stamp, learned, body)
                 experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
-                exactly_on = exactly_on or (stamp.version if arm.is_shared and fitted.body else 0)
-            # Without its heavy part the arm stays wanted, so that a crash cannot lose that.
-            served = _served_by(arm, latest, fitted) if fitted.complete else latest.served
+                exactly_on = exactly_on or (stamp.version if fit.is_shared and fitted.body else 0)
+            # Without its heavy part it stays wanted, so that a crash cannot lose that.
+            served = _served_by(fit, latest, fitted) if fitted.complete else latest.served
             wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
-            experiments.change_arm(
+            fits.change(
                 connection,
-                arm.id,
+                fit.arm_id,
                 wanted=wanted,
                 served=served,
-                fitted_numbered=arm.numbered,
+                fitted_numbered=fit.numbered,
                 fitted_validations=fitted.validations,
                 fitted_clock=seen.samples_seen,
                 fitted_shared=exactly_on,
                 fitted_at=now if stamp else latest.fitted_at,
-                stale_since=now if latest.numbered > arm.numbered or wanted > served else None,
+                stale_since=now if latest.numbered > fit.numbered or wanted > served else None,
                 erased=latest.erased and wanted > served,
                 error=None,
                 unreadable=fitted.unreadable,
             )
             tallies.add(connection, {(experiment.id, 0, name): amount for name, amount in work.items()})
-        if arm.erased:
+        if fit.erased:
             # The earlier versions were fitted on what was erased.
             oldest = stamp.version if stamp else experiment.version
             experiments.change(connection, experiment.id, oldest_version=oldest)
             models.prune(connection, experiment.id, experiment.pinned_version, oldest=oldest)
-    if arm.erased:
+    if fit.erased:
         context.database.scrub()
     if context.cache and stamp:
         context.cache.put(experiment.uid, {stamp: body}, announce=True)
     return following
 
 
-def publish_failure(context: Context, arm: ArmState, error: str) -> None:
+def publish_failure(context: Context, fit: FitState, error: str) -> None:
     with context.database.write() as connection:
-        if experiments.lock(connection, [arm.experiment_id]):
-            experiments.change_arm(connection, arm.id, error=error, failed=arm.wanted)
-            tallies.add(connection, {(arm.experiment_id, arm.id, "failed_fits"): 1})
+        if experiments.lock(connection, [fit.experiment_id]):
+            fits.change(connection, fit.arm_id, error=error, failed=fit.wanted)
+            tallies.add(connection, {(fit.experiment_id, fit.arm_id, "failed_fits"): 1})
 
 
-def publish_sketch(context: Context, seen: Experiment, arm: ArmState, body: bytes) -> int:
+def publish_sketch(context: Context, seen: Experiment, fit: FitState, body: bytes) -> int:
     """Of the arm's feature names. Returns how many the experiment has."""
     with context.database.write() as connection:
-        current, _ = lock_arm(connection, seen, arm)
-        if not models.put_sketch(connection, arm.id, body):
+        current, _ = lock_fit(connection, seen, fit)
+        if not models.put_sketch(connection, fit.arm_id, body):
             return seen.features
         heads = models.sketch_heads(connection, seen.id, sketch.HEAD_BYTES)
         whole = models.whole_sketches(connection, sketch.cut_too_soon(heads))
@@ -105,20 +106,20 @@ def publish_sketch(context: Context, seen: Experiment, arm: ArmState, body: byte
     return features
 
 
-def _served_by(arm: ArmState, latest: ArmState, fitted: Publication) -> int:
+def _served_by(fit: FitState, latest: FitState, fitted: Publication) -> int:
     """An exact shared fit also answers a /refit that came meanwhile and found nothing new."""
-    only_asked_again = latest.exact == latest.wanted == arm.wanted + 1 and latest.numbered == arm.numbered
+    only_asked_again = latest.exact == latest.wanted == fit.wanted + 1 and latest.numbered == fit.numbered
     return (
-        latest.wanted if arm.is_shared and only_asked_again and fitted.exactly_on != INEXACT else arm.wanted
+        latest.wanted if fit.is_shared and only_asked_again and fitted.exactly_on != INEXACT else fit.wanted
     )
 
 
-def _have_arms_follow(connection: Connection, shared: ArmState, now: float) -> list[int]:
+def _have_arms_follow(connection: Connection, shared: FitState, now: float) -> list[int]:
     """Each arm's model holds the shared effects, and so whatever those held that was erased."""
     arms = [
-        arm.id
-        for arm in experiments.arms_of(connection, shared.experiment_id)
-        if arm.samples and not arm.is_shared
+        fit.arm_id
+        for fit in fits.of_experiment(connection, shared.experiment_id)
+        if fit.samples and not fit.is_shared
     ]
-    experiments.want_refits(connection, arms, now, erased=shared.erased)
+    fits.want(connection, arms, now, erased=shared.erased)
     return arms

@@ -13,8 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from app.service.context import Context
-from app.store.learning import workers
-from app.store.setup import experiments
+from app.store.learning import fits, workers
 from gmcp_bandit.errors import UnavailableError
 from worker.job import Job, Outcome
 from worker.memory import Memory
@@ -153,11 +152,9 @@ class Runner:
             self._beaten_at = now
         with database.read() as connection:
             self._alive = tuple(sorted({self.name, *workers.alive(connection, now)}))
-            stale = [arm for arm in experiments.stale_arms(connection) if self._owns(arm.id)]
-            self._memory.keep_only(
-                experiments.epochs(connection, list(filter(self._owns, self._memory.held())))
-            )
-        self.request(arm.id for arm in stale if arm.id not in self._waiting[True] or arm.unfitted)
+            stale = [fit for fit in fits.stale(connection) if self._owns(fit.arm_id)]
+            self._memory.keep_only(fits.epochs(connection, list(filter(self._owns, self._memory.held()))))
+        self.request(fit.arm_id for fit in stale if fit.arm_id not in self._waiting[True] or fit.unfitted)
 
     def _has_heavy_work(self) -> bool:
         return self._heavy is not None or bool(self._waiting[True])

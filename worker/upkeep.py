@@ -16,7 +16,7 @@ from app.service.reporting.allocation import Allocation
 from app.service.reporting.history import point_totals
 from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
-from app.store.learning import models
+from app.store.learning import fits, models
 from app.store.log import decision_log, loads
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
@@ -135,9 +135,9 @@ class Upkeep:
         if experiment.spec.is_auto:
             return
         with self._context.database.read() as connection:
-            arms = experiments.arms_of(connection, experiment.id)
+            arms = fits.of_experiment(connection, experiment.id)
         if behind := [
-            a.id
+            a.arm_id
             for a in arms
             if a.samples
             and not (a.stale or a.is_shared)
@@ -189,4 +189,4 @@ def _prune(context: Context, id: int, now: float, ageing: bool) -> None:
 def _want_refits(context: Context, id: int, arm_ids: list[int]) -> None:
     with context.database.write() as connection:
         if experiments.lock(connection, [id]):
-            experiments.want_refits(connection, arm_ids, context.now())
+            fits.want(connection, arm_ids, context.now())

@@ -16,6 +16,7 @@ from app.service.ids import new_id
 from app.service.outcomes.sample_writer import SampleWriter
 from app.store import tables
 from app.store.engine.codec import pack
+from app.store.learning import fits
 from app.store.log import decision_log
 from app.store.log.rows import DecisionRow, Entry, Shown
 from app.store.setup import experiments
@@ -66,9 +67,9 @@ class Log:
     def work(self):
         while True:
             with self.context.database.read() as connection:
-                if not (stale := experiments.stale_arms(connection)):
+                if not (stale := fits.stale(connection)):
                     return
-            self.worker.run(stale[0].id)
+            self.worker.run(stale[0].arm_id)
 
     def refit(self):
         for is_behind in (_shared_is_behind, _behind_own_samples, _behind_other_arms):
@@ -80,7 +81,7 @@ class Log:
         self.worker = job(self.context)
         with self.context.database.write() as connection:
             arms = list(experiments.arm_names(connection, self.id))
-            experiments.want_refits(connection, arms, 0, from_scratch=True)
+            fits.want(connection, arms, 0, from_scratch=True)
         return self.refit()
 
     def models(self):

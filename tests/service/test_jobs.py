@@ -9,8 +9,7 @@ import pytest
 from app.service.experiments import erasure, management
 from app.service.experiments.catalog import Catalog
 from app.service.reporting.stats import stats
-from app.store.learning import models
-from app.store.setup import experiments
+from app.store.learning import fits, models
 from gmcp_bandit.training.paper import PaperLearner
 from gmcp_bandit.training.shared.learner import SharedLearner
 from tests.service.staging import add, create, job
@@ -131,7 +130,7 @@ def test_a_worker_that_starts_on_an_old_backlog_fits_the_shared_model_first_and_
         add(context, id, arm, [i % 7 for i in range(2_000)])
     late = job(replace(context, now=lambda: context.now() + 3_600))
     with context.database.read() as connection:
-        shared, *arms = (arm.id for arm in experiments.stale_arms(connection))
+        shared, *arms = (fit.arm_id for fit in fits.stale(connection))
     assert arms == [a, b]
     outcomes = [late.run(each) for each in (a, shared, a, b)]
     assert outcomes == [Outcome.CAN_WAIT] + [Outcome.FITTED] * 3
@@ -150,11 +149,11 @@ def test_a_refit_that_finds_the_shared_fit_under_way_needs_no_second(
         add(context, id, a, [4] * grows)
         with context.database.write() as connection:
             for ask in asks:
-                experiments.want_refits(connection, [shared], 0, from_scratch=ask == "E", exactly=ask == "R")
+                fits.want(connection, [shared], 0, from_scratch=ask == "E", exactly=ask == "R")
         return refit(*arguments)
 
     monkeypatch.setattr(SharedLearner, "refit", interrupted)
     assert job(context).run(shared) is Outcome.FITTED
     with context.database.read() as connection:
-        row = experiments.arm(connection, shared)
+        row = fits.get(connection, shared)
     assert (row.wanted > row.served) == stale

@@ -11,6 +11,7 @@ from app.service.outcomes.sample_writer import SampleWriter
 from app.service.records import Record
 from app.store import tables
 from app.store.engine.codec import pack
+from app.store.learning import fits
 from app.store.log.rows import DecisionRow, Entry
 from app.store.setup import experiments
 from gmcp_bandit.errors import InvalidInputError
@@ -65,7 +66,7 @@ def state(context, name):
     """What is counted now, and what the quota makes of further samples."""
     with context.database.read() as connection:
         experiment = find(connection, name)
-        shared = experiments.arm(connection, experiment.shared_id)
+        shared = fits.get(connection, experiment.shared_id)
     counts = experiment.samples_seen, experiment.surplus, experiment.repeats, shared.samples, shared.surplus
     return *counts, live(context, name, ["person-0", "robot", "stranger"] * 50)
 

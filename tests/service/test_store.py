@@ -15,6 +15,7 @@ from app.store import schema, tables
 from app.store.engine.bulk import last_writes
 from app.store.engine.database import RacedError
 from app.store.engine.sql import Frequent
+from app.store.learning import fits
 from app.store.log import decision_log
 from app.store.setup import experiments
 from app.store.tables import arms
@@ -135,4 +136,4 @@ def test_a_session_that_the_server_ended_costs_no_request(context, postgres):
     postgres.sql(f"SELECT pg_terminate_backend({process}, 5000)")
     add(context, id, a, [1])
     with context.database.read() as connection:
-        assert experiments.arm(connection, a).samples == 1
+        assert fits.get(connection, a).samples == 1

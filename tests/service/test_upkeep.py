@@ -7,7 +7,7 @@ from app.service.access.callers import KEYLESS
 from app.service.experiments import erasure, management
 from app.service.experiments.catalog import Catalog
 from app.service.reporting.history import history
-from app.store.learning import models
+from app.store.learning import fits, models
 from app.store.setup import experiments
 from app.store.totals import tallies
 from gmcp_bandit.options import Spec
@@ -59,7 +59,7 @@ def test_retention_keeps_the_versions_that_are_younger_than_it(context):
     erasure.expire(context, management.get(context, "e"))
     job.run(a)
     with context.database.read() as connection:
-        assert experiments.arm(connection, a).samples == 0
+        assert fits.get(connection, a).samples == 0
         assert [kept.version for kept in models.kept_versions(connection, id)] == [4, 3, 2, 1]
 
 

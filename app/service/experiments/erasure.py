@@ -15,7 +15,7 @@ from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
 from app.service.experiments import management
 from app.store.engine.database import RacedError
-from app.store.learning import amendments, models
+from app.store.learning import amendments, fits, models
 from app.store.log import (
     accounts,
     by_unit,
@@ -242,14 +242,14 @@ def erase_entries(
     if not lost:
         return []
     for arm_id, change in lost.items():
-        experiments.resize_arm(connection, arm_id, change)
-    experiments.want_refits(connection, list(lost), now, from_scratch=True, erased=asked)
+        fits.resize(connection, arm_id, change)
+    fits.want(connection, list(lost), now, from_scratch=True, erased=asked)
     amendments.add(connection, gone)
     # The other arms were penalised by these arms' cross-validations, so they are refitted too.
     models.drop_validations(connection, list(lost))
     experiments.change(connection, experiment.id, validations=experiment.validations + 1)
     arms = list(experiments.arm_names(connection, experiment.id))
-    experiments.want_refits(connection, [id for id in arms if id not in lost], now)
+    fits.want(connection, [id for id in arms if id not in lost], now)
     return arms
 
 

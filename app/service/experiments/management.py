@@ -15,7 +15,7 @@ from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
 from app.store.engine.database import RacedError
-from app.store.learning import models
+from app.store.learning import fits, models
 from app.store.setup import changes, experiments, specs
 from app.store.setup.changes import Author, Change
 from app.store.setup.experiments import Experiment
@@ -245,7 +245,7 @@ def update(
     if spec.fitting != old.fitting:
         models.drop_validations(connection, list(arms.values()))
         experiments.change(connection, experiment.id, validations=experiment.validations + 1)
-        experiments.want_refits(connection, list(arms.values()), now, from_scratch=True)
+        fits.want(connection, list(arms.values()), now, from_scratch=True)
     return find(connection, experiment.name)
 
 

@@ -8,9 +8,10 @@ from app.service.context import Context, find, unknown_experiment
 from app.service.experiments.catalog import Catalog, Served
 from app.service.experiments.erasure import expire
 from app.service.outcomes.windows import close_windows
-from app.store.learning import workers
+from app.store.learning import fits, workers
+from app.store.learning.fits import FitState
 from app.store.setup import experiments
-from app.store.setup.experiments import ArmState, Experiment
+from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import UnavailableError, quoted
 
 _PATIENCE_SECONDS = 900.0
@@ -49,33 +50,35 @@ class Refitter:
         close_windows(self._context, experiment.id)
         expire(self._context, experiment)
 
-    def _ask(self, name: str, is_behind: Callable[[Experiment, ArmState, ArmState], bool]) -> dict[int, int]:
+    def _ask(self, name: str, is_behind: Callable[[Experiment, FitState, FitState], bool]) -> dict[int, int]:
         with self._context.database.write() as connection:
             experiment = find(connection, name, lock=True)
-            arms = experiments.arms_of(connection, experiment.id)
-            shared = next(arm for arm in arms if arm.is_shared)
-            targets = {arm.id: arm.wanted + 1 for arm in arms if is_behind(experiment, shared, arm)}
-            experiments.want_refits(connection, list(targets), self._context.now(), exactly=True)
+            found = fits.of_experiment(connection, experiment.id)
+            shared = next(fit for fit in found if fit.is_shared)
+            targets = {fit.arm_id: fit.wanted + 1 for fit in found if is_behind(experiment, shared, fit)}
+            fits.want(connection, list(targets), self._context.now(), exactly=True)
         self._request(targets)
         return targets
 
     def _unserved(self, name: str, targets: dict[int, int]) -> tuple[dict[int, int], bool]:
         with self._context.database.read() as connection:
-            arms = [
-                arm for arm in experiments.arms_of(connection, find(connection, name).id) if arm.id in targets
+            found = [
+                fit
+                for fit in fits.of_experiment(connection, find(connection, name).id)
+                if fit.arm_id in targets
             ]
             working = bool(workers.alive(connection, self._context.now()))
-        if not arms:
+        if not found:
             raise unknown_experiment(name)
-        behind = [arm for arm in arms if arm.served < targets[arm.id]]
-        if behind and all(arm.failed >= targets[arm.id] for arm in behind):
+        behind = [fit for fit in found if fit.served < targets[fit.arm_id]]
+        if behind and all(fit.failed >= targets[fit.arm_id] for fit in behind):
             raise UnavailableError(
                 "refit_failed",
                 f"the fit of {f'arm {quoted(behind[0].name)}' if behind[0].name else 'the shared model'} "
                 f"failed with {behind[0].error}; "
                 "it keeps its last model, and the worker's log has the details",
             )
-        return {arm.id: targets[arm.id] for arm in behind}, working
+        return {fit.arm_id: targets[fit.arm_id] for fit in behind}, working
 
     def _serve(self, name: str) -> Served:
         with self._context.database.write() as connection:
@@ -85,19 +88,19 @@ class Refitter:
         return self._catalog.load(name)
 
 
-def _shared_is_behind(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
-    is_inexact = experiment.spec.is_auto and arm.samples > 0 and arm.fitted_shared <= 0
-    return arm.is_shared and (arm.stale or is_inexact)
+def _shared_is_behind(experiment: Experiment, shared: FitState, fit: FitState) -> bool:
+    is_inexact = experiment.spec.is_auto and fit.samples > 0 and fit.fitted_shared <= 0
+    return fit.is_shared and (fit.stale or is_inexact)
 
 
-def _behind_own_samples(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
-    behind_shared = experiment.spec.is_auto and arm.samples > 0 and arm.fitted_shared < shared.fitted_shared
-    return not arm.is_shared and (arm.stale or behind_shared)
+def _behind_own_samples(experiment: Experiment, shared: FitState, fit: FitState) -> bool:
+    behind_shared = experiment.spec.is_auto and fit.samples > 0 and fit.fitted_shared < shared.fitted_shared
+    return not fit.is_shared and (fit.stale or behind_shared)
 
 
-def _behind_other_arms(experiment: Experiment, shared: ArmState, arm: ArmState) -> bool:
-    if arm.is_shared or not arm.samples:
+def _behind_other_arms(experiment: Experiment, shared: FitState, fit: FitState) -> bool:
+    if fit.is_shared or not fit.samples:
         return False
     if not experiment.spec.is_auto:
-        return arm.fitted_clock < experiment.samples_seen
-    return arm.fitted_validations < experiment.validations
+        return fit.fitted_clock < experiment.samples_seen
+    return fit.fitted_validations < experiment.validations

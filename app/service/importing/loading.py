@@ -14,6 +14,7 @@ from app.service.importing.staging import Stager
 from app.service.importing.stream import Header, Imported, read_chunks
 from app.service.records import MAX_UNIT_KEYS
 from app.store.engine.database import RacedError
+from app.store.learning import fits
 from app.store.log import accounts, by_unit, decision_log, loads
 from app.store.log.loads import Load, Source
 from app.store.log.rows import Entry
@@ -108,7 +109,7 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
                 if load.state == "replaced":
                     # A worker that read an arm meanwhile took the hidden rows for ones too old to keep.
                     arms = experiments.arm_names(connection, experiment.id)
-                    experiments.want_refits(connection, list(arms), now, from_scratch=True)
+                    fits.want(connection, list(arms), now, from_scratch=True)
             elif load.state == "replaced":
                 erasure.erase_entries(connection, experiment, entries, now, asked=False)
                 _give_back(connection, experiment, entries, now)

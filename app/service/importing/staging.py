@@ -18,6 +18,8 @@ from app.service.outcomes.ledgers import Ledgers, Pending
 from app.service.outcomes.sample_writer import SampleWriter
 from app.service.records import Record
 from app.store.engine.codec import canonical, pack
+from app.store.learning import fits
+from app.store.learning.fits import Growth
 from app.store.log import accounts, contents, decision_log, loads, tombstones
 from app.store.log.rows import (
     DecisionRow,
@@ -31,7 +33,7 @@ from app.store.log.rows import (
     is_dated,
 )
 from app.store.setup import experiments
-from app.store.setup.experiments import Experiment, Growth
+from app.store.setup.experiments import Experiment
 from gmcp_bandit import units
 from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
@@ -175,9 +177,9 @@ class Stager:
     def count_all(self, connection: Connection, experiment: Experiment, now: float) -> None:
         """In the transaction that shows the rows, and holds the lock of `experiment`."""
         growth, counts = self._growth, self._counts
-        experiments.grow_arms(connection, [Growth.of(experiment, *each, now) for each in growth.items()])
+        fits.grow(connection, [Growth.of(experiment, *each, now) for each in growth.items()])
         # Live samples may have taken the workers' cursors past these.
-        experiments.want_refits(connection, list(growth), now, from_scratch=True)
+        fits.want(connection, list(growth), now, from_scratch=True)
         total = growth.get(experiment.shared_id, SampleCounts())
         counters = {
             "hidden": experiment.hidden - total.whole,

@@ -6,11 +6,12 @@ from sqlalchemy import Connection
 
 from app.service.counts import Counts
 from app.service.outcomes.ledgers import Ledgers
-from app.store.learning import amendments
+from app.store.learning import amendments, fits
+from app.store.learning.fits import Growth
 from app.store.log import decision_log
 from app.store.log.rows import DecisionRow, Entry, EventRow, SampleCounts, SampleRow, Shown, WindowRow
 from app.store.setup import experiments
-from app.store.setup.experiments import Experiment, Growth
+from app.store.setup.experiments import Experiment
 
 
 class SampleWriter:
@@ -72,13 +73,13 @@ class SampleWriter:
             Growth.of(self._locked[id], arm_id, added, self._now)
             for (id, arm_id), added in self._numbered.items()
         ]
-        experiments.grow_arms(connection, growth)
+        fits.grow(connection, growth)
         for id in {id for id, _ in self._numbered}:
             experiments.change(connection, id, clock=self._clocks[id], **self.ledgers.counters(id))
         self.ledgers.write()
         for arm_id, change in self._amended.items():
-            experiments.resize_arm(connection, arm_id, change)
-        experiments.want_refits(connection, list(self._amended), self._now, from_scratch=True)
+            fits.resize(connection, arm_id, change)
+        fits.want(connection, list(self._amended), self._now, from_scratch=True)
         amendments.add(
             connection, {id: own for id, own in self._new_rewards.items() if id not in self._rearranged}
         )

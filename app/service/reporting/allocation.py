@@ -40,7 +40,7 @@ class Allocation(NamedTuple):
 
     @classmethod
     def read(cls, connection: Connection, totals: Totals, now: float) -> "Allocation":
-        experiment, ids = totals.experiment, {arm.name: arm.id for arm in totals.arms}
+        experiment, ids = totals.experiment, {arm.name: arm.arm_id for arm in totals.arms}
         arms, used = {arm.name: arm for arm in experiment.spec.arms}, usage_of(connection, experiment, ids)
         remaining = {name: max((arms[name].max_decisions or 0) - n, 0) for name, n in used.given.items()}
         shares = {}

@@ -21,8 +21,8 @@ _LEFT_OUT = {"refits", "refit_seconds", "rows_read", "failed_fits", *lift.OF_DEC
 
 def point_totals(totals: Totals) -> dict[str, Any]:
     """What `history` is made of. It is stored."""
-    arms = {arm.name: totals.decisions(arm.id) for arm in totals.arms}
-    if totals.decisions(totals.shared.id):
+    arms = {arm.name: totals.decisions(arm.arm_id) for arm in totals.arms}
+    if totals.decisions(totals.shared.arm_id):
         arms = {name: summary.decisions for name, summary in totals.summaries().items()}
     return {
         "sums": {name: value for name, value in totals.sums.items() if value and name not in _LEFT_OUT},

@@ -10,7 +10,7 @@ from app.service.reporting.allocation import Allocation
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
 from app.service.reporting.totals import Totals, name_for_others, reward_summary
 from app.store.learning import workers
-from app.store.setup.experiments import ArmState
+from app.store.learning.fits import FitState
 from gmcp_bandit.explaining.models import left_out
 from gmcp_bandit.policy.policy import NO_MODEL
 from gmcp_bandit.terms import label_of
@@ -91,10 +91,10 @@ def health(context: Context) -> reports.Health:
 
 def _counters(totals: Totals) -> dict[str, reports.Counters]:
     """Which open arms are the busiest changes, so no counter can stand for some of them, or for the rest."""
-    ids = {arm.name: arm.id for arm in totals.arms}
-    shared_failed = totals.by_arm[totals.shared.id, "failed_fits"]
-    if totals.experiment.spec.open_arms or totals.decisions(totals.shared.id) or shared_failed:
-        ids[name_for_others(ids)] = totals.shared.id
+    ids = {arm.name: arm.arm_id for arm in totals.arms}
+    shared_failed = totals.by_arm[totals.shared.arm_id, "failed_fits"]
+    if totals.experiment.spec.open_arms or totals.decisions(totals.shared.arm_id) or shared_failed:
+        ids[name_for_others(ids)] = totals.shared.arm_id
     return {
         name: reports.Counters(
             modes=_modes(totals, id),
@@ -113,7 +113,7 @@ def _modes(totals: Totals, arm_id: int) -> dict[str, int]:
 
 
 def _arm_stats(
-    summary: reports.ArmSummary, arm: ArmState | None, totals: Totals, served: Served, now: float
+    summary: reports.ArmSummary, arm: FitState | None, totals: Totals, served: Served, now: float
 ) -> reports.ArmStats:
     if arm is None:
         return reports.ArmStats(**dict(summary))
@@ -121,7 +121,7 @@ def _arm_stats(
     top = zip(fit.coefficients.items(), fit.importance[:_TOP_FEATURES], strict=False)
     return reports.ArmStats(
         **dict(summary),
-        modes=_modes(totals, arm.id),
+        modes=_modes(totals, arm.arm_id),
         random_samples=arm.random_samples,
         unfitted_samples=arm.unfitted,
         selected_features=len(fit.coefficients),
@@ -131,10 +131,10 @@ def _arm_stats(
         ],
         model_age_seconds=None if arm.fitted_at is None else max(0.0, now - arm.fitted_at),
         model_lag_seconds=_lag(arm, now),
-        failed_fits=int(totals.by_arm[arm.id, "failed_fits"]),
+        failed_fits=int(totals.by_arm[arm.arm_id, "failed_fits"]),
         error=arm.error,
     )
 
 
-def _lag(arm: ArmState, now: float) -> float:
+def _lag(arm: FitState, now: float) -> float:
     return 0.0 if arm.stale_since is None else max(0.0, now - arm.stale_since)

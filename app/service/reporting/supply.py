@@ -21,7 +21,7 @@ _CURE = "add or resume an arm, raise a max_decisions, or move an ends_at"
 
 def mistakes(connection: Connection, totals: Totals, allocation: Allocation, now: float) -> Iterator[Mistake]:
     arms, lapsed = [arm for arm in allocation.arms.values() if not arm.paused], allocation.availability.lapsed
-    brings_its_own = totals.experiment.spec.open_arms and totals.decisions(totals.shared.id)
+    brings_its_own = totals.experiment.spec.open_arms and totals.decisions(totals.shared.arm_id)
     if brings_its_own or any(
         arm.name not in lapsed and arm.max_decisions is None and arm.period[1] > now + _NOTICE_SECONDS
         for arm in arms

@@ -12,8 +12,9 @@ from sqlalchemy import Connection
 
 from app.service import reports
 from app.service.counts import MODES
-from app.store.setup import experiments
-from app.store.setup.experiments import ArmState, Experiment
+from app.store.learning import fits
+from app.store.learning.fits import FitState
+from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies
 from gmcp_bandit.evaluation import arm_means
 from gmcp_bandit.evaluation.lift import LiftReport
@@ -63,8 +64,8 @@ class ArmTotals(NamedTuple):
 class Totals(NamedTuple):
     experiment: Experiment
     # The registered ones, and the row that stands for all.
-    arms: list[ArmState]
-    shared: ArmState
+    arms: list[FitState]
+    shared: FitState
     by_arm: defaultdict[tuple[int, str], float]
     sums: defaultdict[str, float]
     earned: defaultdict[int, Sums]
@@ -74,14 +75,14 @@ class Totals(NamedTuple):
     @classmethod
     def read(cls, connection: Connection, experiment: Experiment, open_limit: int | None = None) -> "Totals":
         arms, by_arm = (
-            experiments.arms_of(connection, experiment.id),
+            fits.of_experiment(connection, experiment.id),
             tallies.totals(connection, experiment.id),
         )
         shared = next(arm for arm in arms if arm.is_shared)
         arms.remove(shared)
         busiest = {}
         if shared.samples > sum(arm.samples for arm in arms) or any(
-            by_arm[shared.id, mode] for mode in MODES
+            by_arm[shared.arm_id, mode] for mode in MODES
         ):
             busiest = (
                 open_arms.busiest(connection, experiment.id, open_limit)
@@ -96,7 +97,7 @@ class Totals(NamedTuple):
         overall = ArmTotals.of(open_arms.Totals(rewards=counts["rewards"]), in_all)
         counts["reward"] = float(overall.reward)
         listed = {
-            name: ArmTotals.of(own, exact[sums.Key(experiment.id, name, shared.id)])
+            name: ArmTotals.of(own, exact[sums.Key(experiment.id, name, shared.arm_id)])
             for name, own in busiest.items()
         }
         return cls(experiment, arms, shared, by_arm, counts, earned, overall, listed)
@@ -108,12 +109,12 @@ class Totals(NamedTuple):
     def summaries(self) -> dict[str, reports.ArmSummary]:
         """The registered arms, the busiest of the open ones, and all the rest as one."""
         options, listed = {arm.name: arm for arm in self.experiment.spec.arms}, dict(self.busiest)
-        rest = self._of(self.shared.id, self.shared.samples - sum(arm.samples for arm in self.arms))
+        rest = self._of(self.shared.arm_id, self.shared.samples - sum(arm.samples for arm in self.arms))
         for totals in listed.values():
             rest = rest.plus(totals, -1)
         found = {}
         for arm in self.arms:
-            option, totals = options.get(arm.name), self._of(arm.id, arm.samples)
+            option, totals = options.get(arm.name), self._of(arm.arm_id, arm.samples)
             # It may have been an open arm before.
             if arm.name in listed:
                 totals = totals.plus(listed.pop(arm.name))

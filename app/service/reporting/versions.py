@@ -8,7 +8,7 @@ from app.service.experiments.catalog import Models, Served
 from app.service.experiments.management import unknown_version
 from app.service.reporting.totals import as_time
 from app.service.studies.learned import SampleReader
-from app.store.learning import models, samples
+from app.store.learning import fits, models, samples
 from app.store.setup import experiments
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
@@ -41,7 +41,7 @@ def recent_users(context: Context, served: Served) -> list[Sample]:
     with context.database.read() as connection:
         names, shared = (
             experiments.arm_names(connection, experiment.id),
-            experiments.arm(connection, experiment.shared_id),
+            fits.get(connection, experiment.shared_id),
         )
         last = shared.last_sample if shared else 0
         # A unit's samples beyond its quota have numbers too.

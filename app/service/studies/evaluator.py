@@ -9,7 +9,7 @@ from app.service.context import Context, find
 from app.service.groups import overloaded
 from app.service.studies import questions
 from app.service.studies.questions import Question
-from app.store.setup import experiments
+from app.store.learning import fits
 from gmcp_bandit.report import Report
 
 _WAIT_SECONDS = 30
@@ -56,7 +56,7 @@ class Evaluator:
     def _state(self, name: str) -> tuple[tuple[object, ...], int]:
         with self._context.database.read() as connection:
             experiment = find(connection, name)
-            shared = experiments.arm(connection, experiment.shared_id)
+            shared = fits.get(connection, experiment.shared_id)
         return (experiment.uid, experiment.revision, shared and shared.epoch), experiment.clock
 
     async def _take_turn(self) -> None:

@@ -9,11 +9,10 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, case, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from app.store.engine import bulk
 from app.store.engine.sql import Frequent, among
-from app.store.log.rows import SampleCounts
 from app.store.setup import specs
 from app.store.tables import arms, decisions, deletions, experiments, metrics
 from gmcp_bandit import units
@@ -24,8 +23,6 @@ from gmcp_bandit.options import Spec
 SHARED = ""
 # An experiment that an import creates has this before its name until the import is whole.
 UNBORN = "/"
-# The shared row's `fitted_shared`, while its effects rest on rewards that were corrected since.
-INEXACT = -1
 
 
 class Experiment(NamedTuple):
@@ -69,68 +66,15 @@ class Experiment(NamedTuple):
         return self.version if self.pinned_version is None else self.pinned_version
 
 
-class ArmState(NamedTuple):
+class ArmRow(NamedTuple):
     id: int
     experiment_id: int
     name: str
     joined_at: int
-    samples: int
-    random_samples: int
-    numbered: int
-    last_sample: int
-    stale_since: float | None
-    epoch: int
-    erased: bool
-    wanted: int
-    served: int
-    fitted_numbered: int
-    fitted_validations: int
-    fitted_clock: int
-    fitted_at: float | None
-    error: str | None
-    failed: int
-    exact: int
-    fitted_shared: int
-    unreadable: int
-    surplus: int
-
-    @property
-    def learnable(self) -> int:
-        """How many samples a worker finds when it reads them all."""
-        return self.samples - self.surplus
 
     @property
     def is_shared(self) -> bool:
         return self.name == SHARED
-
-    @property
-    def unfitted(self) -> int:
-        return self.numbered - self.fitted_numbered
-
-    @property
-    def stale(self) -> bool:
-        return self.unfitted > 0 or self.wanted > self.served
-
-
-class Growth(NamedTuple):
-    """Samples just numbered for one arm."""
-
-    arm: int
-    added: int
-    added_random: int
-    added_surplus: int
-    # Those of them that call for a refit.
-    to_fit: int
-    last: int
-    since: float | None
-
-    @classmethod
-    def of(cls, experiment: Experiment, arm_id: int, added: SampleCounts, now: float) -> "Growth":
-        # The paper's algorithm has no shared model.
-        to_fit = (added.whole - added.surplus) * (arm_id != experiment.shared_id or experiment.spec.is_auto)
-        return cls(
-            arm_id, added.whole, added.random, added.surplus, to_fit, added.last, now if to_fit else None
-        )
 
 
 # In id order, so that two transactions never each hold a row that the other waits for.
@@ -149,24 +93,14 @@ _LOCK_OWNERS = Frequent(
         )
     ).with_for_update(of=experiments, key_share=True)
 )
-_ARMS_OF = select(arms).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
-_ARM = Frequent(select(arms).where(arms.c.id == bindparam("id")))
-_ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
+_ARMS_OF = select(*arms.c[:4]).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
+_ARM_NAMED = select(*arms.c[:4]).where(
+    arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name")
+)
 _NAMES = select(arms.c.id, arms.c.name).where(among(arms.c.id, "ids"))
 _UNCHANGED = (
     "SELECT 1 FROM experiments JOIN ({}) AS seen(id, revision) USING (id, revision) "
     "FOR KEY SHARE OF experiments"
-)
-# In the order of `Growth`.
-_GROWN = [
-    arms.c[name]
-    for name in ("id", "samples", "random_samples", "surplus", "numbered", "last_sample", "stale_since")
-]
-_GROW = (
-    "samples = arms.samples + given.samples, numbered = arms.numbered + given.numbered, "
-    "random_samples = arms.random_samples + given.random_samples, surplus = arms.surplus + given.surplus, "
-    "last_sample = CASE WHEN arms.last_sample < given.last_sample THEN given.last_sample "
-    "ELSE arms.last_sample END, stale_since = coalesce(arms.stale_since, given.stale_since)"
 )
 
 
@@ -258,27 +192,13 @@ def end_deletion(connection: Connection, id: int) -> None:
     connection.execute(delete(deletions).where(deletions.c.experiment_id == id))
 
 
-def stale_arms(connection: Connection) -> list[ArmState]:
-    """The shared rows first, as the arms build on them."""
-    stale = (arms.c.numbered > arms.c.fitted_numbered) | (arms.c.wanted > arms.c.served)
-    query = select(arms).where(stale).order_by(arms.c.name != SHARED, arms.c.id)
-    return [ArmState(*row) for row in connection.execute(query)]
+def arms_of(connection: Connection, id: int) -> list[ArmRow]:
+    return [ArmRow(*row) for row in connection.execute(_ARMS_OF, {"id": id})]
 
 
-def epochs(connection: Connection, arm_ids: Collection[int]) -> dict[int, int]:
-    """Of each, the one that its last fit had reached; 0 while another fit is wanted."""
-    reached = case((arms.c.wanted > arms.c.served, 0), else_=arms.c.epoch)
-    query = select(arms.c.id, reached).where(among(arms.c.id, "ids"))
-    return dict(connection.execute(query, {"ids": arm_ids}).all()) if arm_ids else {}
-
-
-def arms_of(connection: Connection, id: int) -> list[ArmState]:
-    return [ArmState(*row) for row in connection.execute(_ARMS_OF, {"id": id})]
-
-
-def arm_named(connection: Connection, experiment_id: int, name: str) -> ArmState | None:
+def arm_named(connection: Connection, experiment_id: int, name: str) -> ArmRow | None:
     row = connection.execute(_ARM_NAMED, {"id": experiment_id, "name": name}).first()
-    return ArmState(*row) if row else None
+    return ArmRow(*row) if row else None
 
 
 def arm_names(connection: Connection, experiment_id: int) -> dict[int, str]:
@@ -290,10 +210,6 @@ def names_of(connection: Connection, arm_ids: Collection[int]) -> dict[int, str]
     return dict(connection.execute(_NAMES, {"ids": arm_ids}).all())
 
 
-def arm(connection: Connection, id: int) -> ArmState | None:
-    return next(map(ArmState._make, _ARM.rows(connection, id=id)), None)
-
-
 def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str]) -> None:
     if names:
         rows = [
@@ -301,41 +217,3 @@ def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str
             for name in names
         ]
         connection.execute(insert(arms), rows)
-
-
-def change_arm(connection: Connection, id: int, **values: Any) -> None:
-    bulk.update_row(connection, arms.c.id, id, values)
-
-
-def grow_arms(connection: Connection, growth: Sequence[Growth]) -> None:
-    bulk.update_rows(connection, _GROWN, growth, _GROW)
-
-
-def resize_arm(connection: Connection, id: int, by: SampleCounts) -> None:
-    """For samples that were erased or moved."""
-    values = {
-        "samples": arms.c.samples + by.whole,
-        "random_samples": arms.c.random_samples + by.random,
-        "surplus": arms.c.surplus + by.surplus,
-        "last_sample": case((arms.c.last_sample < by.last, by.last), else_=arms.c.last_sample),
-    }
-    connection.execute(update(arms).where(arms.c.id == id).values(values))
-
-
-def want_refits(
-    connection: Connection,
-    arm_ids: Collection[int],
-    now: float,
-    from_scratch: bool = False,
-    exactly: bool = False,
-    erased: bool = False,
-) -> None:
-    if arm_ids:
-        values: dict[str, Any] = {
-            "wanted": arms.c.wanted + 1,
-            "epoch": arms.c.epoch + int(from_scratch),
-            "stale_since": func.coalesce(arms.c.stale_since, now),
-        }
-        values |= {"exact": arms.c.wanted + 1} if exactly else {}
-        values |= {"erased": True} if erased else {}
-        connection.execute(update(arms).where(among(arms.c.id, "ids")).values(values), {"ids": arm_ids})
