@@ -46,7 +46,7 @@ _NOTABLE_GROWTH = 0.03
 _LONGEST_WAIT_SECONDS = 10.0
 
 
-class Outcome(Enum):
+class Ending(Enum):
     FITTED = auto()
     NOTHING_TO_DO = auto()
     CAN_WAIT = auto()
@@ -60,29 +60,29 @@ class Job:
         self._context, self._memory, self._published = context, memory, published
         self._started_at = context.now()
 
-    def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Outcome:
+    def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Ending:
         with self._context.database.read() as connection:
             fit = fits.get(connection, arm_id)
             experiment = experiments.get(connection, fit.experiment_id) if fit and fit.stale else None
             shared = fits.get(connection, experiment.shared_id) if experiment else None
         if fit is None or experiment is None or shared is None:
-            return Outcome.NOTHING_TO_DO
+            return Ending.NOTHING_TO_DO
         too_early = not fit.is_shared and self._is_about_to_change(shared) and fit.exact <= fit.served
         overdue = self._context.now() - (fit.stale_since or 0) > _LONGEST_WAIT_SECONDS
         if not (
             spare_time or overdue or fit.wanted > fit.served or fit.unfitted > _NOTABLE_GROWTH * fit.learnable
         ):
-            return Outcome.CAN_WAIT
+            return Ending.CAN_WAIT
         try:
             return self._refit(experiment, fit, slow_lane, too_early)
         except SupersededError:
-            return Outcome.NOTHING_TO_DO
+            return Ending.NOTHING_TO_DO
         except UnavailableError:
             raise
         except Exception as error:
             _log.exception("a fit failed", extra={"fields": {"experiment": experiment.name, "arm": fit.name}})
             self._context.at_writer(publish_failure, fit, type(error).__name__)
-            return Outcome.FAILED
+            return Ending.FAILED
 
     def _is_about_to_change(self, shared: FitState) -> bool:
         """After a large load, an arm that is fitted before the shared model would be fitted twice."""
@@ -90,20 +90,20 @@ class Job:
         large = shared.unfitted > max(_QUICK_ROWS, shared.learnable / 2)
         return large and not shared.error and waited < 6 * _LONGEST_WAIT_SECONDS
 
-    def _refit(self, experiment: Experiment, fit: FitState, slow_lane: bool, only_read: bool) -> Outcome:
+    def _refit(self, experiment: Experiment, fit: FitState, slow_lane: bool, only_read: bool) -> Ending:
         started = time.perf_counter()
         if fit.is_shared and not experiment.spec.is_auto:
             self._context.at_writer(publish, experiment, fit, Publication(None), {})
-            return Outcome.NOTHING_TO_DO
+            return Ending.NOTHING_TO_DO
         held = self._memory.take(experiment, fit)
         if not self._amend(fit, held, slow_lane) or (held.backlog(fit) > _QUICK_ROWS and not slow_lane):
             self._memory.keep(fit.arm_id, held)
-            return Outcome.NEEDS_SLOW_LANE
+            return Ending.NEEDS_SLOW_LANE
         held.read_new_rows(self._context.database, fit, experiment.spec.covariate_types)
         features = self._count_features(experiment, fit, held)
         if only_read:
             self._memory.keep(fit.arm_id, held)
-            return Outcome.CAN_WAIT
+            return Ending.CAN_WAIT
         effort = math.inf if slow_lane else _QUICK_ENTRIES
         fitted = (
             self._fit_shared(experiment, fit, held, effort)
@@ -116,7 +116,7 @@ class Job:
             self._published(self._context.at_writer(publish, experiment, fit, fitted, work))
             held.rows_read = 0
         self._memory.keep(fit.arm_id, held)
-        return Outcome.FITTED if fitted.complete else Outcome.NEEDS_SLOW_LANE
+        return Ending.FITTED if fitted.complete else Ending.NEEDS_SLOW_LANE
 
     def _amend(self, fit: FitState, held: ArmMemory, slow_lane: bool) -> bool:
         """False if that is for the slow lane: an erasure has every sample copied."""

@@ -15,7 +15,7 @@ from pathlib import Path
 from app.service.context import Context
 from app.store.learning import fits, workers
 from gmcp_bandit.errors import UnavailableError
-from worker.job import Job, Outcome
+from worker.job import Ending, Job
 from worker.memory import Memory
 from worker.upkeep import Upkeep
 
@@ -218,12 +218,12 @@ class Runner:
         return None
 
     def _run(self, arm_id: int, slow_lane: bool) -> None:
-        started, outcome = time.monotonic(), None
+        started, ending = time.monotonic(), None
         try:
             if slow_lane and (self._owns(arm_id) or arm_id in self._guests):
-                outcome = self._run_heavy(arm_id)
+                ending = self._run_heavy(arm_id)
             elif self._owns(arm_id):
-                outcome = self._job.run(arm_id, slow_lane=False, spare_time=started >= self._in_credit_at)
+                ending = self._job.run(arm_id, slow_lane=False, spare_time=started >= self._in_credit_at)
         finally:
             now = time.monotonic()
             with self._changed:
@@ -231,21 +231,21 @@ class Runner:
                 if slow_lane:
                     self._heavy = None
                     self._guests.discard(arm_id)
-                if outcome is Outcome.CAN_WAIT:
+                if ending is Ending.CAN_WAIT:
                     self._waiting[False][arm_id] = now + _RECHECK_SECONDS * (1 + len(self._waiting[False]))
-                elif outcome is Outcome.FAILED:
+                elif ending is Ending.FAILED:
                     self._waiting[False][arm_id] = now + _REST_AFTER_FAILURE_SECONDS
-                elif outcome is Outcome.NEEDS_SLOW_LANE:
+                elif ending is Ending.NEEDS_SLOW_LANE:
                     self._waiting[True].setdefault(arm_id, 0.0)
-                elif outcome is Outcome.FITTED and started >= self._in_credit_at and not slow_lane:
+                elif ending is Ending.FITTED and started >= self._in_credit_at and not slow_lane:
                     saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / _SHARE)
                     self._in_credit_at = saved_since + (now - started) / _SHARE
                 self._changed.notify_all()
 
-    def _run_heavy(self, arm_id: int) -> Outcome:
+    def _run_heavy(self, arm_id: int) -> Ending:
         """Even a lone worker claims it, as another may join meanwhile."""
         try:
             claimed = self._context.at_writer(_claim, self.name, arm_id)
-            return self._job.run(arm_id) if claimed else Outcome.CAN_WAIT
+            return self._job.run(arm_id) if claimed else Ending.CAN_WAIT
         finally:
             self._context.at_writer(_claim, self.name, None)

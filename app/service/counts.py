@@ -44,7 +44,7 @@ def paced_names(arm_id: int) -> tuple[str, str]:
 
 class Counts:
     def __init__(self) -> None:
-        self._tallies, self._open = tallies.changes(), open_arms.Changes()
+        self._tallies, self._open = tallies.changes(), open_arms.Increments()
         self._times: dict[tallies.Key, float] = {}
         self._sums: defaultdict[sums.Key, Sums] = defaultdict(Sums)
         # By experiment and sample's number, what corrections change in the lift.

@@ -13,7 +13,7 @@ from app.store.learning import fits, models
 from gmcp_bandit.training.paper import PaperLearner
 from gmcp_bandit.training.shared.learner import SharedLearner
 from tests.service.staging import add, create, job
-from worker.job import Outcome
+from worker.job import Ending
 
 
 def fit(context, arm="a"):
@@ -41,7 +41,7 @@ def test_a_later_transaction_cannot_commit_first_and_hide_an_earlier_sample(cont
         fast = pool.submit(add, context, id, a, [3])
         with pytest.raises(TimeoutError):
             fast.result(0.3)
-        assert worker.run(a) is Outcome.NOTHING_TO_DO
+        assert worker.run(a) is Ending.NOTHING_TO_DO
         release.set()
         slow.result(), fast.result()
     worker.run(a)
@@ -61,7 +61,7 @@ def test_feedback_during_a_fit_causes_another(context, monkeypatch):
     (id, a, _), worker = create(context), job(context)
     add(context, id, a, [1])
     during_the_next_fit(monkeypatch, lambda: add(context, id, a, [3]))
-    assert [worker.run(a) for _ in range(3)] == [Outcome.FITTED, Outcome.FITTED, Outcome.NOTHING_TO_DO]
+    assert [worker.run(a) for _ in range(3)] == [Ending.FITTED, Ending.FITTED, Ending.NOTHING_TO_DO]
     assert fit(context) == (2, 2)
 
 
@@ -69,7 +69,7 @@ def test_a_fit_never_lands_in_a_recreated_experiment(context, monkeypatch):
     id, a, _ = create(context)
     add(context, id, a, [1])
     during_the_next_fit(monkeypatch, lambda: (erasure.delete_experiment(context, "e"), create(context)))
-    assert job(context).run(a) is Outcome.NOTHING_TO_DO
+    assert job(context).run(a) is Ending.NOTHING_TO_DO
     assert fit(context) is None
 
 
@@ -93,7 +93,7 @@ def test_a_failed_fit_keeps_its_model_and_stops_no_other_arm(context, monkeypatc
     add(context, id, a, [3])
     add(context, id, b, [7])
     during_the_next_fit(monkeypatch, lambda: 1 / 0)
-    assert (worker.run(a), worker.run(b)) == (Outcome.FAILED, Outcome.FITTED)
+    assert (worker.run(a), worker.run(b)) == (Ending.FAILED, Ending.FITTED)
     assert (fit(context), fit(context, "b")) == ((1, 1), (1, 7))
     assert (
         stats(context, Catalog(context).load("e")).arms["a"].model_dump().items()
@@ -117,11 +117,11 @@ def test_a_large_cross_validation_waits_for_the_slow_lane_while_the_arm_learns_o
     monkeypatch.setattr("worker.job._QUICK_ENTRIES", 50)
     (id, a, _), worker = create(context, tuning="auto"), job(context)
     add(context, id, a, [1, 2] * 20)
-    assert worker.run(a, slow_lane=False) is Outcome.FITTED
+    assert worker.run(a, slow_lane=False) is Ending.FITTED
     add(context, id, a, [1, 2] * 100)
-    assert worker.run(a, slow_lane=False) is Outcome.NEEDS_SLOW_LANE
+    assert worker.run(a, slow_lane=False) is Ending.NEEDS_SLOW_LANE
     assert fit(context)[0] == 240
-    assert [worker.run(a) for _ in range(2)] == [Outcome.FITTED, Outcome.NOTHING_TO_DO]
+    assert [worker.run(a) for _ in range(2)] == [Ending.FITTED, Ending.NOTHING_TO_DO]
 
 
 def test_a_worker_that_starts_on_an_old_backlog_fits_the_shared_model_first_and_each_arm_once(context):
@@ -132,8 +132,8 @@ def test_a_worker_that_starts_on_an_old_backlog_fits_the_shared_model_first_and_
     with context.database.read() as connection:
         shared, *arms = (fit.arm_id for fit in fits.stale(connection))
     assert arms == [a, b]
-    outcomes = [late.run(each) for each in (a, shared, a, b)]
-    assert outcomes == [Outcome.CAN_WAIT] + [Outcome.FITTED] * 3
+    endings = [late.run(each) for each in (a, shared, a, b)]
+    assert endings == [Ending.CAN_WAIT] + [Ending.FITTED] * 3
     assert management.get(context, "e").validations == 2
 
 
@@ -153,7 +153,7 @@ def test_a_refit_that_finds_the_shared_fit_under_way_needs_no_second(
         return refit(*arguments)
 
     monkeypatch.setattr(SharedLearner, "refit", interrupted)
-    assert job(context).run(shared) is Outcome.FITTED
+    assert job(context).run(shared) is Ending.FITTED
     with context.database.read() as connection:
         row = fits.get(connection, shared)
     assert (row.wanted > row.served) == stale

@@ -27,7 +27,7 @@ _ADD = ", ".join(f"{name} = open_arms.{name} + excluded.{name}" for name in Tota
 _SUMS = [func.sum(open_arms.c[name]) for name in Totals._fields]
 
 
-class Changes:
+class Increments:
     def __init__(self) -> None:
         self._sums = defaultdict[tuple[int, str], list[float]](lambda: list(Totals()))
 

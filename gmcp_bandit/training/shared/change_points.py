@@ -17,7 +17,7 @@ from gmcp_bandit.training.shared.selection import FEATURE, PRODUCT
 _PERIODS, _MOST_FEATURES, _MOST_ARMS, _FEWEST_SAMPLES = 32, 32, 32, 100
 
 
-class Changes(NamedTuple):
+class ChangePoints(NamedTuple):
     # By arm, numbered as in the fit; and for all arms.
     of_arms: dict[int, float]
     of_all: float | None = None
@@ -49,10 +49,10 @@ class _Sums(NamedTuple):
         return apart - self.negligible * information / 2
 
 
-def find_changes(fit: JointFit, data: Data, family: Family) -> Changes:
+def find_changes(fit: JointFit, data: Data, family: Family) -> ChangePoints:
     recipe, floor = fit.recipe.change_points, fit.recipe.curvature_floor
     if recipe is None or len(data) < 2 * _FEWEST_SAMPLES:
-        return Changes({})
+        return ChangePoints({})
     edges = np.sort(data.times, kind="stable")[np.arange(1, _PERIODS) * len(data) // _PERIODS]
     periods = np.searchsorted(edges, data.times, "right")
     mean = family.mean(fit.predictor())
@@ -83,7 +83,7 @@ def find_changes(fit: JointFit, data: Data, family: Family) -> Changes:
     worth = np.bincount(terms.of_user, sizes, len(terms.users.names)) + 1e-9 * fit.unit * terms.users.shares
     features = np.sort(1 + np.argsort(-worth[1:], kind="stable")[:_MOST_FEATURES])
     if not tested or not len(features):
-        return Changes({}, of_all)
+        return ChangePoints({}, of_all)
     x = terms.users.matrix.select(features).dense()
     own = fit.own_effects()
     spread = math.sqrt(max(fit.typical_own_effect(), 0.01 * fit.noise_unit()))
@@ -97,12 +97,12 @@ def find_changes(fit: JointFit, data: Data, family: Family) -> Changes:
         recipe.convincing,
     )
     if not period:
-        return Changes({}, of_all)
+        return ChangePoints({}, of_all)
     when = max(float(edges[period - 1]), -math.inf if of_all is None else of_all)
     # An arm that is hardly played cannot show its change. If most others changed, it is taken to have.
     if len(changed) > max(1, len(tested) / 2):
-        return Changes({}, when)
-    return Changes({tested[k]: when for k in changed}, of_all)
+        return ChangePoints({}, when)
+    return ChangePoints({tested[k]: when for k in changed}, of_all)
 
 
 def _latest(groups: list[_Sums], convincing: float) -> tuple[int, list[int]]:
