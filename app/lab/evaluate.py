@@ -64,9 +64,7 @@ def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evalu
     names = names or [*offpolicy.fixed_policies(trial), "gmcp"]
     notes += [f"{what}: {count:,}" for what, count in counts.items()]
     if trial.has_repeats:
-        notes.append(
-            f"the intervals take the {trial.units.max() + 1:,} units as independent, and not the rows"
-        )
+        notes.append(f"the intervals take the {trial.unit_count:,} units as independent, and not the rows")
 
     policy = model = None
     assumed = [name for name in log.layout.types if name not in (*found.unused, *setup.ignored)]
@@ -122,7 +120,7 @@ def _choices(
     for row, cell in zip(rows, cells, strict=True):
         shares[cell][row.arm] += 1
     offers = {cell: (tuple(own), own.total()) for cell, own in shares.items()}
-    has_repeats, even = study.unit_count < len(study), _EVEN.format(len(log.arms))
+    even = _EVEN.format(len(log.arms))
     for i, (row, own) in enumerate(zip(rows, logged, strict=True)):
         if row.reward is None:
             continue
@@ -136,7 +134,7 @@ def _choices(
         else:
             chance = 1 / len(offered or log.arms)
             counts[even] += 1
-        unit = str(study.units[i]) if has_repeats else None
+        unit = str(study.units[i]) if study.has_repeats else None
         yield LoggedChoice(row.arm, row.reward, chance, offered, study.shares[i], unit), own
 
 

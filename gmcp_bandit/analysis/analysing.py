@@ -15,8 +15,9 @@ from gmcp_bandit.analysis.reports import Analysis, ArmResult, Design, Estimates,
 from gmcp_bandit.analysis.study import MOST_ARMS, Study
 from gmcp_bandit.analysis.subgroups import Comparison, Found, search
 from gmcp_bandit.analysis.wording import percent
-from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.kernel import Ints
 from gmcp_bandit.policy.candidates import unknown_arm
+from gmcp_bandit.rules import MISSING_SUFFIX
 from gmcp_bandit.terms import covariate_of
 
 STEPS = 3
@@ -39,9 +40,7 @@ def analysis_of(
         judged = [] if isinstance(declared, str) else [whole.arms[arm] for arm in declared.arms]
         control = default_control(judged or whole.arms)
     base, known = whole.arms.index(control), whole.rewards[~np.isnan(whole.rewards)]
-    counts = [
-        np.bincount(whole.chosen + 1, own, len(whole.arms) + 1)[1:] for own in (None, np.isnan(whole.rewards))
-    ]
+    counts = whole.by_arm(), whole.by_arm(np.isnan(whole.rewards))
     design = Design(
         rows=len(whole),
         units=found.study.unit_count,
@@ -145,7 +144,7 @@ def _balance(evidence: Evidence) -> dict[str, dict[str, float]]:
     )
     table, weights = {}, {study.arms[arm]: study.weights(arm) for arm in evidence.most_played}
     for term in list({term.feature: term for term in ranked}.values())[:_MOST_BALANCED]:
-        values, missing = (_column(study, name) for name in (term.feature, f"{term.feature} is missing"))
+        values, missing = study.column(term.feature), study.column(term.feature + MISSING_SUFFIX)
         label = wording(term.condition) if term.condition and term.condition.is_flag else term.feature
         known = {arm: own * (missing == 0) for arm, own in sorted(weights.items())}
         table[label] = {
@@ -154,11 +153,6 @@ def _balance(evidence: Evidence) -> dict[str, dict[str, float]]:
             if np.count_nonzero(study.by_unit(own)) >= _FEWEST_IN_A_MEAN
         }
     return table
-
-
-def _column(study: Study, feature: str) -> Floats:
-    place = study.users.positions([feature])
-    return study.users.design.select(place).dense()[:, 0] if place[0] >= 0 else np.zeros(len(study))
 
 
 def _about_the_log(whole: Study, assigned: Ints, missing: Ints) -> Iterator[str]:

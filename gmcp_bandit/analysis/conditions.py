@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import block_diag, csc_array, csr_array
 
-from gmcp_bandit.analysis.study import Mask, Study
+from gmcp_bandit.analysis.study import Study
 from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.knots import Knots
 from gmcp_bandit.data.moments import COUNT
+from gmcp_bandit.evaluation.means import Mask
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.rules import MISSING_SUFFIX, Condition
 from gmcp_bandit.terms import covariate_of
@@ -57,9 +59,7 @@ class Conditions:
         n, counts = users.design.shape[0], users.moments.table[:, COUNT]
         usable = np.flatnonzero(eligible(users, np.zeros(n, bool)) & (counts >= FEWEST_UNITS))
         usable = np.sort(usable[np.argsort(-counts[usable], kind="stable")[:_MOST_FEATURES]])
-        starts, rows, values = users.design.select(usable).columns()
-        matrix = csc_array((values, rows.astype(np.int64), starts), (n, len(usable)), copy=True)
-        matrix.eliminate_zeros()
+        matrix = study.columns(usable)
         names, sizes = users.names.take(usable), np.diff(matrix.indptr)
         others = np.diff(np.r_[0, np.cumsum(matrix.data != 1)][matrix.indptr])
         flags = np.flatnonzero((others == 0) & (sizes >= FEWEST_UNITS) & (sizes <= n - FEWEST_UNITS))
@@ -67,11 +67,8 @@ class Conditions:
         terms = [Term(names[j], Condition(names[j], True, 0.5, 0.5, True)) for j in flags]
         numbers, codes, tables = np.flatnonzero(others), [], []
         numbers = numbers[np.argsort(-sizes[numbers], kind="stable")[: _MOST_CELLS // n]]
-        for j, gaps in zip(numbers, users.positions(names[j] + MISSING_SUFFIX for j in numbers), strict=True):
-            missing = (
-                users.design.select(np.array([gaps])).dense()[:, 0] != 0 if gaps >= 0 else np.zeros(n, bool)
-            )
-            x = matrix[:, [j]].toarray()[:, 0]
+        for j in numbers:
+            x, missing = matrix[:, [j]].toarray()[:, 0], study.column(names[j] + MISSING_SUFFIX) != 0
             own, table, bins = _binned(names[j], x, missing, study.one_each(~missing))
             if own:
                 terms += own
@@ -115,6 +112,13 @@ class Conditions:
         table = self.table.power(2) if squared else self.table
         return np.concatenate([values @ self.flags, np.concatenate([[], *by_bin]) @ table])
 
+    def spread(self, weights: Floats) -> Floats:
+        """By term, its sum of squares about its mean."""
+        return np.asarray(self.sums(weights, squared=True) - self.sums(weights) ** 2 / weights.sum())
+
+    def about(self, covariates: Collection[str]) -> Mask:
+        return np.array([term.covariate in covariates for term in self.terms], bool)
+
     def column(self, j: int) -> Floats:
         if j < (flags := self.flags.shape[1]):
             column = np.zeros(self.flags.shape[0])
@@ -134,7 +138,7 @@ class Conditions:
 def _are_common(flags: csc_array, study: Study) -> Mask:
     """Whether enough units have each flag on some row, and enough lack it on some."""
     n = len(study)
-    if study.unit_count == n:
+    if not study.has_repeats:
         return np.ones(flags.shape[1], bool)
     counts = (csr_array((np.ones(n), (study.units, np.arange(n)))) @ flags).tocoo()
     some, always = (

@@ -8,10 +8,10 @@ import numpy as np
 
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.contrasts import Estimate, contrast
 from gmcp_bandit.analysis.regression import baseline, within
-from gmcp_bandit.analysis.study import Cells, Study, numbered
+from gmcp_bandit.analysis.study import Study, numbered
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Cells, Estimate, signed
 from gmcp_bandit.kernel import Floats
 
 # A mean is trusted to show its own variance once it rests on so many large rewards.
@@ -83,17 +83,16 @@ class Evidence:
     def mean(self, arm: int) -> Estimate:
         """The augmented inverse-probability estimate: mean(expected) + Σ w·residual / Σ w."""
         study, weights = self.study, self.study.weights(arm)
-        everyone = study.shares * study.offered[:, arm]
+        everyone = study.everyone(arm)
         level = float(np.average(self.expected, weights=everyone))
         known = everyone * (self.expected - level) / everyone.sum()
-        return contrast(study, level + self.residuals, [(1, weights)], self.least_noise(weights), known)
+        return study.contrast(level + self.residuals, [(1, weights)], self.least_noise(weights), known)
 
     def difference(self, cells: Cells) -> Estimate:
         """Of two means of residuals. A unit on both sides takes its own level out of it."""
-        signed = np.sum([sign * own / own.sum() for sign, own in cells], axis=0)
-        kept = min(float(np.sum(self.study.by_unit(signed) ** 2) / (signed @ signed)), 1)
+        kept = min(self.study.design_effect(signed(cells)), 1)
         noise = max(self.least_noise(own) for _, own in cells) * (1 - self._correlation * (1 - kept))
-        return contrast(self.study, self.residuals, cells, noise)
+        return self.study.contrast(self.residuals, cells, noise)
 
     def least_noise(self, weights: Floats) -> float:
         """The variance of a row that a mean with these weights is taken to have at least."""

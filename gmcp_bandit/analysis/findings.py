@@ -10,12 +10,12 @@ from pydantic import Field
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.review import review
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.contrasts import Estimate, after_selection, critical
 from gmcp_bandit.analysis.evidence import Evidence
 from gmcp_bandit.analysis.regression import forward_selection
 from gmcp_bandit.analysis.study import Study
-from gmcp_bandit.analysis.subgroups import Comparison, search
+from gmcp_bandit.analysis.subgroups import Comparison, after_selection, search
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Estimate, critical
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.report import Pair, Report
 from gmcp_bandit.rules import Condition, Rule
@@ -86,15 +86,8 @@ def findings_of(whole: Study, seed: int = 0) -> Findings:
 
 def _habits(study: Study) -> Iterator[Habit]:
     """For each of the busiest arms, the one condition that says most of who gets it."""
-    conditions, played = (
-        Conditions.of(study),
-        np.bincount(study.chosen + 1, minlength=len(study.arms) + 1)[1:],
-    )
-    for arm in (
-        np.argsort(-played, kind="stable")[: min(_MOST_HABITS, np.count_nonzero(played))]
-        if conditions.terms
-        else ()
-    ):
+    conditions = Conditions.of(study)
+    for arm in study.most_played(_MOST_HABITS) if conditions.terms else ():
         offered, got = study.offered[:, arm].astype(float), (study.chosen == arm).astype(float)
         j = int(np.argmax(_scores(conditions, got, offered) * conditions.is_condition))
         x, condition = conditions.column(j), conditions.terms[j].condition
@@ -106,10 +99,8 @@ def _habits(study: Study) -> Iterator[Habit]:
 
 def _scores(conditions: Conditions, y: Floats, rows: Floats) -> Floats:
     """By term, how much of y's sum of squares it explains on these rows."""
-    spread = conditions.sums(rows, squared=True) - conditions.sums(rows) ** 2 / rows.sum()
-    return conditions.sums(rows * (y - np.average(y, weights=rows))) ** 2 / np.where(
-        spread > 0, spread, np.inf
-    )
+    products, spread = conditions.sums(rows * (y - np.average(y, weights=rows))), conditions.spread(rows)
+    return products**2 / np.where(spread > 0, spread, np.inf)
 
 
 def _of_arms(evidence: Evidence, typical: float) -> Iterator[Finding]:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.contrasts import critical
-from gmcp_bandit.analysis.study import Mask, Setup, Study
+from gmcp_bandit.analysis.study import Setup, Study
+from gmcp_bandit.evaluation.means import Cells, Mask, critical, effective
 from gmcp_bandit.kernel import Floats
 
 # A stretch of the log is of no use if its rows have over so many times the variance of an even trial's.
@@ -25,9 +25,18 @@ def is_enough(study: Study, weights: Floats) -> bool:
     """For an arm's own estimate. A few clusters of many rows will do, as Student's t allows for them."""
     if not study.setup.is_table or study.is_adaptive or not weights.any():
         return study.effective(weights) >= fewest(study)
-    return study.effective(weights) >= _FEWEST_CLUSTERS and weights.sum() ** 2 >= _FEWEST * (
-        weights @ weights
-    )
+    return study.effective(weights) >= _FEWEST_CLUSTERS and effective(weights) >= _FEWEST
+
+
+def are_enough(study: Study, *cells: Floats) -> bool:
+    """For a comparison of means with these weights."""
+    return min(map(study.effective, cells)) >= fewest(study)
+
+
+def interaction(study: Study, ours: Floats, theirs: Floats, rows: Mask) -> Cells | None:
+    """A difference on these rows, less that on the others; if each of its four means has enough."""
+    cells = [(1, ours * rows), (-1, theirs * rows), (-1, ours * ~rows), (1, theirs * ~rows)]
+    return cells if are_enough(study, *(weights for _, weights in cells)) else None
 
 
 def fewest(study: Study) -> int:
@@ -60,13 +69,13 @@ def explored(study: Study) -> Mask:
 
 def lacks_weight(study: Study, arm: int) -> bool:
     """An arm's weights average 1, unless some users had next to no chance of it."""
-    excess, rows = study.weights(arm) - study.shares * study.offered[:, arm], study.offered[:, arm].sum()
+    excess, rows = study.weights(arm) - study.everyone(arm), study.offered[:, arm].sum()
     return bool(abs(excess.sum()) > max(0.02 * rows, 3.5 * np.linalg.norm(study.by_unit(excess))))
 
 
 def imbalance(study: Study, conditions: Conditions, arm: int) -> set[str]:
     """The covariates in which the arm's weighted rows differ from all who could have got it."""
-    weights, everyone = study.weights(arm), study.shares * study.offered[:, arm]
+    weights, everyone = study.weights(arm), study.everyone(arm)
     weights, everyone, size = weights / weights.sum(), everyone / everyone.sum(), study.effective(weights)
     shares, gap = conditions.sums(everyone), weights - everyone
     squares, variance = conditions.sums(gap**2), shares * (1 - shares)
@@ -74,7 +83,7 @@ def imbalance(study: Study, conditions: Conditions, arm: int) -> set[str]:
     if not tested.any():
         return set()
     observed = squares * (1 - shares) ** 2 + (gap @ gap - squares) * shares**2
-    design_effect = max(float(np.sum(study.by_unit(gap) ** 2) / (gap @ gap or 1)), 1)
+    design_effect = max(study.design_effect(gap), 1)
     errors = np.sqrt(np.maximum(observed, variance * (gap @ gap))[tested] * design_effect)
     differences = np.abs(conditions.sums(gap)[tested])
     off = differences > 1e-9 + errors * critical(_RISK / len(study.arms) / conditions.tests.max())

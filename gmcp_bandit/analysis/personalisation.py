@@ -7,11 +7,10 @@ uncorrelated (Luedtke and van der Laan, 2016). The rule must beat every single a
 import numpy as np
 
 from gmcp_bandit.analysis import overlap
-from gmcp_bandit.analysis.contrasts import Z95, contrast, critical
 from gmcp_bandit.analysis.evidence import Evidence
 from gmcp_bandit.analysis.regression import predictions
 from gmcp_bandit.analysis.reports import Personalisation
-from gmcp_bandit.analysis.study import Mask
+from gmcp_bandit.evaluation.means import Z95, Mask, critical
 from gmcp_bandit.kernel import Ints
 
 _FOLDS, _MOST_ARMS = 5, 10
@@ -30,10 +29,10 @@ def personalisation(evidence: Evidence, lower_is_better: bool, seed: int) -> Per
     weights = common * np.sqrt(folds) * study.shares / study.probabilities
     ours = weights * (study.chosen == _choices(evidence, arms, common, folds, sign))
     theirs = {arm: weights * (study.chosen == arm) for arm in arms}
-    if min(map(study.effective, [ours, *theirs.values()])) < overlap.fewest(study):
+    if not overlap.are_enough(study, ours, *theirs.values()):
         return Personalisation(best_arm=study.arms[best], reason="too few rows are left to try a rule on")
     gains = {
-        arm: contrast(study, y, [(1, ours), (-1, own)], evidence.least_noise(own))
+        arm: study.contrast(y, [(1, ours), (-1, own)], evidence.least_noise(own))
         for arm, own in theirs.items()
     }
     low = min(gain.interval(Z95)[0] for gain in gains.values())
@@ -54,9 +53,7 @@ def _rivals(evidence: Evidence) -> tuple[list[int], Mask]:
     study, arms, common = evidence.study, list[int](), np.ones(len(evidence.study), bool)
     for arm in sorted(evidence.arms, key=lambda arm: -study.effective(study.weights(arm))):
         together = common & study.offered[:, arm]
-        enough = all(
-            study.effective(study.weights(k) * together) >= overlap.fewest(study) for k in [*arms, arm]
-        )
+        enough = overlap.are_enough(study, *(study.weights(k) * together for k in [*arms, arm]))
         if together.mean() >= _LEAST_COMMON and enough:
             arms, common = [*arms, arm], together
         if len(arms) == _MOST_ARMS:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.study import Study, means_by
 from gmcp_bandit.kernel import Floats, Ints
 
 _MOST_TERMS, _TRIED_AT_ONCE, _FOLDS, _PERIODS, _ROUNDS = 30, 6, 5, 10, 20
@@ -22,10 +22,8 @@ def forward_selection(
     if not conditions.terms or units < 4:
         return []
     ones = np.ones(len(y))
-    spread = conditions.sums(ones, squared=True) - conditions.sums(ones) ** 2 / len(y)
-    allowed = (spread > 1e-9 * conditions.sums(ones, squared=True)) & [
-        t.covariate not in barred for t in conditions.terms
-    ]
+    spread = conditions.spread(ones)
+    allowed = (spread > 1e-9 * conditions.sums(ones, squared=True)) & ~conditions.about(barred)
     spread, least = np.where(allowed, spread, np.inf), 2 * math.log(2 + np.median(conditions.tests))
     residual, basis, chosen = within(y, groups), np.empty((_MOST_TERMS, len(y))), list[int]()
     total = float(residual @ residual)
@@ -102,7 +100,7 @@ def predictions(known: Conditions, y: Floats, units: int, new: Conditions, barre
 
 
 def within(values: Floats, groups: Ints) -> Floats:
-    return np.asarray(values - (np.bincount(groups, values) / np.maximum(np.bincount(groups), 1))[groups])
+    return values - means_by(groups, values)
 
 
 def _leaders(scores: Floats, covariates: Ints) -> list[int]:

@@ -5,21 +5,19 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csc_array
 
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.rows import Frame, RowStore
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Cells, Mask, Rows
 from gmcp_bandit.evaluation.trial import LoggedChoice, Trial
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.terms import covariate_of
-
-Mask: TypeAlias = NDArray[np.bool_]
-# Weighted means, each with its sign in a sum.
-Cells: TypeAlias = Sequence[tuple[int, Floats]]
 
 MOST_ARMS, MOST_VALUES = 100, 50_000_000
 _AT_ONCE = 2_000
@@ -77,19 +75,15 @@ class Setup(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
-    # The most played ones, by name. A row with any other has `chosen` −1.
-    arms: list[str]
-    chosen: Ints
-    # NaN where they are missing.
-    rewards: Floats
-    # NaN where the row cannot speak for its arm.
-    probabilities: Floats
+class Study(Rows):
+    """It lists the most played arms, by name.
+
+    A reward is NaN where it is missing, and a probability where the row cannot speak for its arm.
+    """
+
     # By row and arm, whether it could have been given; and by row, how many could.
     offered: Mask
     choices: Ints
-    shares: Floats
-    units: Ints
     slots: Ints
     # By row, whether its probability was logged, and is not merely its arm's share.
     logged: Mask
@@ -133,8 +127,7 @@ class Study:
         chances = np.where(usable, trial.probabilities, math.nan)
         fixed, cells = usable & ~logged, numbered(sources, trial.eligible.row, logged)
         chances[fixed] = _shares(cells[fixed], trial.chosen[fixed])
-        played = np.bincount(trial.chosen, minlength=len(trial.arms))
-        kept = sorted(np.argsort(-played, kind="stable")[:MOST_ARMS].tolist(), key=trial.arms.__getitem__)
+        kept = sorted(trial.ranked(MOST_ARMS), key=trial.arms.__getitem__)
         places = np.full(len(trial.arms), -1)
         places[kept] = np.arange(len(kept))
         return cls(
@@ -142,10 +135,10 @@ class Study:
             places[trial.chosen],
             trial.rewards,
             chances,
-            trial.eligible.table[:, kept].astype(bool).toarray()[trial.eligible.row],
-            trial.choices,
             trial.shares,
             trial.units,
+            trial.eligible.table[:, kept].astype(bool).toarray()[trial.eligible.row],
+            trial.choices,
             slots,
             logged,
             users,
@@ -156,9 +149,6 @@ class Study:
             np.arange(len(rows)),
             setup or Setup(),
         )
-
-    def __len__(self) -> int:
-        return len(self.chosen)
 
     def where(self, wanted: Mask) -> "Study":
         if wanted.all():
@@ -194,10 +184,6 @@ class Study:
         return members / (members - strata) if members > strata else 1.0
 
     @cached_property
-    def unit_count(self) -> int:
-        return int(self.units.max(initial=-1)) + 1
-
-    @cached_property
     def is_adaptive(self) -> bool:
         """Whether an arm's chance differs from row to row."""
         rows = self.logged & ~np.isnan(self.probabilities)
@@ -223,17 +209,24 @@ class Study:
             (-1, self.weights(other) * self.offered[:, arm]),
         ]
 
-    def by_unit(self, terms: Floats) -> Floats:
-        return np.asarray(np.bincount(self.units, terms), float) if self.unit_count < len(self) else terms
+    def everyone(self, arm: int) -> Floats:
+        """The weights of all who could have got it."""
+        return np.asarray(self.shares * self.offered[:, arm])
 
-    def effective(self, weights: Floats) -> float:
-        """How many units of equal weight they are worth."""
-        totals = self.by_unit(weights)
-        return float(totals.sum() ** 2 / (totals @ totals)) if totals.any() else 0.0
+    def columns(self, places: Ints) -> csc_array:
+        """Of these features, without zeros."""
+        starts, rows, values = self.users.design.select(places).columns()
+        matrix = csc_array((values, rows.astype(np.int64), starts), (len(self), len(places)), copy=True)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def column(self, feature: str) -> Floats:
+        place = self.users.positions([feature])
+        return self.users.design.select(place).dense()[:, 0] if place[0] >= 0 else np.zeros(len(self))
 
     def one_each(self, wanted: Mask) -> Mask:
         """Of these rows, one for each unit, by a lot that is always the same."""
-        if self.unit_count == len(self):
+        if not self.has_repeats:
             return wanted
         rows, kept = self._shuffled[wanted[self._shuffled]], np.full(self.unit_count, -1)
         kept[self.units[rows]] = rows
@@ -243,9 +236,6 @@ class Study:
     def _shuffled(self) -> Ints:
         return np.random.default_rng(0).permutation(len(self))
 
-    def folds(self, count: int, seed: int) -> Ints:
-        return np.asarray((np.random.default_rng(seed).permutation(self.unit_count) % count)[self.units])
-
 
 def numbered(first: NDArray[Any], *others: NDArray[Any]) -> Ints:
     """By row, the rank of its combination of values. All but the first are whole numbers from 0."""
@@ -253,6 +243,12 @@ def numbered(first: NDArray[Any], *others: NDArray[Any]) -> Ints:
     for codes in others:
         found = np.unique(found * (int(codes.max(initial=0)) + 1) + codes, return_inverse=True)[1]
     return found
+
+
+def means_by(groups: Ints, values: Floats | Mask, rows: Mask | None = None) -> Floats:
+    """By row, its group's mean; over these `rows` alone, if they are given."""
+    sums = np.bincount(groups, values if rows is None else values * rows)
+    return np.asarray(sums / np.maximum(np.bincount(groups, rows), 1))[groups]
 
 
 def _shares(cells: Ints, arms: Ints) -> Floats:

@@ -9,12 +9,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import log_ndtr
 
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.conditions import Term
-from gmcp_bandit.analysis.contrasts import Estimate, after_selection, contrast, critical
 from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Mask
+from gmcp_bandit.evaluation.means import Z95, Estimate, Mask, critical
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.rules import Condition
 from gmcp_bandit.terms import covariate_of
@@ -80,13 +81,27 @@ def search(evidence: Evidence, comparisons: Sequence[Comparison]) -> list[Found]
     return found
 
 
+def after_selection(lead: float, most: float) -> float:
+    """The z for a 95% interval of a winner that led, by so many errors, both its rivals and the critical z.
+
+    A narrow winner was probably lucky. This is the lesser of two bounds: that of a normal law cut off at the
+    runner-up, and the `most` that holds for all candidates at once (Andrews, Kitagawa and McCloskey, 2024).
+    Either can fail, so each has half of the 2.5%.
+    """
+
+    def excess(z: float) -> float:
+        return float(log_ndtr(-z) - log_ndtr(lead - z)) - math.log(0.0125)
+
+    return most if lead <= 0 or excess(most) >= 0 else float(brentq(excess, Z95, most))
+
+
 class _Search:
     def __init__(self, evidence: Evidence, comparison: Comparison, risk: float) -> None:
         study, (arm, against) = evidence.study, comparison
         self._evidence, self.comparison, self._risk = evidence, comparison, risk
         self.used: list[set[str]] = []
         rivals = study.offered[:, against].sum(1)
-        self._everyone = study.shares * study.offered[:, arm] * (rivals > 0)
+        self._everyone = study.everyone(arm) * (rivals > 0)
         others = np.isin(study.chosen, against) / np.maximum(rivals, 1)
         self._weights = [self._everyone * got / study.probabilities for got in (study.chosen == arm, others)]
         self._rows = [np.flatnonzero(weights) for weights in self._weights]
@@ -94,19 +109,18 @@ class _Search:
         # it.
         y = evidence.residuals
         ours, theirs = (w * (y - w @ y / (w.sum() or 1)) for w in self._weights)
-        terms = ours - theirs
-        self._design_effect = max(float(np.sum(study.by_unit(terms) ** 2) / (np.sum(terms**2) or 1)), 1)
+        self._design_effect = max(study.design_effect(ours - theirs), 1)
 
     def best(self, residuals: Floats) -> _Candidate | None:
         conditions, barred = self._evidence.conditions, self._evidence.barred.union(*self.used)
         if len(self.used) == _MOST_FOR_ONE_ARM or not conditions.terms or not all(map(len, self._rows)):
             return None
-        allowed = conditions.is_condition & [term.covariate not in barred for term in conditions.terms]
+        allowed = conditions.is_condition & ~conditions.about(barred)
         singles = list(self._checked(residuals, allowed, None, (1 - _FOR_PAIRS) * self._risk))
         if not singles:
             return None
         best = max(singles, key=lambda each: each.margin)
-        allowed &= [term.covariate != covariate_of(best.conditions[0].feature) for term in conditions.terms]
+        allowed &= ~conditions.about([covariate_of(best.conditions[0].feature)])
         risk = _FOR_PAIRS * self._risk / (4 * conditions.tests.max())
         pairs = [pair for side in _sides(best) for pair in self._checked(residuals, allowed, side, risk)]
         # A second condition must gain more than the luckiest would by chance.
@@ -125,7 +139,7 @@ class _Search:
             return None
         noise = self._noise(evidence.residuals, winner.rows)
         inside, elsewhere = (
-            contrast(evidence.study, evidence.residuals, [(1, ours * rows), (-1, theirs * rows)], noise)
+            evidence.study.contrast(evidence.residuals, [(1, ours * rows), (-1, theirs * rows)], noise)
             for rows in (winner.rows, ~winner.rows)
         )
         z = after_selection(min(winner.lead, gap.z - winner.bar), winner.bar)
@@ -190,10 +204,9 @@ class _Search:
 
     def _gap(self, y: Floats, rows: Mask) -> Estimate | None:
         (ours, theirs), study = self._weights, self._evidence.study
-        cells = [(1, ours * rows), (-1, theirs * rows), (-1, ours * ~rows), (1, theirs * ~rows)]
-        if min(study.effective(weights) for _, weights in cells) < overlap.fewest(study):
+        if not (cells := overlap.interaction(study, ours, theirs, rows)):
             return None
-        gap = contrast(study, y, cells, self._noise(y, rows))
+        gap = study.contrast(y, cells, self._noise(y, rows))
         # Where rewards have no noise, round-off is no finding.
         return gap._replace(error=gap.error + 1e-9 * float(np.ptp(study.rewards)))
 
@@ -216,9 +229,7 @@ def _sides(single: _Candidate) -> Iterator[tuple[Condition, Mask]]:
 
 def _digits(term: Term) -> float:
     """Of its threshold. A last 5 counts for half."""
-    digits = (
-        f"{abs(term.condition.threshold if term.condition else 0):.14e}".partition("e")[0]
-        .replace(".", "")
-        .rstrip("0")
-    )
-    return len(digits) - digits.endswith("5") / 2 if term.condition and not term.condition.is_flag else 0.5
+    if not term.condition or term.condition.is_flag:
+        return 0.5
+    digits = f"{abs(term.condition.threshold):.14e}".partition("e")[0].replace(".", "").rstrip("0")
+    return len(digits) - digits.endswith("5") / 2

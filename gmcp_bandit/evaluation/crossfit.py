@@ -25,8 +25,7 @@ class CrossFit(NamedTuple):
 
 def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: int = 0) -> CrossFit:
     """Split the units into folds at random, and score each fold by models fitted on the others."""
-    count = len(trial.chosen)
-    fold = (np.random.default_rng(seed).permutation(trial.units.max() + 1) % FOLDS)[trial.units]
+    count, fold = len(trial), trial.folds(FOLDS, seed)
     offered = trial.eligible.table[trial.eligible.row]
     chances, means = np.zeros((2, offered.nnz))
     for held_out in range(min(FOLDS, count)):

@@ -3,8 +3,6 @@
 With w the policy's chance of the logged arm over the logged chance, r the reward and q a reward model:
 
     IPS = mean(w r)        SNIPS = Σ w r / Σ w        DR = mean(E_policy[q] + w (r − q))
-
-The intervals take units as independent, not their samples: each is of sums by unit.
 """
 
 import math
@@ -14,6 +12,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.evaluation.means import effective, jackknife
 from gmcp_bandit.evaluation.trial import LoggedChoice, PerArm, Situation, Trial  # noqa: F401 (released here)
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.report import Report
@@ -109,9 +108,8 @@ def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -
         model = model or trial.arm_means
         dr_terms = ips_terms - weights * model.at(trial.chosen) + trial.shares * _expectation(policy, model)
     ips, dr, count = float(ips_terms.mean()), float(dr_terms.mean()), len(weights)
-    effective = _effective(trial.by_unit(weights))
     snips = interval = None
-    if effective:
+    if size := trial.effective(weights):
         snips = float(ips_terms.sum() / weights.sum())
         interval = _interval(trial, weights, snips, weights * (trial.rewards - snips), weights.sum())
         if trial.binary:
@@ -130,14 +128,14 @@ def estimate(trial: Trial, policy: PerArm | None, model: PerArm | None = None) -
         dr=dr,
         interval=interval,
         intervals=intervals,
-        effective_samples=effective,
+        effective_samples=size,
         warning=_warning(trial, weights),
     )
 
 
 def lift(trial: Trial, policy: PerArm | None, baseline: PerArm | None) -> Lift | None:
     """Compare two policies on the same samples, so that the noise they share cancels."""
-    difference, residuals, padding, effective = 0.0, np.zeros(trial.units.max() + 1), 0.0, math.inf
+    difference, residuals, padding, size = 0.0, np.zeros(trial.unit_count), 0.0, math.inf
     for sign, weights in ((1, _weights(trial, policy)), (-1, _weights(trial, baseline))):
         if not weights.any():
             return None
@@ -148,8 +146,8 @@ def lift(trial: Trial, policy: PerArm | None, baseline: PerArm | None) -> Lift |
         weights = trial.by_unit(weights)
         # Half the padding for each side, as Agresti and Caffo do for two proportions.
         padding += copies / 2 * float(unseen @ unseen / (weights.sum() + copies * _typical(weights)) ** 2)
-        effective = min(effective, _effective(weights))
-    half = _quantile(trial, effective) * math.sqrt(residuals @ residuals + padding)
+        size = min(size, effective(weights))
+    half = _quantile(trial, size) * math.sqrt(residuals @ residuals + padding)
     return Lift(difference=difference, interval=Interval(difference - half, difference + half))
 
 
@@ -195,8 +193,8 @@ def compare(
 
 def best_arm(trial: Trial, lower_is_better: bool) -> str | None:
     """Among the most played."""
-    played, values = np.bincount(trial.chosen, minlength=len(trial.arms)), {}
-    for k in np.argsort(-played, kind="stable")[: min(_MOST_FIXED_ARMS, np.count_nonzero(played))].tolist():
+    values = {}
+    for k in trial.most_played(_MOST_FIXED_ARMS):
         if is_tried(trial, policy := always(trial, trial.arms[k])):
             values[trial.arms[k]] = np.average(trial.rewards, weights=_weights(trial, policy))
     return (min if lower_is_better else max)(values, key=values.__getitem__, default=None)
@@ -212,9 +210,8 @@ def is_tried(trial: Trial, policy: PerArm | None) -> bool:
     weights, others = _weights(trial, policy), np.maximum(1 - policy.at(trial.chosen), 0)
     squares = float(np.mean(others**2 / np.maximum(1 - trial.probabilities, 1e-9)))
     enough = min(_TRUSTED_EFFECTIVE_SAMPLES, len(weights) / (3 * trial.choices.mean()))
-    return min(_effective(weights), len(weights) / max(squares, 1)) >= enough and not _is_off(
-        trial, weights, 4
-    )
+    size = min(effective(weights), len(weights) / max(squares, 1))
+    return size >= enough and not _is_off(trial, weights, 4)
 
 
 def _doubled(interval: Interval | None, is_rate: bool = False) -> Interval | None:
@@ -228,23 +225,13 @@ def _doubled(interval: Interval | None, is_rate: bool = False) -> Interval | Non
 
 def fixed_policies(trial: Trial) -> list[str]:
     """Of a catalogue, only the arms that were played most."""
-    arms = range(len(trial.arms))
-    if len(arms) > _MOST_FIXED_ARMS and 2 * trial.choices.mean() < len(arms):
-        played = np.bincount(trial.chosen, minlength=len(arms))
-        return [
-            "logged",
-            "uniform",
-            *(ALWAYS + trial.arms[k] for k in np.argsort(-played, kind="stable")[:_MOST_FIXED_ARMS]),
-        ]
+    is_catalogue = len(trial.arms) > max(_MOST_FIXED_ARMS, 2 * trial.choices.mean())
+    arms = trial.ranked(_MOST_FIXED_ARMS) if is_catalogue else range(len(trial.arms))
     return ["logged", "uniform", *(ALWAYS + trial.arms[k] for k in arms)]
 
 
 def _weights(trial: Trial, policy: PerArm | None) -> Floats:
     return trial.shares if policy is None else trial.shares * policy.at(trial.chosen) / trial.probabilities
-
-
-def _effective(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights @ weights else 0.0
 
 
 def _typical(weights: Floats) -> float:
@@ -253,11 +240,10 @@ def _typical(weights: Floats) -> float:
 
 
 def _influence(trial: Trial, weights: Floats, residuals: Floats) -> Floats:
-    """By unit, as the jackknife has it: a unit with much of the weight pulls the mean towards itself."""
-    if not (trial.has_repeats and weights.any()):
+    """By unit, times Σ w: one with much of the weight pulls the mean towards itself."""
+    if not (trial.has_repeats and (total := float(weights.sum()))):
         return trial.by_unit(residuals)
-    rest: Floats = np.maximum(1 - trial.by_unit(weights) / weights.sum(), 1e-3)
-    return trial.by_unit(residuals) / rest
+    return total * jackknife(trial.by_unit(residuals), trial.by_unit(weights), total, 1e-3)
 
 
 def _is_off(trial: Trial, weights: Floats, errors: float) -> bool:
@@ -285,15 +271,12 @@ def _unseen(trial: Trial, weights: Floats) -> tuple[Floats, float]:
     that met no click would get an interval of no width. Where units repeat, the imagined ones count
     only for the part of a unit that one sample is.
     """
-    typical = _typical(trial.by_unit(weights))
+    typical, extremes = _typical(trial.by_unit(weights)), [trial.rewards.min(), trial.rewards.max()]
     if not weights.any():
-        return typical * np.array([trial.rewards.min(), trial.rewards.max()]), 0.5
+        return typical * np.array(extremes), 0.5
     value = weights @ trial.rewards / weights.sum()
-    if trial.binary:
-        return typical * (np.array([0, 1]) - value), 2.0 * _typical(weights) / typical
-    return typical * (np.array([trial.rewards.min(), trial.rewards.max()]) - value), 0.5 * _typical(
-        weights
-    ) / typical
+    ends, copies = ([0, 1], 2.0) if trial.binary else (extremes, 0.5)
+    return typical * (np.array(ends) - value), copies * _typical(weights) / typical
 
 
 def _interval(trial: Trial, weights: Floats, value: float, residuals: Floats, total: float) -> Interval:
@@ -302,29 +285,25 @@ def _interval(trial: Trial, weights: Floats, value: float, residuals: Floats, to
     total += 2 * copies * _typical(weights)
     centre = value + copies * unseen.sum() / total
     spread = math.sqrt(residuals @ residuals + copies * unseen @ unseen) / total
-    half = _quantile(trial, _effective(weights)) * spread
+    half = _quantile(trial, effective(weights)) * spread
     return Interval(float(min(centre - half, value)), float(max(centre + half, value)))
 
 
-def _quantile(trial: Trial, effective: float) -> float:
-    return 1.96 if trial.binary and not trial.has_repeats else float(stdtrit(max(effective - 1, 1), 0.975))
+def _quantile(trial: Trial, size: float) -> float:
+    return 1.96 if trial.binary and not trial.has_repeats else float(stdtrit(max(size - 1, 1), 0.975))
 
 
 def _warning(trial: Trial, weights: Floats) -> str | None:
-    effective = _effective(trial.by_unit(weights))
-    if not effective:
+    if not (size := trial.effective(weights)):
         return "it would have made none of the logged choices, so the log says nothing about it"
-    if effective < FEWEST_EFFECTIVE_SAMPLES:
-        return f"an effective sample size of {effective:.0f} is too small to conclude anything"
+    if size < FEWEST_EFFECTIVE_SAMPLES:
+        return f"an effective sample size of {size:.0f} is too small to conclude anything"
     if _is_off(trial, weights, 4):
         returns = ", or an arm changes how often units return" * trial.has_repeats
-        return (
-            f"its weights average {weights.mean():.2f} and not 1: the log "
-            f"hardly tried what it would play{returns}"
-            + ", or the probabilities are wrong"
-            * (not trial.is_exact)
-        )
-    events = _effective(weights) * float(weights @ (trial.rewards != 0) / weights.sum())
+        causes = "the log hardly tried what it would play" + returns
+        causes += ", or the probabilities are wrong" * (not trial.is_exact)
+        return f"its weights average {weights.mean():.2f} and not 1: {causes}"
+    events = effective(weights) * float(weights @ (trial.rewards != 0) / weights.sum())
     if events < FEWEST_EFFECTIVE_EVENTS:
         return f"it rests on about {events:.0f} non-zero rewards in effect, too few to conclude anything"
     return None

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.evaluation.means import Rows
 from gmcp_bandit.kernel import Floats, Ints
 
 # Keeps squared weights finite; a row this unlikely decides the estimate alone either way.
@@ -58,19 +59,10 @@ class PerArm:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Samples as arrays. `eligible` is ones and zeros."""
-
-    arms: tuple[str, ...]
-    chosen: Ints
-    rewards: Floats
-    probabilities: Floats
+class Trial(Rows):
+    # Ones and zeros.
     eligible: PerArm
     binary: bool
-    # The samples' weights, with a mean of 1. They are a factor of every w.
-    shares: Floats
-    # Each sample's unit, numbered from 0. One that has none is its own.
-    units: Ints
     # The probabilities are our own.
     is_exact: bool = False
 
@@ -107,13 +99,6 @@ class Trial:
             shares=np.array(weights) / np.mean(weights),
             units=np.unique(units, return_inverse=True)[1] if firsts else np.array(units),
         )
-
-    @cached_property
-    def has_repeats(self) -> bool:
-        return int(self.units.max()) + 1 < len(self.units)
-
-    def by_unit(self, terms: Floats) -> Floats:
-        return np.asarray(np.bincount(self.units, terms), float) if self.has_repeats else terms
 
     @cached_property
     def arm_means(self) -> PerArm:

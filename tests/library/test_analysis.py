@@ -11,10 +11,11 @@ from benchmarks import lift, trials
 from gmcp_bandit import Bandit, analyse
 from gmcp_bandit.analysis.analysing import analysis_of
 from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.contrasts import after_selection, critical
 from gmcp_bandit.analysis.findings import findings_of
 from gmcp_bandit.analysis.study import Row, Study, gather
+from gmcp_bandit.analysis.subgroups import after_selection
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.evaluation.means import critical
 from gmcp_bandit.evaluation.planning import decisions_needed
 
 MARKUP = '<script>alert("x")</script>'

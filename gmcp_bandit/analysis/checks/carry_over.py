@@ -6,11 +6,11 @@ import numpy as np
 
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.columns import Column
-from gmcp_bandit.analysis.checks.signs import RISK, Doubt, means_by
-from gmcp_bandit.analysis.contrasts import Estimate, contrast, critical
+from gmcp_bandit.analysis.checks.signs import RISK, Doubt
 from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.study import Study, means_by
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Estimate, critical
 from gmcp_bandit.kernel import Floats, Ints
 
 _KEPT = 0.95
@@ -50,8 +50,7 @@ def carry_over(whole: Study, declared: Evidence, usable: Evidence) -> Iterator[D
     units = whole.units[study.places]
     order = np.lexsort((study.times, units))
     ahead = np.searchsorted(units[order], units[order], "right") - np.arange(len(order)) - 1
-    played = np.bincount(study.chosen + 1, minlength=len(study.arms) + 1)[1:]
-    arms = np.argsort(-played)[: min(_MOST_ARMS, np.count_nonzero(played))].tolist()
+    arms = study.most_played(_MOST_ARMS)
     if len(arms) < 2 or not ahead.any():
         return
     arms, everyone = arms[:1] if len(arms) == 2 else arms, np.ones(len(study), bool)
@@ -92,8 +91,8 @@ def _later(
     theirs = (
         (study.chosen != arm) * rows * study.shares / study.probabilities / np.maximum(study.choices - 1, 1)
     )
-    if min(study.effective(ours), study.effective(theirs)) < overlap.fewest(study):
+    if not overlap.are_enough(study, ours, theirs):
         return Estimate(0.0, 0.0, 1.0)
     if now is not None and (x := rows * (now - now[rows].mean())) @ x > 1e-12 * (later @ later):
         later -= x * (x @ later) / (x @ x)
-    return contrast(study, later, [(1, ours), (-1, theirs)], float(later[rows].var()))
+    return study.contrast(later, [(1, ours), (-1, theirs)], float(later[rows].var()))

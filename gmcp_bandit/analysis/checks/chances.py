@@ -8,8 +8,8 @@ import numpy as np
 
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.columns import Column
-from gmcp_bandit.analysis.checks.signs import RISK, Doubt, dependence, means_by
-from gmcp_bandit.analysis.study import Study, numbered
+from gmcp_bandit.analysis.checks.signs import RISK, Doubt, dependence
+from gmcp_bandit.analysis.study import Study, means_by, numbered
 from gmcp_bandit.errors import quoted
 
 _MOST_TESTED_ARMS, _MOST_NAMED, _FEW_CHANCES = 20, 3, 20
@@ -30,8 +30,7 @@ def uneven(study: Study, columns: Sequence[Column]) -> list[Column]:
     left = [column for column in columns if not _numbers_a_sorted_file(study, column)]
     while left and len(found) < _MOST_NAMED and not study.is_adaptive:
         rows = study.one_each(~np.isnan(study.probabilities))
-        played = np.bincount(study.chosen[rows] + 1, minlength=len(study.arms) + 1)[1:]
-        arms = np.argsort(-played)[: min(_MOST_TESTED_ARMS, np.count_nonzero(played))]
+        arms = study.most_played(_MOST_TESTED_ARMS, rows)
         arms = arms[:1] if len(arms) == 2 else arms
         draws = [(got := study.chosen == arm, means_by(study.cells, got, rows)) for arm in arms]
         tests = [min((dependence(column, rows, *draw) for draw in draws), default=1.0) for column in left]
@@ -70,7 +69,7 @@ def turned(study: Study) -> tuple[Study, list[Doubt]]:
 
 def undrawn_arms(study: Study) -> Iterator[Doubt]:
     """Who lands in such a group depends on what they did, so the real arms are no longer alike."""
-    sizes = np.bincount(study.chosen[study.one_each(study.chosen >= 0)], minlength=len(study.arms))
+    sizes = study.by_arm(study.one_each(study.chosen >= 0))
     names = [name.casefold() for name in study.arms]
     for k, name in enumerate(names if len(names) > 2 else ()):
         parts = {part.strip(" '\"[]{}()") for part in re.split(r"[,;|/+&]| and ", name)}

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array
 
 from gmcp_bandit.analysis.checks import times
 from gmcp_bandit.analysis.conditions import FEWEST_UNITS
@@ -89,9 +88,7 @@ def columns_of(study: Study) -> dict[str, Column]:
         key=lambda name: (name not in study.setup.strata, -sizes[name]),
     )[: max(min(_MOST_COLUMNS, _MOST_CELLS // n), len(study.setup.strata))]
     places = np.sort(np.array([j for name in ranked for j in features[name]], np.int64))
-    starts, rows, values = users.design.select(places).columns()
-    matrix, found = csc_array((values, rows.astype(np.int64), starts), (n, len(places)), copy=True), {}
-    matrix.eliminate_zeros()
+    matrix, found = study.columns(places), {}
     for name in ranked:
         own = matrix[:, places.searchsorted(features[name])].tocoo()
         filled = own.row

@@ -11,10 +11,10 @@ from scipy.special import bdtrc
 from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import RISK, Doubt, flag
-from gmcp_bandit.analysis.contrasts import contrast, critical
 from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Mask, Study, numbered
+from gmcp_bandit.analysis.study import Study, numbered
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Mask, critical
 from gmcp_bandit.kernel import Ints
 
 NO_VARIANCE = "totals of amounts hold no variance of the single rewards; give a row for each decision or unit"
@@ -141,10 +141,8 @@ def _starts(evidence: Evidence, first: Mask) -> bool:
     """Whether some arm differs from another on the later rows, and not on these."""
     study, y = evidence.study, evidence.residuals
     for arm in evidence.arms[1:]:
-        ours, theirs = study.weights(arm), study.weights(evidence.arms[0])
-        cells = [(1, ours * first), (-1, theirs * first), (-1, ours * ~first), (1, theirs * ~first)]
-        if min(study.effective(own) for _, own in cells) >= overlap.fewest(study):
-            early, change = (contrast(study, y, own, 0) for own in (cells[:2], cells))
+        if cells := overlap.interaction(study, study.weights(arm), study.weights(evidence.arms[0]), first):
+            early, change = (study.contrast(y, own, 0) for own in (cells[:2], cells))
             if change.z > critical(RISK / (len(evidence.arms) - 1)) and early.z < critical(RISK):
                 return True
     return False

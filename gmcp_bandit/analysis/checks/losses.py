@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from gmcp_bandit.analysis.checks.columns import Column
-from gmcp_bandit.analysis.checks.signs import RISK, dependence, means_by
-from gmcp_bandit.analysis.study import Study, numbered
+from gmcp_bandit.analysis.checks.signs import RISK, dependence
+from gmcp_bandit.analysis.study import Study, means_by, numbered
 from gmcp_bandit.kernel import Floats, Ints
 
 _MOST_PREDICTORS, _MOST_TESTED_ARMS, _ROUNDS, _ROWS_IN_A_CELL = 4, 10, 20, 10
@@ -19,8 +19,7 @@ def predictors(study: Study, columns: Sequence[Column]) -> list[Column]:
     if not (lost & drawn).any() or lost[drawn].all():
         return found
     left, rows = [column for column in columns if not _records_the_loss(column, study)], study.one_each(drawn)
-    played = np.bincount(study.chosen[rows] + 1, minlength=len(study.arms) + 1)[1:]
-    parts = [rows, *(rows & (study.chosen == arm) for arm in np.argsort(-played)[:_MOST_TESTED_ARMS])]
+    parts = [rows, *(rows & (study.chosen == arm) for arm in study.ranked(_MOST_TESTED_ARMS, rows))]
     groups = study.chosen + 1
     while left and len(found) < _MOST_PREDICTORS:
         chances = means_by(groups, lost, rows)

@@ -8,8 +8,9 @@ import numpy as np
 
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import Doubt
-from gmcp_bandit.analysis.study import Mask, Study
+from gmcp_bandit.analysis.study import Study
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Mask
 from gmcp_bandit.kernel import Floats, Ints
 
 _CODE = re.compile(r"-[1-9]|-?(9+[6-9]?|8{2,}|7{2,}|6{2,})(\.9+)?")

@@ -10,10 +10,10 @@ import numpy as np
 from gmcp_bandit.analysis.checks import carry_over, chances, dependence, losses, outcomes
 from gmcp_bandit.analysis.checks.columns import Column, columns_of
 from gmcp_bandit.analysis.checks.signs import RISK, Doubt, flag
-from gmcp_bandit.analysis.contrasts import contrast, critical
 from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Cells, Study
+from gmcp_bandit.analysis.study import Study
 from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.evaluation.means import Cells, critical, signed
 from gmcp_bandit.kernel import Floats
 
 # In an estimate's errors. With a bias of so much, a 95% interval still holds the truth 92% of the time.
@@ -46,7 +46,7 @@ def review(whole: Study, seed: int = 0) -> Review:
     setup, named = whole.setup, columns_of(whole)
     columns = [column for column in named.values() if column.name not in setup.strata and column.size > 1]
     study, unused, doubts = _stratified(whole, named), set[str](), list[Doubt]()
-    has_visits = whole.unit_count < len(whole) and not setup.has_totals
+    has_visits = whole.has_repeats and not setup.has_totals
     if setup.is_table:
         study, unused, doubts = _as_meant(study, list(named.values()), columns)
     is_sticky = has_visits and carry_over.keep_their_arm(whole)
@@ -118,7 +118,7 @@ def _as_meant(
 ) -> tuple[Study, set[str], list[Doubt]]:
     """What only someone's table can get wrong. With it come the columns that are of no use."""
     study, doubts = chances.turned(study)
-    if study.unit_count == len(study) and not study.setup.unit:
+    if not study.has_repeats and not study.setup.unit:
         study, more = (dependence.with_totals if study.setup.has_totals else dependence.with_repeats)(
             study, every
         )
@@ -176,16 +176,12 @@ def _about_adjustment(declared: Evidence, usable: Evidence, later: set[str]) -> 
     study, more = declared.study, usable.expected - declared.expected
     pairs = [cells for _, cells in _pairs(declared)]
     for cells in pairs:
-        gap = contrast(study, more, cells, float(more.var()))
+        gap = study.contrast(more, cells, float(more.var()))
         if gap.z > critical(RISK / len(pairs)) and abs(gap.value) > _MATERIAL * _error(declared, cells):
-            conditions, difference = (
-                usable.conditions,
-                np.sum([sign * w / w.sum() for sign, w in cells], axis=0),
-            )
-            ones = np.ones(len(study))
-            spread = conditions.sums(ones, squared=True) - conditions.sums(ones) ** 2 / len(study)
-            parts = conditions.sums(difference) * conditions.sums(more - more.mean()) / (spread + 1e-12)
-            is_new = [term.covariate in declared.barred - usable.barred for term in conditions.terms]
+            conditions = usable.conditions
+            spread = conditions.spread(np.ones(len(study)))
+            parts = conditions.sums(signed(cells)) * conditions.sums(more - more.mean()) / (spread + 1e-12)
+            is_new = conditions.about(declared.barred - usable.barred)
             name = conditions.terms[int(np.argmax(np.abs(parts) * is_new))].covariate
             cause = f"the estimate changes by more than chance once {quoted(name)} is adjusted for"
             remedy = "an arm may have changed it" if name in later else _remedies(study, [name])
@@ -221,7 +217,7 @@ def _shift(evidence: Evidence, other: Study) -> float:
         )
     for arm in evidence.most_played:
         if (weights := other.weights(arm)).any():
-            mean, everyone = evidence.mean(arm), other.shares * other.offered[:, arm]
+            mean, everyone = evidence.mean(arm), other.everyone(arm)
             moved = value(evidence.expected, [(1, everyone)]) + value(evidence.residuals, [(1, weights)])
             shifts.append(abs(moved - mean.value) / (mean.error or math.inf))
     return max(shifts)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from gmcp_bandit.analysis.checks.columns import Column
-from gmcp_bandit.analysis.study import Mask
 from gmcp_bandit.errors import quoted
+from gmcp_bandit.evaluation.means import Mask
 from gmcp_bandit.kernel import Floats, Ints
 
 # The risk that one check speaks up on a sound trial. A report has about five that can.
@@ -47,11 +47,6 @@ def _pooled(levels: Ints, *terms: Floats) -> list[Floats]:
     merged = np.where(np.bincount(levels, terms[1])[levels] < _LEAST_VARIANCE, 0, levels + 1)
     sums = [np.asarray(np.bincount(merged, each), float) for each in terms]
     return [each[sums[1] >= _LEAST_VARIANCE] for each in sums]
-
-
-def means_by(groups: Ints, values: Floats | Mask, rows: Mask) -> Floats:
-    """By row, its group's mean over these rows."""
-    return np.asarray(np.bincount(groups, values * rows) / np.maximum(np.bincount(groups, rows), 1))[groups]
 
 
 def flag(name: str, column: str) -> str:
