@@ -56,7 +56,7 @@ def _rows(checkout: Path, size: int, turns: int) -> Iterator[list[object]]:
             time.sleep(0.3)
             read, started = deployment.stats(name)["refits"]["rows_read"], time.perf_counter()
             act(name)
-            while store.execute("SELECT 1 FROM arms WHERE wanted > served").fetchone():
+            while store.execute("SELECT 1 FROM fits WHERE wanted > served").fetchone():
                 time.sleep(0.005)
             return time.perf_counter() - started, deployment.stats(name)["refits"]["rows_read"] - read
 

@@ -24,7 +24,7 @@ class SupersededError(Exception):
 def lock_fit(connection: Connection, seen: Experiment, fit: FitState) -> tuple[Experiment, FitState]:
     """The experiment, locked, and the fit as it is now; if work that began with these still counts."""
     experiment = experiments.lock(connection, [seen.id]).get(seen.id)
-    latest = fits.get(connection, fit.arm_id)
+    latest = fits.get(connection, fit.arm_id, fit.metric)
     if experiment is None or latest is None or experiment.spec.fitting != seen.spec.fitting:
         raise SupersededError
     return experiment, latest
@@ -37,16 +37,15 @@ def _store_validation(context: Context, seen: Experiment, fit: FitState, body: b
         if latest.epoch == fit.epoch or (
             latest.served == fit.served and latest.samples and not latest.erased
         ):
-            mark = ValidationMark(latest.arm_id, experiment.validations + 1, fit.epoch)
-            models.put_validation(connection, experiment.id, mark, body)
-            experiments.change(connection, experiment.id, validations=mark.serial)
+            models.put_validation(connection, fit, experiment.validations + 1, body)
+            experiments.change(connection, experiment.id, validations=experiment.validations + 1)
 
 
 class Known:
-    """What this process has read of one experiment."""
+    """What this process has read of one experiment's metric."""
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
+    def __init__(self, metric: int) -> None:
+        self.metric, self.lock = metric, threading.Lock()
         self.serial: int | None = None
         self.marks: dict[str, ValidationMark] = {}
         self.validations: dict[str, CrossValidation] = {}
@@ -55,7 +54,7 @@ class Known:
     def newest_shared(self, context: Context, experiment: Experiment) -> tuple[int, SharedModel | None]:
         """With its version."""
         with self.lock, context.database.read() as connection:
-            if found := models.newest_body(connection, experiment.shared_id, self.shared[0]):
+            if found := models.newest_body(connection, experiment.shared_id, self.metric, self.shared[0]):
                 self.shared = found[0], shared_model(found[1])
             return self.shared
 
@@ -83,9 +82,9 @@ class StoredValidations:
                 raise SupersededError
             self.serial = experiment.validations
             if known.serial != self.serial:
-                marks = models.validation_marks(connection, experiment.id)
+                marks = models.validation_marks(connection, experiment.id, known.metric)
                 changed = [mark.arm_id for arm, mark in marks.items() if known.marks.get(arm) != mark]
-                bodies = models.validation_bodies(connection, changed)
+                bodies = models.validation_bodies(connection, changed, known.metric)
                 known.validations = {
                     arm: unpack_as(CrossValidation, bodies[mark.arm_id])
                     if mark.arm_id in bodies

@@ -123,7 +123,7 @@ class Job:
         amended: amendments.Amended | None = {}
         if held.epoch < fit.epoch:
             with self._context.database.read() as connection:
-                amended = amendments.between(connection, fit.arm_id, held.epoch, fit.epoch)
+                amended = amendments.since(connection, fit, held.epoch)
         if amended and None in amended.values() and len(held.samples) > _QUICK_ROWS and not slow_lane:
             return False
         held.amend(amended, fit.epoch, exactly=fit.exact > fit.served)

@@ -20,6 +20,7 @@ from gmcp_bandit.data import sketch
 from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.data.types import Types
+from gmcp_bandit.metric import REWARD
 from gmcp_bandit.options import Fitting
 from gmcp_bandit.training.trainer import Trainer
 from worker.exchange import Known
@@ -108,14 +109,14 @@ class ArmMemory:
                 names = experiments.arm_names(connection, fit.experiment_id) if fit.is_shared else names
                 if not held.seen and fit.learnable > held.capacity:
                     self.cursor = samples.number_before_newest(
-                        connection, names, fit.last_sample, held.capacity
+                        connection, names, fit.last_sample, held.capacity, fit.metric
                     )
                     held.skip(fit.learnable - held.capacity)
         reader = SampleReader(database, fit.experiment_id, names, types)
         while self.cursor < fit.last_sample:
             with database.read() as connection:
                 rows, self.cursor = samples.after(
-                    connection, names, self.cursor, fit.last_sample, _ROWS_AT_ONCE
+                    connection, names, self.cursor, fit.last_sample, _ROWS_AT_ONCE, fit.metric
                 )
             # What is erased between two pieces calls for a new reading anyway.
             for piece in reader.pieces(rows):
@@ -153,7 +154,7 @@ class Memory:
             mine = self._experiments.get(experiment.id)
             if mine is None or mine.fitting != spec.fitting:
                 mine = self._experiments[experiment.id] = ExperimentMemory(
-                    spec.fitting, Trainer(spec.reward, spec.fitting), Known()
+                    spec.fitting, Trainer(spec.reward, spec.fitting), Known(REWARD)
                 )
         if held and held.experiment is mine and held.epoch <= fit.epoch and held.cursor <= fit.last_sample:
             return held

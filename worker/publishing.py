@@ -44,7 +44,7 @@ def publish(
             return []
         following = _have_arms_follow(connection, fit, now) if fitted.new_effects else []
         if fit.epoch and fit.wanted > fit.served:
-            amendments.drop(connection, fit.arm_id, fit.epoch)
+            amendments.drop(connection, fit)
         with last_writes(connection):
             exactly_on = fitted.exactly_on
             if fitted.body or latest.fitted_shared:
@@ -52,7 +52,7 @@ def publish(
                     Stamp(fit.arm_id, experiment.version + 1, now),
                     max(experiment.learned, seen.samples_seen),
                 )
-                models.publish(connection, experiment.id, stamp, learned, body)
+                models.publish(connection, fit, stamp, learned, body)
                 experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
                 exactly_on = exactly_on or (stamp.version if fit.is_shared and fitted.body else 0)
             # Without its heavy part it stays wanted, so that a crash cannot lose that.
@@ -60,7 +60,7 @@ def publish(
             wanted = latest.wanted if fitted.complete else max(latest.wanted, served + 1)
             fits.change(
                 connection,
-                fit.arm_id,
+                fit,
                 wanted=wanted,
                 served=served,
                 fitted_numbered=fit.numbered,
@@ -89,7 +89,7 @@ def publish(
 def publish_failure(context: Context, fit: FitState, error: str) -> None:
     with context.database.write() as connection:
         if experiments.lock(connection, [fit.experiment_id]):
-            fits.change(connection, fit.arm_id, error=error, failed=fit.wanted)
+            fits.change(connection, fit, error=error, failed=fit.wanted)
             tallies.add(connection, {(fit.experiment_id, fit.arm_id, "failed_fits"): 1})
 
 
@@ -118,8 +118,8 @@ def _have_arms_follow(connection: Connection, shared: FitState, now: float) -> l
     """Each arm's model holds the shared effects, and so whatever those held that was erased."""
     arms = [
         fit.arm_id
-        for fit in fits.of_experiment(connection, shared.experiment_id)
+        for fit in fits.of_experiment(connection, shared.experiment_id, shared.metric)
         if fit.samples and not fit.is_shared
     ]
-    fits.want(connection, arms, now, erased=shared.erased)
+    fits.want(connection, arms, now, erased=shared.erased, metric=shared.metric)
     return arms

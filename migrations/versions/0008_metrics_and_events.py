@@ -1,4 +1,4 @@
-"""Outcomes belong to a metric, and come as events; a deferred decision knows when it was shown."""
+"""Outcomes and fits belong to a metric; outcomes come as events; a decision knows when it was shown."""
 
 import json
 
@@ -13,7 +13,9 @@ _ID = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 def upgrade() -> None:
     _list_metrics()
+    _separate_fits()
     _log_events()
+    _key_log_by_metric()
     _order_by_showing()
 
 
@@ -33,25 +35,81 @@ def _list_metrics() -> None:
         connection.execute(metrics.insert().values(experiment_id=id, number=0, name="reward", family=family))
 
 
-def _log_events() -> None:
-    op.create_table(
-        "events",
-        sa.Column("decision_id", _ID, primary_key=True),
+def _separate_fits() -> None:
+    counters = (
+        *(
+            "samples",
+            "random_samples",
+            "numbered",
+            "last_sample",
+            "epoch",
+            "wanted",
+            "served",
+            "failed",
+            "exact",
+        ),
+        *("fitted_numbered", "fitted_validations", "fitted_clock", "fitted_shared", "unreadable", "surplus"),
+    )
+    fits = op.create_table(
+        "fits",
+        sa.Column("arm_id", sa.Integer(), sa.ForeignKey("arms.id", ondelete="CASCADE"), primary_key=True),
         sa.Column("metric", sa.Integer(), primary_key=True),
-        sa.Column("serial", sa.Integer(), primary_key=True),
-        sa.Column("reward", sa.Double(), nullable=False),
-        sa.Column("reward_id", sa.Text()),
-        sa.Column("correction", sa.Boolean(), nullable=False),
-        sa.Column("previous", sa.Double()),
-        sa.Column("earned_at", sa.Double(), nullable=False),
-        sa.Column("author", sa.Text()),
-        sa.Column("reason", sa.Text()),
+        *(sa.Column(name, sa.BigInteger(), nullable=False, server_default="0") for name in counters),
+        sa.Column("erased", sa.Boolean(), nullable=False, server_default="0"),
+        sa.Column("stale_since", sa.Double()),
+        sa.Column("fitted_at", sa.Double()),
+        sa.Column("error", sa.Text()),
     )
-    op.execute(
-        "INSERT INTO events SELECT decision_id, 0, serial, reward, reward_id, correction, previous, "
-        "created_at, author, reason FROM rewards"
+    moved = fits.c.keys()[2:]
+    op.execute(f"INSERT INTO fits SELECT id, 0, {', '.join(moved)} FROM arms")
+    for name in moved:
+        op.execute(f"ALTER TABLE arms DROP COLUMN {name}")
+    for table, rest in (("models", ["version"]), ("cross_validations", []), ("amendments", ["epoch"])):
+        _key_by_metric(table, ["arm_id", "metric", *rest])
+
+
+def _key_log_by_metric() -> None:
+    _key_by_metric("windows", ["decision_id", "metric"])
+    op.drop_index("samples_by_number", "samples")
+    _key_by_metric("samples", ["decision_id", "metric"])
+    numbered, columns = sa.text("number IS NOT NULL"), ["arm_id", "metric", "number"]
+    op.create_index(
+        "samples_by_number", "samples", columns, unique=True, sqlite_where=numbered, postgresql_where=numbered
     )
-    op.drop_table("rewards")
+
+
+def _key_by_metric(name: str, key: list[str]) -> None:
+    """All rows so far are the reward's. Those that belonged to an arm now belong to its fit."""
+    connection, metric = op.get_bind(), sa.Column("metric", sa.Integer(), nullable=False, server_default="0")
+    old = sa.Table(name, sa.MetaData(), autoload_with=connection, resolve_fks=False)
+    fit = ["fits.arm_id", "fits.metric"]
+    owners = [sa.ForeignKeyConstraint(key[:2], fit, ondelete="CASCADE") for _ in old.foreign_keys]
+    if connection.dialect.name == "sqlite":
+        # It cannot change a key in place.
+        op.rename_table(name, "gmcp_old")
+        columns = (sa.Column(column.name, column.type, nullable=column.nullable) for column in old.c)
+        op.create_table(name, *columns, metric, sa.PrimaryKeyConstraint(*key), *owners)
+        _copy_old_rows(name)
+        op.drop_table("gmcp_old")
+        for index in old.indexes:
+            op.create_index(index.name, name, index.columns.keys())
+        return
+    op.add_column(name, metric)
+    for constraint in (old.primary_key, *old.foreign_key_constraints):
+        op.drop_constraint(str(constraint.name), name)
+    op.create_primary_key(f"{name}_pkey", name, key)
+    if owners:
+        op.create_foreign_key(None, name, "fits", key[:2], key[:2], ondelete="CASCADE")
+
+
+def _copy_old_rows(name: str) -> None:
+    op.execute(f"INSERT INTO {name} SELECT *, 0 FROM gmcp_old")
+
+
+def _log_events() -> None:
+    op.rename_table("rewards", "events")
+    op.alter_column("events", "created_at", new_column_name="earned_at")
+    _key_by_metric("events", ["decision_id", "metric", "serial"])
     op.create_table(
         "unsettled",
         sa.Column("experiment_id", sa.Integer(), primary_key=True),

@@ -27,7 +27,11 @@ def test_the_upgrade_sets_them_right(release, store, env, tmp_path):
         shop = Experiment(server, name="shop")
         assert query(env, "SELECT count(*) FROM matches") == [(1,)]
         [(surplus,)] = query(env, "SELECT count(*) FROM samples WHERE surplus")
-        assert query(env, "SELECT surplus FROM arms ORDER BY name") == [(surplus,), (0,), (surplus,)]
+        assert query(env, "SELECT surplus FROM arms JOIN fits ON arm_id = id ORDER BY name") == [
+            (surplus,),
+            (0,),
+            (surplus,),
+        ]
         [(repeats,)] = query(env, "SELECT repeats FROM experiments")
         assert repeats == pytest.approx(260 - surplus - 21, abs=1)
         gmcp(*command, "--replace", env=env)

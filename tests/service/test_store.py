@@ -18,7 +18,6 @@ from app.store.engine.sql import Frequent
 from app.store.learning import fits
 from app.store.log import decision_log
 from app.store.setup import experiments
-from app.store.tables import arms
 from app.store.totals import tallies
 from gmcp_bandit.errors import ConflictError
 from tests.harness.commands import gmcp
@@ -79,7 +78,8 @@ def test_several_migrations_at_once(postgres, stack):
 
 def test_a_frequent_query_gives_what_an_ordinary_one_does(context):
     _, a, _ = create(context)
-    query = select(arms.c.erased, ~arms.c.erased, cast(None, Boolean), arms.c.samples).where(arms.c.id == a)
+    own = tables.fits
+    query = select(own.c.erased, ~own.c.erased, cast(None, Boolean), own.c.samples).where(own.c.arm_id == a)
     with context.database.read() as connection:
         [row] = Frequent(query).rows(connection)
     assert repr(tuple(row)) == "(False, True, None, 0)"

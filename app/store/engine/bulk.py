@@ -85,9 +85,11 @@ def update_rows(
         _run(connection, _Statement(text, dict(zip(columns, zip(*rows, strict=True), strict=True))))
 
 
-def update_row(connection: Connection, key: Column[Any], id: int, values: Mapping[str, Any]) -> None:
+def update_row(
+    connection: Connection, key: Column[Any], id: int, values: Mapping[str, Any], only: str = "true"
+) -> None:
     columns, changes = [key.table.c[name] for name in values], (f"{name} = given.{name}" for name in values)
-    update_rows(connection, [key, *columns], [(id, *values.values())], ", ".join(changes))
+    update_rows(connection, [key, *columns], [(id, *values.values())], ", ".join(changes), only)
 
 
 def _insertion(table: Table, rows: Rows, ending: str) -> _Statement:

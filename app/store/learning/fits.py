@@ -12,17 +12,20 @@ from app.store.engine import bulk
 from app.store.engine.sql import Frequent, among
 from app.store.log.rows import SampleCounts
 from app.store.setup.experiments import SHARED, Experiment
-from app.store.tables import arms
+from app.store.tables import arms, fits
+from gmcp_bandit.metric import REWARD
 
-# The shared row's `fitted_shared`, while its effects rest on rewards that were corrected since.
+# A shared fit's `fitted_shared`, while its effects rest on rewards that were corrected since.
 INEXACT = -1
 
 
 class FitState(NamedTuple):
-    arm_id: int
+    """With its arm's experiment and name."""
+
     experiment_id: int
     name: str
-    joined_at: int
+    arm_id: int
+    metric: int
     samples: int
     random_samples: int
     numbered: int
@@ -82,61 +85,62 @@ class Growth(NamedTuple):
         )
 
 
-_ALL = select(arms)
-_ONE = Frequent(_ALL.where(arms.c.id == bindparam("id")))
-_OF_EXPERIMENT = _ALL.where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
+_ALL = select(arms.c.experiment_id, arms.c.name, fits).join_from(arms, fits)
+_OF_METRIC = _ALL.where(fits.c.metric == bindparam("metric"))
+_ONE = Frequent(_OF_METRIC.where(arms.c.id == bindparam("id")))
+_OF_EXPERIMENT = _OF_METRIC.where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
 # In the order of `Growth`.
 _GROWN = [
-    arms.c[name]
-    for name in ("id", "samples", "random_samples", "surplus", "numbered", "last_sample", "stale_since")
+    fits.c[name]
+    for name in ("arm_id", "samples", "random_samples", "surplus", "numbered", "last_sample", "stale_since")
 ]
 _GROW = (
-    "samples = arms.samples + given.samples, numbered = arms.numbered + given.numbered, "
-    "random_samples = arms.random_samples + given.random_samples, surplus = arms.surplus + given.surplus, "
-    "last_sample = CASE WHEN arms.last_sample < given.last_sample THEN given.last_sample "
-    "ELSE arms.last_sample END, stale_since = coalesce(arms.stale_since, given.stale_since)"
+    "samples = fits.samples + given.samples, numbered = fits.numbered + given.numbered, "
+    "random_samples = fits.random_samples + given.random_samples, surplus = fits.surplus + given.surplus, "
+    "last_sample = CASE WHEN fits.last_sample < given.last_sample THEN given.last_sample "
+    "ELSE fits.last_sample END, stale_since = coalesce(fits.stale_since, given.stale_since)"
 )
 
 
-def get(connection: Connection, arm_id: int) -> FitState | None:
-    return next(map(FitState._make, _ONE.rows(connection, id=arm_id)), None)
+def get(connection: Connection, arm_id: int, metric: int = REWARD) -> FitState | None:
+    return next(map(FitState._make, _ONE.rows(connection, id=arm_id, metric=metric)), None)
 
 
-def of_experiment(connection: Connection, id: int) -> list[FitState]:
-    return [FitState(*row) for row in connection.execute(_OF_EXPERIMENT, {"id": id})]
+def of_experiment(connection: Connection, id: int, metric: int = REWARD) -> list[FitState]:
+    return [FitState(*row) for row in connection.execute(_OF_EXPERIMENT, {"id": id, "metric": metric})]
 
 
 def stale(connection: Connection) -> list[FitState]:
-    """The shared rows first, as the arms build on them."""
-    stale = (arms.c.numbered > arms.c.fitted_numbered) | (arms.c.wanted > arms.c.served)
-    query = select(arms).where(stale).order_by(arms.c.name != SHARED, arms.c.id)
+    """The shared ones first, as the arms build on them."""
+    stale = (fits.c.numbered > fits.c.fitted_numbered) | (fits.c.wanted > fits.c.served)
+    query = _ALL.where(stale).order_by(arms.c.name != SHARED, fits.c.arm_id)
     return [FitState(*row) for row in connection.execute(query)]
 
 
-def epochs(connection: Connection, arm_ids: Collection[int]) -> dict[int, int]:
+def epochs(connection: Connection, arm_ids: Collection[int], metric: int = REWARD) -> dict[int, int]:
     """Of each, the one that its last fit had reached; 0 while another fit is wanted."""
-    reached = case((arms.c.wanted > arms.c.served, 0), else_=arms.c.epoch)
-    query = select(arms.c.id, reached).where(among(arms.c.id, "ids"))
+    reached = case((fits.c.wanted > fits.c.served, 0), else_=fits.c.epoch)
+    query = select(fits.c.arm_id, reached).where(among(fits.c.arm_id, "ids"), fits.c.metric == metric)
     return dict(connection.execute(query, {"ids": arm_ids}).all()) if arm_ids else {}
 
 
-def change(connection: Connection, id: int, **values: Any) -> None:
-    bulk.update_row(connection, arms.c.id, id, values)
+def change(connection: Connection, fit: FitState, **values: Any) -> None:
+    bulk.update_row(connection, fits.c.arm_id, fit.arm_id, values, only=f"fits.metric = {fit.metric:d}")
 
 
-def grow(connection: Connection, growth: Sequence[Growth]) -> None:
-    bulk.update_rows(connection, _GROWN, growth, _GROW)
+def grow(connection: Connection, growth: Sequence[Growth], metric: int = REWARD) -> None:
+    bulk.update_rows(connection, _GROWN, growth, _GROW, only=f"fits.metric = {metric:d}")
 
 
-def resize(connection: Connection, id: int, by: SampleCounts) -> None:
+def resize(connection: Connection, arm_id: int, by: SampleCounts, metric: int = REWARD) -> None:
     """For samples that were erased or moved."""
     values = {
-        "samples": arms.c.samples + by.whole,
-        "random_samples": arms.c.random_samples + by.random,
-        "surplus": arms.c.surplus + by.surplus,
-        "last_sample": case((arms.c.last_sample < by.last, by.last), else_=arms.c.last_sample),
+        "samples": fits.c.samples + by.whole,
+        "random_samples": fits.c.random_samples + by.random,
+        "surplus": fits.c.surplus + by.surplus,
+        "last_sample": case((fits.c.last_sample < by.last, by.last), else_=fits.c.last_sample),
     }
-    connection.execute(update(arms).where(arms.c.id == id).values(values))
+    connection.execute(update(fits).where(fits.c.arm_id == arm_id, fits.c.metric == metric).values(values))
 
 
 def want(
@@ -146,13 +150,15 @@ def want(
     from_scratch: bool = False,
     exactly: bool = False,
     erased: bool = False,
+    metric: int = REWARD,
 ) -> None:
     if arm_ids:
         values: dict[str, Any] = {
-            "wanted": arms.c.wanted + 1,
-            "epoch": arms.c.epoch + int(from_scratch),
-            "stale_since": func.coalesce(arms.c.stale_since, now),
+            "wanted": fits.c.wanted + 1,
+            "epoch": fits.c.epoch + int(from_scratch),
+            "stale_since": func.coalesce(fits.c.stale_since, now),
         }
-        values |= {"exact": arms.c.wanted + 1} if exactly else {}
+        values |= {"exact": fits.c.wanted + 1} if exactly else {}
         values |= {"erased": True} if erased else {}
-        connection.execute(update(arms).where(among(arms.c.id, "ids")).values(values), {"ids": arm_ids})
+        own = among(fits.c.arm_id, "ids"), fits.c.metric == metric
+        connection.execute(update(fits).where(*own).values(values), {"ids": arm_ids})

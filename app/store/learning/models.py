@@ -10,7 +10,9 @@ from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, fun
 
 from app.store.engine.bulk import insert_rows, update_rows
 from app.store.engine.sql import among
+from app.store.learning.fits import FitState
 from app.store.tables import arms, cross_validations, models, sketches, versions
+from gmcp_bandit.metric import REWARD
 
 RECENT_VERSIONS = 100
 HOURLY_VERSIONS = 48
@@ -19,7 +21,7 @@ KEPT_BYTES = 256 << 20
 
 
 class Stamp(NamedTuple):
-    """Names one arm's model. The time tells it from its namesake before a database was restored."""
+    """Names one model: a version brings just one. The time tells it from its namesake before a restore."""
 
     arm_id: int
     version: int
@@ -43,7 +45,10 @@ def _within(version: ColumnElement[int]) -> ColumnElement[bool]:
 
 
 _STAMPS = select(models.c.arm_id, models.c.version, models.c.created_at).where(
-    models.c.experiment_id == bindparam("id"), models.c.version > bindparam("since"), _within(bindparam("at"))
+    models.c.experiment_id == bindparam("id"),
+    models.c.version > bindparam("since"),
+    _within(bindparam("at")),
+    models.c.metric == bindparam("metric"),
 )
 _BODIES = select(models.c.arm_id, models.c.body).where(
     models.c.experiment_id == bindparam("id"), among(models.c.version, "versions")
@@ -58,33 +63,35 @@ _REPLACED = select(models.c.version, models.c.replaced_by, _SIZE).where(
 )
 _MARKS = (
     select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.epoch)
-    .join(arms)
-    .where(cross_validations.c.experiment_id == bindparam("id"))
+    .join_from(cross_validations, arms, arms.c.id == cross_validations.c.arm_id)
+    .where(
+        cross_validations.c.experiment_id == bindparam("id"),
+        cross_validations.c.metric == bindparam("metric"),
+    )
 )
-_VALIDATIONS = select(cross_validations.c.arm_id, cross_validations.c.body).where(
-    among(cross_validations.c.arm_id, "ids")
-)
+_OF_FITS = among(cross_validations.c.arm_id, "ids"), cross_validations.c.metric == bindparam("of")
+_VALIDATIONS = select(cross_validations.c.arm_id, cross_validations.c.body).where(*_OF_FITS)
 
 
-def publish(connection: Connection, experiment_id: int, stamp: Stamp, learned: int, body: bytes) -> None:
+def publish(connection: Connection, fit: FitState, stamp: Stamp, learned: int, body: bytes) -> None:
     update_rows(
         connection,
         [models.c.arm_id, models.c.version],
         [(stamp.arm_id, stamp.version)],
         "replaced_by = given.version",
-        only="models.replaced_by IS NULL",
+        only=f"models.metric = {fit.metric:d} AND models.replaced_by IS NULL",
     )
-    insert_rows(
-        connection, models, [(stamp.arm_id, stamp.version, experiment_id, None, stamp.created_at, body)]
-    )
-    insert_rows(connection, versions, [(experiment_id, stamp.version, learned, stamp.created_at)])
+    row = fit.arm_id, fit.metric, stamp.version, fit.experiment_id, None, stamp.created_at, body
+    insert_rows(connection, models, [row])
+    insert_rows(connection, versions, [(fit.experiment_id, stamp.version, learned, stamp.created_at)])
 
 
-def stamps(connection: Connection, experiment_id: int, at: int, since: int = 0) -> list[Stamp]:
+def stamps(
+    connection: Connection, experiment_id: int, at: int, since: int = 0, metric: int = REWARD
+) -> list[Stamp]:
     """The models of version `at` that were published after version `since`."""
-    return [
-        Stamp(*row) for row in connection.execute(_STAMPS, {"id": experiment_id, "at": at, "since": since})
-    ]
+    rows = connection.execute(_STAMPS, {"id": experiment_id, "at": at, "since": since, "metric": metric})
+    return [Stamp(*row) for row in rows]
 
 
 def bodies(connection: Connection, experiment_id: int, wanted: Collection[Stamp]) -> dict[int, bytes]:
@@ -95,9 +102,11 @@ def bodies(connection: Connection, experiment_id: int, wanted: Collection[Stamp]
     return dict(rows.all())
 
 
-def newest_body(connection: Connection, arm_id: int, after: int) -> tuple[int, bytes] | None:
-    """An arm's newest model with its version, if that is later than `after`."""
-    query = select(models.c.version, models.c.body).where(models.c.arm_id == arm_id, models.c.version > after)
+def newest_body(connection: Connection, arm_id: int, metric: int, after: int) -> tuple[int, bytes] | None:
+    """A fit's newest model with its version, if that is later than `after`."""
+    query = select(models.c.version, models.c.body).where(
+        models.c.arm_id == arm_id, models.c.metric == metric, models.c.version > after
+    )
     row = connection.execute(query.order_by(models.c.version.desc()).limit(1)).first()
     return (row[0], row[1]) if row else None
 
@@ -153,26 +162,24 @@ def _within_room(connection: Connection, experiment_id: int, wanted: Collection[
     return [version for version, total in zip(reversed(versions), totals, strict=True) if total <= KEPT_BYTES]
 
 
-def validation_marks(connection: Connection, experiment_id: int) -> dict[str, ValidationMark]:
+def validation_marks(connection: Connection, experiment_id: int, metric: int) -> dict[str, ValidationMark]:
     """By the arm's name."""
-    return {name: ValidationMark(*mark) for name, *mark in connection.execute(_MARKS, {"id": experiment_id})}
+    rows = connection.execute(_MARKS, {"id": experiment_id, "metric": metric})
+    return {name: ValidationMark(*mark) for name, *mark in rows}
 
 
-def validation_bodies(connection: Connection, arm_ids: Collection[int]) -> dict[int, bytes]:
-    return dict(connection.execute(_VALIDATIONS, {"ids": arm_ids}).all()) if arm_ids else {}
+def validation_bodies(connection: Connection, arm_ids: Collection[int], metric: int) -> dict[int, bytes]:
+    return dict(connection.execute(_VALIDATIONS, {"ids": arm_ids, "of": metric}).all()) if arm_ids else {}
 
 
-def put_validation(connection: Connection, experiment_id: int, mark: ValidationMark, body: bytes) -> None:
-    drop_validations(connection, [mark.arm_id])
-    connection.execute(
-        insert(cross_validations), {"experiment_id": experiment_id, **mark._asdict(), "body": body}
-    )
+def put_validation(connection: Connection, fit: FitState, serial: int, body: bytes) -> None:
+    drop_validations(connection, [fit.arm_id], fit.metric)
+    row = fit.arm_id, fit.metric, fit.experiment_id, serial, fit.epoch, body
+    insert_rows(connection, cross_validations, [row])
 
 
-def drop_validations(connection: Connection, arm_ids: Collection[int]) -> None:
-    connection.execute(
-        delete(cross_validations).where(among(cross_validations.c.arm_id, "ids")), {"ids": arm_ids}
-    )
+def drop_validations(connection: Connection, arm_ids: Collection[int], metric: int = REWARD) -> None:
+    connection.execute(delete(cross_validations).where(*_OF_FITS), {"ids": arm_ids, "of": metric})
 
 
 def put_sketch(connection: Connection, arm_id: int, body: bytes) -> bool:

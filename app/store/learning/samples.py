@@ -1,4 +1,4 @@
-"""The samples, as the workers read them: by arm, in the order in which they are learned."""
+"""The samples, as the workers read them: by arm and metric, in the order in which they are learned."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from app.store.engine.sql import among
 from app.store.log.decision_log import SMALL_COVARIATES
 from app.store.log.loads import IS_SHOWN, unfinished
 from app.store.tables import arms, decisions, samples
+from gmcp_bandit.metric import REWARD
 
 
 class Learned(NamedTuple):
@@ -31,6 +32,7 @@ class Learned(NamedTuple):
 
 
 _WITHIN = (
+    samples.c.metric == bindparam("metric"),
     samples.c.number > bindparam("after"),
     samples.c.number <= bindparam("last"),
     samples.c.surplus.is_(None),
@@ -52,10 +54,10 @@ _NEXT = select(func.min(samples.c.number)).where(samples.c.arm_id == arms.c.id, 
 
 
 def after(
-    connection: Connection, arm_ids: Collection[int], number: int, last: int, limit: int
+    connection: Connection, arm_ids: Collection[int], number: int, last: int, limit: int, metric: int = REWARD
 ) -> tuple[list[Learned], int]:
     """Up to `limit` samples after `number` and up to `last`; and the number to go on after."""
-    span = {"after": number, "last": last}
+    span = {"metric": metric, "after": number, "last": last}
     if len(arm_ids) == 1:
         rows = connection.execute(_OF_ONE.limit(limit), {**span, "arm": min(arm_ids)}).all()
         return list(map(Learned._make, rows)), rows[-1][0] if len(rows) == limit else last
@@ -65,12 +67,14 @@ def after(
         return sorted(map(Learned._make, rows)), stop
     following = connection.scalar(
         select(func.min(_NEXT)).where(among(arms.c.id, "arms")),
-        {"after": stop, "last": last, "arms": arm_ids},
+        {"metric": metric, "after": stop, "last": last, "arms": arm_ids},
     )
     return [], last if following is None else following - 1
 
 
-def number_before_newest(connection: Connection, arm_ids: Collection[int], last: int, count: int) -> int:
+def number_before_newest(
+    connection: Connection, arm_ids: Collection[int], last: int, count: int, metric: int = REWARD
+) -> int:
     """The number after which these arms have just `count` samples up to `last`."""
     # Only an unfinished load hides samples, and the join would take most of the time.
     shown = (
@@ -79,7 +83,8 @@ def number_before_newest(connection: Connection, arm_ids: Collection[int], last:
     query = shown.where(*_OF_ARMS).order_by(samples.c.number.desc()).offset(count).limit(1)
     reach = 2 * count
     while True:
-        found = connection.scalar(query, {"arms": arm_ids, "after": max(0, last - reach), "last": last})
+        span = {"metric": metric, "after": max(0, last - reach), "last": last}
+        found = connection.scalar(query, {**span, "arms": arm_ids})
         if found or reach >= last:
             return found or 0
         reach *= 4

@@ -14,12 +14,15 @@ from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
 from app.store.log.rows import DecisionRow, Entry, EventRow, SampleRow, WindowRow, details_of
 from app.store.tables import decisions, events, experiments, samples, windows
+from gmcp_bandit.metric import REWARD
 
 # Many rows are read at once, and any may hold 16 MiB. So large covariates are read apart, a few at a time.
 SMALL_BYTES = 16 << 10
 SMALL_COVARIATES = case((func.length(decisions.c.covariates) <= SMALL_BYTES, decisions.c.covariates))
 _COVARIATES = select(decisions.c.id, decisions.c.covariates).where(among(decisions.c.id, "ids"))
-_JOINED = decisions.outerjoin(samples, samples.c.decision_id == decisions.c.id)
+_JOINED = decisions.outerjoin(
+    samples, (samples.c.decision_id == decisions.c.id) & (samples.c.metric == REWARD)
+)
 _ENTRIES = select(
     *(SMALL_COVARIATES if c.name == "covariates" else c for c in decisions.c), samples
 ).select_from(_JOINED)
@@ -38,10 +41,11 @@ _DUE = (
     select(windows)
     .join(decisions, decisions.c.id == windows.c.decision_id)
     .where(IS_SHOWN, windows.c.experiment_id == bindparam("id"), windows.c.closes_at <= bindparam("now"))
+    .where(windows.c.metric == REWARD)
     .order_by(windows.c.closes_at)
     .limit(bindparam("limit"))
 )
-_WINDOWS = select(windows).where(among(windows.c.decision_id, "ids"))
+_WINDOWS = select(windows).where(windows.c.metric == REWARD, among(windows.c.decision_id, "ids"))
 _REWARDS = select(events).where(among(events.c.decision_id, "ids")).order_by(*events.primary_key)
 _SHOW = update(decisions).where(decisions.c.id == bindparam("key"))
 
@@ -132,14 +136,16 @@ def open_windows(connection: Connection, rows: Sequence[DecisionRow]) -> None:
         )
 
 
-def remove_windows(connection: Connection, ids: Collection[str]) -> None:
+def remove_windows(connection: Connection, ids: Collection[str], metric: int = REWARD) -> None:
     if ids:
-        connection.execute(delete(windows).where(among(windows.c.decision_id, "ids")), {"ids": ids})
+        own = among(windows.c.decision_id, "ids"), windows.c.metric == metric
+        connection.execute(delete(windows).where(*own), {"ids": ids})
 
 
-def remove_samples(connection: Connection, ids: Collection[str]) -> None:
+def remove_samples(connection: Connection, ids: Collection[str], metric: int = REWARD) -> None:
     if ids:
-        connection.execute(delete(samples).where(among(samples.c.decision_id, "ids")), {"ids": ids})
+        own = among(samples.c.decision_id, "ids"), samples.c.metric == metric
+        connection.execute(delete(samples).where(*own), {"ids": ids})
 
 
 def oldest_ids(connection: Connection, experiment_id: int, before: float, limit: int) -> list[str]:

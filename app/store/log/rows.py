@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 from app.store.engine.codec import pack, unpack_as
+from gmcp_bandit.metric import REWARD
 from gmcp_bandit.policy.baseline import Contrast
 
 # "observed" marks a sample whose arm was chosen elsewhere.
@@ -111,6 +112,7 @@ class SampleRow(NamedTuple):
     features: str | None = None
     learned_at: float | None = None
     surplus: bool | None = None
+    metric: int = REWARD
 
     @property
     def shown(self) -> Shown:
@@ -119,7 +121,7 @@ class SampleRow(NamedTuple):
 
 @dataclass(slots=True)
 class SampleCounts:
-    """What some numbered samples change in an arm's row."""
+    """What some numbered samples change in a fit's counts."""
 
     whole: int = 0
     random: int = 0
@@ -139,6 +141,7 @@ class WindowRow(NamedTuple):
     experiment_id: int
     closes_at: float
     default_reward: float
+    metric: int = REWARD
 
 
 class EventRow(NamedTuple):

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 from app.store.engine import bulk
 from app.store.engine.sql import Frequent, among
 from app.store.setup import specs
-from app.store.tables import arms, decisions, deletions, experiments, metrics
+from app.store.tables import arms, decisions, deletions, experiments, fits, metrics
 from gmcp_bandit import units
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.options import Spec
@@ -93,10 +93,8 @@ _LOCK_OWNERS = Frequent(
         )
     ).with_for_update(of=experiments, key_share=True)
 )
-_ARMS_OF = select(*arms.c[:4]).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
-_ARM_NAMED = select(*arms.c[:4]).where(
-    arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name")
-)
+_ARMS_OF = select(arms).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
+_ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
 _NAMES = select(arms.c.id, arms.c.name).where(among(arms.c.id, "ids"))
 _UNCHANGED = (
     "SELECT 1 FROM experiments JOIN ({}) AS seen(id, revision) USING (id, revision) "
@@ -169,8 +167,7 @@ def create(connection: Connection, name: str, spec: Spec, now: float) -> Experim
     connection.execute(
         insert(metrics).values(experiment_id=id, number=REWARD, name="reward", family=spec.family)
     )
-    names = [*(arm.name for arm in spec.arms), SHARED]
-    connection.execute(insert(arms), [{"experiment_id": id, "name": name} for name in names])
+    _add_arms(connection, id, [*(arm.name for arm in spec.arms), SHARED], joined_at=0)
     return lock(connection, [id])[id]
 
 
@@ -212,8 +209,17 @@ def names_of(connection: Connection, arm_ids: Collection[int]) -> dict[int, str]
 
 def add_arms(connection: Connection, experiment: Experiment, names: Sequence[str]) -> None:
     if names:
-        rows = [
-            {"experiment_id": experiment.id, "name": name, "joined_at": experiment.samples_seen}
-            for name in names
-        ]
-        connection.execute(insert(arms), rows)
+        _add_arms(connection, experiment.id, names, experiment.samples_seen)
+
+
+def _add_arms(connection: Connection, id: int, names: Sequence[str], joined_at: int) -> None:
+    """Each with a fit for every metric."""
+    connection.execute(
+        insert(arms), [{"experiment_id": id, "name": name, "joined_at": joined_at} for name in names]
+    )
+    new = select(arms.c.id, metrics.c.number).where(
+        arms.c.experiment_id == id,
+        metrics.c.experiment_id == arms.c.experiment_id,
+        among(arms.c.name, "names"),
+    )
+    connection.execute(insert(fits).from_select(["arm_id", "metric"], new.params(names=names)))

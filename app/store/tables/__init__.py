@@ -15,7 +15,7 @@ from app.store.tables._log import (
     vocabulary,
     windows,
 )
-from app.store.tables._models import amendments, cross_validations, models, sketches, versions
+from app.store.tables._models import amendments, cross_validations, fits, models, sketches, versions
 from app.store.tables._setup import (
     api_keys,
     arms,
@@ -43,6 +43,7 @@ __all__ = [
     "erased_slots",
     "events",
     "experiments",
+    "fits",
     "load_accounts",
     "load_hashes",
     "loads",

@@ -32,6 +32,11 @@ def counter(name: str) -> Column[int]:
     return Column(name, BigInteger, nullable=False, server_default="0")
 
 
+def metric() -> Column[int]:
+    """Its number in `metrics`, as part of a key. The default is the reward's."""
+    return Column("metric", Integer, primary_key=True, server_default="0")
+
+
 def part_of(owner: str, primary_key: bool = False) -> Column[int]:
     target = ForeignKey(f"{owner}s.id", ondelete="CASCADE")
     return Column(f"{owner}_id", Integer, target, nullable=False, primary_key=primary_key)

@@ -14,7 +14,7 @@ from sqlalchemy import (
     text,
 )
 
-from app.store.tables._columns import ID, counter, metadata, only_with, part_of, required
+from app.store.tables._columns import ID, counter, metadata, metric, only_with, part_of, required
 
 # The log's tables have no foreign keys, whose check per row would halve the rate of
 # writing. Writers hold a lock on the experiment's row instead, and `deletions` finishes a deletion.
@@ -71,7 +71,9 @@ samples = Table(
     Column("features", ID),
     Column("learned_at", Double),
     Column("surplus", Boolean),  # It was over its unit's quota, and is neither fitted nor compared.
-    Index("samples_by_number", "arm_id", "number", unique=True),
+    metric(),
+    # Were it of all rows, Postgres might scan it for the metric of a sample that is sought by its decision.
+    Index("samples_by_number", "arm_id", "metric", "number", unique=True, **only_with("number")),
 )
 
 windows = Table(
@@ -81,6 +83,7 @@ windows = Table(
     required("experiment_id", Integer),
     required("closes_at", Double),
     required("default_reward", Double),
+    metric(),
     Index("windows_by_close", "experiment_id", "closes_at"),
 )
 
@@ -90,7 +93,7 @@ events = Table(
     "events",
     metadata,
     Column("decision_id", ID, primary_key=True),
-    Column("metric", Integer, primary_key=True),
+    metric(),
     Column("serial", Integer, primary_key=True),
     required("reward", Double),
     Column("reward_id", Text),

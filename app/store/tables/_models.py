@@ -2,15 +2,53 @@
 
 from sqlalchemy import (
     BigInteger,
+    Boolean,
     Column,
     Double,
+    ForeignKeyConstraint,
     Index,
     Integer,
     LargeBinary,
     Table,
+    Text,
+)
+from sqlalchemy.schema import SchemaItem
+
+from app.store.tables._columns import counter, metadata, metric, part_of, required
+
+# One for each arm and metric.
+fits = Table(
+    "fits",
+    metadata,
+    part_of("arm", True),
+    Column("metric", Integer, primary_key=True),
+    counter("samples"),  # |W|, and below |R|, as stored.
+    counter("random_samples"),
+    counter("numbered"),  # As `samples`, but erasure does not lower it.
+    counter("last_sample"),
+    Column("stale_since", Double),
+    counter("epoch"),  # Rises when samples change that workers may hold in memory.
+    Column("erased", Boolean, nullable=False, server_default="0"),
+    counter("wanted"),  # Rises to ask for a refit even without new samples.
+    counter("served"),
+    counter("fitted_numbered"),
+    counter("fitted_validations"),
+    counter("fitted_clock"),
+    Column("fitted_at", Double),
+    Column("error", Text),
+    counter("failed"),  # The `wanted` that the last failed fit tried to serve.
+    counter("exact"),  # The last `wanted` that asked for a model that depends on the samples alone.
+    # The version of the shared model that it was fitted to in that way. See also `fits.INEXACT`.
+    counter("fitted_shared"),
+    counter("unreadable"),  # Values in its samples that the present types cannot read.
+    counter("surplus"),  # Those of its samples that were over their unit's quota.
 )
 
-from app.store.tables._columns import metadata, part_of, required
+
+def _of_fit() -> tuple[SchemaItem, ...]:
+    owner = ForeignKeyConstraint(["arm_id", "metric"], [fits.c.arm_id, fits.c.metric], ondelete="CASCADE")
+    return Column("arm_id", Integer, primary_key=True), metric(), owner
+
 
 versions = Table(
     "versions",
@@ -25,7 +63,7 @@ versions = Table(
 models = Table(
     "models",
     metadata,
-    part_of("arm", True),
+    *_of_fit(),
     Column("version", BigInteger, primary_key=True),
     required("experiment_id", Integer),
     Column("replaced_by", BigInteger),
@@ -37,7 +75,7 @@ models = Table(
 cross_validations = Table(
     "cross_validations",
     metadata,
-    part_of("arm", True),
+    *_of_fit(),
     required("experiment_id", Integer),
     required("serial", BigInteger),
     required("epoch", BigInteger),
@@ -48,9 +86,10 @@ cross_validations = Table(
 amendments = Table(
     "amendments",
     metadata,
-    part_of("arm", True),
+    *_of_fit(),
     Column("epoch", BigInteger, primary_key=True),
     required("body", LargeBinary),
 )
 
+# Of the names of an arm's covariates, which all its fits share.
 sketches = Table("sketches", metadata, part_of("arm", True), required("body", LargeBinary))

@@ -45,8 +45,8 @@ experiments = Table(
 # An experiment's options can take megabytes, and its own row is read and written for every reward.
 specs = Table("specs", metadata, part_of("experiment", True), required("body", Text))
 
-# Each experiment also has a row with the empty name. It counts all samples, its model is the shared
-# one, and what belongs to an arm that was never registered is filed under it.
+# Each experiment also has a row with the empty name. Its fits count all samples, their models are the
+# shared ones, and what belongs to an arm that was never registered is filed under it.
 arms = Table(
     "arms",
     metadata,
@@ -54,26 +54,6 @@ arms = Table(
     part_of("experiment"),
     required("name", Text),
     counter("joined_at"),
-    counter("samples"),  # |W|, and below |R|, as stored.
-    counter("random_samples"),
-    counter("numbered"),  # As `samples`, but erasure does not lower it.
-    counter("last_sample"),
-    Column("stale_since", Double),
-    counter("epoch"),  # Rises when samples change that workers may hold in memory.
-    Column("erased", Boolean, nullable=False, server_default="0"),
-    counter("wanted"),  # Rises to ask for a refit even without new samples.
-    counter("served"),
-    counter("fitted_numbered"),
-    counter("fitted_validations"),
-    counter("fitted_clock"),
-    Column("fitted_at", Double),
-    Column("error", Text),
-    counter("failed"),  # The `wanted` that the last failed fit tried to serve.
-    counter("exact"),  # The last `wanted` that asked for a model that depends on the samples alone.
-    # The version of the shared model that it was fitted to in that way. See also `experiments.INEXACT`.
-    counter("fitted_shared"),
-    counter("unreadable"),  # Values in its samples that the present types cannot read.
-    counter("surplus"),  # Those of its samples that were over their unit's quota.
     UniqueConstraint("experiment_id", "name"),
     sqlite_autoincrement=True,
 )
