@@ -126,12 +126,11 @@ def covered(crowd: crowds.Crowd, seed: int) -> list[bool]:
     )
     for row in own:
         totals.add(arm_means.terms(row.reward, row.unit))
-    mean = float(totals.exact("reward") / len(own))
-    rewards = arm_means.Rewards(len(own), mean, len(own) * mean * (1 - mean), 1, arm_means.by_bucket(totals))
+    earned, n = arm_means.Earnings.of(totals), len(own)
     intervals: list[tuple[tuple[float, float] | None, float]] = [
         (report.interval, crowd.rate),
         (report.lift_over_uniform.interval if report.lift_over_uniform else None, 0),
-        (arm_means.interval("logistic", rewards, mean * (1 - mean)) or (0, 1), crowd.rate),
+        (arm_means.interval("logistic", earned, n, earned.deviations(n) / n) or (0, 1), crowd.rate),
         (offpolicy.compare(naive, "always:old").interval, crowd.rate),
     ]
     return [interval is not None and interval[0] <= truth <= interval[1] for interval, truth in intervals]

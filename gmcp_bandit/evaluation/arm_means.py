@@ -1,74 +1,81 @@
 """An arm's mean reward among those who got it, from running totals."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Annotated
 
-import numpy as np
-from scipy.special import stdtrit
-
-from gmcp_bandit.evaluation.sums import ONE, fixed, times
+from gmcp_bandit.evaluation.means import jackknife, student
+from gmcp_bandit.evaluation.sums import ONE, Statistic, fixed, times
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.kernel import Floats
-from gmcp_bandit.units import BUCKETS, bucket_of
+from gmcp_bandit.units import bucket_of
 
-_NO_UNITS = np.zeros((2, BUCKETS))
 _Z = 1.96
 
 
+@dataclass(frozen=True)
+class Earnings(Statistic):
+    """An arm's rewards, each times its value. How many there are is counted elsewhere."""
+
+    total: Annotated[Fraction, "reward"]
+    squares: Annotated[Fraction, "squares"]
+    # How many have their value counted, as none before an upgrade has; and its sum.
+    valued: Annotated[Fraction, "valued"]
+    values: Annotated[Fraction, "value"]
+    # How many have a unit; and by bucket, their number and their sum.
+    of_units: Annotated[Fraction, "of_units"]
+    counts: Annotated[Floats, "n"]
+    sums: Annotated[Floats, "reward"]
+
+    def deviations(self, n: float) -> float:
+        """Their sum of squares about their mean."""
+        return max(float(self.squares - self.total**2 / max(round(n), 1)), 0)
+
+    def mean_value(self, n: int, todays: float) -> float:
+        """Of clicks, the squares tell the value that they had."""
+        earlier = max(todays, float(self.squares / self.total) if self.total > 0 else 0)
+        return float(self.values + (n - self.valued) * Fraction(earlier)) / n
+
+    def margin(self, n: int, variance: float) -> float | None:
+        """Half of the 95% interval of their mean, if each has this variance. None for a single unit.
+
+        A unit's rewards are not independent. Their part of the variance is the jackknife's, and few or
+        unequal buckets give Student's t few degrees of freedom.
+        """
+        counts = self.counts
+        if not self.of_units or counts.max() <= 1:
+            return _Z * math.sqrt(variance / n)
+        if counts.max() > n - 0.5:
+            return None
+        moves = jackknife(self.sums - float(self.total / n) * counts, counts, n)
+        singles = max(n - float(counts.sum()), 0)
+        clustered = variance * singles / n**2 + float(moves @ moves)
+        size = n**2 / (singles + float(counts @ counts))
+        return student(size) * math.sqrt(max(clustered, variance / n))
+
+
+_NAMES = Earnings.names()
+
+
 def terms(reward: float, unit: str | None, value: float = 1.0) -> dict[str, int]:
-    """What a reward adds to its arm's totals, which are stored under these names. It holds its `value`."""
-    earned = fixed(reward)
-    amounts = {"reward": earned, "squares": times(earned, earned), "valued": ONE, "value": fixed(value)}
+    """What a reward adds to its arm's totals. It holds its `value`."""
+    names, y = _NAMES, fixed(reward)
+    amounts = {names.total: y, names.squares: times(y, y), names.valued: ONE, names.values: fixed(value)}
     if unit is None:
         return amounts
-    return amounts | {"of_units": ONE, f"n#{bucket_of(unit)}": ONE, f"reward#{bucket_of(unit)}": earned}
+    k = bucket_of(unit)
+    return amounts | {names.of_units: ONE, names.counts[k]: ONE, names.sums[k]: y}
 
 
-def by_bucket(totals: Mapping[str, int]) -> Floats:
-    """Two rows: how many rewards the units of each bucket have, and their sum."""
-    if not totals.get("of_units"):
-        return _NO_UNITS
-    return np.array(
-        [[totals.get(f"{name}#{k}", 0) / ONE for k in range(BUCKETS)] for name in ("n", "reward")]
-    )
-
-
-def margin(n: float, mean: float, variance: float, buckets: Floats) -> float | None:
-    """Half of the 95% interval of the mean of n rewards, each with this variance. None for a single unit.
-
-    A unit's rewards are not independent. Their part of the variance is how far the mean moves without
-    each bucket (the jackknife), and few or unequal buckets give Student's t few degrees of freedom.
-    """
-    counts, sums = buckets
-    if buckets is _NO_UNITS or counts.max() <= 1:
-        return _Z * math.sqrt(variance / n)
-    if counts.max() > n - 0.5:
-        return None
-    singles = max(n - counts.sum(), 0)
-    clustered = variance * singles / n**2 + np.sum(((sums - mean * counts) / (n - counts)) ** 2)
-    freedom = max(n**2 / (singles + counts @ counts) - 1, 1)
-    return float(stdtrit(freedom, 0.975)) * math.sqrt(max(clustered, variance / n))
-
-
-class Rewards(NamedTuple):
-    """An arm's, each times its value."""
-
-    n: float
-    mean: float
-    # Their sum of squares about the mean.
-    deviations: float
-    # The mean of their values.
-    value: float
-    buckets: Floats = _NO_UNITS
-
-
-def interval(family: FamilyName, own: Rewards, usual_variance: float) -> tuple[float, float] | None:
+def interval(
+    family: FamilyName, own: Earnings, n: int, usual_variance: float, todays_value: float = 1.0
+) -> tuple[float, float] | None:
     """With 95%, and within what the family can earn. `usual_variance` is that of all arms' rewards."""
-    n, mean, deviations, value, buckets = own
+    mean, deviations, value = float(own.total / n), own.deviations(n), own.mean_value(n, todays_value)
     # A few rewards can agree by chance, so those of all arms count as some of its own.
     variance = (deviations + 10 * usual_variance) / (n + 9)
-    if (half := margin(n, mean, variance, buckets)) is None:
+    if (half := own.margin(n, variance)) is None:
         return None
     if family == "linear":
         return mean - half, mean + half

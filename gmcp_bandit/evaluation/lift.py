@@ -1,31 +1,20 @@
 """The bandit's gain over a baseline on the same traffic, from running totals.
 
-Each decision without a unit gives a doubly robust estimate D of the difference, which is unbiased whatever
-the base rate, the share and the arms then were. Their mean is joined with that of `unit_lift`, and gets an
-asymptotic confidence sequence (Waudby-Smith et al., 2024), which holds at all times at once.
-
-That needs rewards to go missing alike on both sides. A decision's weight w, the bandit's less the
-baseline's, has mean 0, so it then sums to about 0 over the settled decisions, and over the others too.
+The two `strata` each give a mean. Together these get an asymptotic confidence sequence (Waudby-Smith et al.,
+2024), which holds at all times at once.
 """
 
 import math
-from collections import defaultdict
 from datetime import datetime
-from fractions import Fraction
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
-from gmcp_bandit.evaluation import reasons, unit_lift, unit_sums
-from gmcp_bandit.evaluation.strata import (
-    FEWEST_ON_A_SIDE,
-    MOST_SPREAD,
-    ROUND_OFF,
-    Imbalance,
-    Residuals,
-    Stratum,
-    Totals,
-    residual_terms,
-)
-from gmcp_bandit.evaluation.sums import ONE, Sums, fixed, times
+from gmcp_bandit.evaluation import reasons
+from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.strata import singles, units
+from gmcp_bandit.evaluation.strata.stored import NAMES, UP_TO, Compared
+from gmcp_bandit.evaluation.strata.stratum import FEWEST_ON_A_SIDE, ROUND_OFF, Imbalance, Stratum
+from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.baseline import Against, Contrast
 from gmcp_bandit.report import Pair, Report
@@ -40,14 +29,13 @@ _BY_UNIT = 3.0
 _MOSTLY_ONCE = 0.9
 # The names of the totals that count holdout decisions, and those in which the bandit agreed.
 SHADOWED, AGREED = "shadowed", "agreed"
-# Arms' values above 1 are counted by the next power of two.
-_UP_TO = "value_up_to_2^"
 # The totals that grow with decisions, and not with rewards. Nothing is ever taken back from them.
 OF_DECISIONS = (
     SHADOWED,
     AGREED,
-    *(f"{a}:{name}" for a in get_args(Against) for name in ("made_w", "made_v")),
-    *unit_lift.OF_DECISIONS,
+    *(name for own in NAMES.values() for name in (own.singles.made_weight, own.singles.made_variance)),
+    *(own.of_units.made for own in NAMES.values()),
+    *(name for own in NAMES.values() for name in own.of_units.made_weights[: units.COARSE]),
 )
 
 
@@ -86,16 +74,13 @@ class LiftReport(Report):
     """When the old rule last changed. Earlier decisions are not compared."""
 
 
-def against_of(spec: Spec) -> Against:
-    return "holdout" if spec.holdout else "uniform"
+def against_of(design: Design | Spec) -> Against:
+    return "holdout" if design.holdout else "uniform"
 
 
 def made(contrast: Contrast, unit: str | None = None) -> dict[str, float]:
     """What a decision adds to the totals when it is made."""
-    if unit is not None:
-        return unit_lift.made(contrast, bucket_of(unit))
-    weight, variance = _balance(contrast)
-    return {f"{contrast.against}:made_w": weight, f"{contrast.against}:made_v": variance}
+    return singles.made(contrast) if unit is None else units.made(contrast, bucket_of(unit))
 
 
 class Arrival(NamedTuple):
@@ -104,7 +89,7 @@ class Arrival(NamedTuple):
     ledger: Ledger
     number: int
     is_opening: bool
-    design: Spec
+    design: Design | Spec
     comparison: int = 0
 
 
@@ -131,92 +116,65 @@ def settled(
         visit = Visit(bucket_of(unit), surplus, is_opening=bool(arrival and arrival.is_opening))
     amounts = terms(contrast, mode, outcome * value, was_made, visit)
     if value > 1:
-        amounts[f"{contrast.against}:{_UP_TO}{math.ceil(math.log2(value))}"] = ONE
+        amounts[f"{contrast.against}{UP_TO}{math.ceil(math.log2(value))}"] = ONE
     return amounts
 
 
-def epoch_of(spec: Spec, comparison: int) -> int:
+def epoch_of(design: Design | Spec, comparison: int) -> int:
     """Each comparison may begin against uniform play, and go on against a holdout."""
-    return 2 * comparison + bool(spec.holdout)
+    return 2 * comparison + bool(design.holdout)
 
 
 def terms(
     contrast: Contrast, mode: str, reward: float, was_made: bool = True, visit: Visit | None = None
 ) -> dict[str, int]:
-    """What a settled decision adds to the totals, which are stored under these names.
-
-    Without a reward model, D = a − c·b, where the mean reward c is put in when the totals are read.
-    `was_made` says whether `made` counted it.
-    """
-    plain = {"counted": ONE, "counted_reward": fixed(reward)} if _is_drawn(contrast, mode) else {}
-    counted = {f"{contrast.against}:{name}": value for name, value in plain.items()}
+    """`was_made` says whether `made` counted the decision."""
+    names, drawn = NAMES[contrast.against], _is_drawn(contrast, mode)
+    plain = {names.counted: ONE, names.counted_reward: fixed(reward)} if drawn else {}
     if visit:
-        return unit_sums.terms(contrast, _is_drawn(contrast, mode), reward, visit) | counted
-    weight, variance = map(fixed, _balance(contrast))
-    modelled, error = not math.isnan(contrast.expected), fixed(reward)
-    error -= fixed(contrast.expected) if modelled else 0
-    a = fixed(contrast.bandit_model - contrast.baseline_model) + times(weight, error)
-    # The slots of one request are not independent; at worst, their variances add up this many times.
-    slots, baseline_weight = contrast.slots, fixed(contrast.baseline_weight)
-    sums = residual_terms(error, modelled) | {
-        "n": ONE,
-        "drawn": ONE * _is_drawn(contrast, mode),
-        "a": a,
-        "aa": slots * times(a, a),
-        "spread": slots * fixed(min(contrast.spread, MOST_SPREAD)),
-        "baseline": fixed(contrast.baseline_model) + times(baseline_weight, error),
-    }
-    if was_made:
-        sums |= {"w": weight, "v": variance}
-    if not modelled:
-        sums |= {"b": weight, "ab": slots * times(a, weight), "bb": slots * times(weight, weight)}
-        sums["rest"] = ONE - baseline_weight
-    return {f"{contrast.against}:{name}": value for name, value in sums.items()} | counted
+        return units.terms(contrast, drawn, reward, visit) | plain
+    return singles.terms(contrast, drawn, reward, was_made) | plain
 
 
 def _is_drawn(contrast: Contrast, mode: str) -> bool:
     return mode == ("holdout" if contrast.against == "holdout" else "random")
 
 
-def _balance(contrast: Contrast) -> tuple[float, float]:
-    """w, and a variance for it under which sums have normal tails (Delyon, 2009), however rare a side is."""
-    weight = contrast.bandit_weight - contrast.baseline_weight
-    return weight, contrast.slots * (weight * weight + 2 * min(contrast.spread, MOST_SPREAD)) / 3
-
-
 def estimate(
     totals: Sums,
-    spec: Spec,
+    metric: Metric,
+    design: Design,
     earlier: Sums | None = None,
     rule_changed: datetime | None = None,
-    units: tuple[int, int] | None = None,
+    met: tuple[int, int] | None = None,
 ) -> LiftReport:
-    """Over what the totals have gained since they were `earlier`.
+    """Over what the metric's totals have gained since they were `earlier`.
 
-    They know only the units that are new since then. `units` are all, and those on the baseline's side.
+    They know only the units that are new since then. `met` counts all, and those on the baseline's side.
     """
-    against, earlier = against_of(spec), earlier or Sums()
+    against, earlier = against_of(design), earlier or Sums()
     totals = Sums(totals).add(earlier, -1)
-    s, u = _named(totals, f"{against}:"), _named(totals, f"{against}/")
-    if not (earlier[f"{against}/n"] and u["n"]):
-        units = round(u["units"]), round(u["drawn_units"])
-    drawn = s["drawn"] + u["all_drawn"]
+    period, before = Compared.of(totals, against), Compared.of(earlier, against)
+    s, u = period.singles, period.of_units
+    if not (before.of_units.decisions and u.decisions):
+        met = round(u.units), round(u.drawn_units)
+    drawn = s.drawn + u.drawn
     lift = LiftReport(
         against=against,
-        decisions=round(s["n"] + u["settled"]),
+        decisions=round(s.decisions + u.settled),
         baseline_decisions=round(drawn),
-        baseline_counted=float(s["counted_reward"] / drawn) if 0 < drawn == s["counted"] else None,
-        units=units and round(s["n"]) + units[0],
-        baseline_units=units and round(s["drawn"]) + units[1],
+        baseline_counted=float(period.counted_reward / drawn) if 0 < drawn == period.counted else None,
+        units=met and round(s.decisions) + met[0],
+        baseline_units=met and round(s.drawn) + met[1],
         agreement=totals[AGREED] / totals[SHADOWED] if totals[SHADOWED] else None,
         rule_changed=rule_changed,
     )
-    strata, returns = [_without_units(s)] if s["n"] else [], unit_lift.Returns()
-    imbalance, enough = _imbalance(s, _named(earlier, f"{against}:")), s["drawn"] >= FEWEST_ON_A_SIDE
-    if u["n"]:
-        buckets = unit_lift.ByBucket(unit_sums.UnitSums(totals, u, against))
+    strata, returns = [singles.stratum(s)] if s.decisions else [], units.Returns()
+    imbalance, enough = singles.imbalance(s, before.singles), s.drawn >= FEWEST_ON_A_SIDE
+    if u.decisions:
+        buckets = units.ByBucket(u, against)
         # Too few units to tell anything are left out, unless they make most of the decisions.
-        enough &= u["n"] <= s["n"]
+        enough &= u.decisions <= s.decisions
         if stratum := buckets.stratum():
             strata, returns = [*strata, stratum], buckets.returns()
             enough = lift.baseline_decisions >= FEWEST_ON_A_SIDE
@@ -224,25 +182,26 @@ def estimate(
             lift = lift.model_copy(update={"caveat": reasons.ONLY_IMMEDIATE})
         imbalance = max(imbalance, buckets.imbalance(returns))
     if imbalance.z > _UNBALANCED:
-        reason = reasons.unbalanced(spec, against, imbalance.missing)
+        reason = reasons.unbalanced(metric, against, imbalance.missing)
         return lift.model_copy(update={"unbalanced": True, **reason.as_fields()})
     if not enough:
-        reason = reasons.too_few(spec, "units" if u["n"] else "decisions", bool(rule_changed))
+        reason = reasons.too_few(design, "units" if u.decisions else "decisions", bool(rule_changed))
         return lift.model_copy(update=reason.as_fields())
     if abs(returns.decisions) > _UNBALANCED:
         lift = lift.model_copy(update={"returns": "more" if returns.decisions > 0 else "less"})
-    lift = lift.model_copy(update=_judged(strata, imbalance, returns, spec))
-    return _within_range(lift, spec, s, max(each.large_residual for each in strata))
+    lift = lift.model_copy(update=_judged(strata, imbalance, returns, metric, design))
+    powers = (name.rpartition("^")[2] for name, n in totals.items() if n and name.startswith(against + UP_TO))
+    top = max([1.0, design.top_value, *(2.0 ** int(power) for power in powers)])
+    return _within_range(lift, metric, top, max(each.large_residual for each in strata))
 
 
-def _within_range(lift: LiftReport, spec: Spec, s: Totals, large_residual: float) -> LiftReport:
-    """No side earns less than 0 of clicks or counts, nor more of clicks than the greatest value."""
-    if spec.family == "linear" or lift.baseline_reward is None:
+def _within_range(lift: LiftReport, metric: Metric, top: float, large_residual: float) -> LiftReport:
+    """No side earns less than 0 of clicks or counts, nor more of clicks than the `top` value."""
+    if metric.family == "linear" or lift.baseline_reward is None:
         return lift
-    seen = (2.0 ** int(name.removeprefix(_UP_TO)) for name, n in s.items() if n and name.startswith(_UP_TO))
-    top, baseline = max([1.0, *seen, *(arm.value for arm in spec.arms)]), max(lift.baseline_reward, 0.0)
+    baseline = max(lift.baseline_reward, 0.0)
     # Earlier releases did not count the values, but a greater one shows in the residuals.
-    if spec.family == "poisson" or large_residual > 2 * top:
+    if metric.family == "poisson" or large_residual > 2 * top:
         return lift.model_copy(update={"baseline_reward": baseline})
     found: dict[str, object] = {"baseline_reward": min(baseline, top)}
     if lift.interval and lift.difference is not None:
@@ -254,10 +213,10 @@ def _within_range(lift: LiftReport, spec: Spec, s: Totals, large_residual: float
 
 
 def _judged(
-    strata: list[Stratum], imbalance: Imbalance, returns: unit_lift.Returns, spec: Spec
+    strata: list[Stratum], imbalance: Imbalance, returns: units.Returns, metric: Metric, design: Design
 ) -> dict[str, object]:
     """The report's fields. Each stratum counts by its decisions."""
-    n, lower_is_better = sum(each.decisions for each in strata), spec.lower_is_better
+    n, lower_is_better = sum(each.decisions for each in strata), metric.lower_is_better
     baseline = sum(each.decisions / n * each.baseline for each in strata)
     mean = sum(each.decisions / n * each.difference for each in strata)
     radius = _radius(strata, 1)
@@ -268,18 +227,18 @@ def _judged(
     )
     # There is no radius either while the bandit itself plays uniformly, whatever the rewards.
     if not radius and margin <= 0 and large <= ROUND_OFF * abs(baseline) * math.sqrt(n):
-        reason = reasons.all_the_same(spec)
+        reason = reasons.all_the_same(metric)
     elif margin > 0 and imbalance.z > _SUSPECT and margin < abs(imbalance.missing) * large / n:
         reason = reasons.STILL_MISSING
     elif margin > 0 and abs(returns.decisions) > _SUSPECT and not holds_by_unit:
         is_opposed = not lower_is_better and returns.reward * mean < 0
-        reason = reasons.returning(spec, is_opposed and abs(returns.decisions) > _UNBALANCED)
+        reason = reasons.returning(design, is_opposed and abs(returns.decisions) > _UNBALANCED)
     else:
         verdict = "unproven" if margin <= 0 else "worse" if (mean < 0) != lower_is_better else "better"
         radius += ROUND_OFF * abs(baseline)
         interval = mean - radius, mean + radius
         found = {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
-        if margin <= 0 and spec.holdout and reasons.nothing_compared(spec):
+        if margin <= 0 and design.holdout and reasons.nothing_compared(design):
             return found | {"waiting_helps": False}
         return found | {"decisions_to_verdict": _to_verdict(strata, mean) if margin <= 0 else None}
     return {"baseline_reward": baseline, **reason.as_fields()}
@@ -297,34 +256,4 @@ def _to_verdict(strata: list[Stratum], difference: float) -> int | None:
     growth = next((g for k in range(1, 49) if _radius(strata, g := 1.1**k) < abs(difference)), None)
     return (
         None if growth is None else math.ceil(float(f"{(growth - 1) * sum(s.decisions for s in strata):.2g}"))
-    )
-
-
-def _named(totals: Sums, prefix: str) -> Totals:
-    """Without those by bucket."""
-    names = (name for name in totals if name.startswith(prefix) and "#" not in name)
-    return defaultdict(Fraction, {name.removeprefix(prefix): totals.exact(name) for name in names})
-
-
-def _without_units(s: Totals) -> Stratum:
-    n, residuals = s["n"], Residuals.of(s)
-    c, spread = residuals.centre, float(s["spread"])
-    baseline, mean = float((s["baseline"] + c * s["rest"]) / n), (s["a"] - c * s["b"]) / n
-    # Until the thinner side has met a large reward, it shows less variance than it has.
-    observed = s["aa"] - 2 * c * s["ab"] + c * c * s["bb"] - n * mean**2
-    variance = max(float(observed), residuals.variance * spread) / float(n) ** 2
-    if residuals.are_round_off(baseline, float(mean)):
-        variance = 0.0
-    return Stratum(float(n), baseline, float(mean), variance, residuals.start(spread / n), residuals.large)
-
-
-def _imbalance(s: Totals, earlier: Totals) -> Imbalance:
-    # Those that waited when the period began may have been settled in it, or may wait still.
-    waiting = s["made_v"] - s["v"] + 2 * (earlier["made_v"] - earlier["v"])
-    # One more decision's worth, so that round-off is no imbalance.
-    least = 1 + float(s["spread"] / (s["n"] or 1))
-    sums = ((s["made_w"] - s["w"], waiting), (-s["w"], s["v"]))
-    return max(
-        Imbalance(abs(total) / math.sqrt(max(float(variance), 0) + least), float(total))
-        for total, variance in sums
     )

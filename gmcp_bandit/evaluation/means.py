@@ -32,6 +32,11 @@ def jackknife(residuals: Floats, weights: Floats, total: float, least: float = 1
     return residuals / np.maximum(total - weights, least * total)
 
 
+def student(size: float) -> float:
+    """In errors, half of the 95% interval of a mean of so many in effect."""
+    return float(stdtrit(max(size - 1, 1), 0.975))
+
+
 class Estimate(NamedTuple):
     value: float
     error: float

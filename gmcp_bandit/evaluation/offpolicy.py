@@ -9,10 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.evaluation.means import effective, jackknife
+from gmcp_bandit.evaluation.means import effective, jackknife, student
 from gmcp_bandit.evaluation.trial import LoggedChoice, PerArm, Situation, Trial  # noqa: F401 (released here)
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.report import Report
@@ -290,7 +289,7 @@ def _interval(trial: Trial, weights: Floats, value: float, residuals: Floats, to
 
 
 def _quantile(trial: Trial, size: float) -> float:
-    return 1.96 if trial.binary and not trial.has_repeats else float(stdtrit(max(size - 1, 1), 0.975))
+    return 1.96 if trial.binary and not trial.has_repeats else student(size)
 
 
 def _warning(trial: Trial, weights: Floats) -> str | None:

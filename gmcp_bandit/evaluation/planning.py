@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.evaluation.strata import FEWEST_ON_A_SIDE, Residuals, Stratum
+from gmcp_bandit.evaluation.strata.stratum import FEWEST_ON_A_SIDE, Residuals, Stratum
 
 POWER = 0.8
 _PATHS, _LOOKS, _MOST_DECISIONS = 4_000, 600, 1e15

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from gmcp_bandit.options import Spec
+from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.policy.baseline import Against
 
 
@@ -23,50 +24,48 @@ ONLY_IMMEDIATE = (
 )
 
 
-def default_advice(spec: Spec) -> str:
-    """For an experiment without a default reward."""
+def default_advice(metric: Metric) -> str:
+    """For a metric without a default."""
     return (
-        "set a default_reward"
-        if spec.reward_window_seconds
-        else "set reward_window_seconds with a default_reward"
+        "set a default_reward" if metric.window_seconds else "set reward_window_seconds with a default_reward"
     )
 
 
-def nothing_compared(spec: Spec) -> Reason | None:
+def nothing_compared(design: Design) -> Reason | None:
     """If new decisions add nothing to the comparison."""
-    if spec.holdout is None:
+    if design.holdout is None:
         text = 'no traffic is kept to compare with; set a holdout, such as {"share": 0.1}, or min_exploration'
-        return None if spec.min_exploration else Reason(text, False)
-    if spec.holdout.share == 1:
+        return None if design.min_exploration else Reason(text, False)
+    if design.holdout.share == 1:
         text = "in shadow mode the bandit's choices earn nothing to compare; lower holdout.share below 1"
         return Reason(text, False)
     return (
         None
-        if spec.holdout.share
+        if design.holdout.share
         else Reason("the holdout gets no traffic; raise holdout.share above 0", False)
     )
 
 
-def too_few(spec: Spec, counted: str, is_anew: bool) -> Reason:
-    if spec.holdout is None:
-        more = ", or raise min_exploration" * (spec.min_exploration < 1)
-        return nothing_compared(spec) or Reason(f"too few random draws have a reward yet; wait{more}")
-    side, way = ("in", "raise") if spec.holdout.share <= 0.5 else ("in or outside", "lower")
-    text, helps = nothing_compared(spec) or Reason(
+def too_few(design: Design, counted: str, is_anew: bool) -> Reason:
+    if design.holdout is None:
+        more = ", or raise min_exploration" * (design.min_exploration < 1)
+        return nothing_compared(design) or Reason(f"too few random draws have a reward yet; wait{more}")
+    side, way = ("in", "raise") if design.holdout.share <= 0.5 else ("in or outside", "lower")
+    text, helps = nothing_compared(design) or Reason(
         f"too few {counted} {side} the holdout have a reward yet; wait, or {way} holdout.share"
     )
     return Reason("the old rule has changed, so the comparison began anew; " * is_anew + text, helps)
 
 
-def all_the_same(spec: Spec) -> Reason:
-    if spec.default_reward is None:
-        return Reason(f"every reward so far is the same; if failures go unreported, {default_advice(spec)}")
+def all_the_same(metric: Metric) -> Reason:
+    if metric.default is None:
+        return Reason(f"every reward so far is the same; if failures go unreported, {default_advice(metric)}")
     return Reason("every reward so far is the same; wait, and check that rewards are being sent")
 
 
-def returning(spec: Spec, is_proven: bool) -> Reason:
+def returning(design: Design, is_proven: bool) -> Reason:
     """`is_proven` if one side does return more, and the reward per unit points the other way."""
-    option = "raise sticky_seconds" if spec.sticky_seconds else "set sticky_seconds"
+    option = "raise sticky_seconds" if design.sticky_seconds else "set sticky_seconds"
     comes, wait = ("come", "") if is_proven else ("may come", "wait for more, or ")
     return Reason(
         f"one side's units {comes} back more often, and who comes back could explain the difference "
@@ -75,10 +74,10 @@ def returning(spec: Spec, is_proven: bool) -> Reason:
     )
 
 
-def unbalanced(spec: Spec, against: Against, missing: float) -> Reason:
+def unbalanced(metric: Metric, against: Against, missing: float) -> Reason:
     sides = ["the bandit's choices", "the old rule's choices" if against == "holdout" else "the random draws"]
     lacking, other = sides if missing > 0 else sides[::-1]
-    more = f", and {default_advice(spec)}" * (spec.default_reward is None)
+    more = f", and {default_advice(metric)}" * (metric.default is None)
     return Reason(
         f"the two sides cannot be compared, since {lacking} lack a reward more often than {other}; see that "
         f"every arm is shown and reported alike{more}",

@@ -6,6 +6,8 @@ from scipy.stats import binom
 
 from gmcp_bandit import Bandit
 from gmcp_bandit.evaluation import arm_means
+from gmcp_bandit.evaluation.arm_means import Earnings
+from gmcp_bandit.evaluation.sums import Sums
 from tests.support import Experiment
 
 
@@ -27,15 +29,13 @@ def test_a_click_rate_stays_between_none_and_all(embedded, value, open_arms):
 
 @pytest.mark.parametrize(("n", "rate"), [(5, 0.5), (20, 0.05), (50, 0.97), (300, 0.01), (1_000, 0.3)])
 def test_it_covers_the_rate_even_near_an_end(n, rate):
-    clicks = (arm_means.Rewards(n, k / n, k * (1 - k / n), 1) for k in range(n + 1))
-    intervals = (arm_means.interval("logistic", own, own.deviations / n) for own in clicks)
+    clicks = (Earnings.of(Sums().add(arm_means.terms(1, None), k)) for k in range(n + 1))
+    intervals = (arm_means.interval("logistic", own, n, own.deviations(n) / n) for own in clicks)
     assert 0.92 < binom.pmf(range(n + 1), n, rate) @ [low <= rate <= high for low, high in intervals] < 0.97
 
 
 def test_counts_that_are_all_zero_may_still_have_a_rate():
-    assert arm_means.interval("poisson", arm_means.Rewards(10, 0, 0, 2), 0) == pytest.approx(
-        (0, 0.768), abs=1e-3
-    )
+    assert arm_means.interval("poisson", Earnings.of(Sums()), 10, 0, 2) == pytest.approx((0, 0.768), abs=1e-3)
 
 
 @pytest.mark.parametrize("value", [1, 8])

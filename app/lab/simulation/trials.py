@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from app.lab.simulation.players import Player, Rng
 from app.lab.simulation.scenarios import Stream
+from gmcp_bandit.evaluation.means import student
 from gmcp_bandit.kernel import Floats
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -50,7 +50,7 @@ def margin(values: Floats) -> Floats:
     """Half the width of the 95% interval of the mean over the first axis; 0 for a single trial."""
     if len(values) < 2:
         return np.zeros(values.shape[1:])
-    half: Floats = stdtrit(len(values) - 1, 0.975) * values.std(0, ddof=1) / np.sqrt(len(values))
+    half: Floats = student(len(values)) * values.std(0, ddof=1) / np.sqrt(len(values))
     return half
 
 

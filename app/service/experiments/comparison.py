@@ -9,6 +9,7 @@ from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, sums, tallies
 from gmcp_bandit.evaluation import lift
+from gmcp_bandit.evaluation.design import Design
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.availability import Availability
@@ -28,7 +29,10 @@ def estimate(
     units: tuple[int, int] | None = None,
 ) -> lift.LiftReport:
     changed = experiment.rule_changed_at and datetime.fromtimestamp(experiment.rule_changed_at, UTC)
-    return lift.estimate(totals, experiment.spec, earlier and earlier.lift, changed or None, units)
+    spec = experiment.spec
+    return lift.estimate(
+        totals, spec.reward, Design.of(spec), earlier and earlier.lift, changed or None, units
+    )
 
 
 def foreseen(report: lift.LiftReport, spec: Spec, availability: Availability) -> lift.LiftReport:

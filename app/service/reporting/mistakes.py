@@ -96,7 +96,7 @@ def mistakes(
         message = (
             f"only {sums['rewards']:,.0f} of {decisions:,.0f} decisions "
             "have a reward and none is 0, so no arm is "
-            f"ever seen to fail; {default_advice(spec)} of 0, or post the zeros too"
+            f"ever seen to fail; {default_advice(spec.reward)} of 0, or post the zeros too"
         )
         found.append(Mistake(code="only_positive_rewards", message=message))
     if spec.reward_window_seconds and sums["late"] + sums["overdue"] >= _ENOUGH_REWARDS:
@@ -164,10 +164,10 @@ def _hears_only_successes(connection: Connection, totals: Totals, now: float) ->
     n, decisions = sums["rewards"], _decisions(sums)
     if n < _ENOUGH_REWARDS or sums["zero_rewards"] or 2 * n > decisions or decisions < _ENOUGH_DECISIONS / 2:
         return False
-    prices = len({arm.value for arm in experiment.spec.arms}) > 1
-    if experiment.spec.family == "logistic" and (prices or sums["reward"] >= n):
+    values_differ = len({arm.value for arm in experiment.spec.arms}) > 1
+    if experiment.spec.family == "logistic" and (values_differ or sums["reward"] >= n):
         return True
-    if totals.overall.deviations * n <= (1e-12 * sums["reward"]) ** 2:
+    if totals.overall.deviations(n) * n <= (1e-12 * sums["reward"]) ** 2:
         return True
     hopeless = now - _HOPELESS_WAITS * sums["waited_seconds"] / n
     return sums["waited_seconds"] > 0 and 2 * n < _decided_before(connection, experiment, hopeless)

@@ -11,6 +11,7 @@ from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, 
 from app.service.reporting.totals import Totals, name_for_others, reward_summary
 from app.store.learning import workers
 from app.store.learning.fits import FitState
+from gmcp_bandit.evaluation.arm_means import Earnings
 from gmcp_bandit.explaining.models import left_out
 from gmcp_bandit.policy.policy import NO_MODEL
 from gmcp_bandit.terms import label_of
@@ -99,7 +100,7 @@ def _counters(totals: Totals) -> dict[str, reports.Counters]:
         name: reports.Counters(
             modes=_modes(totals, id),
             rewards=int(totals.by_arm[id, "rewards"] + totals.by_arm[id, "withdrawn_rewards"]),
-            total_reward=float(totals.earned[id].exact("reward")),
+            total_reward=float(Earnings.of(totals.earned[id]).total),
             failed_fits=int(totals.by_arm[id, "failed_fits"]),
         )
         for name, id in ids.items()

@@ -3,8 +3,8 @@
 import time
 from collections import defaultdict
 from collections.abc import Container, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,9 +17,9 @@ from app.store.learning.fits import FitState
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies
 from gmcp_bandit.evaluation import arm_means
+from gmcp_bandit.evaluation.arm_means import Earnings
 from gmcp_bandit.evaluation.lift import LiftReport
-from gmcp_bandit.evaluation.sums import Sums
-from gmcp_bandit.kernel import Floats
+from gmcp_bandit.evaluation.sums import Additive, Sums
 
 LISTED_OPEN_ARMS = 50
 # Finding the busiest arms reads a row for each, and gets at most this share of the time.
@@ -27,38 +27,17 @@ _RANKING_SHARE, _QUICK_SECONDS = 0.01, 0.02
 _ranked: dict[str, tuple[float, list[str]]] = {}
 
 
-class ArmTotals(NamedTuple):
+@dataclass(frozen=True)
+class ArmTotals(Additive):
     decisions: float
     samples: float
-    # How many of its own decisions have a reward; their sum, and that of their squares.
+    # How many of its own decisions have a reward.
     rewards: float
-    reward: Fraction
-    squares: Fraction
-    buckets: Floats
-    # How many of the rewards have their value counted, as none before an upgrade has; and its sum.
-    valued: Fraction
-    value: Fraction
+    earned: Earnings
 
     @classmethod
     def of(cls, counts: open_arms.Totals, earned: Sums) -> "ArmTotals":
-        decisions, samples, rewards, _ = counts
-        reward, squares, valued, value = map(earned.exact, ("reward", "squares", "valued", "value"))
-        return cls(decisions, samples, rewards, reward, squares, arm_means.by_bucket(earned), valued, value)
-
-    def plus(self, other: "ArmTotals", sign: int = 1) -> "ArmTotals":
-        return ArmTotals._make(mine + sign * theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]
-
-    @property
-    def deviations(self) -> float:
-        """The rewards' sum of squares about their mean."""
-        return max(float(self.squares - self.reward**2 / max(round(self.rewards), 1)), 0)
-
-    def as_rewards(self, todays_value: float) -> arm_means.Rewards:
-        """Of clicks, the squares tell the value that they had."""
-        n = round(self.rewards)
-        earlier = max(todays_value, float(self.squares / self.reward) if self.reward > 0 else 0)
-        value = float(self.value + (n - self.valued) * Fraction(earlier)) / n
-        return arm_means.Rewards(n, float(self.reward / n), self.deviations, value, self.buckets)
+        return cls(counts.decisions, counts.samples, counts.rewards, Earnings.of(earned))
 
 
 class Totals(NamedTuple):
@@ -69,7 +48,7 @@ class Totals(NamedTuple):
     by_arm: defaultdict[tuple[int, str], float]
     sums: defaultdict[str, float]
     earned: defaultdict[int, Sums]
-    overall: ArmTotals
+    overall: Earnings
     busiest: dict[str, ArmTotals]
 
     @classmethod
@@ -93,9 +72,8 @@ class Totals(NamedTuple):
         earned = defaultdict(
             Sums, {key.arm_id: own for key, own in exact.items() if key.arm_id and not key.arm}
         )
-        in_all = reduce(Sums.add, earned.values(), Sums())
-        overall = ArmTotals.of(open_arms.Totals(rewards=counts["rewards"]), in_all)
-        counts["reward"] = float(overall.reward)
+        overall = Earnings.of(reduce(Sums.add, earned.values(), Sums()))
+        counts["reward"] = float(overall.total)
         listed = {
             name: ArmTotals.of(own, exact[sums.Key(experiment.id, name, shared.arm_id)])
             for name, own in busiest.items()
@@ -111,13 +89,13 @@ class Totals(NamedTuple):
         options, listed = {arm.name: arm for arm in self.experiment.spec.arms}, dict(self.busiest)
         rest = self._of(self.shared.arm_id, self.shared.samples - sum(arm.samples for arm in self.arms))
         for totals in listed.values():
-            rest = rest.plus(totals, -1)
+            rest -= totals
         found = {}
         for arm in self.arms:
             option, totals = options.get(arm.name), self._of(arm.arm_id, arm.samples)
             # It may have been an open arm before.
             if arm.name in listed:
-                totals = totals.plus(listed.pop(arm.name))
+                totals += listed.pop(arm.name)
             state: reports.ArmState = (
                 "removed" if option is None else "paused" if option.paused else "running"
             )
@@ -132,18 +110,16 @@ class Totals(NamedTuple):
         return ArmTotals.of(open_arms.Totals(decisions, samples, self.by_arm[id, "rewards"]), self.earned[id])
 
     def _summary(self, state: reports.ArmState, value: float | None, totals: ArmTotals) -> reports.ArmSummary:
-        n, interval = totals.rewards, None
-        if n >= 1 and self.overall.rewards >= 2:
-            own, overall = totals.as_rewards(1.0 if value is None else value), self.overall
-            interval = arm_means.interval(
-                self.experiment.spec.family, own, overall.deviations / overall.rewards
-            )
+        n, in_all, interval = round(totals.rewards), self.sums["rewards"], None
+        if n >= 1 and in_all >= 2:
+            family, usual = self.experiment.spec.family, self.overall.deviations(in_all) / in_all
+            interval = arm_means.interval(family, totals.earned, n, usual, 1.0 if value is None else value)
         return reports.ArmSummary.model_construct(
             state=state,
             value=value,
             decisions=round(totals.decisions),
-            rewards=round(n),
-            total_reward=float(totals.reward),
+            rewards=n,
+            total_reward=float(totals.earned.total),
             reward_interval=interval,
             samples=round(totals.samples),
         )

@@ -1,14 +1,11 @@
 """What the lift's two strata share: the requests without a unit, and those with one."""
 
 import math
-from collections import defaultdict
 from fractions import Fraction
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
+from gmcp_bandit.evaluation.strata.stored import Common
 from gmcp_bandit.evaluation.sums import ONE, times
-
-# A stratum's totals, by name.
-Totals: TypeAlias = defaultdict[str, Fraction]
 
 ROUND_OFF = 1e-12
 FEWEST_ON_A_SIDE = 10
@@ -49,11 +46,12 @@ class Residuals(NamedTuple):
     kurtosis: float
 
     @classmethod
-    def of(cls, s: Totals) -> "Residuals":
+    def of(cls, s: Common) -> "Residuals":
         """Every difference is taken exactly."""
-        n, c = s["n"], s["r1"] / s["r0"] if s["r0"] > 0.5 else Fraction()
-        squares = s["e2"] + s["r2"] - c * s["r1"]
-        fourths = s["e4"] + s["r4"] - 4 * c * s["r3"] + 6 * c**2 * s["r2"] - 3 * c**3 * s["r1"]
+        n, c = s.decisions, s.rewards / s.without_model if s.without_model > 0.5 else Fraction()
+        squares = s.error_squares + s.reward_squares - c * s.rewards
+        fourths = s.error_fourths + s.reward_fourths
+        fourths += -4 * c * s.reward_cubes + 6 * c**2 * s.reward_squares - 3 * c**3 * s.rewards
         kurtosis = min(max(float(min(n * fourths / squares**2, n)), 3), float(n)) if squares > 0 else float(n)
         return cls(c, max(float(squares / n), 0), kurtosis)
 
@@ -69,12 +67,14 @@ class Residuals(NamedTuple):
         return max(math.sqrt(self.variance), abs(difference)) <= ROUND_OFF * abs(baseline)
 
 
-def residual_terms(error: int, modelled: bool) -> dict[str, int]:
-    """What `Residuals` is made of."""
+def common_terms(names: Any, spread: int, error: int, modelled: bool) -> dict[str, int]:
+    """What a decision adds to the `Common` totals of these names."""
     square = times(error, error)
+    sums, fourth = {names.decisions: ONE, names.spread: spread}, times(square, square)
     if modelled:
-        return {"e2": square, "e4": times(square, square)}
-    return {"r0": ONE, "r1": error, "r2": square, "r3": times(square, error), "r4": times(square, square)}
+        return sums | {names.error_squares: square, names.error_fourths: fourth}
+    sums |= {names.without_model: ONE, names.rewards: error, names.reward_squares: square}
+    return sums | {names.reward_cubes: times(square, error), names.reward_fourths: fourth}
 
 
 class Imbalance(NamedTuple):

@@ -1,0 +1,1 @@
+"""The lift's two strata: the decisions without a unit, and those with one. `stored.py` has their totals."""
