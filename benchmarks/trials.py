@@ -11,9 +11,9 @@ from scipy.special import expit
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
 from gmcp_bandit.analysis.analysing import analysis_of
+from gmcp_bandit.analysis.evidence.study import Row, Study, gather
 from gmcp_bandit.analysis.findings import findings_of
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.study import Row, Study, gather
 from gmcp_bandit.kernel import Floats
 
 ARMS = ("a", "b", "c")

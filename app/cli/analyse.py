@@ -106,7 +106,14 @@ def _show(report: "Analysis") -> None:
 
     from app.cli import terminal
     from app.lab.logs.report import printable
-    from gmcp_bandit.analysis.wording import Figures, assumption, is_adjusted, percent, verdict, was_searched
+    from gmcp_bandit.analysis.presenting.wording import (
+        Figures,
+        assumption,
+        is_adjusted,
+        percent,
+        verdict,
+        was_searched,
+    )
 
     figures = Figures.of(report)
     headers = ["Rows", "If all got it", "95% interval", "Against control", "95% interval"]

@@ -7,8 +7,8 @@ from app.lab.logs import Log, diagnostics
 from app.lab.reading.common import find_name
 from app.lab.studies import about_ids, logged_values, row_of, setup_of, values_of
 from gmcp_bandit.analysis.analysing import analysis_of
+from gmcp_bandit.analysis.evidence.study import MOST_VALUES, Row, Study, gather
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.study import MOST_VALUES, Row, Study, gather
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.errors import InvalidInputError
 

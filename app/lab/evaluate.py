@@ -12,9 +12,9 @@ from app.lab.logs import Log, diagnostics
 from app.lab.logs.report import direction
 from app.lab.reading.common import find_name, listed
 from app.lab.studies import about_ids, logged_values, row_of, setup_of, values_of
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.review import review
-from gmcp_bandit.analysis.study import MOST_VALUES, Row, Study, gather
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.study import MOST_VALUES, Row, Study, gather
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation import offpolicy

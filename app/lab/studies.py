@@ -6,7 +6,7 @@ from app.lab.logs import Log, diagnostics
 from app.lab.logs.tables import TableLayout
 from app.service.records import Record
 from gmcp_bandit.analysis.arms import refuse_measurements
-from gmcp_bandit.analysis.study import Row, Setup
+from gmcp_bandit.analysis.evidence.study import Row, Setup
 from gmcp_bandit.data.features import Features, by_name
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import quoted

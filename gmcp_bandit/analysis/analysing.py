@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.arms import default_control
 from gmcp_bandit.analysis.checks.review import review
-from gmcp_bandit.analysis.conditions import wording
-from gmcp_bandit.analysis.evidence import Evidence
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.conditions import wording
+from gmcp_bandit.analysis.evidence.evidence import Evidence
+from gmcp_bandit.analysis.evidence.study import MOST_ARMS, Study
 from gmcp_bandit.analysis.personalisation import personalisation
-from gmcp_bandit.analysis.reports import Analysis, ArmResult, Design, Estimates, Personalisation, Subgroup
-from gmcp_bandit.analysis.study import MOST_ARMS, Study
+from gmcp_bandit.analysis.presenting.results import ArmResult, Design, Estimates, Personalisation, Subgroup
+from gmcp_bandit.analysis.presenting.wording import percent
+from gmcp_bandit.analysis.reports import Analysis
 from gmcp_bandit.analysis.subgroups import Comparison, Found, search
-from gmcp_bandit.analysis.wording import percent
 from gmcp_bandit.kernel import Ints
 from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.rules import MISSING_SUFFIX

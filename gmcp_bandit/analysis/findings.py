@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.review import review
-from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.regression import forward_selection
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.conditions import Conditions
+from gmcp_bandit.analysis.evidence.evidence import Evidence
+from gmcp_bandit.analysis.evidence.regression import forward_selection
+from gmcp_bandit.analysis.evidence.study import Study
 from gmcp_bandit.analysis.subgroups import Comparison, after_selection, search
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.means import Estimate, critical

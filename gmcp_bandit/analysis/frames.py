@@ -10,8 +10,8 @@ import numpy as np
 
 from gmcp_bandit.analysis.analysing import analysis_of
 from gmcp_bandit.analysis.arms import combined, refuse_measurements
+from gmcp_bandit.analysis.evidence.study import MOST_VALUES, Row, Setup, Study, gather
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.study import MOST_VALUES, Row, Setup, Study, gather
 from gmcp_bandit.data.cells import YES_NO
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged

@@ -6,10 +6,10 @@ uncorrelated (Luedtke and van der Laan, 2016). The rule must beat every single a
 
 import numpy as np
 
-from gmcp_bandit.analysis import overlap
-from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.regression import predictions
-from gmcp_bandit.analysis.reports import Personalisation
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.evidence import Evidence
+from gmcp_bandit.analysis.evidence.regression import predictions
+from gmcp_bandit.analysis.presenting.results import Personalisation
 from gmcp_bandit.evaluation.means import Z95, Mask, critical
 from gmcp_bandit.kernel import Ints
 

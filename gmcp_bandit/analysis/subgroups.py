@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_ndtr
 
-from gmcp_bandit.analysis import overlap
-from gmcp_bandit.analysis.conditions import Term
-from gmcp_bandit.analysis.evidence import Evidence
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.conditions import Term
+from gmcp_bandit.analysis.evidence.evidence import Evidence
 from gmcp_bandit.evaluation.means import Z95, Estimate, Mask, critical
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.rules import Condition

@@ -10,9 +10,9 @@ import pytest
 from benchmarks import lift, trials
 from gmcp_bandit import Bandit, analyse
 from gmcp_bandit.analysis.analysing import analysis_of
-from gmcp_bandit.analysis.conditions import Conditions
+from gmcp_bandit.analysis.evidence.conditions import Conditions
+from gmcp_bandit.analysis.evidence.study import Row, Study, gather
 from gmcp_bandit.analysis.findings import findings_of
-from gmcp_bandit.analysis.study import Row, Study, gather
 from gmcp_bandit.analysis.subgroups import after_selection
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.evaluation.means import critical

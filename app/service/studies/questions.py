@@ -15,12 +15,12 @@ from app.store.engine.codec import unpack
 from app.store.log import contents, decision_log
 from app.store.log.rows import DecisionRow, details_of
 from app.store.setup.experiments import Experiment
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.analysing import analysis_of, without_rows
 from gmcp_bandit.analysis.checks.review import review
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.study import Row, Setup, Study, gather
 from gmcp_bandit.analysis.findings import Findings, findings_of
 from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.study import Row, Setup, Study, gather
 from gmcp_bandit.data import breaks
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import RISK, Doubt
-from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Study, means_by
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.evidence import Evidence
+from gmcp_bandit.analysis.evidence.study import Study, means_by
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.means import Estimate, critical
 from gmcp_bandit.kernel import Floats, Ints

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import RISK, Doubt, dependence
-from gmcp_bandit.analysis.study import Study, means_by, numbered
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.study import Study, means_by, numbered
 from gmcp_bandit.errors import quoted
 
 _MOST_TESTED_ARMS, _MOST_NAMED, _FEW_CHANCES = 20, 3, 20

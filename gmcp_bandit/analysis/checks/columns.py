@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmcp_bandit.analysis.checks import times
-from gmcp_bandit.analysis.conditions import FEWEST_UNITS
-from gmcp_bandit.analysis.study import Study, numbered
+from gmcp_bandit.analysis.evidence.conditions import FEWEST_UNITS
+from gmcp_bandit.analysis.evidence.study import Study, numbered
 from gmcp_bandit.data.moments import COUNT
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.rules import MISSING_SUFFIX

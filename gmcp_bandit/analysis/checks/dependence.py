@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc
 
-from gmcp_bandit.analysis import overlap
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import RISK, Doubt, flag
-from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Study, numbered
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.evidence import Evidence
+from gmcp_bandit.analysis.evidence.study import Study, numbered
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.means import Mask, critical
 from gmcp_bandit.kernel import Ints

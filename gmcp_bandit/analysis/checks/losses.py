@@ -7,7 +7,7 @@ import numpy as np
 
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import RISK, dependence
-from gmcp_bandit.analysis.study import Study, means_by, numbered
+from gmcp_bandit.analysis.evidence.study import Study, means_by, numbered
 from gmcp_bandit.kernel import Floats, Ints
 
 _MOST_PREDICTORS, _MOST_TESTED_ARMS, _ROUNDS, _ROWS_IN_A_CELL = 4, 10, 20, 10

@@ -8,7 +8,7 @@ import numpy as np
 
 from gmcp_bandit.analysis.checks.columns import Column
 from gmcp_bandit.analysis.checks.signs import Doubt
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.evidence.study import Study
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.means import Mask
 from gmcp_bandit.kernel import Floats, Ints

@@ -10,8 +10,8 @@ import numpy as np
 from gmcp_bandit.analysis.checks import carry_over, chances, dependence, losses, outcomes
 from gmcp_bandit.analysis.checks.columns import Column, columns_of
 from gmcp_bandit.analysis.checks.signs import RISK, Doubt, flag
-from gmcp_bandit.analysis.evidence import Evidence
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.evidence.evidence import Evidence
+from gmcp_bandit.analysis.evidence.study import Study
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation.means import Cells, critical, signed
 from gmcp_bandit.kernel import Floats

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.study import Setup, Study
+from gmcp_bandit.analysis.evidence.conditions import Conditions
+from gmcp_bandit.analysis.evidence.study import Setup, Study
 from gmcp_bandit.evaluation.means import Cells, Mask, critical, effective
 from gmcp_bandit.kernel import Floats
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import NamedTuple
 
-from gmcp_bandit.analysis.reports import Analysis
-from gmcp_bandit.analysis.wording import (
+from gmcp_bandit.analysis.presenting.results import Results
+from gmcp_bandit.analysis.presenting.wording import (
     Figures,
     assumption,
     is_adjusted,
@@ -63,7 +63,7 @@ class _Line(NamedTuple):
     is_within: bool = False
 
 
-def document(analysis: Analysis) -> str:
+def document(analysis: Results) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -71,16 +71,16 @@ def document(analysis: Analysis) -> str:
     )
 
 
-def _title(analysis: Analysis) -> str:
+def _title(analysis: Results) -> str:
     outcome, file = analysis.design.outcome, analysis.design.file
     return f"Analysis of {outcome or 'the reward'} by arm" + f", from {file}" * bool(file)
 
 
-def article(analysis: Analysis) -> str:
+def article(analysis: Results) -> str:
     return f'<article class="gmcp"><style>{_STYLE}</style>{"".join(_parts(analysis))}</article>'
 
 
-def _parts(analysis: Analysis) -> Iterator[str]:
+def _parts(analysis: Results) -> Iterator[str]:
     figures, design, arms = Figures.of(analysis), analysis.design, analysis.arms
     yield _tag("h1", _title(analysis))
     if analysis.warnings:
@@ -134,7 +134,7 @@ def _parts(analysis: Analysis) -> Iterator[str]:
     yield _tag("h2", "The method") + _tag("p", _METHOD)
 
 
-def _lines(analysis: Analysis) -> Iterator[_Line]:
+def _lines(analysis: Results) -> Iterator[_Line]:
     for name, arm in analysis.arms.items():
         if name != analysis.control and arm.difference is not None and arm.difference_interval:
             yield _Line(f"{name} against {analysis.control}", arm.difference, arm.difference_interval)

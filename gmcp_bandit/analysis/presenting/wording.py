@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gmcp_bandit.analysis.reports import Analysis
+from gmcp_bandit.analysis.presenting.results import Results
 
 _MOST_NAMED = 12
 
@@ -15,7 +15,7 @@ class Figures(NamedTuple):
     decimals: int
 
     @classmethod
-    def of(cls, analysis: Analysis) -> "Figures":
+    def of(cls, analysis: Results) -> "Figures":
         estimates = [own for arm in analysis.arms.values() for own in (arm, arm.adjusted)]
         intervals = (interval for own in estimates for interval in (own.interval, own.difference_interval))
         widths = [high - low for low, high in filter(None, intervals)]
@@ -55,16 +55,16 @@ def plain(value: float) -> str:
     return f"{value:z{',' * (abs(value) >= 10_000)}.{decimals}f}"
 
 
-def is_adjusted(analysis: Analysis) -> bool:
+def is_adjusted(analysis: Results) -> bool:
     """Whether the adjusted differences are worth showing beside the plain ones."""
     return any(arm.adjusted.difference != arm.difference for arm in analysis.arms.values())
 
 
-def was_searched(analysis: Analysis) -> bool:
+def was_searched(analysis: Results) -> bool:
     return sum(arm.mean is not None for arm in analysis.arms.values()) > 1
 
 
-def assumption(analysis: Analysis) -> str | None:
+def assumption(analysis: Results) -> str | None:
     if not (names := analysis.assumed_before):
         return None
     shown = ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED:,} more" * (
@@ -81,7 +81,7 @@ def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}."
 
 
-def verdict(analysis: Analysis) -> str:
+def verdict(analysis: Results) -> str:
     found, figures = analysis.personalisation, Figures.of(analysis)
     if found.interval is None or found.difference is None:
         why = "; see the warnings" if found.reason in analysis.warnings else f": {found.reason}"

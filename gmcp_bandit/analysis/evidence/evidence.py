@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gmcp_bandit.analysis import overlap
-from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.regression import baseline, within
-from gmcp_bandit.analysis.study import Study, numbered
+from gmcp_bandit.analysis.evidence import overlap
+from gmcp_bandit.analysis.evidence.conditions import Conditions
+from gmcp_bandit.analysis.evidence.regression import baseline, within
+from gmcp_bandit.analysis.evidence.study import Study, numbered
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation.means import Cells, Estimate, signed
 from gmcp_bandit.kernel import Floats

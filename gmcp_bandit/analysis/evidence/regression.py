@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gmcp_bandit.analysis.conditions import Conditions
-from gmcp_bandit.analysis.study import Study, means_by
+from gmcp_bandit.analysis.evidence.conditions import Conditions
+from gmcp_bandit.analysis.evidence.study import Study, means_by
 from gmcp_bandit.kernel import Floats, Ints
 
 _MOST_TERMS, _TRIED_AT_ONCE, _FOLDS, _PERIODS, _ROUNDS = 30, 6, 5, 10, 20

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import block_diag, csc_array, csr_array
 
-from gmcp_bandit.analysis.study import Study
+from gmcp_bandit.analysis.evidence.study import Study
 from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.knots import Knots
 from gmcp_bandit.data.moments import COUNT

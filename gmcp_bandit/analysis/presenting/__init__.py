@@ -1,0 +1,1 @@
+"""An analysis's results, in words and as a page."""
