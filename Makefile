@@ -22,7 +22,7 @@ SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
 	tests/acceptance/test_infrastructure.py::test_a_failover_among_several_hosts \
 	tests/acceptance/test_infrastructure.py::test_an_idle_worker_takes_the_cold_fits_of_a_busy_one \
 	tests/acceptance/test_infrastructure.py::test_a_backup_under_load_is_restored \
-	tests/releases/test_live_stores.py tests/releases/test_quotas.py \
+	tests/releases/test_live_stores.py tests/releases/test_quotas.py tests/releases/test_large_stores.py \
 	tests/library/test_auto.py::test_rare_clicks_cost_under_half_the_regret_of_random_play \
 	tests/library/test_terms.py::test_it_finds_each_shape_in_each_family \
 	tests/lab/test_ablation.py::test_an_arm_whose_fits_stalled_is_not_locked_out \

@@ -23,13 +23,17 @@ class _JsonLines(logging.Formatter):
         return json.dumps(line, default=str)
 
 
+def handler() -> logging.Handler:
+    made = logging.StreamHandler()
+    made.setFormatter(_JsonLines())
+    return made
+
+
 def configure(level: str) -> None:
     from celery.signals import setup_logging
 
-    handler = logging.StreamHandler()
-    handler.setFormatter(_JsonLines())
     logging.basicConfig(
-        handlers=[handler],
+        handlers=[handler()],
         level=max(logging.WARNING, logging.getLevelNamesMapping()[level.upper()]),
         force=True,
     )

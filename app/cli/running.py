@@ -123,7 +123,7 @@ def worker(
 def migrate(database_url: s.DatabaseUrl = None, data_dir: s.DataDir = s.DATA_DIR) -> None:
     """Bring the store's schema up to date.
 
-    Safe to run from several processes at once."""
+    Safe to interrupt, and to run from several processes at once."""
     from app.cli import wiring
 
     settings = s.Settings(database_url, data_dir=data_dir)

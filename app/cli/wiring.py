@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
 from app.api.access import parse_keys
+from app.cli import migrating
 from app.cli.settings import Settings
 from app.service.context import Context
 from app.store import schema
@@ -75,7 +76,7 @@ def writing(settings: Settings, patience: float = 1) -> Iterator[Context]:
     """The store, migrated, and if it is embedded held by this process alone."""
     with closing(open_context(settings)) as context, _exclusive(context.database.file, patience):
         with _reachable():
-            schema.migrate(context.database)
+            migrating.migrate(context.database, settings.log_level)
         yield context
 
 

@@ -1,12 +1,15 @@
 """Brings the schema up to date."""
 
 import re
+from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
+from alembic.script import Script, ScriptDirectory
 from sqlalchemy import Connection, exc, inspect
 
 from app.store.engine.database import Database
@@ -15,18 +18,42 @@ from gmcp_bandit.errors import ConflictError
 _ADVISORY_LOCK = int.from_bytes(b"gmcp")
 # Postgres's states for a table, view or index that exists, and for a type.
 _NAME_TAKEN = ("42P07", "42710")
+# Unlike any other query, a migration's read whole tables, and may wait long. The limit on an idle transaction
+# stays: it frees the tables from a process that was suspended, and no step spends long outside the database.
+_SETTINGS = (
+    "lock_timeout = 0",
+    "statement_timeout = 0",
+    *(f"enable_{way} = on" for way in ("seqscan", "hashjoin", "mergejoin", "bitmapscan")),
+)
 
 
-def migrate(database: Database) -> None:
-    """Safe from several processes at once: one migrates, and the rest then find nothing to do."""
+class Step(NamedTuple):
+    """The shares of a migration's work that are done before it, and after it."""
+
+    start: float
+    end: float
+
+
+def migrate(database: Database, report: Callable[[Step], None] = lambda step: None) -> None:
+    """In one transaction, so that an interruption leaves the store as it was.
+
+    Safe from several processes at once: one migrates, and the rest then find nothing to do. `report` hears
+    of each step that begins, unless the store is new or current.
+    """
     with database.write() as connection:
         if not database.file:
-            connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
+            for setting in _SETTINGS:
+                connection.exec_driver_sql(f"SET LOCAL {setting}")
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
             _leave_alembics_table(connection)
-        if not is_current(connection):
-            config = _config()
-            config.attributes |= {"connection": connection, "version_table": _version_table(connection)}
+        if pending := _pending(connection):
+            config, begin = _config(), _meter(pending, report)
+            config.attributes |= {
+                "connection": connection,
+                "version_table": _version_table(connection),
+                "begin": begin,
+                "on_version_apply": lambda **_: begin(1),
+            }
             try:
                 command.upgrade(config, "head")
             except exc.DBAPIError as error:
@@ -35,6 +62,20 @@ def migrate(database: Database) -> None:
                 if state in _NAME_TAKEN or re.search("already (exists|an)", reason):
                     raise _name_taken(reason, database) from None
                 raise
+
+
+def _meter(pending: list[Script], report: Callable[[Step], None]) -> Callable[[int], None]:
+    """Each revision counts 1, as does the commit. A long one adds `WORK`, and calls `begin` for each part."""
+    done, total = 0, 1 + sum(1 + getattr(script.module, "WORK", 0) for script in pending)
+
+    def begin(work: int) -> None:
+        nonlocal done
+        if pending[-1].down_revision:
+            report(Step(done / total, (done + work) / total))
+        done += work
+
+    begin(1)
+    return begin
 
 
 def _name_taken(reason: str, database: Database) -> ConflictError:
@@ -52,6 +93,11 @@ def _name_taken(reason: str, database: Database) -> ConflictError:
 
 
 def is_current(connection: Connection) -> bool:
+    return not _pending(connection)
+
+
+def _pending(connection: Connection) -> list[Script]:
+    """Newest first."""
     scripts = ScriptDirectory.from_config(_config())
     revision = MigrationContext.configure(
         connection, opts={"version_table": _version_table(connection)}
@@ -60,7 +106,7 @@ def is_current(connection: Connection) -> bool:
         raise ConflictError(
             "newer_store", f"the store has schema {revision}, from a newer release; upgrade gmcp-bandit"
         )
-    return revision == scripts.get_current_head()
+    return list(takewhile(lambda script: script.revision != revision, scripts.walk_revisions()))
 
 
 def _version_table(connection: Connection) -> str:

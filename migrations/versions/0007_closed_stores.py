@@ -12,13 +12,14 @@ _ID = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 
 def upgrade() -> None:
+    for step, work in _STEPS.items():
+        op.get_context().opts["begin"](work)
+        step()
+
+
+def _remember_keys() -> None:
     op.add_column("deployment", sa.Column("is_closed", sa.Boolean(), nullable=False, server_default="0"))
     op.execute("UPDATE deployment SET is_closed = EXISTS (SELECT 1 FROM api_keys)")
-    _move_options()
-    _count_open_arms()
-    _remember_erasures()
-    _count_surplus()
-    _separate_imported_accounts()
 
 
 def _move_options() -> None:
@@ -114,3 +115,15 @@ def _separate_imported_accounts() -> None:
     op.execute(
         "DELETE FROM accounts WHERE (experiment_id, unit) IN (SELECT experiment_id, unit FROM load_accounts)"
     )
+
+
+# With their shares of the time on a large store.
+_STEPS = {
+    _remember_keys: 0,
+    _move_options: 0,
+    _count_open_arms: 2,
+    _remember_erasures: 1,
+    _count_surplus: 3,
+    _separate_imported_accounts: 6,
+}
+WORK = sum(_STEPS.values())

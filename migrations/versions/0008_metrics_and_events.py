@@ -12,11 +12,9 @@ _ID = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 
 def upgrade() -> None:
-    _list_metrics()
-    _separate_fits()
-    _log_events()
-    _key_log_by_metric()
-    _order_by_showing()
+    for step, work in _STEPS.items():
+        op.get_context().opts["begin"](work)
+        step()
 
 
 def _list_metrics() -> None:
@@ -68,10 +66,16 @@ def _separate_fits() -> None:
         _key_by_metric(table, ["arm_id", "metric", *rest])
 
 
-def _key_log_by_metric() -> None:
+def _key_windows() -> None:
     _key_by_metric("windows", ["decision_id", "metric"])
+
+
+def _key_samples() -> None:
     op.drop_index("samples_by_number", "samples")
     _key_by_metric("samples", ["decision_id", "metric"])
+
+
+def _index_samples() -> None:
     numbered, columns = sa.text("number IS NOT NULL"), ["arm_id", "metric", "number"]
     op.create_index(
         "samples_by_number", "samples", columns, unique=True, sqlite_where=numbered, postgresql_where=numbered
@@ -89,7 +93,7 @@ def _key_by_metric(name: str, key: list[str]) -> None:
         op.rename_table(name, "gmcp_old")
         columns = (sa.Column(column.name, column.type, nullable=column.nullable) for column in old.c)
         op.create_table(name, *columns, metric, sa.PrimaryKeyConstraint(*key), *owners)
-        _copy_old_rows(name)
+        op.execute(f"INSERT INTO {name} SELECT *, 0 FROM gmcp_old")
         op.drop_table("gmcp_old")
         for index in old.indexes:
             op.create_index(index.name, name, index.columns.keys())
@@ -100,10 +104,6 @@ def _key_by_metric(name: str, key: list[str]) -> None:
     op.create_primary_key(f"{name}_pkey", name, key)
     if owners:
         op.create_foreign_key(None, name, "fits", key[:2], key[:2], ondelete="CASCADE")
-
-
-def _copy_old_rows(name: str) -> None:
-    op.execute(f"INSERT INTO {name} SELECT *, 0 FROM gmcp_old")
 
 
 def _log_events() -> None:
@@ -128,3 +128,16 @@ def _order_by_showing() -> None:
     shown = sa.text("unit IS NOT NULL AND model_version IS NOT NULL AND deferred IS NOT TRUE")
     columns = ("unit", sa.text("coalesce(shown_at, created_at)"))
     op.create_index("shown_by_unit", "decisions", columns, sqlite_where=shown, postgresql_where=shown)
+
+
+# With their shares of the time on a large store.
+_STEPS = {
+    _list_metrics: 0,
+    _separate_fits: 1,
+    _log_events: 2,
+    _key_windows: 1,
+    _key_samples: 7,
+    _index_samples: 4,
+    _order_by_showing: 9,
+}
+WORK = sum(_STEPS.values())
