@@ -25,6 +25,7 @@ from benchmarks.common import ROOT, print_table
 from benchmarks.rig import Deployment, deployed, peak_memory
 from gmcp_bandit.data.features import encode
 from gmcp_bandit.policy.policy import Request
+from gmcp_bandit.policy.policy import decide as decide_from
 from tests.harness.processes import GMCP, Process
 
 _LOG_BYTES = "SELECT pg_total_relation_size('decisions') + pg_total_relation_size('samples')"
@@ -114,7 +115,7 @@ def _marketplace(samples: int, checkout: Path) -> Iterator[list[object]]:
             policy, times = Catalog(context).load("default").policy, []
         for user in _shoppers(rng, 2_000)[1]:
             started = time.perf_counter()
-            policy.choose(Request(encode(user), policy.roster.running), rng.random)
+            decide_from(policy.snapshot, Request(encode(user)), rng.random)
             times.append(time.perf_counter() - started)
         yield [
             "Compute per decision: median, p99",

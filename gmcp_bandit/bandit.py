@@ -13,6 +13,8 @@ from typing import Any, Self
 import numpy as np
 
 from gmcp_bandit import saving, sticky, units
+from gmcp_bandit.compiling.availability import Availability, Usage, check_promises
+from gmcp_bandit.compiling.compiler import Policy, compile
 from gmcp_bandit.data.features import Covariates, Features, check_length, encode, from_python
 from gmcp_bandit.data.people import person_of
 from gmcp_bandit.data.samples import Sample
@@ -29,10 +31,10 @@ from gmcp_bandit.limits import number_problem
 from gmcp_bandit.metric import check_reward
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
-from gmcp_bandit.policy.availability import Availability, Usage, check_promises
 from gmcp_bandit.policy.candidates import Offer
 from gmcp_bandit.policy.pacing import Pacer
-from gmcp_bandit.policy.policy import Choice, Policy, Request
+from gmcp_bandit.policy.policy import Choice, Decided, Request, decide, forecast
+from gmcp_bandit.policy.scores import score
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Earned, Outcome, RewardEvent, joined
 from gmcp_bandit.running_lift import RunningLift
@@ -80,8 +82,8 @@ class Bandit:
         self._vocabulary = Vocabulary(self._spec.covariate_types)
         self._given, self._drawn = Counter[str](), 0
         available = Availability.of(self._spec, wall_clock(), Usage())
-        self._policy = Policy(self._spec, {}, 0, recipe=self._recipe, availability=available)
-        self._pacer = Pacer(self._spec, self._policy.roster.running.names, {})
+        self._policy = compile(self._spec, {}, 0, recipe=self._recipe, availability=available)
+        self._pacer = Pacer(self._policy.roster, {})
         self._unit_key: str | None = None
         self._ledger, self._standing = Ledger({}, 0, self._recipe.quota), StandingDecisions()
         self._lift = RunningLift(self._ledger)
@@ -112,41 +114,31 @@ class Bandit:
         unit: str | int | None = None,
     ) -> list[Decision]:
         """A decision for each slot, best place first, with no arm twice."""
-        policy, features = self._current(), self._checked(covariates := from_python(covariates))
+        snapshot, features = self._current().snapshot, self._checked(covariates := from_python(covariates))
         sticky.check_unit(self._spec, unit)
-        digest, now, roster, ticket = self._digest(unit), wall_clock(), policy.roster, self._pacer.ticket()
+        digest, now, roster = self._digest(unit), wall_clock(), snapshot.roster
+        position = None if digest is None else units.position_of(digest)
+        request = Request(features, eligible_arms, arms, slots, baseline_arm, position, self._pacer.ticket())
         try:
-            candidates = roster.candidates(eligible_arms, arms)
+            decided = decide(snapshot, request, self._rng.random)
         except InvalidInputError as error:
-            kept = roster.used_up(eligible_arms, arms) if error.code == "no_eligible_arm" else []
-            if again := self._standing.again(self._spec, digest, now, sticky.Asked(slots, kept)):
+            if error.code == "no_eligible_arm" and (again := self._again(digest, now, request)):
                 return again
             raise
-        position = None if digest is None else units.position_of(digest)
-        request = Request(features, candidates, slots, baseline_arm, position, ticket)
-        choices = policy.choose(request, self._rng.random)
-        if self._spec.sticky_seconds:
-            asked = sticky.Asked(slots, candidates.names + roster.used_up(eligible_arms, arms), choices)
-            if again := self._standing.again(self._spec, digest, now, asked):
-                if ticket:
-                    ticket.refund()
-                return again
-        decisions, warnings = [], self._review(covariates)
-        person = person_of(None, self._time, len(choices))
-        for slot, choice in enumerate(choices):
-            shown = candidates.features(choice.candidate)
+        if self._spec.sticky_seconds and (again := self._again(digest, now, request, decided)):
+            return again
+        decisions, warnings, candidates = [], self._review(covariates), decided.candidates
+        person = person_of(None, self._time, len(decided.choices))
+        for slot, choice in enumerate(decided.choices):
             sample = Sample(
                 features,
-                0.0,
-                choice.mode == "random",
-                0,
-                self._time,
-                0.0,
-                choice.arm,
-                shown,
-                slot,
-                False,
-                person,
+                reward=0.0,
+                random=choice.mode == "random",
+                time=self._time,
+                arm=choice.arm,
+                arm_features=candidates.features(choice.candidate),
+                slot=slot,
+                person=person,
             )
             payload = roster.payloads.get(choice.arm)
             decisions.append(
@@ -223,17 +215,12 @@ class Bandit:
         baseline_arm: str | None = None,
     ) -> dict[str, float]:
         """Each candidate's chance of being chosen now."""
-        policy, features = self._current(), self._checked(covariates)
+        snapshot, features = self._current().snapshot, self._checked(covariates)
         request = Request(
-            features,
-            policy.roster.candidates(eligible_arms, arms),
-            1,
-            baseline_arm,
-            None,
-            self._pacer.ticket(),
+            features, eligible_arms, arms, baseline_arm=baseline_arm, ticket=self._pacer.ticket()
         )
-        chances = policy.chances(request, policy.score(request))
-        return dict(zip(request.candidates.names, chances.tolist(), strict=True))
+        expected = forecast(snapshot, request)
+        return dict(zip(expected.candidates.names, expected.chances.tolist(), strict=True))
 
     def expected_rewards(self, covariates: Covariates, *, arms: Offer | None = None) -> dict[str, float]:
         """Each arm's expected reward under β-whole, times its value."""
@@ -242,7 +229,7 @@ class Bandit:
         candidates = (
             roster.registered(range(len(roster.names))) if arms is None else roster.candidates(None, arms)
         )
-        scores = policy.score(Request(self._checked(covariates), candidates))
+        scores = score(policy.snapshot, self._checked(covariates), candidates)
         return dict(zip(candidates.names, scores.whole.tolist(), strict=True))
 
     def model(self) -> dict[str, Any]:
@@ -313,7 +300,7 @@ class Bandit:
         self._given, self._drawn = Counter(saved.given), saved.drawn
         self._renew_policy()
         self._standing.restore(saved.units.standing, self._policy.roster)
-        self._pacer = Pacer(self._spec, self._policy.roster.running.names, saved.prices)
+        self._pacer = Pacer(self._policy.roster, saved.prices)
 
     def _sample_of(self, decision: Decision, arm: str) -> Sample:
         sample, offered = (
@@ -325,12 +312,23 @@ class Bandit:
         shown = offered.features(offered.names.index(arm)) if arm in offered.names else self._features_of(arm)
         return sample._replace(random=False, arm=arm, arm_features=shown)
 
+    def _again(
+        self, unit: str | None, now: float, request: Request, decided: Decided | None = None
+    ) -> list[Decision]:
+        """The unit's standing decision, if it takes the place of what was `decided`."""
+        again = self._standing.again(
+            self._spec, unit, now, sticky.Asked.of(self._policy.roster, request, decided)
+        )
+        if again and request.ticket:
+            request.ticket.refund()
+        return again
+
     def _count_made(self, choice: Choice, unit: str | None) -> None:
         self._lift.made(self._spec, choice, unit, self._time)
         self._drawn += choice.mode != "holdout"
         if (stock := self._policy.roster.stocks.get(choice.arm)) is not None:
             self._given[choice.arm] += 1
-        has_burnt_in = self._policy.availability.is_burning_in and self._drawn >= self._spec.burn_in
+        has_burnt_in = self._policy.snapshot.is_burning_in and self._drawn >= self._spec.burn_in
         if has_burnt_in or self._given[choice.arm] == stock:
             self._renew_policy()
 
@@ -363,24 +361,21 @@ class Bandit:
 
     def _current(self) -> Policy:
         was_refitted = self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up()
-        if was_refitted or wall_clock() >= self._policy.availability.until:
+        if was_refitted or wall_clock() >= self._policy.snapshot.until:
             self._renew_policy()
         return self._policy
 
     def _renew_policy(self) -> None:
-        schedule, roster = self._schedule, self._policy.roster
-        self._policy = Policy(
+        self._policy = compile(
             self._spec,
-            schedule.models,
-            schedule.fitted_clock,
-            None,
-            self._policy,
-            schedule.shared,
-            self._recipe,
-            Availability.of(self._spec, wall_clock(), Usage(self._given, self._drawn)),
+            self._schedule.models,
+            self._schedule.fitted_clock,
+            self._schedule.shared,
+            availability=Availability.of(self._spec, wall_clock(), Usage(self._given, self._drawn)),
+            previous=self._policy,
+            recipe=self._recipe,
         )
-        if self._policy.roster is not roster:
-            self._pacer = Pacer(self._spec, self._policy.roster.running.names, self._pacer.saved())
+        self._pacer = self._pacer.following(self._policy.roster)
 
 
 def _seconds(time: datetime | float) -> float:

@@ -42,3 +42,7 @@ def number_problem(value: float) -> str | None:
         return None
     shown = "the number" if isinstance(value, int) else quoted(float(value))
     return f"{shown} is not a finite number within ±{MAX_MAGNITUDE:g}; rescale it or leave it out"
+
+
+def needs_auto(field: str) -> str:
+    return f'{field}: the paper\'s algorithm knows only registered arms, one at a time; use "tuning": "auto"'

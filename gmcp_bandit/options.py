@@ -24,6 +24,7 @@ from gmcp_bandit.limits import (
     MAX_MAGNITUDE,
     MAX_REWARD_LINKS,
     MAX_TYPED_COVARIATES,
+    needs_auto,
     text_problem,
 )
 from gmcp_bandit.metric import Aggregation, Metric, check_reward
@@ -272,7 +273,3 @@ class Spec(Strict):
                     f"arms: {quoted(arm.name)} has a max_share of {arm.shares[1]:g}, but min_exploration "
                     f"gives each arm {self.least_share:.4g}; raise the one or lower the other"
                 )
-
-
-def needs_auto(field: str) -> str:
-    return f'{field}: the paper\'s algorithm knows only registered arms, one at a time; use "tuning": "auto"'

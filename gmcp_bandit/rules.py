@@ -76,7 +76,7 @@ def is_rule(key: str) -> bool:
 
 def rules_among(keys: Iterable[str]) -> list[str]:
     """Each once."""
-    return list(dict.fromkeys(filter(is_rule, keys)))
+    return [key for key in dict.fromkeys(keys) if key.startswith(RULE)]
 
 
 def value_of(key: str, features: Mapping[str, float]) -> float:

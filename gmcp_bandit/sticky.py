@@ -6,7 +6,8 @@ from typing import NamedTuple
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.baseline import Contrast
-from gmcp_bandit.policy.policy import Choice
+from gmcp_bandit.policy.candidates import Roster
+from gmcp_bandit.policy.policy import Choice, Decided, Request
 
 
 class Standing(NamedTuple):
@@ -40,6 +41,14 @@ class Asked(NamedTuple):
     offered: Collection[str]
     # What it would get if nothing stood.
     new: Sequence[Choice] = ()
+
+    @classmethod
+    def of(cls, roster: Roster, request: Request, decided: Decided | None = None) -> "Asked":
+        """Nothing was `decided` if no candidate is left."""
+        kept = roster.used_up(request.eligible_arms, request.arms)
+        if decided is None:
+            return cls(request.slots, kept)
+        return cls(request.slots, decided.candidates.names + kept, decided.choices)
 
 
 def stands(spec: Spec, standing: Standing, now: float, asked: Asked) -> bool:

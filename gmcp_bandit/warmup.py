@@ -3,6 +3,7 @@
 import numpy as np
 
 from gmcp_bandit.bandit import Bandit
+from gmcp_bandit.compiling.compiler import compile
 from gmcp_bandit.explaining.choices import explain
 from gmcp_bandit.glm.design import Dense, Sparse
 from gmcp_bandit.glm.merging import KeptRows, Targets, merged
@@ -11,7 +12,7 @@ from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.policy.candidates import Offer
 from gmcp_bandit.policy.distribution import forced_chances
-from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.policy.policy import Request
 
 
 def compile_kernels() -> None:
@@ -29,9 +30,8 @@ def _decide() -> None:
             bandit.feedback(decision, rng.random() < 0.5)
     bandit.decide([1.0], arms=arms)
     bandit.model()
-    Bandit(["a", {"name": "b", "max_share": 0.2}]).rank({}, 2)
-    policy = Policy(parse(Spec, {"arms": ["a"]}), {}, 0)
-    explain(policy, Request({}, policy.roster.running))
+    Bandit(["a", {"name": "b", "max_share": 0.2}], min_exploration=0.1).rank({}, 2)
+    explain(compile(parse(Spec, {"arms": ["a"]}), {}, 0), Request({}))
 
 
 def _fit() -> None:

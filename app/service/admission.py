@@ -87,7 +87,8 @@ def admit(served: Served, covariates: Any) -> tuple[Features, int | None]:
     length = check_length(features, experiment.vector_length)
     if experiment.features > served.policy.spec.max_features and isinstance(features, dict):
         for name in features:
-            if not served.policy.index.uses(name):
+            # It also has some that a model lately used.
+            if name not in served.policy.snapshot.index.lookup:
                 raise InvalidInputError(
                     "too_many_features",
                     f"covariates[{quoted(name)}]: the experiment is over its "

@@ -66,7 +66,7 @@ class Counts:
             self._warnings[warnings.Key(experiment_id, code, covariate)].append(decision_id)
 
     def paced(self, served: Served, arms: Sequence[str]) -> None:
-        for name in served.arms.pacer.names:
+        for name in served.pacer.names:
             of_all, own = paced_names(served.arms.ids[name])
             self.add(served.experiment.id, of_all, len(arms))
             self.add(served.experiment.id, own, name in arms)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from gmcp_bandit.compiling.compiler import compile
 from gmcp_bandit.data.features import arm_features
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.evaluation.trial import PerArm, Situation, Trial
 from gmcp_bandit.options import Spec
-from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.policy.policy import Request, forecast
+from gmcp_bandit.policy.snapshot import Snapshot
 from gmcp_bandit.training.ledger import Ledger
 from gmcp_bandit.training.schedule import Schedule
 
@@ -29,25 +31,21 @@ def cross_fit(trial: Trial, situations: Sequence[Situation], spec: Spec, seed: i
     offered = trial.eligible.table[trial.eligible.row]
     chances, means = np.zeros((2, offered.nnz))
     for held_out in range(min(FOLDS, count)):
-        policy = _fitted(trial, situations, spec, np.flatnonzero(fold != held_out).tolist())
+        snapshot = _fitted(trial, situations, spec, np.flatnonzero(fold != held_out).tolist())
         for i in np.flatnonzero(fold == held_out).tolist():
             own, (_, features, _, values) = slice(*offered.indptr[i : i + 2]), situations[i]
             names = (trial.arms[k] for k in offered.indices[own].tolist())
-            candidates = policy.roster.candidates(
-                None, [{"name": n, "features": features.get(n), "value": values.get(n)} for n in names]
-            )
-            request = Request(
-                read_logged(situations[i].covariates, spec.covariate_types).features, candidates
-            )
-            scores = policy.score(request)
-            chances[own], means[own] = policy.chances(request, scores), scores.whole
+            arms = [{"name": n, "features": features.get(n), "value": values.get(n)} for n in names]
+            user = read_logged(situations[i].covariates, spec.covariate_types).features
+            expected = forecast(snapshot, Request(user, arms=arms))
+            chances[own], means[own] = expected.chances, expected.scores.whole
     tables = (
         csr_array((values, offered.indices, offered.indptr), offered.shape) for values in (chances, means)
     )
     return CrossFit(*(PerArm(table, np.arange(count)) for table in tables))
 
 
-def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Sequence[int]) -> Policy:
+def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Sequence[int]) -> Snapshot:
     # Only a draw that was even among the eligible arms belongs in the random set.
     randomised = bool(np.allclose(trial.probabilities * trial.choices, 1, rtol=0.02))
     schedule, ledger = Schedule(spec, spec.reward, None), Ledger({})
@@ -68,4 +66,4 @@ def _fitted(trial: Trial, situations: Sequence[Situation], spec: Spec, rows: Seq
             )
         )
     schedule.refit()
-    return Policy(spec, schedule.models, schedule.clock, shared=schedule.shared)
+    return compile(spec, schedule.models, schedule.clock, schedule.shared).snapshot

@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gmcp_bandit.compiling.compiler import Policy
 from gmcp_bandit.data.features import by_name
 from gmcp_bandit.explaining.models import present_predictor
 from gmcp_bandit.model import Fit
-from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.policy.policy import Request, forecast
 from gmcp_bandit.report import Report
 from gmcp_bandit.rules import Rule, is_rule, value_of
 from gmcp_bandit.terms import ONE, Factor, Linear, Role, Term
@@ -42,7 +43,8 @@ class _Line(NamedTuple):
 
 
 def explain(policy: Policy, request: Request) -> Explanation:
-    scores, candidates, user = policy.score(request), request.candidates, by_name(request.features)
+    expected, user = forecast(policy.snapshot, request), by_name(request.features)
+    candidates, scores = expected.candidates, expected.scores
     effects = policy.shared.checkpoint.effects if policy.shared else None
     on_features = [
         (term.shown, _line(term, part))
@@ -54,8 +56,7 @@ def explain(policy: Policy, request: Request) -> Explanation:
     alike = effects.on_users({}) if effects else Linear()
     alike_lines, levels, arms = _lines(alike, user), policy.levels(candidates), {}
     chances, random, whole, optimism = (
-        figure.tolist()
-        for figure in (policy.chances(request, scores), scores.random, scores.whole, scores.optimism)
+        figure.tolist() for figure in (expected.chances, scores.random, scores.whole, scores.optimism)
     )
     for i, (arm, k) in enumerate(zip(candidates.names, candidates.positions.tolist(), strict=True)):
         own = present_predictor(policy, arm, policy.models[k].whole if k >= 0 else _NO_FIT, levels[i])

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from gmcp_bandit.compiling.compiler import Policy
 from gmcp_bandit.data.knots import FEWEST_BETWEEN, Knots
 from gmcp_bandit.data.moments import HIGH, LOW
 from gmcp_bandit.data.people import ordered, people_of, people_with
@@ -18,7 +19,6 @@ from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import Fit
 from gmcp_bandit.policy.candidates import Candidates
-from gmcp_bandit.policy.policy import Policy
 from gmcp_bandit.report import Report
 from gmcp_bandit.rules import Rule, is_rule, rules_among, value_of
 from gmcp_bandit.terms import Linear, covariate_of
@@ -72,13 +72,13 @@ def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms
             along[key], rests[key] = Rule(here).key, Rule(tuple(c for c in conditions if c not in here)).key
     of_rests = values_of(with_rules(users, list(dict.fromkeys(rests.values()))), list(rests.values()))
     rest_of, family, found = dict(zip(rests, of_rests.T, strict=True)), FAMILIES[policy.spec.family], {}
-    for arm, (linear, price) in predictors.items():
+    for arm, (linear, value) in predictors.items():
         others = {key: value for key, value in linear.coefficients.items() if key not in along}
         eta = np.tile(_predicted(columns, others) + linear.intercept, (len(points), 1))
         for key in linear.coefficients.keys() & along.keys():
             shape = np.array([value_of(along[key], point) for point in points])
             eta += linear.coefficients[key] * np.outer(shape, rest_of.get(key, 1.0))
-        found[arm] = (price * family.mean(eta).mean(1)).tolist()
+        found[arm] = (value * family.mean(eta).mean(1)).tolist()
     return Curves(covariate=covariate, values=values, arms=found, shares=shares, covariates=ranked)
 
 

@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from gmcp_bandit.compiling.compiler import NO_MODEL, Level, Policy
 from gmcp_bandit.data.eligibility import REASONS
 from gmcp_bandit.explaining.terms import Glossary, TermDefinition
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.model import LEVEL, RECENT, Fit, SharedModel
-from gmcp_bandit.policy.policy import NO_MODEL, Level, Policy
 from gmcp_bandit.report import Report
 from gmcp_bandit.terms import ONE, Factor, Linear, Role, Term
 
@@ -102,7 +102,9 @@ def describe(policy: Policy, version: int, pinned_version: int | None = None) ->
         version=version,
         pinned_version=pinned_version,
         family=policy.spec.family,
-        tuning=Tuning(mode="auto" if policy.spec.is_auto else "constants", t0=policy.t0, h=policy.h),
+        tuning=Tuning(
+            mode="auto" if policy.spec.is_auto else "constants", t0=policy.snapshot.exploration.t0, h=policy.h
+        ),
         shared=policy.shared and _shared(policy.shared, policy.roster.positions, glossary),
         arms={name: _arm(policy, k, levels[k], glossary) for k, name in enumerate(names)},
         terms=glossary.definitions,
@@ -152,7 +154,7 @@ def whole_predictor(
 ) -> Linear:
     """With what the arm's `features` add."""
     predictor = present_predictor(policy, arm, fit, level)
-    if policy.shared and policy.uses_features:
+    if policy.shared and (terms := policy.snapshot.terms) and terms.has_features:
         return predictor.plus(policy.shared.checkpoint.effects.on_users(features))
     return predictor
 

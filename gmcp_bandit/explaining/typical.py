@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from gmcp_bandit.compiling.compiler import Policy
 from gmcp_bandit.data.features import by_name
 from gmcp_bandit.data.knots import FEWEST_BETWEEN
 from gmcp_bandit.data.moments import MEAN
@@ -20,7 +21,7 @@ from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.models import whole_predictor
 from gmcp_bandit.kernel import Ints
 from gmcp_bandit.model import Fit
-from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.policy.policy import Request
 from gmcp_bandit.rules import Rule, is_rule, rules_among, value_of
 from gmcp_bandit.terms import covariate_of
 
@@ -35,7 +36,10 @@ def from_typical(
     people = people_of(np.array([sample.person for sample in recent]))
     if len(recent if people is None else np.unique(people)) < _FEWEST_USERS:
         return None
-    candidates, user = request.candidates, by_name(request.features)
+    candidates, user = (
+        policy.roster.candidates(request.eligible_arms, request.arms),
+        by_name(request.features),
+    )
     places = zip(candidates.names, candidates.positions.tolist(), policy.levels(candidates), strict=True)
     slopes = {
         arm: whole_predictor(

@@ -1,1 +1,1 @@
-"""Models and a request into scores, a distribution and a draw."""
+"""A snapshot and a request into a choice. It knows neither options nor models."""

@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from msgspec import Struct
 
 from gmcp_bandit.kernel import Floats, brief_kernel
 from gmcp_bandit.limits import MAX_SLOTS
-from gmcp_bandit.options import Holdout
-from gmcp_bandit.policy.candidates import Roster, unknown_arm
+from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.policy.scores import PREDICTOR, VALUE, WHOLE
+from gmcp_bandit.policy.snapshot import Snapshot
 
 Against: TypeAlias = Literal["holdout", "uniform"]
+_Pair: TypeAlias = tuple[float, float]
+_Triple: TypeAlias = tuple[float, float, float]
 
 
-class Baseline(NamedTuple):
+class Baseline(Struct, frozen=True):
     """The other rule: its share of the requests, and its candidates by slot. Beyond those it is uniform."""
 
     share: float = 0.0
@@ -25,11 +28,32 @@ class Baseline(NamedTuple):
     compared_slots: int = 0
 
 
-class Contrast(NamedTuple):
-    """All that the lift needs of a decision besides its reward r, which is taken times the arm's value.
+_UNCOMPARED, _UNIFORM = Baseline(), Baseline(compared_slots=1)
 
-    bandit_model + bandit_weight·(r − expected) is unbiased for the bandit's reward, whoever chose; and
-    likewise for the baseline's. The service stores these fields, in this order.
+
+class Weights(Struct, frozen=True):
+    """Of the draw, whatever is measured: each rule's chance of the slots so far, over the logged one."""
+
+    bandit: float
+    baseline: float
+    # The mean square of their difference, over all the arms that might have been drawn.
+    spread: float
+
+
+class Prediction(Struct, frozen=True):
+    """Of one metric, times the arms' values: what the models expect of each rule, and of the chosen arm."""
+
+    bandit: float
+    baseline: float
+    # NaN without a model; the two before are then 0.
+    expected: float
+
+
+class Contrast(NamedTuple):
+    """The weights and the reward's prediction as they are stored, in this order. The lift needs no more.
+
+    With r the reward times the arm's value, bandit_model + bandit_weight·(r − expected) is unbiased for the
+    bandit's reward, whoever chose; and likewise for the baseline's (Dudík, Langford and Li, 2011).
     """
 
     against: Against
@@ -38,89 +62,83 @@ class Contrast(NamedTuple):
     baseline_weight: float
     bandit_model: float
     baseline_model: float
-    # NaN without a reward model; the two before are then 0.
     expected: float
-    # The mean square of the weights' difference, over all the arms that might have been drawn.
     spread: float
 
+    @classmethod
+    def of(cls, against: Against, slots: int, weights: Weights, reward: Prediction) -> "Contrast":
+        models = reward.bandit, reward.baseline, reward.expected
+        return cls(against, slots, weights.bandit, weights.baseline, *models, weights.spread)
 
-def holdout_of(
-    holdout: Holdout, roster: Roster, candidates: list[str], given: str | Sequence[str] | None
-) -> Baseline:
+
+def baseline_of(snapshot: Snapshot, candidates: list[str], given: str | Sequence[str] | None) -> Baseline:
     """For one request, which may have `given` its own baseline arms."""
-    paused = roster.paused
+    if not (share := snapshot.holdout_share):
+        return _UNIFORM if snapshot.is_comparable else _UNCOMPARED
+    paused = snapshot.roster.paused
     wanted = [] if given is None else [given] if isinstance(given, str) else list(given)
     for name in wanted:
         if name not in candidates and name not in paused:
             raise unknown_arm("baseline_arm", name, candidates, ", the request's candidates")
-    names = [name for name in wanted if name not in paused] or [holdout.arm or ""]
+    names = [name for name in wanted if name not in paused] or [snapshot.holdout_arm or ""]
     picks = [candidates.index(name) for name in names if name in candidates]
-    if holdout.arm in roster.lapsed and not picks:
+    if snapshot.holdout_arm in snapshot.roster.lapsed and not picks:
         # The old rule cannot be followed, and nobody has named another to compare with.
-        return Baseline(holdout.share, picks, "holdout", 0)
+        return Baseline(share, picks, "holdout", 0)
     # In shadow mode, only a uniform draw ever shows what the bandit would have.
-    return Baseline(holdout.share, picks, "holdout", MAX_SLOTS if holdout.share < 1 else int(not picks))
+    return Baseline(share, picks, "holdout", MAX_SLOTS if share < 1 else int(not picks))
 
 
-def of_unit(contrast: Contrast, first: Contrast, share: float, held: bool) -> Contrast:
-    """For a slot of a unit's request, whose `first` slot has that contrast.
+def units_weights(drawn: Weights, share: float, held: bool) -> Weights:
+    """A unit's past on its side can change its rewards, so it speaks for that side alone."""
+    if not 0 < share < 1:
+        return drawn
+    return Weights((not held) / (1 - share), held / share, 1 / (share * (1 - share)))
 
-    A unit's past on its side can change its rewards, so a decision speaks for its own side alone, even
-    where both rules agree. And both sides are measured from one prediction, made before the draw.
-    """
-    against, slots, bandit_weight, baseline_weight, _, _, _, spread = contrast
-    mix = 0.5
-    if 0 < share < 1:
-        bandit_weight, baseline_weight = (not held) / (1 - share), held / share
-        mix, spread = share, 1 / (share * (1 - share))
-    level = mix * first.bandit_model + (1 - mix) * first.baseline_model
-    expected = math.nan if math.isnan(first.expected) else level
-    return Contrast(against, slots, bandit_weight, baseline_weight, level, level, expected, spread)
+
+def units_prediction(first: Prediction, share: float) -> Prediction:
+    """Both sides are measured from one prediction, made before the draw: that of the `first` slot."""
+    mix = share if 0 < share < 1 else 0.5
+    level = mix * first.bandit + (1 - mix) * first.baseline
+    return Prediction(level, level, math.nan if math.isnan(first.expected) else level)
 
 
 @brief_kernel
-def compare(
-    table: Floats,
-    forced: Floats,
-    greedy: Floats,
-    pick: int,
-    chosen: int,
-    share: float,
-    by_bandit: float,
-    by_baseline: float,
-    level: float,
-    lowest: float,
-    highest: float,
-) -> tuple[float, float, tuple[float, float, float, float, float, float]]:
-    """The chosen candidate's probability, the request's typical reward, and the figures of a `Contrast`.
+def _chances(parts: Floats, pick: int, above: _Pair, i: int) -> _Pair:
+    """π and ρ: the bandit's and the baseline's chance of i, each times its weight in the slots `above`."""
+    theirs = 1 / parts.shape[1] if pick < 0 else 1.0 * (i == pick)
+    return above[0] * (parts[0, i] + parts[1, i]), above[1] * theirs
 
-    The doubly robust estimate of Dudík, Langford and Li (2011), slot by slot. With π and ρ the two rules'
-    chances, each times its weight in the slots above, and q the expected rewards:
 
-        p = (1 − share)·π + share·ρ        weights π/p and ρ/p        models Σ π·q and Σ ρ·q
-    """
-    bandit_model = baseline_model = spread = expected = probability = bandit_weight = baseline_weight = 0.0
-    modelled = True
-    for i in range(len(forced)):
-        ours = by_bandit * (forced[i] + greedy[i])
-        theirs = by_baseline * (1 / len(forced) if pick < 0 else 1.0 * (i == pick))
+@brief_kernel
+def weigh(parts: Floats, pick: int, above: _Pair, chosen: int, share: float) -> tuple[float, _Triple]:
+    """The chosen candidate's probability p = (1 − share)·π + share·ρ, and the `Weights` π/p and ρ/p."""
+    probability = bandit = baseline = spread = 0.0
+    for i in range(parts.shape[1]):
+        ours, theirs = _chances(parts, pick, above, i)
         chance = (1 - share) * ours + share * theirs
-        reward = min(max(table[WHOLE, i], table[VALUE, i] * lowest), table[VALUE, i] * highest)
-        modelled &= not np.isnan(table[PREDICTOR, i])
-        bandit_model += ours * reward
-        baseline_model += theirs * reward
         spread += (ours - theirs) ** 2 / chance if ours != theirs else 0.0
         if i == chosen:
-            probability, expected = min(chance, 1.0), reward
-            bandit_weight, baseline_weight = ours / chance, theirs / chance
-    if not modelled:
-        return probability, level, (bandit_weight, baseline_weight, 0.0, 0.0, np.nan, spread)
+            probability, bandit, baseline = min(chance, 1.0), ours / chance, theirs / chance
+    return probability, (bandit, baseline, spread)
+
+
+@brief_kernel
+def predict(
+    parts: Floats, pick: int, above: _Pair, chosen: int, table: Floats, bounds: _Pair, level: float
+) -> tuple[float, _Triple]:
+    """The request's typical reward, unless it has that `level` already; and the `Prediction`.
+
+    That is Σ π·q, Σ ρ·q and the chosen one's q, with q the expected rewards, kept within `bounds`.
+    """
+    bandit = baseline = expected = 0.0
+    for i in range(parts.shape[1]):
+        if np.isnan(table[PREDICTOR, i]):
+            return level, (0.0, 0.0, np.nan)
+        ours, theirs = _chances(parts, pick, above, i)
+        reward = min(max(table[WHOLE, i], table[VALUE, i] * bounds[0]), table[VALUE, i] * bounds[1])
+        bandit, baseline = bandit + ours * reward, baseline + theirs * reward
+        expected = reward if i == chosen else expected
     # The weights of the earlier slots average 1, so a constant taken out of them only spares noise.
-    level = bandit_model if np.isnan(level) else level
-    bandit_model += (1 - by_bandit) * level
-    baseline_model += (1 - by_baseline) * level
-    return (
-        probability,
-        level,
-        (bandit_weight, baseline_weight, bandit_model, baseline_model, expected, spread),
-    )
+    level = bandit if np.isnan(level) else level
+    return level, (bandit + (1 - above[0]) * level, baseline + (1 - above[1]) * level, expected)

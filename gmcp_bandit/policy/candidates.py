@@ -1,11 +1,14 @@
 """The arms that one request may be given: registered ones, or those that it brings along."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import chain
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
 
 from gmcp_bandit.data.features import arm_features, names_too_long
 from gmcp_bandit.errors import InvalidInputError, quoted
@@ -18,12 +21,12 @@ from gmcp_bandit.limits import (
     MAX_FEATURES_PER_REQUEST,
     MAX_MAGNITUDE,
     MAX_NAME_LENGTH,
+    needs_auto,
     text_problem,
 )
-from gmcp_bandit.options import Spec, needs_auto
-from gmcp_bandit.policy.availability import ALWAYS, Lapse
 
 Offer: TypeAlias = Sequence[str | Mapping[str, Any]]
+Lapse: TypeAlias = Literal["not_started", "ended", "used_up"]
 _OFF = "paused, outside its dates or used up"
 _FIELDS = frozenset({"name", "features", "value"})
 
@@ -45,20 +48,34 @@ class Candidates(NamedTuple):
         return dict(zip(self.feature_names[own], map(float, self.feature_values[own]), strict=True))
 
 
-class Roster:
-    """An experiment's registered arms."""
+class Roster(Struct, frozen=True, dict=True):
+    """An experiment's registered arms, and what others a request may bring."""
 
-    def __init__(self, spec: Spec, lapsed: Mapping[str, Lapse] = ALWAYS.lapsed) -> None:
-        self.spec, self.lapsed = spec, lapsed
-        self.names = [arm.name for arm in spec.arms]
-        self.positions = {name: k for k, name in enumerate(self.names)}
-        self.features = [arm_features(arm.features, "features") for arm in spec.arms]
-        self.values = np.array([arm.value for arm in spec.arms])
-        self.described = np.array([bool(features) for features in self.features], bool)
-        self.paused = {arm.name for arm in spec.arms if arm.paused} | set(lapsed)
-        self.running = self.registered([k for k, name in enumerate(self.names) if name not in self.paused])
-        self.payloads = {arm.name: arm.payload for arm in spec.arms if arm.payload is not None}
-        self.stocks = {arm.name: arm.max_decisions for arm in spec.arms if arm.max_decisions is not None}
+    names: list[str]
+    values: Floats
+    features: list[dict[str, float]]
+    # By the operator, or for having lapsed.
+    paused: frozenset[str]
+    lapsed: Mapping[str, Lapse]
+    # These three hold only the arms that have one. The bounds on shares are of running arms.
+    payloads: dict[str, Any]
+    stocks: dict[str, int]
+    shares: dict[str, tuple[float, float]]
+    open_arms: bool
+    # Only then may arms have features, and a request slots.
+    is_auto: bool
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
+
+    @cached_property
+    def running(self) -> Candidates:
+        return self.registered([k for k, name in enumerate(self.names) if name not in self.paused])
+
+    @cached_property
+    def described(self) -> NDArray[np.bool_]:
+        return np.array([bool(features) for features in self.features], bool)
 
     def candidates(self, eligible: Sequence[str] | None = None, offer: Offer | None = None) -> Candidates:
         """A paused arm is passed over, however it is named."""
@@ -75,8 +92,8 @@ class Roster:
         elif self.running.names:
             return self.running
         else:
-            cause = "no registered arm is running" if self.spec.open_arms else f"every arm is {_OFF}"
-            cure = "is required" if self.spec.open_arms else "none can be given"
+            cause = "no registered arm is running" if self.open_arms else f"every arm is {_OFF}"
+            cure = "is required" if self.open_arms else "none can be given"
             raise InvalidInputError("no_eligible_arm", f"arms: {cure}, as {cause}")
         if not found.names:
             cause = (
@@ -100,12 +117,12 @@ class Roster:
 
     def features_of(self, arm: str, given: Any = None) -> dict[str, float]:
         """For an arm that was shown without being offered: the features `given`, else its registered ones."""
-        if not isinstance(arm, str) or (arm not in self.positions and not self.spec.open_arms):
+        if not isinstance(arm, str) or (arm not in self.positions and not self.open_arms):
             raise unknown_arm("arm", arm, self.names)
         _check([], [arm], [])
         if given is None:
             return self.features[self.positions[arm]] if arm in self.positions else {}
-        if not self.spec.is_auto:
+        if not self.is_auto:
             raise InvalidInputError("invalid_request", needs_auto("features"))
         return arm_features(given, "features")
 
@@ -137,7 +154,7 @@ class Roster:
                 name, features, value = arm["name"], arm["features"], None
             else:
                 name, features, value = _fields(i, arm)
-            if (position := self.positions.get(name, -1)) < 0 and not self.spec.open_arms:
+            if (position := self.positions.get(name, -1)) < 0 and not self.open_arms:
                 raise unknown_arm("arms", name, self.names, ', or set "open_arms": true')
             if name in self.paused:
                 continue
@@ -161,7 +178,7 @@ class Roster:
             positions.append(position)
             values.append(value if value is not None else 1.0 if position < 0 else self.values[position])
             starts.append(len(keys))
-        if keys and not self.spec.is_auto:
+        if keys and not self.is_auto:
             raise InvalidInputError("invalid_request", needs_auto("arms: features"))
         _check(offer, names, keys)
         return Candidates(

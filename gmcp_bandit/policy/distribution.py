@@ -1,9 +1,9 @@
 """The policy's second step: each candidate's exact chance."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from gmcp_bandit.kernel import Floats, brief_kernel
@@ -31,29 +31,27 @@ _HALVINGS = 24
 _RUNNER_UP, _NEGLIGIBLE = 1e-3, 1e-6
 
 
-class Distribution(NamedTuple):
-    """By candidate, its chance by the random draw and its chance by the two-level choice."""
-
-    forced: Floats
-    greedy: Floats
+class Distribution(Struct, frozen=True):
+    # Two rows, by candidate: its chance by the random draw, and its chance by the two-level choice.
+    parts: Floats
     # Whether β-random's screen left a single candidate.
     screened: bool
 
     @property
     def chances(self) -> Floats:
-        return self.forced + self.greedy
+        return self.parts[0, :] + self.parts[1, :]
 
 
 def distribution(scores: Scores) -> Distribution:
     """An ε draw; else, of those within h/2 of the best under β-random, the best under β-whole."""
-    forced, greedy, screened = _distribution(*scores[:4])
-    if scores.prices is not None and _tilt(forced, greedy, scores.table, scores.prices, scores.least_rate):
+    parts, screened = _distribution(scores.table, scores.link, scores.sign, scores.probes)
+    if scores.prices is not None and _tilt(parts, scores.table, scores.prices, scores.least_rate):
         screened = False
-    return Distribution(forced, greedy, screened)
+    return Distribution(parts, screened)
 
 
 @brief_kernel
-def _tilt(forced: Floats, greedy: Floats, table: Floats, prices: Floats, least_rate: float) -> bool:
+def _tilt(parts: Floats, table: Floats, prices: Floats, least_rate: float) -> bool:
     """Apply the prices, in place. False if no bound has any effect.
 
     The random draws keep as much of their chances as the bounds allow. The rest is divided in proportion to
@@ -63,6 +61,7 @@ def _tilt(forced: Floats, greedy: Floats, table: Floats, prices: Floats, least_r
     so that the users who are moved first are those to whom it matters least. An arm without a model has no
     greedy chance. Its random draws above `least_rate` are divided in the same way instead.
     """
+    forced, greedy = parts[0], parts[1]
     count, needed, is_bound = len(forced), 0.0, False
     for i in range(count):
         needed += max(forced[i], prices[LEAST, i])
@@ -103,7 +102,7 @@ def forced_chances(rates: Floats, starved: Floats, probes: float) -> Floats:
 
 
 @brief_kernel
-def _distribution(table: Floats, link: int, sign: float, probes: float) -> tuple[Floats, Floats, bool]:
+def _distribution(table: Floats, link: int, sign: float, probes: float) -> tuple[Floats, bool]:
     count, least, margin = table.shape[1], -np.inf, 0.0
     for i in range(count):
         least, margin = max(least, sign * table[RANDOM, i]), max(margin, table[MARGIN, i])
@@ -115,8 +114,10 @@ def _distribution(table: Floats, link: int, sign: float, probes: float) -> tuple
     # At equal values the predictors decide, which still differ where the means saturate.
     greedy = _two_level_choice(table, passed, IDENTITY if alike else link, sign)
     left = 1 - forced.sum()
-    greedy *= left / greedy.sum() if left > 1e-14 else 0.0
-    return forced, greedy, passed.sum() == 1
+    parts, scale = np.empty((2, count)), left / greedy.sum() if left > 1e-14 else 0.0
+    for i in range(count):
+        parts[0, i], parts[1, i] = forced[i], greedy[i] * scale
+    return parts, passed.sum() == 1
 
 
 @brief_kernel

@@ -1,27 +1,30 @@
 """The policy's last step: a candidate for each slot, by the bandit or by the holdout's rule."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
+from msgspec import Struct
 
 from gmcp_bandit.kernel import Floats, brief_kernel
-from gmcp_bandit.policy.baseline import Baseline, Contrast, compare
+from gmcp_bandit.policy.baseline import Baseline, Prediction, Weights, predict, weigh
 from gmcp_bandit.policy.distribution import distribution
 from gmcp_bandit.policy.scores import Scores
 
 Mode: TypeAlias = Literal["random", "screened", "whole", "holdout"]
 
 
-class Draw(NamedTuple):
+class Draw(Struct, frozen=True):
     candidate: int
     probability: float
     mode: Mode
-    # In the holdout, what the bandit would have chosen.
-    shadow: int | None
-    contrast: Contrast | None
     # The bandit's, by candidate that was left. Only under prices.
-    chances: Floats | None = None
+    chances: Floats | None
+    # In the holdout, what the bandit would have chosen.
+    shadow: int | None = None
+    # Only in the slots that are compared with the baseline.
+    weights: Weights | None = None
+    prediction: Prediction | None = None
 
 
 def draw(
@@ -33,32 +36,28 @@ def draw(
     uniform: Callable[[], float],
 ) -> list[Draw]:
     """Each slot's probability is given the slots before it. `bounds` are those of a plausible reward."""
-    left, draws = list(range(scores.table.shape[1])), list[Draw]()
-    # The chance of the slots so far, under each rule, over their chance under the mixture.
-    by_bandit = by_baseline = 1.0
-    level, compared = np.nan, min(slots, len(left), baseline.compared_slots)
+    left = list(range(scores.table.shape[1]))
+    draws: list[Draw] = []
+    above, level = (1.0, 1.0), np.nan
     while True:
-        forced, greedy, screened = distribution(scores)
+        found = distribution(scores)
+        chosen, at_random, probability = _draw(found.parts, uniform())
+        mode: Mode = "random" if at_random else "screened" if found.screened else "whole"
+        chances = None if scores.prices is None else found.chances
+        if slots == 1 and not (baseline.compared_slots or baseline.share):
+            return [Draw(chosen, probability, mode, chances)]
         pick = next((left.index(i) for i in baseline.picks if i in left), -1) if baseline.picks else -1
-        chosen, at_random = _draw(forced, greedy, uniform())
-        mode: Mode = "random" if at_random else "screened" if screened else "whole"
-        chances = None if scores.prices is None else forced + greedy
-        if slots == 1 and not (compared or baseline.share):
-            return [
-                Draw(chosen, min(forced.item(chosen) + greedy.item(chosen), 1.0), mode, None, None, chances)
-            ]
-        shadow = None
+        shadow = weights = prediction = None
         if held:
             mode, shadow, chosen = "holdout", left[chosen], pick if pick >= 0 else int(uniform() * len(left))
-        probability, level, figures = compare(
-            scores.table, forced, greedy, pick, chosen, baseline.share, by_bandit, by_baseline, level, *bounds
-        )
-        contrast = Contrast(baseline.against, compared, *figures) if len(draws) < compared else None
-        draws.append(Draw(left.pop(chosen), probability, mode, shadow, contrast, chances))
+        probability, weighed = weigh(found.parts, pick, above, chosen, baseline.share)
+        if len(draws) < baseline.compared_slots:
+            level, predicted = predict(found.parts, pick, above, chosen, scores.table, bounds, level)
+            weights, prediction = Weights(*weighed), Prediction(*predicted)
+        draws.append(Draw(left.pop(chosen), probability, mode, chances, shadow, weights, prediction))
         if len(draws) == slots or not left:
             return draws
-        by_bandit, by_baseline = figures[:2]
-        scores = scores.without(chosen)
+        above, scores = weighed[:2], scores.without(chosen)
 
 
 def summed_chances(draws: list[Draw]) -> Floats:
@@ -72,13 +71,13 @@ def summed_chances(draws: list[Draw]) -> Floats:
 
 
 @brief_kernel
-def _draw(forced: Floats, greedy: Floats, uniform: float) -> tuple[int, bool]:
-    """The random draw takes the low end of `uniform`."""
+def _draw(parts: Floats, uniform: float) -> tuple[int, bool, float]:
+    """A candidate, whether by the random draw, and its chance. That draw takes the low end of `uniform`."""
     # Should rounding leave something over, the last candidate with a chance gets it.
     chosen, at_random = 0, False
-    for is_forced, chances in ((True, forced), (False, greedy)):
-        for i in range(len(chances)):
-            if chances[i] > 0 and uniform >= 0:
-                chosen, at_random = i, is_forced
-                uniform -= chances[i]
-    return chosen, at_random
+    for row in range(2):
+        for i in range(parts.shape[1]):
+            if parts[row, i] > 0 and uniform >= 0:
+                chosen, at_random = i, row == 0
+                uniform -= parts[row, i]
+    return chosen, at_random, min(parts[0, chosen] + parts[1, chosen], 1.0)

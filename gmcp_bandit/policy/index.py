@@ -1,66 +1,38 @@
 """The arms' models in flat arrays, so that a decision costs what the request and its candidates hold."""
 
-import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import count, repeat
-from typing import NamedTuple
+from itertools import islice, repeat
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
-from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.features import Features, position_names
-from gmcp_bandit.data.rule_columns import (
-    FEATURE,
-    FULLY_AT,
-    MISSING,
-    OF_RULE,
-    SIGN,
-    THRESHOLD,
-    condition_table,
-    holds,
-)
+from gmcp_bandit.data.rule_columns import FEATURE, FULLY_AT, MISSING, OF_RULE, SIGN, THRESHOLD, holds
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
-from gmcp_bandit.model import ArmModel
-from gmcp_bandit.rules import rules_among
 
 # By arm: where its features' entries lie, which its rules' follow; its centres; its matrix; its conditions.
-_FIRST, _LAST, _CENTRES, _SIZE, _MATRIX, _FIRST_CONDITION, _LAST_CONDITION = _PLACES = range(7)
-# Rules are numbered from here, so that they sort after all features.
-_FIRST_RULE = 1 << 62
+_FIRST, _LAST, _CENTRES, _SIZE, _MATRIX, _FIRST_CONDITION, _LAST_CONDITION = PLACES = range(7)
 # By entry, an arm's use of one feature: in β-random, in β-whole, and as which z, on what scale.
 _RANDOM, _WHOLE, _Z, _INVERSE_SCALE = range(4)
-
-
-class Summary(NamedTuple):
-    """The figures of the arms' models that exploration needs, each by arm. NaN where there is none."""
-
-    random_intercept: Floats
-    whole_intercept: Floats
-    samples: Floats
-    screened: Floats
-    variance: Floats
-    uncertain_features: Floats
-    reward_mean: Floats
-    reward_variance: Floats
-    noise: Floats
-    random_error: Floats
-    checkpoint: Floats
-    through: Floats
-    level: Floats
-    shrinkage: Floats
-    moved: Floats
 
 
 class Lookup:
     """A request's features, as the numbers that `known` gives their names; −1 for the rest."""
 
-    def __init__(self, known: Mapping[str, int]) -> None:
-        self._known = known
+    def __init__(self, known: dict[str, int]) -> None:
+        """Names may be added to `known` later, with numbers that its owner does not use."""
+        self._known, self._size = known, len(known)
         self._vector: Ints = np.zeros(0, np.int64)
 
-    def __call__(self, features: Features) -> tuple[Ints, Floats]:
+    def __contains__(self, name: str) -> bool:
+        return name in self._known
+
+    def as_dict(self) -> dict[str, int]:
+        """As it was at first."""
+        return dict(islice(self._known.copy().items(), self._size))
+
+    def of(self, features: Features) -> tuple[Ints, Floats]:
         if isinstance(features, dict):
             return self.numbers(features), np.fromiter(features.values(), np.float64, len(features))
         if len(numbers := self._vector) != len(features):
@@ -71,94 +43,36 @@ class Lookup:
         return np.fromiter(map(self._known.get, names, repeat(-1)), np.int64, len(names))
 
 
-class _Arena:
-    """Only grows, so that earlier indexes stay valid and a new model costs what it holds."""
+class Index(Struct, frozen=True):
+    """Its arrays may also hold earlier models, to which no place points."""
 
-    def __init__(self) -> None:
-        self.numbers: dict[str, int] = defaultdict(count().__next__)
-        self.features, self.entries = Buffer(np.zeros(0, np.int64)), Buffer(np.zeros((0, 4)))
-        self.centres, self.matrices = Buffer(np.zeros(0)), Buffer(np.zeros(0, np.float32))
-        self.conditions = Buffer(np.zeros((0, 6)))
-
-    def add(self, model: ArmModel) -> list[int]:
-        random, whole, spread = model.random.coefficients, model.whole.coefficients, model.uncertainty
-        names, centre, scale = (spread.names, spread.centre, spread.scale) if spread else ([], [], [])
-        keys = (*random, *whole, *names)
-        rules = dict(zip(rules_among(keys), count(_FIRST_RULE)))
-        numbers = np.array([rules.get(key) or self.numbers[key] for key in keys], np.int64)
-        features, places = np.unique(numbers, return_inverse=True)
-        entries, uncertain = np.zeros((len(features), 4)), places[len(random) + len(whole) :]
-        entries[places[: len(random)], _RANDOM] = list(random.values())
-        entries[places[len(random) : len(random) + len(whole)], _WHOLE] = list(whole.values())
-        entries[uncertain, _Z], entries[uncertain, _INVERSE_SCALE] = (
-            np.arange(len(names)),
-            1 / np.array(scale),
-        )
-        first = len(self.features.view)
-        place = [first, first + len(features) - len(rules), len(self.centres.view), len(names)]
-        place += [len(self.matrices.view), len(self.conditions.view)]
-        self.conditions.extend(condition_table(list(rules), self.numbers.__getitem__))
-        self.features.extend(features)
-        self.entries.extend(entries)
-        self.centres.extend(np.array(centre) / scale)
-        self.matrices.extend(np.frombuffer(spread.matrix if spread else b"", "<f4"))
-        return [*place, len(self.conditions.view)]
-
-
-class ModelIndex:
-    def __init__(self, models: Sequence[ArmModel], previous: "ModelIndex | None" = None) -> None:
-        """With `previous`, only the models that it does not hold are read."""
-        self._models = models
-        if previous is None or len(previous._models) != len(models) or previous._is_wasteful():
-            self._arena: _Arena = _Arena()
-            self._places: Ints = np.zeros((len(models), len(_PLACES)), np.int64)
-            self._figures: Floats = np.zeros((len(Summary._fields), len(models)))
-            changed = list(range(len(models)))
-        else:
-            self._arena, self._places = previous._arena, previous._places.copy()
-            self._figures = previous._figures.copy()
-            changed = [k for k, old in enumerate(previous._models) if old is not models[k]]
-        arena = self._arena
-        for k in changed:
-            self._places[k], self._figures[:, k] = arena.add(models[k]), _figures(models[k])
-        self.summary = Summary(*self._figures)
-        self._lookup = Lookup(arena.numbers)
-        views = (
-            part.view
-            for part in (arena.features, arena.entries, arena.centres, arena.matrices, arena.conditions)
-        )
-        self._layout = (self._places, self._figures, *views)
-
-    def uses(self, name: str) -> bool:
-        """True of every feature that a model uses, and of some that one lately did."""
-        return name in self._arena.numbers
+    lookup: Lookup
+    places: Ints
+    # β-random's and β-whole's, by arm.
+    intercepts: Floats
+    # By entry, its feature's number. Those of an arm rise.
+    features: Ints
+    entries: Floats
+    # Over their scales.
+    centres: Floats
+    matrices: NDArray[np.float32]
+    conditions: Floats
 
     def predictors(self, features: Features, arms: Ints) -> Floats:
         """Three rows, by arm: β-random's and β-whole's linear predictors, and zᵀAz. Zeros for arm −1."""
-        return _predictors(*self._lookup(features), arms, *self._layout)
-
-    def _is_wasteful(self) -> bool:
-        places, arena = self._places, self._arena
-        entries = places[:, [_LAST, _LAST_CONDITION]] - places[:, [_FIRST, _FIRST_CONDITION]]
-        live = 10 * entries.sum() + np.square(places[:, _SIZE]).sum()
-        return bool(10 * len(arena.features.view) + len(arena.matrices.view) > 3 * live + 200_000)
-
-
-def _figures(model: ArmModel) -> list[float]:
-    figures = [model.random.intercept, model.whole.intercept, model.whole.samples, model.screened]
-    if (chosen := model.chosen) and (spread := model.uncertainty):
-        error = math.inf if chosen.random_error is None else chosen.random_error
-        figures += [
-            spread.base,
-            len(spread.names),
-            chosen.reward_mean,
-            chosen.reward_variance,
-            chosen.noise,
-            error,
-        ]
-        if anchor := model.anchor:
-            figures += [anchor.checkpoint, anchor.through, anchor.level, anchor.shrinkage, anchor.moved]
-    return figures + [math.nan] * (len(Summary._fields) - len(figures))
+        numbers, values = self.lookup.of(features)
+        return _predictors(
+            numbers,
+            values,
+            arms,
+            self.places,
+            self.intercepts,
+            self.features,
+            self.entries,
+            self.centres,
+            self.matrices,
+            self.conditions,
+        )
 
 
 @brief_kernel
@@ -167,7 +81,7 @@ def _predictors(
     values: Floats,
     arms: Ints,
     places: Ints,
-    figures: Floats,
+    intercepts: Floats,
     features: Ints,
     entries: Floats,
     centres: Floats,
@@ -184,7 +98,7 @@ def _predictors(
         if arm < 0:
             continue
         first, last, width = places[arm, _FIRST], places[arm, _LAST], places[arm, _SIZE]
-        random, whole = figures[0, arm], figures[1, arm]
+        random, whole = intercepts[0, arm], intercepts[1, arm]
         for a in range(width):
             z[a] = -centres[places[arm, _CENTRES] + a]
         # Walk the shorter side: search the arm's entries for each feature, or look each entry up.

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
-from gmcp_bandit.options import Spec
+from gmcp_bandit.policy.candidates import Roster
 from gmcp_bandit.policy.distribution import upper_bound
 from gmcp_bandit.policy.scores import GAP, LEAST, MOST, PREDICTOR, PRICE, Scores
 
@@ -47,19 +47,20 @@ _TEMPERATURE = 0.1
 class Pacer:
     """The prices of one experiment in one process."""
 
-    def __init__(self, spec: Spec, running: Sequence[str], saved: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, roster: Roster, saved: Mapping[str, Sequence[float]]) -> None:
         """An arm goes on from what is `saved` of it, if its bounds are the same."""
-        is_running = set(running)
-        bounded = {k: arm for k, arm in enumerate(spec.arms) if arm.is_bounded and arm.name in is_running}
-        self.names = [arm.name for arm in bounded.values()]
+        self._roster, self.names = roster, list(roster.shares)
         # By place among the registered arms, its column; with a last for any other arm.
-        self.columns = np.full(len(spec.arms) + 1, -1)
-        self.columns[list(bounded)] = np.arange(len(bounded))
-        self.state = np.zeros((len(_ROWS), len(bounded)))
-        for column, arm in enumerate(bounded.values()):
-            self.state[_LEAST:, column] = arm.shares
-            if tuple(saved.get(arm.name, ())[_LEAST:]) == arm.shares:
-                self.state[:, column] = saved[arm.name]
+        self.columns = np.full(len(roster.names) + 1, -1)
+        self.state = np.zeros((len(_ROWS), len(self.names)))
+        for column, (name, shares) in enumerate(roster.shares.items()):
+            self.columns[roster.positions[name]], self.state[_LEAST:, column] = column, shares
+            if tuple(saved.get(name, ())[_LEAST:]) == shares:
+                self.state[:, column] = saved[name]
+
+    def following(self, roster: Roster) -> "Pacer":
+        """The pacer for the next snapshot."""
+        return self if roster is self._roster else Pacer(roster, self.saved())
 
     def saved(self) -> dict[str, list[float]]:
         return dict(zip(self.names, self.state.T.tolist(), strict=True))
@@ -71,7 +72,7 @@ class Pacer:
 class _Quote(NamedTuple):
     prices: Floats
     columns: Ints
-    # The state's rows from `_CENTRE` to `_IS_PRICED`, with this request in them.
+    # The state, with this request in its rows from `_CENTRE` to `_IS_PRICED`.
     learned: Floats
 
 
@@ -118,60 +119,84 @@ def _debt_limit(count: float) -> float:
 def _quote(
     table: Floats, link: int, sign: float, columns: Ints, state: Floats, slots: int
 ) -> tuple[Floats, Floats]:
-    count = len(columns)
-    worth, free, learned = np.empty(count), np.empty(count), state[_CENTRE:_LEAST].copy()
-    best, worst, frees = -np.inf, np.inf, 0
-    for i in range(count):
-        worth[i] = np.nan if math.isnan(table[PREDICTOR, i]) else upper_bound(table, i, 0.0, link, sign)
-        if math.isfinite(worth[i]):
-            best, worst = max(best, worth[i]), min(worst, worth[i])
-    best, worst = (best, worst) if best >= worst else (0.0, 0.0)
-    for i in range(count):
-        # What nothing is known of may be the best.
-        worth[i] = worth[i] - best if math.isfinite(worth[i]) else 0.0
-        if columns[i] < 0 or not state[_IS_PRICED, columns[i]]:
-            place = frees
-            while place and free[place - 1] < worth[i]:
-                free[place] = free[place - 1]
-                place -= 1
-            # Only the first few are needed in order.
-            free[place], frees = worth[i], min(frees + 1, slots + 1)
-    widest = 1e-100
+    """`Scores.prices`, and the state once it has learned from this request."""
+    worths, learned, widest = _worths(table, link, sign), state.copy(), 1e-100
+    unpriced, reach = _best_unpriced(worths, columns, state, slots + 1), -worths.min()
     for i, k in enumerate(columns):
         if k >= 0:
-            # Its rival is the last arm without a price that would get a slot, were it not there.
-            others = frees - (not state[_IS_PRICED, k])
-            place = min(slots, others) - 1
-            if others > 0 and not state[_IS_PRICED, k] and worth[i] >= free[place]:
-                place += 1
-            advantage = worth[i] - (free[place] if others > 0 else worth.mean())
-            learned[_SEEN - _CENTRE, k] += 1
-            rate = 1 / min(learned[_SEEN - _CENTRE, k], _MEMORY)
-            learned[0, k] += rate * (advantage - learned[0, k])
-            deviation = abs(advantage - learned[0, k]) + 0.01 * (best - worst)
-            learned[_SPREAD - _CENTRE, k] += rate * (deviation - learned[_SPREAD - _CENTRE, k])
-            widest = max(widest, learned[_SPREAD - _CENTRE, k])
-    prices, temperature = np.zeros((4, count)), _TEMPERATURE * widest
+            rival = _rival(worths, i, unpriced, not state[_IS_PRICED, k], slots)
+            _learn(learned[:, k], worths[i] - rival, reach)
+            widest = max(widest, learned[_SPREAD, k])
+    prices, temperature = np.zeros((4, len(columns))), _TEMPERATURE * widest
     for i, k in enumerate(columns):
-        prices[MOST, i] = 1.0
+        prices[LEAST, i], prices[MOST, i] = (state[_LEAST, k], state[_MOST, k]) if k >= 0 else (0.0, 1.0)
         if k >= 0:
-            spread = max(learned[_SPREAD - _CENTRE, k], 0.02 * widest)
-            temperature, limit = min(temperature, _TEMPERATURE * spread), _debt_limit(state[_COUNT, k])
-            for debt, is_set in (
-                (_DEBT_TO_LEAST, state[_LEAST, k] > 0),
-                (_DEBT_TO_MOST, state[_MOST, k] < 1),
-            ):
-                price = (
-                    spread * math.tan(math.pi / 2 * min(max(state[debt, k] / limit, -0.999), 0.999))
-                    - learned[0, k]
-                )
-                if is_set and (price > 0) == (debt == _DEBT_TO_LEAST):
-                    prices[PRICE, i] += price
-            prices[LEAST, i], prices[MOST, i] = state[_LEAST, k], state[_MOST, k]
-            learned[_IS_PRICED - _CENTRE, k] = prices[PRICE, i] != 0
-    for i in range(count):
-        prices[GAP, i], prices[PRICE, i] = worth[i] / temperature, prices[PRICE, i] / temperature
+            spread = max(learned[_SPREAD, k], 0.02 * widest)
+            temperature = min(temperature, _TEMPERATURE * spread)
+            prices[PRICE, i] = _price(learned[:, k], spread)
+            learned[_IS_PRICED, k] = prices[PRICE, i] != 0
+    for i in range(len(columns)):
+        prices[GAP, i], prices[PRICE, i] = worths[i] / temperature, prices[PRICE, i] / temperature
     return prices, learned
+
+
+@brief_kernel
+def _worths(table: Floats, link: int, sign: float) -> Floats:
+    """Each candidate's upper confidence bound, less the best. What nothing is known of may be the best."""
+    worths, best = np.empty(table.shape[1]), -np.inf
+    for i in range(len(worths)):
+        worths[i] = np.nan if math.isnan(table[PREDICTOR, i]) else upper_bound(table, i, 0.0, link, sign)
+        best = max(best, worths[i]) if math.isfinite(worths[i]) else best
+    for i in range(len(worths)):
+        worths[i] = worths[i] - best if math.isfinite(worths[i]) else 0.0
+    return worths
+
+
+@brief_kernel
+def _best_unpriced(worths: Floats, columns: Ints, state: Floats, most: int) -> Floats:
+    """The `most` greatest worths among the candidates without a price, in falling order."""
+    best, found = np.empty(most + 1), 0
+    for i, k in enumerate(columns):
+        if k < 0 or not state[_IS_PRICED, k]:
+            place = found
+            while place and best[place - 1] < worths[i]:
+                best[place] = best[place - 1]
+                place -= 1
+            best[place], found = worths[i], min(found + 1, most)
+    return best[:found]
+
+
+@brief_kernel
+def _rival(worths: Floats, i: int, unpriced: Floats, is_among_them: bool, slots: int) -> float:
+    """The worth of the last candidate without a price that would get a slot, were i not there."""
+    others = len(unpriced) - 1 if is_among_them else len(unpriced)
+    if others == 0:
+        return float(worths.mean())
+    last = min(slots, others) - 1
+    return float(unpriced[last + 1 if is_among_them and worths[i] >= unpriced[last] else last])
+
+
+@brief_kernel
+def _learn(arm: Floats, advantage: float, reach: float) -> None:
+    """Move c and σ in an arm's column. A little of the candidates' `reach` keeps σ above 0."""
+    arm[_SEEN] += 1
+    rate = 1 / min(arm[_SEEN], _MEMORY)
+    arm[_CENTRE] += rate * (advantage - arm[_CENTRE])
+    arm[_SPREAD] += rate * (abs(advantage - arm[_CENTRE]) + 0.01 * reach - arm[_SPREAD])
+
+
+@brief_kernel
+def _price(arm: Floats, spread: float) -> float:
+    """λ, over both of an arm's bounds."""
+    subsidy = max(_by_debt(arm, _DEBT_TO_LEAST, spread), 0.0) if arm[_LEAST] > 0 else 0.0
+    charge = min(_by_debt(arm, _DEBT_TO_MOST, spread), 0.0) if arm[_MOST] < 1 else 0.0
+    return subsidy + charge
+
+
+@brief_kernel
+def _by_debt(arm: Floats, debt: int, spread: float) -> float:
+    part = min(max(arm[debt] / _debt_limit(arm[_COUNT]), -0.999), 0.999)
+    return float(spread * math.tan(math.pi / 2 * part) - arm[_CENTRE])
 
 
 @brief_kernel
@@ -183,7 +208,7 @@ def _book(state: Floats, columns: Ints, learned: Floats, chances: Floats, chosen
             served[k] = chances[i]
             state[_LUCK, k] -= chances[i]
             for row in range(_CENTRE, _LEAST):
-                state[row, k] = learned[row - _CENTRE, k]
+                state[row, k] = learned[row, k]
     for i in chosen:
         if columns[i] >= 0:
             state[_LUCK, columns[i]] += 1

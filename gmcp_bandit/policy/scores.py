@@ -1,18 +1,22 @@
 """The policy's first step: what each candidate is expected to earn."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
+from gmcp_bandit.data.features import Features
 from gmcp_bandit.glm.families import MAX_LOG_MEAN
 from gmcp_bandit.kernel import Floats, Ints, brief_kernel
-from gmcp_bandit.options import Spec
-from gmcp_bandit.policy import exploration as by_arm
+from gmcp_bandit.policy import snapshot as by_arm
+from gmcp_bandit.policy.candidates import Candidates
 from gmcp_bandit.policy.effects import FEATURES_VARIANCE, OF_FEATURES, OF_REST, REST_VARIANCE
+from gmcp_bandit.policy.snapshot import Snapshot
 
 IDENTITY, LOGIT, LOG = range(3)
 _LINKS = {"linear": IDENTITY, "logistic": LOGIT, "poisson": LOG}
+_NO_TERMS = np.zeros((4, 0))
 
 # The rows of `Scores.table`, which has a column per candidate.
 (
@@ -31,7 +35,7 @@ _LINKS = {"linear": IDENTITY, "logistic": LOGIT, "poisson": LOG}
 GAP, PRICE, LEAST, MOST = range(4)
 
 
-class Scores(NamedTuple):
+class Scores(Struct, frozen=True):
     table: Floats
     link: int
     # −1 where lower is better.
@@ -57,20 +61,17 @@ class Scores(NamedTuple):
 
     def without(self, i: int) -> "Scores":
         prices = None if self.prices is None else np.delete(self.prices, i, axis=1)
-        return self._replace(table=np.delete(self.table, i, axis=1), prices=prices)
+        return replace(self, table=np.delete(self.table, i, axis=1), prices=prices)
 
 
-def score(
-    spec: Spec, own: Floats, shared: Floats, values: Floats, exploration: by_arm.Exploration, columns: Ints
-) -> Scores:
-    """`own` are the index's rows and `shared` the effects', or empty. `columns` are of `exploration`."""
-    link, sign = _LINKS[spec.family], -1.0 if spec.lower_is_better else 1.0
+def score(snapshot: Snapshot, features: Features, candidates: Candidates) -> Scores:
+    exploration, link, sign = snapshot.exploration, _LINKS[snapshot.reward.family], snapshot.reward.sign
     table, odds = _score(
-        own,
-        shared,
-        values,
+        snapshot.index.predictors(features, candidates.positions),
+        snapshot.terms.parts(features, candidates) if snapshot.terms else _NO_TERMS,
+        candidates.values,
         exploration.table,
-        columns,
+        snapshot.columns(candidates),
         link,
         exploration.term_weight,
         exploration.valued_margins,

@@ -7,8 +7,7 @@ import pytest
 
 from gmcp_bandit import Bandit
 from gmcp_bandit.errors import InvalidInputError
-from gmcp_bandit.policy.policy import Request
-from gmcp_bandit.policy.scores import BONUS
+from gmcp_bandit.policy.scores import BONUS, score
 from tests.support import NEVER_RANDOM
 
 TOPICS = ("sport", "food", "music")
@@ -84,7 +83,7 @@ def test_refusals(options, asked, words):
 def test_a_topic_that_was_never_shown_is_doubted_as_far_as_the_others_differ(editor):
     def optimism(features):
         candidates = editor._policy.roster.candidates(None, [{"name": "new", "features": features}])
-        return editor._policy.score(Request({"segment=fans": 1.0}, candidates)).table[BONUS, 0]
+        return score(editor._policy.snapshot, {"segment=fans": 1.0}, candidates).table[BONUS, 0]
 
     assert optimism({"topic": "science"}) > 1.3 * optimism({"topic": "food"})
     assert (

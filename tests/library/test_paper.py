@@ -8,10 +8,11 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from gmcp_bandit import Bandit
+from gmcp_bandit.compiling.compiler import compile
 from gmcp_bandit.model import ArmModel, Fit
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
-from gmcp_bandit.policy.policy import Policy, Request
+from gmcp_bandit.policy.policy import Request, decide, forecast
 
 
 def two_step_weighted_lasso(samples, lam, a, d):
@@ -79,7 +80,7 @@ def policy(intercepts, clock, t0=10, h=1, family="linear", joined=None, arms=Non
     tuning = {"t0": t0, "h": h, "lambda1": 1, "lambda2": 1}
     spec = parse(Spec, {"arms": arms or list(intercepts), "family": family, "tuning": tuning, **options})
     models = {arm: ArmModel(Fit(1, random), Fit(1, whole)) for arm, (random, whole) in intercepts.items()}
-    return Policy(spec, models, clock, joined)
+    return compile(spec, models, clock, joined=joined).snapshot
 
 
 def test_random_sample_counts_respect_proposition_2():
@@ -88,7 +89,7 @@ def test_random_sample_counts_respect_proposition_2():
     for t in range(T):
         now = policy(dict.fromkeys("abc", (0, 0)), t, t0)
         for run in range(10):
-            [choice] = now.choose(Request({}, now.roster.running), rng.random)
+            [choice] = decide(now, Request({}), rng.random).choices
             counts[run, choice.arm] += choice.mode == "random"
     assert min(counts.values()) >= C0 * (1 + math.log(T + 1) - math.log(t0 + 1))
     assert max(counts.values()) <= 3 * C0 * (1 + math.log(T) - math.log(t0))
@@ -111,7 +112,7 @@ TIED = {"a": (0, 1), "b": (0.2, 1), "c": (0, 0.5), "screened out": (-5, 9)}
 )
 def test_reported_probabilities_are_the_observed_frequencies(options, eligible, expected):
     now, rng = policy(TIED, 49, **options), np.random.default_rng(0)
-    choices = [now.choose(Request({}, now.roster.candidates(eligible)), rng.random)[0] for _ in range(50_000)]
+    choices = [decide(now, Request({}, eligible), rng.random).choices[0] for _ in range(50_000)]
     expected = dict(zip(TIED, expected, strict=True))
     assert all(math.isclose(choice.probability, expected[choice.arm]) for choice in choices)
     seen = Counter(choice.arm for choice in choices)
@@ -124,5 +125,5 @@ def test_reported_probabilities_are_the_observed_frequencies(options, eligible, 
 @pytest.mark.parametrize("order", ["ab", "ba"])
 def test_saturated_means_make_no_tie(family, low, high, order):
     now = policy({order[0]: (0, low), order[1]: (0, high)}, 5, t0=0, family=family, arms=["a", "b"])
-    chances = now.chances(request := Request({}, now.roster.running), now.score(request))
+    chances = forecast(now, Request({})).chances
     assert dict(zip("ab", chances, strict=True)) == {order[0]: 0, order[1]: 1}

@@ -167,7 +167,7 @@ def test_it_finds_bends_in_the_arms_features_also_together_with_the_user():
         expected = bandit.expected_rewards({"age": age}, arms=offer)["new"]
         shown = {"price": price, f"topic={topic}": 1}
         assert from_model(model, model["shared"], {"age": age}, shown) == pytest.approx(expected)
-        request = Request({"age": float(age)}, bandit._policy.roster.candidates(None, offer))
+        request = Request({"age": float(age)}, arms=offer)
         explained = explain(bandit._policy, request).arms["new"]
         assert explained.intercept + sum(explained.features.values()) == pytest.approx(expected)
         errors.append(expected - mean(age, price, topic))
@@ -262,9 +262,7 @@ def test_an_explanation_has_one_line_for_a_covariate():
     bandit = trial(SHAPES["cyclic"])
     assert sum("hour" in name for name in bandit.model()["arms"]["a"]["whole"]["coefficients"]) > 1
     for hour in range(0, 24, 3):
-        explained = explain(
-            bandit._policy, Request({"hour": float(hour)}, bandit._policy.roster.running)
-        ).arms["a"]
+        explained = explain(bandit._policy, Request({"hour": float(hour)})).arms["a"]
         assert sum("hour" in name for name in explained.features) <= 1
         assert explained.intercept + sum(explained.features.values()) == pytest.approx(explained.whole)
 

@@ -28,7 +28,7 @@ def fitted(effect, **options):
 
 def moves(bandit, user, recent):
     samples = [each if isinstance(each, Sample) else Sample(each, 0, False) for each in recent]
-    return from_typical(bandit._policy, Request(user, bandit._policy.roster.running), samples)
+    return from_typical(bandit._policy, Request(user), samples)
 
 
 @pytest.fixture(scope="module")

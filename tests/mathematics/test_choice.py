@@ -8,12 +8,12 @@ import pytest
 from scipy.special import expit
 
 from gmcp_bandit import Bandit
+from gmcp_bandit.compiling.index import Layout
 from gmcp_bandit.model import ArmModel, Fit, Uncertainty
 from gmcp_bandit.policy import scores as rows
 from gmcp_bandit.policy.baseline import Baseline
 from gmcp_bandit.policy.distribution import distribution
 from gmcp_bandit.policy.draw import draw
-from gmcp_bandit.policy.index import ModelIndex
 from gmcp_bandit.policy.scores import Scores
 
 
@@ -30,7 +30,7 @@ def test_the_index_gives_each_models_predictors_and_variance(given):
         )
         models.append(ArmModel(Fit(1, 0.5, random), Fit(1, -1.0, whole), uncertainty=spread))
     user = {f"x{j}": rng.normal() for j in range(given)} | {"unknown": 3.0}
-    found = ModelIndex(models).predictors(user, np.array([2, -1, 0]))
+    found = Layout(models).index.predictors(user, np.array([2, -1, 0]))
     for column, model in ((0, models[2]), (2, models[0])):
         etas = [
             fit.intercept + sum(b * user.get(n, 0) for n, b in fit.coefficients.items())
@@ -87,13 +87,10 @@ def test_the_contrast_of_every_slot_is_unbiased_whatever_the_model():
         alone = (0.6 if first == 2 else 0.2) * (0.7 if second == (0 if first == 2 else 2) else 0.3)
         assert chance == pytest.approx(0.7 * alone + 0.3 * ((first, second) == (0, 1)))
         by_bandit += alone * truth[[first, second]]
-        for slot, (each, c) in enumerate((each, each.contrast) for each in draws):
-            means["bandit", slot] += chance * (
-                c.bandit_model + c.bandit_weight * (truth[each.candidate] - c.expected)
-            )
-            means["baseline", slot] += chance * (
-                c.baseline_model + c.baseline_weight * (truth[each.candidate] - c.expected)
-            )
+        for slot, each in enumerate(draws):
+            error = truth[each.candidate] - each.prediction.expected
+            means["bandit", slot] += chance * (each.prediction.bandit + each.weights.bandit * error)
+            means["baseline", slot] += chance * (each.prediction.baseline + each.weights.baseline * error)
     assert [means[side, slot] for side in ("bandit", "baseline") for slot in (0, 1)] == pytest.approx(
         [*by_bandit, 1, 4]
     )

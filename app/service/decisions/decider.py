@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from app.service.access import public
@@ -83,8 +84,14 @@ class Decider:
         """The likeliest arm and why, with nothing logged."""
         served = self._catalog.load(name)
         features, _ = admit(served, request.covariates)
-        candidates = served.policy.roster.candidates(request.eligible_arms, request.arms)
-        asked = Request(features, candidates, 1, request.baseline_arm, None, served.arms.pacer.ticket())
+        asked = Request(
+            features,
+            request.eligible_arms,
+            request.arms,
+            1,
+            request.baseline_arm,
+            ticket=served.pacer.ticket(),
+        )
         explanation = explain(served.policy, asked)
         arms = explanation.arms
         arm = max(arms, key=lambda name: (arms[name].probability, arms[name].whole))
@@ -110,8 +117,7 @@ class Decider:
         served = served_now(self._catalog, request.experiment)
         if caller.is_public:
             public.check(request, served)
-        draft, rows = drafts.draft(request, served, self._context.now(), self._rng.random)
-        return draft._replace(is_public=True) if caller.is_public else draft, rows
+        return drafts.draft(request, served, self._context.now(), self._rng.random, caller.is_public)
 
     def _commit(self, drafts: Sequence[Draft]) -> list[Decision | _Unshown | GmcpError]:
         """Nearly always no experiment has changed, and on Postgres the write itself can make sure of that."""
@@ -152,7 +158,7 @@ class Decider:
                     results.append(StaleError())
                 else:
                     if returning:
-                        draft = draft._replace(slots=standings.succeed(returning, draft.slots))
+                        draft = replace(draft, slots=standings.succeed(returning, draft.slots))
                     new.append(draft)
                     if draft.request.decision_id is not None:
                         logged |= {slot.row.id: slot.row for slot in draft.slots}

@@ -1,11 +1,13 @@
 """A request's choice, as rows for the log. It needs only what is in memory."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from app.service.admission import StaleError, admit
 from app.service.decisions.answers import Filled, digest_of, ids_of
 from app.service.decisions.standing import Return
+from app.service.experiments.candidates import Listed
 from app.service.experiments.catalog import Served
 from app.service.groups import BYTES_PER_ROW
 from app.service.ids import new_id
@@ -16,13 +18,13 @@ from app.store.log.rows import DecisionRow, Details
 from gmcp_bandit import sticky, units
 from gmcp_bandit.explaining.choices import Explanation, explain
 from gmcp_bandit.policy.pacing import Ticket
-from gmcp_bandit.policy.policy import Request
+from gmcp_bandit.policy.policy import Choice, Request, decide
 
 # It sways the prices until its commit shows it to be a repeat, so few of them may go before one.
-_ROWS_PER_PRICED_RETURN = 19
+_ROWS_PER_PACED_RETURN = 19
 
 
-class Draft(NamedTuple):
+class Draft(Struct, frozen=True):
     request: DecideRequest
     served: Served
     new_length: int | None
@@ -31,75 +33,95 @@ class Draft(NamedTuple):
     explanation: Explanation | None
     returning: Return | None
     ticket: Ticket | None
-    is_public: bool = False
+    is_public: bool
 
 
 def draft(
-    request: DecideRequest, served: Served, now: float, uniform: Callable[[], float]
+    request: DecideRequest, served: Served, now: float, uniform: Callable[[], float], is_public: bool
 ) -> tuple[Draft, int]:
     """With the rows that its commit is worth."""
-    policy, experiment = served.policy, served.experiment
-    if now >= policy.availability.until:
+    policy, experiment, registered = served.policy, served.experiment, served.arms.registered
+    if now >= policy.snapshot.until:
         raise StaleError()
     features, new_length = admit(served, request.covariates)
-    candidates = policy.roster.candidates(request.eligible_arms, request.arms)
     sticky.check_unit(policy.spec, request.unit)
     digests = experiment.digests(request.unit) if request.unit else ()
-    position = units.position_of(digests[0], experiment.name) if digests else None
-    ticket = served.arms.pacer.ticket()
-    asked = Request(features, candidates, request.slots or 1, request.baseline_arm, position, ticket)
-    choices = policy.choose(asked, uniform)
-    registered = served.arms.registered
-    listed = registered.running if request.arms is None else registered.offered(request.arms, candidates)
-    window = None if request.deferred else policy.spec.reward.settling_seconds
-    eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
-    covariates, digest, slots = pack(request.covariates), digest_of(request), list[Filled]()
-    bodies, shared = registered.others(listed), None
+    asked = Request(
+        features,
+        request.eligible_arms,
+        request.arms,
+        request.slots or 1,
+        request.baseline_arm,
+        position=units.position_of(digests[0], experiment.name) if digests else None,
+        ticket=served.pacer.ticket(),
+    )
+    decided = decide(policy.snapshot, asked, uniform)
+    listed = (
+        registered.running if request.arms is None else registered.offered(request.arms, decided.candidates)
+    )
+    bodies = registered.others(listed)
+    slots = _slots(request, served, decided.choices, listed, bodies, digests[0] if digests else None, now)
+    row = slots[0].row
+    size = len(slots) * (len(row.covariates) + len(row.eligible or b"")) + sum(map(len, bodies.values()))
+    rows, returning = len(slots) + len(bodies) + size // BYTES_PER_ROW, None
+    if policy.spec.sticky_seconds:
+        rows += _ROWS_PER_PACED_RETURN * bool(asked.ticket)
+        returning = Return(served, digests, sticky.Asked.of(policy.roster, asked, decided))
+    use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
+    explanation = explain(policy, asked) if request.explain else None
+    return Draft(
+        request, served, new_length, use, slots, explanation, returning, asked.ticket, is_public
+    ), rows
+
+
+def _slots(
+    request: DecideRequest,
+    served: Served,
+    choices: list[Choice],
+    listed: Listed,
+    bodies: dict[str, bytes],
+    unit: str | None,
+    now: float,
+) -> list[Filled]:
+    """Large covariates that several of them share are added to the `bodies`."""
+    experiment, covariates, shared = served.experiment, pack(request.covariates), None
     if len(choices) > 1 and len(covariates) > decision_log.SMALL_BYTES:
         shared = contents.digest_of(covariates)
         bodies[shared], covariates = covariates, pack(None)
+    window = None if request.deferred else served.policy.snapshot.reward.settling_seconds
+    eligible = None if request.eligible_arms is None else pack(request.eligible_arms)
+    digest = digest_of(request)
+    slots: list[Filled] = []
     for id, choice in zip(ids_of(request, request.decision_id or new_id()), choices, strict=False):
-        above = [slot.arm for slot in slots]
-        comparison = experiment.comparison if choice.contrast or choice.shadow_arm else None
         details = Details(
-            above,
-            len(choices) if request.slots else 0,
-            choice.shadow_arm,
-            digest,
-            choice.contrast,
-            comparison,
+            above=[slot.arm for slot in slots] if slots else [],
+            slots=len(choices) if request.slots else 0,
+            shadow_arm=choice.shadow_arm,
+            request=digest,
+            contrast=choice.contrast,
+            comparison=experiment.comparison if choice.contrast or choice.shadow_arm else None,
             covariates=shared,
         )
-        arm_id, name, shown = served.shown(choice.arm, listed.features[choice.arm])
+        shown = served.shown(choice.arm, listed.features[choice.arm])
         row = DecisionRow(
-            id,
-            experiment.id,
-            arm_id,
-            choice.mode,
-            choice.probability,
-            choice.value,
-            experiment.version_in_use,
-            False,
-            now,
-            None if window is None else now + window,
-            eligible,
-            covariates,
-            name,
-            shown,
-            listed.contents.digest,
-            request.deferred or None,
-            details.packed(),
-            None,
-            digests[0] if digests else None,
+            id=id,
+            experiment_id=experiment.id,
+            arm_id=shown.arm_id,
+            mode=choice.mode,
+            probability=choice.probability,
+            value=choice.value,
+            model_version=experiment.version_in_use,
+            imported=False,
+            created_at=now,
+            closes_at=None if window is None else now + window,
+            eligible=eligible,
+            covariates=covariates,
+            arm=shown.arm,
+            features=shown.features,
+            candidates=listed.contents.digest,
+            deferred=request.deferred or None,
+            details=details.packed(),
+            unit=unit,
         )
         slots.append(Filled(row, details, choice.arm))
-    use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
-    explanation = explain(policy, asked) if request.explain else None
-    size = len(slots) * (len(covariates) + len(eligible or b"")) + sum(map(len, bodies.values()))
-    rows = len(slots) + len(bodies) + size // BYTES_PER_ROW
-    returning = None
-    if policy.spec.sticky_seconds:
-        offered = candidates.names + policy.roster.used_up(request.eligible_arms, request.arms)
-        rows += _ROWS_PER_PRICED_RETURN * bool(ticket)
-        returning = Return(served, digests, sticky.Asked(asked.slots, offered, choices))
-    return Draft(request, served, new_length, use, slots, explanation, returning, ticket), rows
+    return slots

@@ -14,9 +14,7 @@ from app.store.totals import usage
 def is_counted(served: Served, slots: Sequence[Filled]) -> bool:
     """Only such a request needs a `Stocks`, and its lock."""
     stocks = served.policy.roster.stocks
-    return served.policy.availability.is_burning_in or bool(
-        stocks and any(slot.arm in stocks for slot in slots)
-    )
+    return served.policy.snapshot.is_burning_in or bool(stocks and any(slot.arm in stocks for slot in slots))
 
 
 class Stocks:
@@ -31,7 +29,7 @@ class Stocks:
         for served, slots in requests:
             id, stocks = served.experiment.id, served.policy.roster.stocks
             arms.setdefault(id, set()).update(slot.row.arm_id for slot in slots if slot.arm in stocks)
-            if served.policy.availability.is_burning_in:
+            if served.policy.snapshot.is_burning_in:
                 self._drawn[id] = 0
         usage.lock(connection, arms)
         for id, arm_ids in arms.items():
@@ -50,7 +48,7 @@ class Stocks:
         self._given.update(arm_id for arm_id, _ in stocked)
         if any(self._given[arm_id] >= stock for arm_id, stock in stocked):
             self._ended.add(id)
-        if served.policy.availability.is_burning_in:
+        if served.policy.snapshot.is_burning_in:
             self._drawn[id] += sum(slot.row.mode != "holdout" for slot in slots)
             if self._drawn[id] >= served.policy.spec.burn_in:
                 self._ended.add(id)

@@ -17,11 +17,11 @@ from app.store.log.rows import Shown
 from app.store.setup import experiments, keys
 from app.store.setup.experiments import Experiment
 from app.store.totals import usage
+from gmcp_bandit.compiling.availability import Availability, Usage
+from gmcp_bandit.compiling.compiler import NO_MODEL, Policy, compile
 from gmcp_bandit.errors import NotFoundError, UnavailableError
 from gmcp_bandit.model import ArmModel, SharedModel
-from gmcp_bandit.policy.availability import Availability, Usage
 from gmcp_bandit.policy.pacing import Pacer
-from gmcp_bandit.policy.policy import NO_MODEL, Policy
 
 _log = logging.getLogger(__name__)
 
@@ -39,17 +39,15 @@ class Arms:
     joined: dict[str, int]
     registered: Registered
     availability: Availability
-    pacer: Pacer
 
     @classmethod
-    def of(cls, connection: Connection, experiment: Experiment, now: float, old: "Arms | None") -> "Arms":
+    def of(cls, connection: Connection, experiment: Experiment, now: float) -> "Arms":
         arms = [arm for arm in experiments.arms_of(connection, experiment.id) if not arm.is_shared]
         spec, ids = experiment.spec, {arm.name: arm.id for arm in arms}
         available = Availability.of(spec, now, usage_of(connection, experiment, ids))
         registered = Registered(spec, available.lapsed)
-        pacer = Pacer(spec, list(registered.running.features), old.pacer.saved() if old else {})
         names, joined = {arm.id: arm.name for arm in arms}, {arm.name: arm.joined_at for arm in arms}
-        return cls(ids, names, joined, registered, available, pacer)
+        return cls(ids, names, joined, registered, available)
 
 
 def usage_of(connection: Connection, experiment: Experiment, arm_ids: Mapping[str, int]) -> Usage:
@@ -82,6 +80,7 @@ class Served:
     arms: Arms
     fitted: Models
     policy: Policy
+    pacer: Pacer
     links: Links
     # Whether some running arm has no model in the pinned version, and follows the newest instead.
     follows_newest: bool = False
@@ -166,7 +165,7 @@ class Catalog:
         if old and old.experiment.revision == experiment.revision and self._is_in_date(old):
             arms = old.arms
         else:
-            arms = Arms.of(connection, experiment, self._context.now(), old.arms if old else None)
+            arms = Arms.of(connection, experiment, self._context.now())
         at = experiment.version_in_use
         fitted = old.fitted if old and old.fitted.version <= at else Models()
         stamps = models.stamps(connection, experiment.id, at, fitted.version)
@@ -188,16 +187,17 @@ class Catalog:
             joined = joined | {
                 arms.names[id]: joined[arms.names[id]] + clock - experiment.learned for id in newer
             }
-        policy = Policy(
+        policy = compile(
             experiment.spec,
             in_use,
             clock,
-            joined,
-            old.policy if old else None,
             fitted.shared,
+            joined=joined,
             availability=arms.availability,
+            previous=old.policy if old else None,
         )
-        return Served(experiment, arms, fitted, policy, self.links, bool(newer))
+        pacer = old.pacer.following(policy.roster) if old else Pacer(policy.roster, {})
+        return Served(experiment, arms, fitted, policy, pacer, self.links, bool(newer))
 
 
 def shared_model(body: bytes) -> SharedModel | None:

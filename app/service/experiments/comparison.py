@@ -8,11 +8,11 @@ from app.store.log import accounts
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, sums, tallies
+from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.design import Design
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.options import Spec
-from gmcp_bandit.policy.availability import Availability
 
 _MOST_COUNTED_UNITS = 200_000
 

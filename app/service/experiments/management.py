@@ -20,12 +20,12 @@ from app.store.setup import changes, experiments, specs
 from app.store.setup.changes import Author, Change
 from app.store.setup.experiments import Experiment
 from app.store.totals import tallies, usage
+from gmcp_bandit.compiling.availability import Usage, check_promises
 from gmcp_bandit.data.features import arm_features
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, quoted
 from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
 from gmcp_bandit.options import Arm, ArmOptions, Spec
 from gmcp_bandit.parsing import parse
-from gmcp_bandit.policy.availability import Usage, check_promises
 from gmcp_bandit.policy.candidates import unknown_arm
 
 MAX_EXPERIMENTS = 1_000

@@ -38,8 +38,9 @@ from gmcp_bandit import units
 from gmcp_bandit.data.features import are_plain, arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.limits import needs_auto
 from gmcp_bandit.metric import check_reward
-from gmcp_bandit.options import Spec, needs_auto
+from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.candidates import unknown_arm
 
 _MOST_REMEMBERED = 100_000

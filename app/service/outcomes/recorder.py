@@ -20,8 +20,8 @@ from app.store.engine.codec import pack
 from app.store.log import contents
 from app.store.log.rows import FALLBACK_VERSION, DecisionRow, Details
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError
+from gmcp_bandit.limits import needs_auto
 from gmcp_bandit.metric import check_reward
-from gmcp_bandit.options import needs_auto
 
 # It reads the decision's candidates.
 _ROWS_PER_OVERRIDE = 40

@@ -11,9 +11,9 @@ from app.service.counts import paced_names
 from app.service.experiments.catalog import usage_of
 from app.service.reporting.totals import Totals, sums_since
 from app.store.setup import changes
+from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.errors import quoted
 from gmcp_bandit.options import Arm
-from gmcp_bandit.policy.availability import Availability
 
 _RECENT_SECONDS = 86_400
 _FEWEST_FOR_A_SHARE = 100

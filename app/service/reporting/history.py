@@ -10,9 +10,9 @@ from app.service.experiments.catalog import usage_of
 from app.service.reporting.totals import Totals, as_time, reward_summary
 from app.store.setup import changes, experiments
 from app.store.totals import history_points
+from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.sums import Sums
-from gmcp_bandit.policy.availability import Availability
 
 _POINTS = 90
 _MOST_CHANGES = 1_000

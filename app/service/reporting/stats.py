@@ -11,9 +11,9 @@ from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, 
 from app.service.reporting.totals import Totals, name_for_others, reward_summary
 from app.store.learning import workers
 from app.store.learning.fits import FitState
+from gmcp_bandit.compiling.compiler import NO_MODEL
 from gmcp_bandit.evaluation.arm_means import Earnings
 from gmcp_bandit.explaining.models import left_out
-from gmcp_bandit.policy.policy import NO_MODEL
 from gmcp_bandit.terms import label_of
 
 MAX_LISTED_ARMS = 10_000

@@ -10,10 +10,10 @@ from app.service.reporting.totals import as_time
 from app.service.studies.learned import SampleReader
 from app.store.learning import fits, models, samples
 from app.store.setup import experiments
+from gmcp_bandit.compiling.compiler import compile
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.explaining.curves import RECENT_USERS, Curves, curves
 from gmcp_bandit.explaining.models import ModelReport, describe
-from gmcp_bandit.policy.policy import Policy
 
 _MOST_PIECES, _NUMBERS_AT_ONCE = 2, 100_000
 
@@ -28,7 +28,7 @@ def model(context: Context, served: Served, version: int | None = None) -> Model
             raise unknown_version(version)
         bodies = models.bodies(connection, experiment.id, models.stamps(connection, experiment.id, version))
     fitted = Models().with_bodies(version, bodies, experiment, served.arms)
-    policy = Policy(experiment.spec, fitted.arms, kept.learned, served.arms.joined, shared=fitted.shared)
+    policy = compile(experiment.spec, fitted.arms, kept.learned, fitted.shared, joined=served.arms.joined)
     return describe(policy, version, experiment.pinned_version)
 
 

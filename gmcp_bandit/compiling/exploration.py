@@ -1,80 +1,70 @@
 """How much each arm is explored: its random draws, its screen and its optimism."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmcp_bandit.compiling import optimism
+from gmcp_bandit.compiling.index import Summary
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import INFORMATION, LEVEL, RECENT, VARIANCE, SharedModel
-from gmcp_bandit.options import Constants
-from gmcp_bandit.policy import optimism
+from gmcp_bandit.options import Constants, Spec
 from gmcp_bandit.policy.candidates import Roster
-from gmcp_bandit.policy.index import Summary
-from gmcp_bandit.recipe import Recipe
-
-# The rows of the table. It has a column for each registered arm; then, where arms can do without a
-# fit of their own, one for each arm in the shared model's levels, and a last for any other.
-(
-    FORCED,  # Its rate of random draws.
-    STARVED,  # 1 if it is played so little that it shares in the probes.
-    MARGIN,  # h/2.
-    FITTED,  # 1 if its own fit scores it, 0 if the shared model does, and NaN if nothing can.
-    SHIFT,  # What its level adds to the linear predictor.
-    SHRINKAGE,  # This and the rest are the fields of `optimism.Bonus`.
+from gmcp_bandit.policy.snapshot import (
     BASE,
-    REACH,
-    CROWDING,
-) = _ROWS = range(9)
-
-# With fewer of the paper's random draws than this, a decision says nothing about uniform play.
-_LEAST_COMPARABLE_RATE = 0.01
-
-
-class Exploration(NamedTuple):
-    t0: float
-    table: Floats
-    # Whether a margin is still to be taken times its arm's value.
-    valued_margins: bool = False
-    # From this rate of random draws on, the lift can be measured against uniform play.
-    comparable_rate: float = math.inf
-    probes: float = 0.0
-    # The weight, in the bonus, of the variance of the shared terms.
-    term_weight: float = 0.0
-    # NaN if rewards have no bound.
-    best_reward: float = math.nan
-    skewed: bool = False
+    FITTED,
+    FORCED,
+    MARGIN,
+    ROWS,
+    SHIFT,
+    SHRINKAGE,
+    STARVED,
+    Exploration,
+)
+from gmcp_bandit.recipe import Recipe
 
 
 def explore(
-    roster: Roster, fits: Summary, shared: SharedModel | None, clock: int, joined: Ints, recipe: Recipe
+    spec: Spec,
+    roster: Roster,
+    fits: Summary,
+    shared: SharedModel | None,
+    clock: int,
+    joined: Ints,
+    recipe: Recipe,
 ) -> Exploration:
     """After `clock` samples in all, of which `joined` came before each arm was added."""
     t = 1.0 + np.maximum(0, clock - joined)
-    if isinstance(tuning := roster.spec.tuning, Constants):
-        return _as_in_the_paper(tuning, roster.spec.min_exploration, fits, t)
-    return _by_optimism(roster, fits, shared, clock, t, recipe)
+    if isinstance(tuning := spec.tuning, Constants):
+        return _as_in_the_paper(tuning, spec.min_exploration, fits, t)
+    return _by_optimism(spec, roster, fits, shared, clock, t, recipe)
 
 
 def _as_in_the_paper(constants: Constants, least_rate: float, fits: Summary, t: Floats) -> Exploration:
-    table = np.zeros((len(_ROWS), len(t)))
+    table = np.zeros((len(ROWS), len(t)))
     table[MARGIN], table[FITTED] = np.where(fits.screened, constants.h / 2, math.inf), 1
     table[FORCED] = np.clip(constants.t0 / t, least_rate, 1)
-    return Exploration(constants.t0, table, comparable_rate=_LEAST_COMPARABLE_RATE)
+    return Exploration(constants.t0, table)
 
 
 def _by_optimism(
-    roster: Roster, fits: Summary, shared: SharedModel | None, clock: int, t: Floats, recipe: Recipe
+    spec: Spec,
+    roster: Roster,
+    fits: Summary,
+    shared: SharedModel | None,
+    clock: int,
+    t: Floats,
+    recipe: Recipe,
 ) -> Exploration:
-    spec, fitted = roster.spec, np.isfinite(fits.variance)
+    reward, fitted = spec.reward, np.isfinite(fits.variance)
     places = np.array(
         [shared.levels.places.get(name, -1) if shared else -1 for name in roster.names], np.int64
     )
     # What is known of an arm's features, or of its like, stands in for its first random draws.
     helped = roster.described | spec.open_arms
     unfitted = _without_fit(shared, clock, spec.min_exploration, recipe)
-    table = unfitted[:, places]
+    table = unfitted.take(places, axis=1)
     t0 = recipe.draws.t0_per_arm * np.count_nonzero(~helped[roster.running.positions])
     # An arm's clock waits for its first sample.
     alone = np.where(fitted, np.clip(t0 / t, spec.min_exploration, 1), 1)
@@ -86,22 +76,28 @@ def _by_optimism(
         arms = optimism.FittedArms(own, places, helped[fitted] & anchored)
         table[FITTED, fitted], table[MARGIN, fitted] = 1, recipe.draws.screen_width * own.random_error
         table[SHIFT, fitted] = _moved_since_fit(own, places, anchored, shared) if shared else 0
-        table[SHRINKAGE:, fitted] = optimism.with_fit(arms, spec.family, shared, clock, recipe.optimism)
+        table[SHRINKAGE:, fitted] = optimism.with_fit(arms, reward.family, shared, clock, recipe.optimism)
     if shared and (amounts := shared.checkpoint.amounts):
         variances = [
             amounts.levels.get(name, (0, amounts.effects.level_variance))[1] for name in roster.names
         ]
         table[BASE] += np.nan_to_num(fits.reward_mean) ** 2 * variances
-    table = np.hstack([table, unfitted]) if spec.open_arms else table
-    is_bounded = spec.family == "logistic" or (shared and shared.levels.rewards == (0, 1))
-    best = float(not spec.lower_is_better) if is_bounded else math.nan
-    weight, skewed = recipe.optimism.shared_terms, recipe.optimism.skewed and spec.family != "linear"
-    return Exploration(t0, table, True, math.inf, recipe.draws.probes, weight, best, skewed)
+    is_bounded = reward.family == "logistic" or (shared and shared.levels.rewards == (0, 1))
+    return Exploration(
+        t0=float(t0),
+        table=np.hstack([table, unfitted]) if spec.open_arms else table,
+        open_places=shared.levels.places if shared and spec.open_arms else {},
+        valued_margins=True,
+        probes=recipe.draws.probes,
+        term_weight=recipe.optimism.shared_terms,
+        best_reward=float(not reward.lower_is_better) if is_bounded else math.nan,
+        skewed=recipe.optimism.skewed and reward.family != "linear",
+    )
 
 
 def _without_fit(shared: SharedModel | None, clock: int, least_rate: float, recipe: Recipe) -> Floats:
     """A column for each arm in the shared model's levels, and one for an arm that is new to it."""
-    table = np.zeros((len(_ROWS), len(shared.levels.arms) + 1 if shared else 1))
+    table = np.zeros((len(ROWS), len(shared.levels.arms) + 1 if shared else 1))
     table[MARGIN] = math.inf
     if shared is None:
         table[FORCED], table[FITTED] = 1, math.nan

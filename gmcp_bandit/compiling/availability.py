@@ -3,12 +3,11 @@
 import math
 from collections.abc import Mapping
 from itertools import accumulate
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Arm, Spec
-
-Lapse: TypeAlias = Literal["not_started", "ended", "used_up"]
+from gmcp_bandit.policy.candidates import Lapse
 
 
 class Usage(NamedTuple):

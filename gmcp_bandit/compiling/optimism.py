@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmcp_bandit.compiling.index import Summary
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.model import INFORMATION, VARIANCE, SharedModel
-from gmcp_bandit.policy.index import Summary
 from gmcp_bandit.recipe import Optimism
 
 
@@ -70,7 +70,7 @@ def with_fit(
         prior, own = shared.checkpoint.effects.level_variance, shared.checkpoint.effects.own_variance
         # The others' means are on the users who were given them, so own effects add to their spread.
         spread = np.where(arms.exchangeable, prior + own, math.inf)
-        shrinkage = np.nan_to_num(fits.shrinkage) * (alone + prior) / (alone + spread)
+        shrinkage = np.where(np.isnan(fits.shrinkage), 0, fits.shrinkage) * (alone + prior) / (alone + spread)
         variance, drift = 1 / (1 / alone + 1 / spread), _drift(arms.places, shared)
         crowding = recipe.pending * shared.levels.pending * (variance + drift) / (fits.samples * alone)
         if recipe.rivals:

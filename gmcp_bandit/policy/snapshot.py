@@ -1,0 +1,126 @@
+"""All that a decision needs of an experiment, as plain data; and that data as JSON."""
+
+import json
+import math
+from base64 import b64decode, b64encode
+from collections.abc import Mapping
+from itertools import repeat
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from gmcp_bandit.data.types import Types
+from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.metric import Metric
+from gmcp_bandit.policy.candidates import Candidates, Roster
+from gmcp_bandit.policy.effects import SharedTerms
+from gmcp_bandit.policy.index import Index, Lookup
+
+# Raise it whenever a reader of the last one would decide otherwise than this code does.
+FORMAT = 1
+
+# The rows of `Exploration.table`. It has a column for each registered arm; then, with open arms, one for
+# each of the `open_places`, and a last for any other.
+(
+    FORCED,  # Its rate of random draws.
+    STARVED,  # 1 if it is played so little that it shares in the probes.
+    MARGIN,  # h/2.
+    FITTED,  # 1 if its own fit scores it, 0 if the shared model does, and NaN if nothing can.
+    SHIFT,  # What its level adds to the linear predictor.
+    SHRINKAGE,  # The upper bound is η + SHRINKAGE + √(BASE + REACH·zᵀAz + the shared terms' part).
+    BASE,
+    REACH,
+    CROWDING,  # The decisions that are pending, over the samples that its level rests on.
+) = ROWS = range(9)
+
+
+class Exploration(Struct, frozen=True):
+    t0: float
+    table: Floats
+    # The arms that have a level in the shared model.
+    open_places: dict[str, int] = {}
+    # Whether a margin is still to be taken times its arm's value.
+    valued_margins: bool = False
+    probes: float = 0.0
+    # The weight, in the bonus, of the variance of the shared terms.
+    term_weight: float = 0.0
+    # NaN if rewards have no bound.
+    best_reward: float = math.nan
+    skewed: bool = False
+
+
+class Snapshot(Struct, frozen=True):
+    """It holds `until` the next of the arms' dates, or until a stock or the burn-in runs out."""
+
+    until: float
+    reward: Metric
+    # The least and the greatest that are plausible.
+    reward_bounds: tuple[float, float]
+    covariate_types: Types
+    roster: Roster
+    index: Index
+    # None if no candidate can need them.
+    terms: SharedTerms | None
+    exploration: Exploration
+    min_exploration: float
+    is_burning_in: bool
+    holdout_share: float
+    holdout_arm: str | None
+    # Whether there are enough random draws to compare the bandit with uniform play, if there is no holdout.
+    is_comparable: bool
+    format: int = FORMAT
+
+    def columns(self, candidates: Candidates) -> Ints:
+        """Each candidate's, in the exploration's table."""
+        if not self.roster.open_arms:
+            return candidates.positions
+        places, first = self.exploration.open_places, len(self.roster.names)
+        others = np.fromiter(map(places.get, candidates.names, repeat(len(places))), np.int64)
+        return np.where(candidates.positions < 0, first + others, candidates.positions)
+
+
+def to_json(snapshot: Snapshot) -> str:
+    """An array is its type, its shape and its bytes in Base64. "inf", "-inf" and "nan" are texts."""
+    return json.dumps(_plain(snapshot), allow_nan=False, separators=(",", ":"))
+
+
+def from_json(text: str) -> Snapshot:
+    fields = json.loads(text)
+    if (found := fields.get("format")) != FORMAT:
+        raise InvalidInputError(
+            "invalid_file", f"snapshot: has the format {found}; this release reads {FORMAT}"
+        )
+    return msgspec.convert(fields, Snapshot, strict=False, dec_hook=_restored)
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case Struct():
+            return _plain(msgspec.structs.asdict(value))
+        case Mapping():
+            return {name: _plain(member) for name, member in value.items()}
+        case list() | tuple():
+            return list(map(_plain, value))
+        case frozenset():
+            return sorted(value)
+        case Lookup():
+            return value.as_dict()
+        case np.ndarray():
+            return {
+                "type": value.dtype.str,
+                "shape": value.shape,
+                "bytes": b64encode(value.tobytes()).decode(),
+            }
+        case float() if not math.isfinite(value):
+            return str(value)
+    return value
+
+
+def _restored(kind: type, plain: dict[str, Any]) -> Any:
+    if kind is Lookup:
+        return Lookup(plain)
+    # For an array that cannot be written, every kernel would be compiled again.
+    return np.frombuffer(bytearray(b64decode(plain["bytes"])), plain["type"]).reshape(plain["shape"])
