@@ -7,7 +7,7 @@ import numpy as np
 
 from app.lab import traffic
 from app.lab.simulation.players import Gmcp
-from app.lab.simulation.trials import Outcome, generators, margin, play
+from app.lab.simulation.trials import Payoff, generators, margin, play
 from benchmarks.common import print_table
 from benchmarks.rig import deployed
 from benchmarks.tasks import FIRST_SEED, task
@@ -37,7 +37,7 @@ def _rows(tasks: list[str], seeds: int) -> Iterator[list[object]]:
                 ]
                 deployment.server.call("DELETE", f"/experiments/{experiment}")
                 regrets[i] = (
-                    Outcome.of(stream, arms).regret.sum(),
+                    Payoff.of(stream, arms).regret.sum(),
                     play(stream, Gmcp(stream, for_policy)).regret.sum(),
                 )
             columns = (*regrets.T, regrets[:, 0] - regrets[:, 1])

@@ -13,7 +13,7 @@ from app.lab.simulation.players import Player
 from app.lab.simulation.policies import CONTENDERS
 from app.lab.simulation.scenarios import Stream
 from app.lab.simulation.trees import SETTINGS, BoostedTrees
-from app.lab.simulation.trials import Mapper, Outcome, generators, margin, play, processes
+from app.lab.simulation.trials import Mapper, Payoff, generators, margin, play, processes
 from benchmarks import kalman
 from benchmarks.common import OUT, print_table
 from benchmarks.peers import LINUCB, LIVE_VW, VW
@@ -44,7 +44,7 @@ def regret(run: _Run) -> float:
     stream, rng = _stream(run.task, run.seed), generators(run.seed)[1]
     if run.policy in _KALMAN:
         return float(
-            Outcome.of(stream, kalman.choices(stream, _KALMAN[run.policy], rng).tolist()).regret.sum()
+            Payoff.of(stream, kalman.choices(stream, _KALMAN[run.policy], rng).tolist()).regret.sum()
         )
     peers: dict[str, Callable[..., Player]] = {**VW, **LIVE_VW, **LINUCB, **_TREES}
     make = peers.get(run.policy) or CONTENDERS[run.policy].make

@@ -19,7 +19,7 @@ from app.cli.settings import Settings
 from app.cli.wiring import reading
 from app.lab import traffic
 from app.lab.simulation import scenarios
-from app.lab.simulation.trials import Outcome
+from app.lab.simulation.trials import Payoff
 from app.service.experiments.catalog import Catalog
 from benchmarks.common import ROOT, print_table
 from benchmarks.rig import Deployment, deployed, peak_memory
@@ -56,7 +56,7 @@ def _tencent() -> Iterator[list[object]]:
         ]
         stats, expected = deployment.stats(), stream.means * stream.values
         yield ["Distinct features; refits", f"{stats['features']:,}; {stats['refits']['count']:,}"]
-        revenue = Outcome.of(stream, arms).reward.mean(), expected.mean(), expected.max(1).mean()
+        revenue = Payoff.of(stream, arms).reward.mean(), expected.mean(), expected.max(1).mean()
         yield ["Revenue per impression: ours, random, oracle", ", ".join(f"{value:.4f}" for value in revenue)]
         yield [
             "Peak memory: API; worker",

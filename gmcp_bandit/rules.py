@@ -59,10 +59,6 @@ class Rule(NamedTuple):
     def features(self) -> list[str]:
         return list(dict.fromkeys(condition.feature for condition in self.conditions))
 
-    @property
-    def is_gradual(self) -> bool:
-        return any(condition.fully_at != condition.threshold for condition in self.conditions)
-
     def value(self, features: Mapping[str, float]) -> float:
         value = 1.0
         for condition in self.conditions:

@@ -73,9 +73,9 @@ def evaluate_log(log: Log, policies: Sequence[str] = (), seed: int = 0) -> Evalu
         # The solver is slow to import, and fixed policies do without it.
         from gmcp_bandit.evaluation.crossfit import cross_fit
 
-        unpriced = replace(trial, rewards=np.array([own.reward for own in kept]))
+        unvalued = replace(trial, rewards=np.array([own.reward for own in kept]))
         situations = [own.situation for own in kept if own.situation]
-        policy, model = cross_fit(unpriced, situations, _spec(log, trial, found.unused), seed)
+        policy, model = cross_fit(unvalued, situations, _spec(log, trial, found.unused), seed)
     if assumed:
         notes.append(f"gmcp assumes that {listed(assumed)} came before the draw; say so with --before")
     is_lower, cure = bool(log.options.get("lower_is_better")), overlap.cure(setup, len(kept), len(trial.arms))

@@ -9,11 +9,11 @@ import numpy as np
 from app.lab.simulation.players import Rng
 from app.lab.simulation.policies import CONTENDERS, Setting, settings_to_try
 from app.lab.simulation.scenarios import Stream
-from app.lab.simulation.trials import Mapper, Outcome, generators, margin, play
+from app.lab.simulation.trials import Mapper, Payoff, generators, margin, play
 from gmcp_bandit.kernel import Floats
 
 _CURVE_POINTS = 200
-Track = Callable[[Iterable[Outcome], int, str], Iterable[Outcome]]
+Track = Callable[[Iterable[Payoff], int, str], Iterable[Payoff]]
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class _Run(NamedTuple):
 def compare(case: Case, plan: Plan, mapper: Mapper, track: Track) -> dict[str, Result]:
     where = "".join(f", {name} = {value:,}" for name, value in case.parameters.items())
 
-    def outcomes(pairs: list[tuple[str, Setting]], count: int, pilot: bool) -> list[list[Outcome]]:
+    def payoffs(pairs: list[tuple[str, Setting]], count: int, pilot: bool) -> list[list[Payoff]]:
         runs = [_Run(case, *pair, plan.seed + i, pilot, plan.delay) for pair in pairs for i in range(count)]
         done = list(
             track(mapper(_play, runs), len(runs), ("Tuning the baselines" if pilot else "Trials") + where)
@@ -90,19 +90,17 @@ def compare(case: Case, plan: Plan, mapper: Mapper, track: Track) -> dict[str, R
         name: [given[name]] if name in given else settings_to_try(name, example) for name in plan.policies
     }
     tried = [(name, setting) for name, grid in grids.items() if len(grid) > 1 for setting in grid]
-    regrets = [
-        sum(outcome.regret.sum() for outcome in pilots) for pilots in outcomes(tried, plan.pilots, True)
-    ]
+    regrets = [sum(payoff.regret.sum() for payoff in pilots) for pilots in payoffs(tried, plan.pilots, True)]
     best = {name: grid[0] for name, grid in grids.items()}
     best.update(tried[i] for i in np.argsort(regrets, kind="stable")[::-1])
-    played = outcomes(list(best.items()), plan.trials, False)
+    played = payoffs(list(best.items()), plan.trials, False)
     return {
         name: Result(setting, np.array([o.regret for o in trials]), np.array([o.reward for o in trials]))
         for (name, setting), trials in zip(best.items(), played, strict=True)
     }
 
 
-def _play(run: _Run) -> Outcome:
+def _play(run: _Run) -> Payoff:
     for_stream, for_policy = generators(run.seed, run.pilot)
     stream = run.case.stream(for_stream)
     return play(stream, CONTENDERS[run.policy].make(stream, for_policy, **run.setting), run.delay)

@@ -17,14 +17,14 @@ from gmcp_bandit.kernel import Floats
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 
-class Outcome(NamedTuple):
+class Payoff(NamedTuple):
     """Per user, in expectation: the reward lost against the best arm, and the reward earned."""
 
     regret: Floats
     reward: Floats
 
     @classmethod
-    def of(cls, stream: Stream, choices: Sequence[int]) -> "Outcome":
+    def of(cls, stream: Stream, choices: Sequence[int]) -> "Payoff":
         expected = stream.means * stream.values
         earned = expected[np.arange(len(stream)), choices]
         return cls(expected.max(1) - earned, earned)
@@ -35,7 +35,7 @@ def generators(seed: int, pilot: bool = False) -> tuple[Rng, Rng]:
     return np.random.default_rng([seed, pilot, 0]), np.random.default_rng([seed, pilot, 1])
 
 
-def play(stream: Stream, player: Player, delay: int = 0) -> Outcome:
+def play(stream: Stream, player: Player, delay: int = 0) -> Payoff:
     """A reward is heard after `delay` more decisions, and then with the rest of its batch."""
     choices: list[int] = []
     for t in range(len(stream)):
@@ -43,7 +43,7 @@ def play(stream: Stream, player: Player, delay: int = 0) -> Outcome:
         if (ready := t + 1 - delay) > 0 and ready % stream.batch == 0:
             for heard in range(ready - stream.batch, ready):
                 player.learn(heard, choices[heard], float(stream.rewards[heard, choices[heard]]))
-    return Outcome.of(stream, choices)
+    return Payoff.of(stream, choices)
 
 
 def margin(values: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Reports that read a live experiment's log. They pause, to leave the interpreter to more urgent work."""
 
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -64,7 +64,7 @@ def _evaluation(context: Context, question: Question) -> Comparison:
     fixed, best = offpolicy.fixed_policies(trial), offpolicy.best_arm(trial, experiment.spec.lower_is_better)
     cure = overlap.cure(_setup(experiment), len(trial.chosen), len(trial.arms))
     # Only through a unit's later decisions can a log of our own mislead.
-    study = _study(context, question, priced=True)[1] if trial.has_repeats else None
+    study = _study(context, question, valued=True)[1] if trial.has_repeats else None
     reason = None if study is None else review(study).reason
     for policy in fixed[:2] + sorted(fixed[2:], key=lambda policy: order.get(policy, len(order))):
         found = offpolicy.compare(trial, policy, best=best, cure=cure)
@@ -74,7 +74,7 @@ def _evaluation(context: Context, question: Question) -> Comparison:
 
 
 def _analysis(context: Context, question: Question) -> Analysis:
-    experiment, study = _study(context, question, priced=True)
+    experiment, study = _study(context, question, valued=True)
     spec, control = experiment.spec, question.control
     if study is None:
         return without_rows([arm.name for arm in spec.arms], control, spec.lower_is_better)
@@ -84,7 +84,7 @@ def _analysis(context: Context, question: Question) -> Analysis:
 
 
 def _findings(context: Context, question: Question) -> Findings:
-    _, study = _study(context, question, priced=False)
+    _, study = _study(context, question, valued=False)
     return Findings(findings=[]) if study is None else findings_of(study)
 
 
@@ -102,9 +102,8 @@ class _Offers:
     def __init__(self, reader: LogReader) -> None:
         self._reader, self._listed = reader, lru_cache(maxsize=256)(self._read)
 
-    def of(self, row: DecisionRow) -> tuple[str, ...]:
+    def of(self, row: DecisionRow, above: Collection[str] = ()) -> tuple[str, ...]:
         names = self._listed(row.candidates, row.eligible, row.is_own)
-        above = details_of(row.details).above
         return tuple(name for name in names if name not in above) if above else names
 
     def _read(self, candidates: str | None, eligible: bytes | None, is_own: bool) -> tuple[str, ...]:
@@ -121,8 +120,9 @@ def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iter
     for count, entry in enumerate(decision_log.newest_outcomes(connection, experiment_id, decisions)):
         row, sample = entry
         if sample and row.probability and not entry.is_overridden:
-            earned, offered = sample.reward * row.value, offers.of(row)
-            if details_of(row.details).above and (key := hash(offered)) not in lists:
+            above = details_of(row.details).above
+            earned, offered = sample.reward * row.value, offers.of(row, above)
+            if above and (key := hash(offered)) not in lists:
                 lists.add(key)
                 if (listed := listed + len(offered)) > _MOST_LISTED:
                     return
@@ -131,12 +131,12 @@ def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iter
             time.sleep(0.001)
 
 
-def _study(context: Context, question: Question, priced: bool) -> tuple[Experiment, Study | None]:
+def _study(context: Context, question: Question, valued: bool) -> tuple[Experiment, Study | None]:
     since = 0.0 if question.seconds is None else context.now() - question.seconds
     with context.database.read() as connection:
         experiment = find(connection, question.experiment)
         read, watch = (
-            partial(_rows, connection, experiment, question.decisions, since, priced),
+            partial(_rows, connection, experiment, question.decisions, since, valued),
             breaks.Watch(),
         )
         with closing(read()) as newest:
@@ -156,9 +156,9 @@ def _setup(experiment: Experiment) -> Setup:
 
 
 def _rows(
-    connection: Connection, experiment: Experiment, limit: int, since: float, priced: bool
+    connection: Connection, experiment: Experiment, limit: int, since: float, valued: bool
 ) -> Generator[tuple[Row, Features], None, None]:
-    """An override counts for the arm that was drawn. With `priced`, a reward is taken times today's value."""
+    """An override counts for the arm that was drawn. With `valued`, a reward is taken times today's value."""
     offers, spec = _Offers(reader := LogReader(connection, experiment.id)), experiment.spec
     values = {arm.name: arm.value for arm in spec.arms}
     for count, (row, sample) in enumerate(decision_log.newest(connection, experiment.id, limit, since)):
@@ -169,7 +169,7 @@ def _rows(
         arm, details = reader.name(row.shown), details_of(row.details)
         found = Row(
             arm,
-            sample and sample.reward * (values.get(arm, row.value) if priced else 1),
+            sample and sample.reward * (values.get(arm, row.value) if valued else 1),
             row.probability,
             None if details.above else offers.of(row) or None,
             row.unit,
