@@ -19,14 +19,10 @@ from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.training.auto.learner import AutoLearner
 from gmcp_bandit.training.learner import Progress
 from gmcp_bandit.training.trainer import LocalValidations, Trainer
+from tests.library.bandits import whole
 from tests.support import NEVER_RANDOM
 
 FAMILIES = ("linear", "logistic", "poisson")
-
-
-def whole(bandit, arm="a"):
-    bandit.refit()
-    return bandit.model()["arms"][arm]["whole"]
 
 
 def taught(samples, family="linear", **options):
