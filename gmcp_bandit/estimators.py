@@ -38,12 +38,10 @@ class _Problem(NamedTuple):
             if not (kept := weights > 0).any():
                 raise ValueError("sample_weight: all weights are zero; give some sample a weight")
             if not kept.all():
-                X, y, weights, offset = (
-                    X[kept],
-                    y[kept],
-                    weights[kept],
-                    None if offset is None else offset[kept],
-                )
+                X = X[kept]
+                y = y[kept]
+                weights = weights[kept]
+                offset = None if offset is None else offset[kept]
             weights = None if weights.min() == weights.max() else weights / weights.mean()
         return cls(X, Targets(np.ascontiguousarray(y, dtype=np.float64), offset, weights))
 

@@ -76,10 +76,8 @@ def analyse(
         checking = progress.add_task("Checking", total=None)
         log = open_log(file, roles, options)
         progress.remove_task(checking)
-        rows, steps = (
-            progress.add_task("Reading", total=log.row_count),
-            progress.add_task("Analysing", total=STEPS),
-        )
+        rows = progress.add_task("Reading", total=log.row_count)
+        steps = progress.add_task("Analysing", total=STEPS)
         report = analyse_log(
             log,
             control,

@@ -41,10 +41,8 @@ def create(
     from gmcp_bandit.parsing import parse
 
     body = {"name": name, "role": role, "experiments": experiment or None, "rate": rate}
-    wanted, settings = (
-        parse(keys.KeyRequest, body),
-        s.Settings(database_url, data_dir=data_dir, api_keys=api_keys),
-    )
+    wanted = parse(keys.KeyRequest, body)
+    settings = s.Settings(database_url, data_dir=data_dir, api_keys=api_keys)
     made = _done(settings, lambda context: keys.create(context, wanted, KEYLESS), "POST", "/keys", json=body)
     typer.echo(json.dumps(made) if as_json else made["key"])
 

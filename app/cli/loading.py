@@ -248,9 +248,7 @@ def _watch(settings: Settings, ended: threading.Event, progress: Callable[[int],
 
 
 def _send(url: str, settings: Settings, request: Request, body: Iterator[bytes]) -> Imported:
-    path, headers = (
-        f"/experiments/{quote(request.experiment, safe='')}/import",
-        {"Content-Type": "application/x-ndjson"},
-    )
+    path = f"/experiments/{quote(request.experiment, safe='')}/import"
+    headers = {"Content-Type": "application/x-ndjson"}
     options = {"params": {"dry_run": request.dry_run}, "content": body, "headers": headers}
     return Imported(**wiring.ask_holder(url, settings, "POST", path, **options))

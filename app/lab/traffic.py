@@ -41,10 +41,8 @@ def play(http: httpx.Client, experiment: str, stream: Stream, batch: int) -> Ite
             requests.append(
                 {"experiment": experiment, "covariates": covariates} | ({"arms": arms} if arms else {})
             )
-        decisions, played = (
-            call(http, "POST", "/decide/batch", {"requests": requests})["results"],
-            Played([], []),
-        )
+        decisions = call(http, "POST", "/decide/batch", {"requests": requests})["results"]
+        played = Played([], [])
         for request, decision in zip(requests, decisions, strict=True):
             names = [arm["name"] for arm in request["arms"]] if "arms" in request else stream.arms
             played.arms.append(names.index(decision["arm"]))

@@ -147,10 +147,8 @@ def _associations(study: Study) -> Iterator[Finding]:
                 z=slope.z,
             )
     for slot in range(1, min(_MOST_SLOTS, study.slots.max() + 1)):
-        slope, bar = (
-            _slope(study, 1.0 * (study.slots == slot), y, np.isin(study.slots, (0, slot)).astype(float)),
-            critical(_RISK / _MOST_SLOTS),
-        )
+        slope = _slope(study, 1.0 * (study.slots == slot), y, np.isin(study.slots, (0, slot)).astype(float))
+        bar = critical(_RISK / _MOST_SLOTS)
         if slope.z > bar:
             interval = slope.interval(after_selection(slope.z - bar, bar))
             yield Finding(

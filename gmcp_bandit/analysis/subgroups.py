@@ -170,10 +170,8 @@ class _Search:
         self, y: Floats, j: int, first: tuple[Condition, Mask] | None, risk: float, scores: Floats
     ) -> _Candidate | None:
         conditions = self._evidence.conditions
-        condition, rows = (
-            conditions.terms[j].condition,
-            (conditions.column(j) > 0) & (first[1] if first else True),
-        )
+        condition = conditions.terms[j].condition
+        rows = (conditions.column(j) > 0) & (first[1] if first else True)
         if condition is None or (gap := self._gap(y, rows)) is None:
             return None
         # The other value of a two-valued covariate is the same rule.

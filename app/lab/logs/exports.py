@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from app.lab import export_format
 from app.lab.logs.fingerprints import Fingerprints
-from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid, misused
+from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid
 from app.lab.reading import Table
-from app.lab.reading.common import find_name, listed
+from app.lab.reading.common import find_name, listed, misused
 from app.lab.reading.grid import GridTable
 from app.service.records import Record
 from gmcp_bandit.errors import InvalidInputError

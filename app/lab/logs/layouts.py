@@ -63,9 +63,5 @@ class Layout(ABC):
         """Each with its line. Rows that have no id of their own are also fed to `fingerprints`."""
 
 
-def misused(message: str) -> InvalidInputError:
-    return InvalidInputError("invalid_option", message)
-
-
 def invalid(cause: str, line: int, column: str | None = None) -> InvalidInputError:
     return InvalidInputError("invalid_log", located(cause, line, column))

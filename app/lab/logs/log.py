@@ -11,11 +11,11 @@ from app.lab.export_format import MARKER
 from app.lab.logs import diagnostics
 from app.lab.logs.exports import ExportLayout
 from app.lab.logs.fingerprints import Fingerprints
-from app.lab.logs.layouts import Layout, Roles, invalid, misused
+from app.lab.logs.layouts import Layout, Roles, invalid
 from app.lab.logs.tables import TableLayout
 from app.lab.logs.vowpal import open_vowpal
 from app.lab.reading import ReadOptions, Source, open_table
-from app.lab.reading.common import located
+from app.lab.reading.common import located, misused
 from app.service.records import Record
 from gmcp_bandit.data.features import are_plain, check_length, encode
 from gmcp_bandit.data.logged import read_logged
@@ -74,11 +74,9 @@ def open_log(
         is_export = any(column.name == MARKER for column in table.columns)
         layout = (ExportLayout if is_export else TableLayout)(table, roles)
     fingerprints = Fingerprints()
-    summary, records, last = (
-        _Summary(layout, open_arms),
-        layout.records(fingerprints if fingerprinted else None),
-        None,
-    )
+    summary = _Summary(layout, open_arms)
+    records = layout.records(fingerprints if fingerprinted else None)
+    last = None
     while batch := list(islice(records, _BATCH)):
         summary.add(batch)
         take(batch)
@@ -129,10 +127,8 @@ class _Summary:
     def add(self, batch: Sequence[tuple[int, Record]]) -> None:
         types, first = self._layout.types, batch[0][1]
         if first.options and not self.counts:
-            self.options, self._open_arms = (
-                first.options,
-                self._open_arms or bool(first.options.get("open_arms")),
-            )
+            self.options = first.options
+            self._open_arms = self._open_arms or bool(first.options.get("open_arms"))
         width = len(first.covariates) if isinstance(first.covariates, dict | list) else 1
         if not are_plain([record.covariates for _, record in batch], types):
             for line, record in batch:

@@ -8,9 +8,9 @@ from itertools import islice
 from typing import Any
 
 from app.lab.logs.fingerprints import Fingerprints
-from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid, misused
+from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid
 from app.lab.reading import Table
-from app.lab.reading.common import Column, listed, located
+from app.lab.reading.common import Column, listed, located, misused
 from app.service.records import Record
 from gmcp_bandit.analysis.arms import WIDE_LAYOUT, combined
 from gmcp_bandit.data.cells import MISSING, YES_NO, parse_list, parse_number

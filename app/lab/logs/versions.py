@@ -51,20 +51,16 @@ def recognise(file: Fingerprints, earlier: Iterable[Earlier]) -> Recognised:
         if same is None and stored:
             old = np.frombuffer(stored, HASHES)
             old = old[old["whole"].astype(np.uint32) != old["key"]]
-            found, kept = (
-                _matched(file.hashes["whole"], old["whole"]),
-                _matched(old["whole"], file.hashes["whole"]),
-            )
+            found = _matched(file.hashes["whole"], old["whole"])
+            kept = _matched(old["whole"], file.hashes["whole"])
             others = np.flatnonzero(~found)
             others = others[_matched(file.hashes["key"][others], old["key"][~kept])]
             shared = _rare_rows_shared(old, file.hashes, len(others))
             is_contained = kept.sum() + len(others) == len(old) and _are_distinct(file.hashes["whole"])
             least = _FEWEST_CONTAINED + len(others) if is_contained else _FEWEST_SHARED
             if shared >= least or (kept.all() and _keeps_order(old, file.hashes)):
-                same, is_whole = (
-                    _matched(file.hashes["whole"], np.frombuffer(stored, HASHES)["whole"]),
-                    bool(kept.all()),
-                )
+                same = _matched(file.hashes["whole"], np.frombuffer(stored, HASHES)["whole"])
+                is_whole = bool(kept.all())
                 changed[others] = True
             elif shared:
                 doubtful |= found

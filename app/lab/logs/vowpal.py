@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from app.lab.logs.fingerprints import Fingerprints
-from app.lab.logs.layouts import Layout, Roles, invalid, misused
+from app.lab.logs.layouts import Layout, Roles, invalid
 from app.lab.reading import ReadOptions, Source
-from app.lab.reading.common import find_name, unreadable
+from app.lab.reading.common import find_name, misused, unreadable
 from app.lab.reading.files import choose_encoding, open_text
 from app.service.records import Record, refusal
 from app.store.log.contents import digest_of

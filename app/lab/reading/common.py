@@ -29,19 +29,19 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise _bad_option(f"--decimal: {quoted(self.decimal)} is no decimal mark; give '.' or ','")
+            raise misused(f"--decimal: {quoted(self.decimal)} is no decimal mark; give '.' or ','")
         if self.header_line is not None and self.header_line < 1:
-            raise _bad_option("--header-line: lines count from 1")
+            raise misused("--header-line: lines count from 1")
         if self.no_header and self.header_line:
-            raise _bad_option("--no-header: cannot go with --header-line; leave one out")
+            raise misused("--no-header: cannot go with --header-line; leave one out")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
-            raise _bad_option(
+            raise misused(
                 f"--delimiter: cannot split on {quoted(self.delimiter)}; give one character, tab or space"
             )
         try:
             io.TextIOWrapper(io.BytesIO(), "utf-8" if self.encoding is None else self.encoding)
         except (LookupError, ValueError):
-            raise _bad_option(
+            raise misused(
                 f"--encoding: {quoted(self.encoding)} is unknown; give a name such as utf-8 or cp1252"
             ) from None
 
@@ -131,5 +131,5 @@ def unique_names(header: Sequence[str]) -> tuple[list[str], list[str]]:
     return names, notes
 
 
-def _bad_option(message: str) -> InvalidInputError:
+def misused(message: str) -> InvalidInputError:
     return InvalidInputError("invalid_option", message)

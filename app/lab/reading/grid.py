@@ -35,15 +35,11 @@ class GridTable(Table):
         self._missing = cells.MISSING | options.missing_cells(semicolons)
         sample = list(islice(filter(is_filled, read()), SAMPLE_LINES + (options.header_line or 0)))
         if options.no_header and sample:
-            self._header_line, self._header = (
-                0,
-                [str(k + 1) for k in range(max(len(row) for _, row in sample))],
-            )
+            self._header_line = 0
+            self._header = [str(k + 1) for k in range(max(len(row) for _, row in sample))]
         elif _has_row_names(sample, starts_quoted) and options.header_line in (None, sample[0][0]):
-            read, notes = (
-                partial(_without_row_names, read),
-                [*notes, "skipped the row names, as R writes them"],
-            )
+            read = partial(_without_row_names, read)
+            notes = [*notes, "skipped the row names, as R writes them"]
             self._header_line, self._header = sample[0]
         else:
             self._header_line, self._header = _find_header(sample, options.header_line)

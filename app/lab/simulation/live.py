@@ -107,11 +107,9 @@ def interactions(rng: Rng, steps: int) -> Stream:
 
 def _items(rng: Rng, offered: Ints, own_spread: float) -> Stream:
     users, count = _Users.drawn(rng, len(offered)), int(offered.max()) + 1
-    topics, formats, lengths = (
-        rng.integers(8, size=count),
-        rng.integers(3, size=count),
-        rng.standard_normal(count),
-    )
+    topics = rng.integers(8, size=count)
+    formats = rng.integers(3, size=count)
+    lengths = rng.standard_normal(count)
     appeal = rng.normal(0, 0.3, 8)[topics] - 0.2 * lengths + rng.normal(0, own_spread, count)
     tastes = rng.choice([-0.9, 0, 0.9], (6, 8), p=[0.2, 0.6, 0.2])[
         users.codes["segment"][:, None], topics[offered]

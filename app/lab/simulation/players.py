@@ -109,14 +109,12 @@ class ForcedSampling:
     def __init__(
         self, stream: Stream, rng: Rng, q: int, h: float, forced: _Estimator, whole: _Estimator
     ) -> None:
-        self._values, self._rng, self._q, self._h, self._forced, self._whole = (
-            stream.values,
-            rng,
-            q,
-            h,
-            forced,
-            whole,
-        )
+        self._values = stream.values
+        self._rng = rng
+        self._q = q
+        self._h = h
+        self._forced = forced
+        self._whole = whole
 
     def choose(self, t: int) -> int:
         if (arm := self._forced_arm(t)) is not None:
@@ -177,10 +175,8 @@ class _Lassos:
             solution = self._solutions[arm] = solver.solve(
                 Penalty(self._schedule(t), math.inf), self._solutions[arm]
             )
-            self._coefficients[arm], self._intercepts[arm] = (
-                solution.dense(self._design.shape[1]),
-                solution.intercept,
-            )
+            self._coefficients[arm] = solution.dense(self._design.shape[1])
+            self._intercepts[arm] = solution.intercept
             self._fitted[arm] = len(samples)
 
 

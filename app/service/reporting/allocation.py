@@ -46,10 +46,8 @@ class Allocation(NamedTuple):
         shares = {}
         if bounded := [name for name, arm in arms.items() if arm.is_bounded]:
             since = now - _RECENT_SECONDS
-            recent, renewed = (
-                sums_since(connection, experiment.id, totals.sums, since),
-                _rebounded(connection, experiment.id, since),
-            )
+            recent = sums_since(connection, experiment.id, totals.sums, since)
+            renewed = _rebounded(connection, experiment.id, since)
             for name in bounded:
                 # The counts begin anew with each change of the bounds.
                 counts = totals.sums if name in renewed else recent

@@ -101,10 +101,8 @@ def mistakes(
         found.append(Mistake(code="only_positive_rewards", message=message))
     if spec.reward_window_seconds and sums["late"] + sums["overdue"] >= _ENOUGH_REWARDS:
         recent = sums_since(connection, experiment.id, sums, _window_set_at(connection, experiment, now))
-        late, sent = (
-            recent["late"] + recent["overdue"],
-            recent["late"] + recent["recorded"] - recent["observations"],
-        )
+        late = recent["late"] + recent["overdue"]
+        sent = recent["late"] + recent["recorded"] - recent["observations"]
         if late >= _ENOUGH_REWARDS and 2 * late > sent:
             message = (
                 f"{late:,.0f} of the last {sent:,.0f} rewards came after the window of "
@@ -142,10 +140,8 @@ def covariate_warnings(sums: Mapping[str, float]) -> dict[str, int]:
 
 def _about_covariates(connection: Connection, totals: Totals, now: float) -> Iterator[Mistake]:
     experiment = totals.experiment
-    types, recent = (
-        experiment.spec.covariate_types,
-        warnings.commonest(connection, experiment.id, now - RECENT_SECONDS, _MOST_LISTED),
-    )
+    types = experiment.spec.covariate_types
+    recent = warnings.commonest(connection, experiment.id, now - RECENT_SECONDS, _MOST_LISTED)
     known = Vocabulary(types, vocabulary.known(connection, experiment.id) if recent else ())
     for code, name, count in recent:
         if not all(

@@ -53,10 +53,8 @@ class Totals(NamedTuple):
 
     @classmethod
     def read(cls, connection: Connection, experiment: Experiment, open_limit: int | None = None) -> "Totals":
-        arms, by_arm = (
-            fits.of_experiment(connection, experiment.id),
-            tallies.totals(connection, experiment.id),
-        )
+        arms = fits.of_experiment(connection, experiment.id)
+        by_arm = tallies.totals(connection, experiment.id)
         shared = next(arm for arm in arms if arm.is_shared)
         arms.remove(shared)
         busiest = {}

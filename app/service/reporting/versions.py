@@ -39,10 +39,8 @@ def along(context: Context, served: Served, covariate: str | None, arms: int) ->
 def recent_users(context: Context, served: Served) -> list[Sample]:
     experiment = served.experiment
     with context.database.read() as connection:
-        names, shared = (
-            experiments.arm_names(connection, experiment.id),
-            fits.get(connection, experiment.shared_id),
-        )
+        names = experiments.arm_names(connection, experiment.id)
+        shared = fits.get(connection, experiment.shared_id)
         last = shared.last_sample if shared else 0
         # A unit's samples beyond its quota have numbers too.
         cursor, rows = samples.number_before_newest(connection, names, last, RECENT_USERS), []

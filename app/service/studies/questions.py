@@ -135,10 +135,8 @@ def _study(context: Context, question: Question, valued: bool) -> tuple[Experime
     since = 0.0 if question.seconds is None else context.now() - question.seconds
     with context.database.read() as connection:
         experiment = find(connection, question.experiment)
-        read, watch = (
-            partial(_rows, connection, experiment, question.decisions, since, valued),
-            breaks.Watch(),
-        )
+        read = partial(_rows, connection, experiment, question.decisions, since, valued)
+        watch = breaks.Watch()
         with closing(read()) as newest:
             rows, users, _ = gather(
                 (row, watch.note(x) if row.probability and not (row.source or row.slot) else x)

@@ -76,16 +76,12 @@ def _later(
     study: Study, arm: int, y: Floats, now: Floats | None, order: Ints, ahead: Ints, reach: int
 ) -> Estimate:
     """The arm's effect on the mean of y over the unit's next rows. What is known `now` takes out noise."""
-    places, sums, steps = (
-        np.arange(len(y)),
-        np.r_[0, np.cumsum(y[order] - y.mean())],
-        np.minimum(ahead, reach),
-    )
+    places = np.arange(len(y))
+    sums = np.r_[0, np.cumsum(y[order] - y.mean())]
+    steps = np.minimum(ahead, reach)
     later, rows = np.zeros(len(y)), np.zeros(len(y), bool)
-    later[order], rows[order] = (
-        (sums[places + steps + 1] - sums[places + 1]) / np.maximum(steps, 1),
-        ahead > 0,
-    )
+    later[order] = (sums[places + steps + 1] - sums[places + 1]) / np.maximum(steps, 1)
+    rows[order] = ahead > 0
     rows &= study.offered[:, arm]
     ours = study.weights(arm) * rows
     theirs = (

@@ -89,10 +89,8 @@ def nested(study: Study, columns: Sequence[Column]) -> tuple[list[str], list[Dou
     arms, found, clusters, echoes = study.chosen[rows], [], [], []
     for column in columns if len(set(arms.tolist())) > 1 and not study.is_adaptive else ():
         codes = numbered(column.codes[rows])
-        sizes, (cells, counts) = (
-            np.bincount(codes),
-            np.unique(codes * len(study.arms) + arms, return_counts=True),
-        )
+        sizes = np.bincount(codes)
+        cells, counts = np.unique(codes * len(study.arms) + arms, return_counts=True)
         commonest = np.zeros(len(sizes), np.int64)
         np.maximum.at(commonest, cells // len(study.arms), counts)
         repeats, chance = len(codes) - len(sizes), np.bincount(arms).max() / len(arms)

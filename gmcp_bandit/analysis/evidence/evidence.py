@@ -53,10 +53,8 @@ class Evidence:
         if np.ptp(study.rewards) == 0:
             return "every reward is the same"
         conditions, reasons = like.conditions if like else Conditions.of(study), dict[int, str]()
-        barred, study = (
-            {term.covariate for term in conditions.terms if not uses(term.covariate)},
-            _blocked(study),
-        )
+        barred = {term.covariate for term in conditions.terms if not uses(term.covariate)}
+        study = _blocked(study)
         for arm in range(len(study.arms)):
             if not overlap.is_enough(study, weights := study.weights(arm)):
                 more = f"wait for more, or {cure}" if study.is_adaptive else "it needs more"

@@ -32,10 +32,8 @@ def forward_selection(
         tried = _leaders(scores, conditions.covariates)
         if not tried:
             break
-        columns, known = (
-            np.array([within(conditions.column(j), groups) for j in tried]),
-            basis[: len(chosen)],
-        )
+        columns = np.array([within(conditions.column(j), groups) for j in tried])
+        known = basis[: len(chosen)]
         columns -= columns @ known.T @ known
         norms = np.maximum(np.sum(columns**2, axis=1), 1e-9 * spread[tried])
         gains = (columns @ residual) ** 2 / norms
@@ -79,11 +77,9 @@ def _curve(study: Study, y: Floats, conditions: Conditions, barred: Collection[s
         return fitted
     x = np.array(columns).T
     x = (x - x.mean(0)) / x.std(0)
-    centred, target, folds = (
-        np.column_stack([within(c, groups) for c in x.T]),
-        within(y, groups),
-        study.folds(_FOLDS, seed),
-    )
+    centred = np.column_stack([within(c, groups) for c in x.T])
+    target = within(y, groups)
+    folds = study.folds(_FOLDS, seed)
     gram, moments = centred.T @ centred + np.eye(len(columns)), target @ centred
     for fold in range(_FOLDS):
         own = centred[rows := folds == fold]
