@@ -22,7 +22,7 @@ from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.decisions import Decision, StandingDecisions
 from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
 from gmcp_bandit.evaluation import lift
-from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.explaining.curves import RECENT_USERS, curves
 from gmcp_bandit.explaining.models import describe
@@ -243,7 +243,7 @@ class Bandit:
 
     def lift(self) -> dict[str, Any]:
         """The gain over the holdout or over uniform play, in the form of the service's `/lift`."""
-        return lift.estimate(self._lift.totals, self._spec.reward, Design.of(self._spec)).model_dump()
+        return lift.estimate(self._lift.totals, self._spec.reward, Assignment.of(self._spec)).model_dump()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that it knows, its samples included. The file appears only once it is complete."""

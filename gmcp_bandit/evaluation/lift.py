@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from gmcp_bandit.evaluation import reasons
-from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.strata import singles, units
 from gmcp_bandit.evaluation.strata.stored import NAMES, UP_TO, Compared
 from gmcp_bandit.evaluation.strata.stratum import FEWEST_ON_A_SIDE, ROUND_OFF, Imbalance, Stratum
@@ -74,8 +74,8 @@ class LiftReport(Report):
     """When the old rule last changed. Earlier decisions are not compared."""
 
 
-def against_of(design: Design | Spec) -> Against:
-    return "holdout" if design.holdout else "uniform"
+def against_of(assignment: Assignment | Spec) -> Against:
+    return "holdout" if assignment.holdout else "uniform"
 
 
 def made(contrast: Contrast, unit: str | None = None) -> dict[str, float]:
@@ -89,7 +89,7 @@ class Arrival(NamedTuple):
     ledger: Ledger
     number: int
     is_opening: bool
-    design: Design | Spec
+    assignment: Assignment | Spec
     comparison: int = 0
 
 
@@ -108,8 +108,8 @@ def settled(
     A correction takes back those of the old outcome and adds those of the new, both without an `arrival`.
     """
     visit = None
-    if unit and arrival and contrast.against == against_of(arrival.design):
-        epoch = epoch_of(arrival.design, arrival.comparison)
+    if unit and arrival and contrast.against == against_of(arrival.assignment):
+        epoch = epoch_of(arrival.assignment, arrival.comparison)
         visit = arrival.ledger.visit(unit, arrival.number, epoch, _is_drawn(contrast, mode))
         visit = visit._replace(is_opening=arrival.is_opening)
     elif unit:
@@ -120,9 +120,9 @@ def settled(
     return amounts
 
 
-def epoch_of(design: Design | Spec, comparison: int) -> int:
+def epoch_of(assignment: Assignment | Spec, comparison: int) -> int:
     """Each comparison may begin against uniform play, and go on against a holdout."""
-    return 2 * comparison + bool(design.holdout)
+    return 2 * comparison + bool(assignment.holdout)
 
 
 def terms(
@@ -143,7 +143,7 @@ def _is_drawn(contrast: Contrast, mode: str) -> bool:
 def estimate(
     totals: Sums,
     metric: Metric,
-    design: Design,
+    assignment: Assignment,
     earlier: Sums | None = None,
     rule_changed: datetime | None = None,
     met: tuple[int, int] | None = None,
@@ -152,7 +152,7 @@ def estimate(
 
     They know only the units that are new since then. `met` counts all, and those on the baseline's side.
     """
-    against, earlier = against_of(design), earlier or Sums()
+    against, earlier = against_of(assignment), earlier or Sums()
     totals = Sums(totals).add(earlier, -1)
     period, before = Compared.of(totals, against), Compared.of(earlier, against)
     s, u = period.singles, period.of_units
@@ -185,13 +185,13 @@ def estimate(
         reason = reasons.unbalanced(metric, against, imbalance.missing)
         return lift.model_copy(update={"unbalanced": True, **reason.as_fields()})
     if not enough:
-        reason = reasons.too_few(design, "units" if u.decisions else "decisions", bool(rule_changed))
+        reason = reasons.too_few(assignment, "units" if u.decisions else "decisions", bool(rule_changed))
         return lift.model_copy(update=reason.as_fields())
     if abs(returns.decisions) > _UNBALANCED:
         lift = lift.model_copy(update={"returns": "more" if returns.decisions > 0 else "less"})
-    lift = lift.model_copy(update=_judged(strata, imbalance, returns, metric, design))
+    lift = lift.model_copy(update=_judged(strata, imbalance, returns, metric, assignment))
     powers = (name.rpartition("^")[2] for name, n in totals.items() if n and name.startswith(against + UP_TO))
-    top = max([1.0, design.top_value, *(2.0 ** int(power) for power in powers)])
+    top = max([1.0, assignment.top_value, *(2.0 ** int(power) for power in powers)])
     return _within_range(lift, metric, top, max(each.large_residual for each in strata))
 
 
@@ -213,7 +213,11 @@ def _within_range(lift: LiftReport, metric: Metric, top: float, large_residual: 
 
 
 def _judged(
-    strata: list[Stratum], imbalance: Imbalance, returns: units.Returns, metric: Metric, design: Design
+    strata: list[Stratum],
+    imbalance: Imbalance,
+    returns: units.Returns,
+    metric: Metric,
+    assignment: Assignment,
 ) -> dict[str, object]:
     """The report's fields. Each stratum counts by its decisions."""
     n, lower_is_better = sum(each.decisions for each in strata), metric.lower_is_better
@@ -232,13 +236,13 @@ def _judged(
         reason = reasons.STILL_MISSING
     elif margin > 0 and abs(returns.decisions) > _SUSPECT and not holds_by_unit:
         is_opposed = not lower_is_better and returns.reward * mean < 0
-        reason = reasons.returning(design, is_opposed and abs(returns.decisions) > _UNBALANCED)
+        reason = reasons.returning(assignment, is_opposed and abs(returns.decisions) > _UNBALANCED)
     else:
         verdict = "unproven" if margin <= 0 else "worse" if (mean < 0) != lower_is_better else "better"
         radius += ROUND_OFF * abs(baseline)
         interval = mean - radius, mean + radius
         found = {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
-        if margin <= 0 and design.holdout and reasons.nothing_compared(design):
+        if margin <= 0 and assignment.holdout and reasons.nothing_compared(assignment):
             return found | {"waiting_helps": False}
         return found | {"decisions_to_verdict": _to_verdict(strata, mean) if margin <= 0 else None}
     return {"baseline_reward": baseline, **reason.as_fields()}

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.metric import Metric
 from gmcp_bandit.policy.baseline import Against
 
@@ -31,27 +31,27 @@ def default_advice(metric: Metric) -> str:
     )
 
 
-def nothing_compared(design: Design) -> Reason | None:
+def nothing_compared(assignment: Assignment) -> Reason | None:
     """If new decisions add nothing to the comparison."""
-    if design.holdout is None:
+    if assignment.holdout is None:
         text = 'no traffic is kept to compare with; set a holdout, such as {"share": 0.1}, or min_exploration'
-        return None if design.min_exploration else Reason(text, False)
-    if design.holdout.share == 1:
+        return None if assignment.min_exploration else Reason(text, False)
+    if assignment.holdout.share == 1:
         text = "in shadow mode the bandit's choices earn nothing to compare; lower holdout.share below 1"
         return Reason(text, False)
     return (
         None
-        if design.holdout.share
+        if assignment.holdout.share
         else Reason("the holdout gets no traffic; raise holdout.share above 0", False)
     )
 
 
-def too_few(design: Design, counted: str, is_anew: bool) -> Reason:
-    if design.holdout is None:
-        more = ", or raise min_exploration" * (design.min_exploration < 1)
-        return nothing_compared(design) or Reason(f"too few random draws have a reward yet; wait{more}")
-    side, way = ("in", "raise") if design.holdout.share <= 0.5 else ("in or outside", "lower")
-    text, helps = nothing_compared(design) or Reason(
+def too_few(assignment: Assignment, counted: str, is_anew: bool) -> Reason:
+    if assignment.holdout is None:
+        more = ", or raise min_exploration" * (assignment.min_exploration < 1)
+        return nothing_compared(assignment) or Reason(f"too few random draws have a reward yet; wait{more}")
+    side, way = ("in", "raise") if assignment.holdout.share <= 0.5 else ("in or outside", "lower")
+    text, helps = nothing_compared(assignment) or Reason(
         f"too few {counted} {side} the holdout have a reward yet; wait, or {way} holdout.share"
     )
     return Reason("the old rule has changed, so the comparison began anew; " * is_anew + text, helps)
@@ -63,9 +63,9 @@ def all_the_same(metric: Metric) -> Reason:
     return Reason("every reward so far is the same; wait, and check that rewards are being sent")
 
 
-def returning(design: Design, is_proven: bool) -> Reason:
+def returning(assignment: Assignment, is_proven: bool) -> Reason:
     """`is_proven` if one side does return more, and the reward per unit points the other way."""
-    option = "raise sticky_seconds" if design.sticky_seconds else "set sticky_seconds"
+    option = "raise sticky_seconds" if assignment.sticky_seconds else "set sticky_seconds"
     comes, wait = ("come", "") if is_proven else ("may come", "wait for more, or ")
     return Reason(
         f"one side's units {comes} back more often, and who comes back could explain the difference "

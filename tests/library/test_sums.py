@@ -7,7 +7,7 @@ import pytest
 
 from gmcp_bandit.evaluation import arm_means, lift
 from gmcp_bandit.evaluation.arm_means import Earnings
-from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.metric import Metric
 from gmcp_bandit.options import Spec
@@ -23,7 +23,7 @@ def lift_of(metric, outcome, has_units=False):
         contrast = Contrast("holdout", 1, 1.5 * (not held), 3.0 * held, 0, 0, math.nan, 4.5)
         unit = f"{k:032x}" if has_units else None
         totals.add(lift.settled(contrast, "holdout" if held else "whole", outcome(held), 1, unit))
-    return lift.estimate(totals, metric, Design.of(CLICKS))
+    return lift.estimate(totals, metric, Assignment.of(CLICKS))
 
 
 @pytest.mark.parametrize("has_units", [False, True])

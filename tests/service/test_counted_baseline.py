@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gmcp_bandit.evaluation import lift
-from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.baseline import Contrast
@@ -32,5 +32,5 @@ def test_totals_that_a_release_began_give_it_only_for_a_later_period():
     contrast = Contrast("holdout", 1, 0.0, 2.0, 0.0, 0.0, 0.0, 4.0)
     released = Sums({k: v for k, v in lift.terms(contrast, "holdout", 1.0).items() if "counted" not in k})
     totals = Sums(released).add(lift.terms(contrast, "holdout", 3.0))
-    assert lift.estimate(totals, spec.reward, Design.of(spec)).baseline_counted is None
-    assert lift.estimate(totals, spec.reward, Design.of(spec), released).baseline_counted == 3
+    assert lift.estimate(totals, spec.reward, Assignment.of(spec)).baseline_counted is None
+    assert lift.estimate(totals, spec.reward, Assignment.of(spec), released).baseline_counted == 3

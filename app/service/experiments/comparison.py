@@ -10,7 +10,7 @@ from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, sums, tallies
 from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.evaluation import lift
-from gmcp_bandit.evaluation.design import Design
+from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.options import Spec
 
@@ -31,7 +31,7 @@ def estimate(
     changed = experiment.rule_changed_at and datetime.fromtimestamp(experiment.rule_changed_at, UTC)
     spec = experiment.spec
     return lift.estimate(
-        totals, spec.reward, Design.of(spec), earlier and earlier.lift, changed or None, units
+        totals, spec.reward, Assignment.of(spec), earlier and earlier.lift, changed or None, units
     )
 
 

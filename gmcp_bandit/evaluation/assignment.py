@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gmcp_bandit.options import Holdout, Spec
 
 
-class Design(NamedTuple):
+class Assignment(NamedTuple):
     """What the lift needs to know of an experiment, whichever metric it is of."""
 
     holdout: Holdout | None = None
@@ -15,6 +15,6 @@ class Design(NamedTuple):
     top_value: float = 1.0
 
     @classmethod
-    def of(cls, spec: Spec) -> "Design":
+    def of(cls, spec: Spec) -> "Assignment":
         top_value = max((arm.value for arm in spec.arms), default=1.0)
         return cls(spec.holdout, spec.min_exploration, spec.sticky_seconds, top_value)
