@@ -76,10 +76,7 @@ def _key_samples() -> None:
 
 
 def _index_samples() -> None:
-    numbered, columns = sa.text("number IS NOT NULL"), ["arm_id", "metric", "number"]
-    op.create_index(
-        "samples_by_number", "samples", columns, unique=True, sqlite_where=numbered, postgresql_where=numbered
-    )
+    op.create_index("samples_by_number", "samples", ["arm_id", "number", "metric"], unique=True)
 
 
 def _key_by_metric(name: str, key: list[str]) -> None:

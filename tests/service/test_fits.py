@@ -1,6 +1,7 @@
 """A fit belongs to an arm and a metric."""
 
-from sqlalchemy import delete, insert
+import pytest
+from sqlalchemy import delete, insert, text
 
 from app.service.experiments import management
 from app.service.experiments.catalog import Catalog
@@ -8,7 +9,7 @@ from app.store import tables
 from app.store.learning import amendments, fits, models, samples
 from app.store.learning.fits import Growth
 from app.store.log import decision_log
-from app.store.log.rows import SampleRow
+from app.store.log.rows import DecisionRow, SampleRow
 from app.store.setup import experiments
 from tests.service.staging import add, create, job
 from worker.exchange import _store_validation
@@ -60,3 +61,23 @@ def test_a_new_arm_gets_a_fit_for_each_metric(context):
         experiments.add_arms(connection, experiments.get(connection, id), ["c"])
         found = [[fit.name for fit in fits.of_experiment(connection, id, metric)] for metric in (0, 1)]
     assert found == [["a", "b", "", "c"], ["c"]]
+
+
+@pytest.mark.parametrize("context", ["postgres"], indirect=True)
+def test_a_plan_from_an_empty_store_does_not_scan_a_metrics_samples(context):
+    id, a, _ = create(context)
+    with context.database.write() as connection:
+        connection.exec_driver_sql("SET LOCAL plan_cache_mode = force_generic_plan")
+        for _ in range(10):
+            decision_log.entries(connection, ["none"])
+        row = DecisionRow("", id, a, "observed", None, 1, None, False, 0, None, None, b"")
+        ids = [f"{k:03}" for k in range(100)]
+        decision_log.add(
+            connection,
+            [row._replace(id=id) for id in ids],
+            [SampleRow(id, a, None, 1, False, False) for id in ids],
+        )
+        assert decision_log.entries(connection, ids[-1:])[ids[-1]].sample
+        assert (
+            connection.scalar(text("SELECT pg_stat_get_xact_tuples_returned('samples_pkey'::regclass)")) == 1
+        )

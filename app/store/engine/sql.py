@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Boolean, Connection, Dialect, Select, TypeDecorator, bindparam
+from sqlalchemy import Boolean, Connection, Dialect, Select, TypeDecorator, bindparam, case, literal_column
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.elements import ColumnElement
@@ -50,6 +50,14 @@ def json_rows(dialect: str, parameter: str, **types: str) -> str:
     columns = (f"CAST(value->>{i} AS {kind}) AS {name}" for i, (name, kind) in enumerate(types.items()))
     rows = f"json_array_elements(CAST(:{parameter} AS json)) WITH ORDINALITY AS each(value, k)"
     return f"SELECT k - 1 AS k, {', '.join(columns)} FROM {rows}"
+
+
+def unindexed(condition: ColumnElement[bool]) -> ColumnElement[bool]:
+    """The same, in a form that Postgres seeks in no index and takes to hold for nearly every row.
+
+    Without statistics it takes a metric's rows for very few, and caches a plan that scans them all.
+    """
+    return case((condition, literal_column("1"))).is_not(None)
 
 
 def _listed(values: Collection[Any], dialect: str) -> str | list[Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, select
 
-from app.store.engine.sql import among
+from app.store.engine.sql import among, unindexed
 from app.store.log.decision_log import SMALL_COVARIATES
 from app.store.log.loads import IS_SHOWN, unfinished
 from app.store.tables import arms, decisions, samples
@@ -32,7 +32,7 @@ class Learned(NamedTuple):
 
 
 _WITHIN = (
-    samples.c.metric == bindparam("metric"),
+    unindexed(samples.c.metric == bindparam("metric")),
     samples.c.number > bindparam("after"),
     samples.c.number <= bindparam("last"),
     samples.c.surplus.is_(None),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Delete, Table, bindparam, delete, exists, func, select, text, tuple_
 
 from app.store.engine.bulk import insert_rows, upsert_rows
-from app.store.engine.sql import among, json_rows
+from app.store.engine.sql import among, json_rows, unindexed
 from app.store.tables import accounts, decisions, load_accounts, matches, samples
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.training.ledger import Account
@@ -98,7 +98,7 @@ def count_kept(connection: Connection, experiment_id: int) -> tuple[int, int, in
     counts = (func.count().filter(~is_live), func.count().filter(is_live))
     repeats = func.count(unit).filter(is_live) - func.count(unit.distinct()).filter(is_live)
     query = select(*counts, repeats).join_from(decisions, samples, samples.c.decision_id == decisions.c.id)
-    kept = (samples.c.metric == REWARD, samples.c.number.is_not(None), samples.c.surplus.is_(None))
+    kept = (unindexed(samples.c.metric == REWARD), samples.c.number.is_not(None), samples.c.surplus.is_(None))
     imported, live, repeated = connection.execute(
         query.where(decisions.c.experiment_id == experiment_id, *kept)
     ).one()

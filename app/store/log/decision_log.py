@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Executable, bindparam, case, delete, exists, 
 
 from app.store.engine.bulk import insert_rows
 from app.store.engine.codec import canonical, pack, unpack
-from app.store.engine.sql import Frequent, among
+from app.store.engine.sql import Frequent, among, unindexed
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
 from app.store.log.rows import DecisionRow, Entry, EventRow, SampleRow, WindowRow, details_of
@@ -21,7 +21,7 @@ SMALL_BYTES = 16 << 10
 SMALL_COVARIATES = case((func.length(decisions.c.covariates) <= SMALL_BYTES, decisions.c.covariates))
 _COVARIATES = select(decisions.c.id, decisions.c.covariates).where(among(decisions.c.id, "ids"))
 _JOINED = decisions.outerjoin(
-    samples, (samples.c.decision_id == decisions.c.id) & (samples.c.metric == REWARD)
+    samples, (samples.c.decision_id == decisions.c.id) & unindexed(samples.c.metric == REWARD)
 )
 _ENTRIES = select(
     *(SMALL_COVARIATES if c.name == "covariates" else c for c in decisions.c), samples
@@ -41,11 +41,11 @@ _DUE = (
     select(windows)
     .join(decisions, decisions.c.id == windows.c.decision_id)
     .where(IS_SHOWN, windows.c.experiment_id == bindparam("id"), windows.c.closes_at <= bindparam("now"))
-    .where(windows.c.metric == REWARD)
+    .where(unindexed(windows.c.metric == REWARD))
     .order_by(windows.c.closes_at)
     .limit(bindparam("limit"))
 )
-_WINDOWS = select(windows).where(windows.c.metric == REWARD, among(windows.c.decision_id, "ids"))
+_WINDOWS = select(windows).where(unindexed(windows.c.metric == REWARD), among(windows.c.decision_id, "ids"))
 _REWARDS = select(events).where(among(events.c.decision_id, "ids")).order_by(*events.primary_key)
 _SHOW = update(decisions).where(decisions.c.id == bindparam("key"))
 
@@ -138,13 +138,13 @@ def open_windows(connection: Connection, rows: Sequence[DecisionRow]) -> None:
 
 def remove_windows(connection: Connection, ids: Collection[str], metric: int = REWARD) -> None:
     if ids:
-        own = among(windows.c.decision_id, "ids"), windows.c.metric == metric
+        own = among(windows.c.decision_id, "ids"), unindexed(windows.c.metric == metric)
         connection.execute(delete(windows).where(*own), {"ids": ids})
 
 
 def remove_samples(connection: Connection, ids: Collection[str], metric: int = REWARD) -> None:
     if ids:
-        own = among(samples.c.decision_id, "ids"), samples.c.metric == metric
+        own = among(samples.c.decision_id, "ids"), unindexed(samples.c.metric == metric)
         connection.execute(delete(samples).where(*own), {"ids": ids})
 
 

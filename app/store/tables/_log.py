@@ -72,8 +72,7 @@ samples = Table(
     Column("learned_at", Double),
     Column("surplus", Boolean),  # It was over its unit's quota, and is neither fitted nor compared.
     metric(),
-    # Were it of all rows, Postgres might scan it for the metric of a sample that is sought by its decision.
-    Index("samples_by_number", "arm_id", "metric", "number", unique=True, **only_with("number")),
+    Index("samples_by_number", "arm_id", "number", "metric", unique=True),
 )
 
 windows = Table(
