@@ -20,7 +20,7 @@ from gmcp_bandit.data.people import person_of
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.decisions import Decision, StandingDecisions
-from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
+from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums, fixed
@@ -36,8 +36,9 @@ from gmcp_bandit.policy.pacing import Pacer
 from gmcp_bandit.policy.policy import Choice, Decided, Request, decide, forecast
 from gmcp_bandit.policy.scores import score
 from gmcp_bandit.recipe import RECIPE
-from gmcp_bandit.rewards import Earned, Outcome, RewardEvent, joined
+from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.running_lift import RunningLift
+from gmcp_bandit.settling import Event, Window, admit, settle
 from gmcp_bandit.training.ledger import Ledger
 from gmcp_bandit.training.schedule import Schedule
 
@@ -158,24 +159,31 @@ class Bandit:
         override_arm: str | None = None,
         reward_id: str | None = None,
         correct: bool = False,
+        time: datetime | float | None = None,
     ) -> None:
-        """Learn a decision's reward, or `correct` it. `override_arm` is one that a person gave instead."""
-        spec, outcome = self._spec, decision._outcome
-        arm = override_arm if override_arm is not None else outcome.arm or decision.arm
-        event = RewardEvent(
-            check_reward(spec.family, reward), reward_id, correct and outcome.reward is not None
-        )
-        if outcome.arm and (arm if correct else override_arm or decision.arm) != outcome.arm:
-            raise ConflictError("reward_conflict", "reward: this decision has one for another arm; it stands")
-        if (
-            total := joined(spec, spec.reward_aggregation, Earned(outcome.reward, outcome.events), event)
-        ) is None:
+        """Learn a decision's reward, or `correct` it. `override_arm` is one that a person gave instead.
+
+        `time` is when it was earned, by default now. It orders a decision's rewards and corrections.
+        """
+        metric, outcome, now = self._spec.reward, decision._outcome, wall_clock()
+        keeps_arm = outcome.arm and (correct or metric.aggregation != "once")
+        arm = override_arm if override_arm is not None else outcome.arm if keeps_arm else decision.arm
+        events, at = outcome.dated_events(), None if time is None else _seconds(time)
+        new = Event(check_reward(metric.family, reward), reward_id, correct)
+        if not (event := admit(metric, Window(), events, new, at, now, outcome.arm in ("", arm))):
             return
+        total = settle(metric, Window(), [*events, event], now)
+        assert total is not None
         if outcome.reward is None:
             outcome.number = self._add(self._sample_of(decision, arm)._replace(reward=total), decision._unit)
-        else:
+        elif arm == outcome.arm:
             self._schedule.amend(outcome.number, arm, total)
-        self._lift.settled(spec, decision._choice, decision._unit, decision._sample.time, outcome, total)
+        else:
+            sample = self._sample_of(decision, arm)._replace(reward=total, number=outcome.number)
+            self._schedule.move(outcome.arm, _of_unit(sample, decision._unit))
+        self._lift.settled(
+            self._spec, decision._choice, decision._unit, decision._sample.time, outcome, total
+        )
         outcome.arm, outcome.reward = arm, total
         outcome.events.append(event)
 
@@ -357,7 +365,7 @@ class Bandit:
         self._length = check_length(sample.features, self._length)
         if unit and not self._ledger.admit(unit, self._schedule.clock):
             return 0
-        return self._schedule.add(sample._replace(person=person_of(unit)) if unit else sample)
+        return self._schedule.add(_of_unit(sample, unit))
 
     def _current(self) -> Policy:
         was_refitted = self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up()
@@ -376,6 +384,10 @@ class Bandit:
             recipe=self._recipe,
         )
         self._pacer = self._pacer.following(self._policy.roster)
+
+
+def _of_unit(sample: Sample, unit: str | None) -> Sample:
+    return sample._replace(person=person_of(unit)) if unit else sample
 
 
 def _seconds(time: datetime | float) -> float:

@@ -21,7 +21,9 @@ MAX_TYPED_COVARIATES = 10_000
 MAX_SLOTS = 100
 MAX_REWARD_LINKS = 10
 MAX_REASON_LENGTH = 1_000
-MAX_REWARDS_PER_DECISION = 1_000
+MAX_REWARDS_PER_DECISION, MAX_CORRECTIONS_PER_DECISION = 1_000, 2_000
+# For so long after its window has closed, a decision takes a reward that was earned within it.
+AMENDABLE_DAYS = 30
 
 
 def text_problem(text: str) -> str | None:

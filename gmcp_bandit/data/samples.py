@@ -208,11 +208,19 @@ class SampleSet:
         if not len(rows):
             return False
         freed = max(0, self.seen - len(stored) - int(np.count_nonzero(given < stored.numbers[0])))
-        left = stored.take(rows)
-        self._hold(replace(left, users=left.users.as_if_read(), shown=left.shown.as_if_read()))
+        self._hold(left := _as_if_read(stored.take(rows)))
         self.seen = freed + len(left)
         self._drop_oldest()
         return not freed or len(self) < len(left) or len(self) == self.capacity
+
+    def replace(self, number: int, samples: Sequence[Sample]) -> None:
+        """Take out the one with this number, if it is kept, and put each of these in its own place."""
+        kept = self.data()
+        self._hold(left := kept.take(np.flatnonzero(kept.numbers != number)))
+        self.seen -= len(kept) - len(left)
+        self.extend(samples)
+        kept = self.data()
+        self._hold(_as_if_read(kept.take(np.argsort(kept.numbers))))
 
     def data(self) -> Data:
         """The kept samples. Their moments, unlike their rows, hold only until the next call."""
@@ -252,3 +260,7 @@ class SampleSet:
         """Free the dropped rows, and the names that only they used."""
         self._users, self._shown = RowStore.of(kept.users), RowStore.of(kept.shown)
         self._rewards, self._facts, self._first = Buffer(kept.rewards), Buffer(kept.facts, "F"), 0
+
+
+def _as_if_read(data: Data) -> Data:
+    return replace(data, users=data.users.as_if_read(), shown=data.shown.as_if_read())

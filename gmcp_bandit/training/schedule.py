@@ -78,6 +78,18 @@ class Schedule:
             self._samples(name).amend(number, reward)
         self._amended = True
 
+    def move(self, from_arm: str, sample: Sample) -> None:
+        """Its number was another arm's. It keeps its place, unless it never had one."""
+        sets = self._sets_of(sample.arm)
+        for name in dict.fromkeys(self._sets_of(from_arm) + sets) if sample.number else ():
+            self._samples(name).replace(sample.number, [sample] * (name in sets))
+            if name == _ALL:
+                self.trainer.shared.forget_fits()
+            else:
+                self.trainer.forget_fit(name)
+                self._due[name] = None
+        self._amended = True
+
     def catch_up(self) -> bool:
         """Refit what is due; false if nothing was."""
         levels_due = self._unfitted[_ALL] > min(

@@ -1,0 +1,163 @@
+"""What a decision's events add up to, and which new ones it takes. `Bandit` and the service share it.
+
+Each event has its own time, and `settle` goes by that alone, so the order of their arrival does not matter.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
+from gmcp_bandit.limits import AMENDABLE_DAYS, MAX_CORRECTIONS_PER_DECISION, MAX_REWARDS_PER_DECISION
+from gmcp_bandit.metric import Metric, check_reward
+
+# Times this far apart stay so in an export, which has microseconds.
+_TICK = 2e-6
+
+
+class Event(NamedTuple):
+    """A reward or a correction. A saved `Bandit` holds the fields in this order."""
+
+    reward: float
+    reward_id: str | None = None
+    correction: bool = False
+    # For the record: the decision's reward before this came.
+    previous: float | None = None
+    time: float = -math.inf
+
+
+class Window(NamedTuple):
+    """Only a decision that has one takes several rewards, and a default."""
+
+    closes_at: float = math.inf
+    default: float | None = None
+
+    def takes(self, time: float | None, now: float) -> bool:
+        """A reward that was earned at that `time`, if it says."""
+        if time is None:
+            return now < self.closes_at
+        return min(time, now) < self.closes_at and now < self.closes_at + AMENDABLE_DAYS * 86_400
+
+
+def settle(metric: Metric, window: Window | None, events: Collection[Event], now: float) -> float | None:
+    """The decision's reward so far: what its events add up to, or else the default once that is due."""
+    if not events:
+        return window.default if window and now >= window.closes_at else None
+    standing = _standing(events)
+    if metric.aggregation == "last":
+        return max(standing, key=_by_time).reward
+    rewards = [event.reward for event in standing]
+    # Under "once", several can only be left from an earlier aggregation. Clicks cannot be added.
+    takes_most = metric.aggregation == "max" or (metric.aggregation, metric.family) == ("once", "logistic")
+    return max(rewards) if takes_most else math.fsum(rewards)
+
+
+def admit(
+    metric: Metric,
+    window: Window | None,
+    events: Sequence[Event],
+    new: Event,
+    time: float | None,
+    now: float,
+    for_same_arm: bool = True,
+) -> Event | None:
+    """`new` as it is to be logged, or None if it is a retry. Without a `time`, it is the latest of all."""
+    current, several = (
+        settle(metric, window, events, now),
+        window is not None and metric.aggregation != "once",
+    )
+    if time is None:
+        at = max(now, max((event.time for event in events), default=0) + _TICK)
+    else:
+        at = min(max(time, 0.0), now)
+    corrects = new.correction and (current is not None or new.reward_id is not None)
+    new = Event(new.reward, new.reward_id, corrects, current if events or corrects else None, at)
+    if for_same_arm and (
+        _repeats_correction(new, events, several) if corrects else _repeats_reward(new, events, several)
+    ):
+        return None
+    _check_room(new, events)
+    if events and not corrects and not (for_same_arm and (several or _is_corrected_already(new, events))):
+        raise ConflictError(
+            "reward_conflict",
+            "reward: this decision already has other feedback, which stands; send one reward per decision, "
+            'replace it with "correct": true, or set reward_aggregation',
+        )
+    if events:
+        total = settle(metric, window, [*events, new], now)
+        check_reward(metric.family, total, "reward, added to the earlier ones")
+    if window and not corrects and not window.takes(time, now):
+        raise ConflictError(
+            "window_closed",
+            "decision_id: its reward window has closed and its reward stands; send feedback sooner, "
+            'raise reward_window_seconds, or replace the reward with "correct": true',
+        )
+    return new
+
+
+def _by_time(event: Event) -> tuple[float, float, str]:
+    return event.time, event.reward, event.reward_id or ""
+
+
+def _standing(events: Collection[Event]) -> list[Event]:
+    """The rewards as corrected. A correction replaces the one with its id, or else all that are older."""
+    standing = {e.reward_id or place: e for place, e in enumerate(events) if not e.correction}
+    for correction in sorted((event for event in events if event.correction), key=_by_time):
+        if (id := correction.reward_id or "") and id in standing:
+            standing[id] = standing[id]._replace(reward=correction.reward)
+        else:
+            standing = {key: e for key, e in standing.items() if e.time > correction.time} | {id: correction}
+    return list(standing.values())
+
+
+def _is_corrected_already(new: Event, events: Sequence[Event]) -> bool:
+    """Whether this is the decision's one reward, which its correction has overtaken."""
+    return all(event.correction for event in events) and len(_standing([*events, new])) == 1
+
+
+def _repeats_reward(new: Event, events: Sequence[Event], several: bool) -> bool:
+    """Without an id, an equal reward is the same reward."""
+    sent = [event for event in events if not event.correction]
+    if _repeats_id(new, sent):
+        return True
+    if several:
+        return new.reward_id is None and any(e.reward_id is None and e.reward == new.reward for e in sent)
+    if sent:
+        return new.reward == sent[0].reward and None in (new.reward_id, sent[0].reward_id)
+    # An older log holds a corrected reward only as the correction's `previous`.
+    return bool(events) and new.reward == events[0].previous
+
+
+def _repeats_correction(new: Event, events: Sequence[Event], several: bool) -> bool:
+    if new.reward_id is not None:
+        if any(event.reward_id == new.reward_id and not event.correction for event in events):
+            named = (event.reward for event in _standing(events) if event.reward_id == new.reward_id)
+            return new.reward == next(named, new.previous)
+        if _repeats_id(new, [event for event in events if event.correction]):
+            return True
+        # The reward that it names may be yet to come.
+        if several or not events:
+            return False
+    return new.reward == new.previous
+
+
+def _repeats_id(new: Event, events: Sequence[Event]) -> bool:
+    first = next((e for e in events if e.reward_id == new.reward_id), None) if new.reward_id else None
+    if first and first.reward != new.reward:
+        raise ConflictError(
+            "reward_conflict",
+            f"reward_id: {quoted(new.reward_id)} came with another reward; "
+            'send a new id, or replace the reward with "correct": true',
+        )
+    return first is not None
+
+
+def _check_room(new: Event, events: Sequence[Event]) -> None:
+    """Corrections have room of their own, so that a full decision can still be corrected."""
+    count = sum(event.correction == new.correction for event in events)
+    if new.correction and count >= MAX_CORRECTIONS_PER_DECISION:
+        message = f"correct: a decision takes {MAX_CORRECTIONS_PER_DECISION:,} at most; its reward stands"
+        raise InvalidInputError("too_many_rewards", message)
+    if not new.correction and count >= MAX_REWARDS_PER_DECISION:
+        message = f"reward: a decision takes {MAX_REWARDS_PER_DECISION:,} at most; send their total"
+        raise InvalidInputError("too_many_rewards", message)
