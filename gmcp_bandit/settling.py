@@ -25,6 +25,11 @@ class Event(NamedTuple):
     previous: float | None = None
     time: float = -math.inf
 
+    @property
+    def replaces(self) -> bool:
+        """A correction that came before anything else has replaced nothing."""
+        return self.correction and self.previous is not None
+
 
 class Window(NamedTuple):
     """Only a decision that has one takes several rewards, and a default."""
@@ -66,10 +71,7 @@ def admit(
         settle(metric, window, events, now),
         window is not None and metric.aggregation != "once",
     )
-    if time is None:
-        at = max(now, max((event.time for event in events), default=0) + _TICK)
-    else:
-        at = min(max(time, 0.0), now)
+    at = time_of_undated(events, now) if time is None else min(max(time, 0.0), now)
     corrects = new.correction and (current is not None or new.reward_id is not None)
     new = Event(new.reward, new.reward_id, corrects, current if events or corrects else None, at)
     if for_same_arm and (
@@ -93,6 +95,11 @@ def admit(
             'raise reward_window_seconds, or replace the reward with "correct": true',
         )
     return new
+
+
+def time_of_undated(events: Collection[Event], now: float) -> float:
+    """After all the others, even if they came in the same moment or by a clock that is ahead."""
+    return max([now, *(event.time + _TICK for event in events)])
 
 
 def _by_time(event: Event) -> tuple[float, float, str]:

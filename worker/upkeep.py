@@ -17,7 +17,7 @@ from app.service.reporting.history import point_totals
 from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
 from app.store.learning import fits, models
-from app.store.log import decision_log, loads
+from app.store.log import decision_log, events, loads
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, tallies, warnings
@@ -32,6 +32,8 @@ _IDLE_SECONDS, _AGEING_SECONDS = 120.0, 3_600.0
 _RETRY_SECONDS = 10.0
 # An import clears up after itself. What is left this long is taken to be for the workers.
 _LEFT_OVER_SECONDS = 120.0
+# So does an API process with the events that it appended, unless it is killed.
+_UNSETTLED_SECONDS = 1.0
 
 
 @dataclass
@@ -61,7 +63,8 @@ class Upkeep:
             owned = [experiment for experiment in experiments.every(connection) if owns(experiment.id)]
             deleted, closing = (
                 experiments.pending_deletions(connection),
-                decision_log.with_due_windows(connection, now),
+                decision_log.with_due_windows(connection, now)
+                | events.with_unsettled(connection, before=now - _UNSETTLED_SECONDS),
             )
             activity = tallies.activity(connection, (*MODES, *OUTCOMES, "erased", ANSWERED, REFUSED))
             left_over = {

@@ -16,6 +16,7 @@ from prometheus_client.utils import floatToGoString
 
 from app.service.access.callers import Caller
 from app.service.experiments import management
+from app.service.outcomes.settler import settle_queue
 from app.service.reporting import mistakes
 from app.service.reporting import stats as reporting
 from app.service.reports import Stats
@@ -75,6 +76,7 @@ class _Deployment(Collector):
 
     def collect(self) -> Iterator[Metric]:
         context, stats = self._service.context, []
+        settle_queue(context)
         for experiment in (each for each in management.every(context) if self._caller.sees(each.name)):
             with suppress(NotFoundError):
                 stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))

@@ -1,5 +1,6 @@
 """How a route states its role and its body."""
 
+import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -10,6 +11,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from app.api.schemas import Error
 from app.service.access.callers import Caller, ForbiddenError
+from app.service.outcomes.settler import settle_queue
 from app.service.service import Service
 from app.store.setup.keys import Role
 
@@ -26,7 +28,10 @@ register_url_convertor("text", _AnyText())
 
 
 class GuardedRoute(APIRoute):
-    """Checks the route's role, and its experiment, before anything else. One without a role is for admins."""
+    """Checks the route's role, and its experiment, before anything else. One without a role is for admins.
+
+    A route under an experiment then finds every acknowledged reward of it settled.
+    """
 
     def get_route_handler(self) -> Handler:
         return self.guard(super().get_route_handler())
@@ -46,7 +51,8 @@ class GuardedRoute(APIRoute):
                     )
                 charge(request)
                 if names_experiment:
-                    caller.check_sees(request.path_params["name"])
+                    caller.check_sees(name := request.path_params["name"])
+                    await asyncio.to_thread(settle_queue, service_of(request).context, name)
             return await handler(request)
 
         return guarded

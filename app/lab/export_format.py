@@ -29,7 +29,7 @@ JSON_COLUMNS = (
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(JSON_COLUMNS, msgspec.json.decode),
     **dict.fromkeys(("reward", "probability", "default_reward", "weight"), float),
-    **dict.fromkeys(("time", "window_closes"), datetime.fromisoformat),
+    **dict.fromkeys(("time", "window_closes", "shown_at"), datetime.fromisoformat),
     **dict.fromkeys(("deferred", "defaulted", "dated"), lambda text: BOOLEANS[text.lower()]),
     "model_version": int,
 }

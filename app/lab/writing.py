@@ -108,12 +108,11 @@ def _write_parquet(records: Iterable[Record], file: BinaryIO) -> int:
 
     types = {
         MARKER: pa.int32(),
-        "time": pa.timestamp("us", "UTC"),
+        **dict.fromkeys(("time", "window_closes", "shown_at"), pa.timestamp("us", "UTC")),
         "reward": pa.float64(),
         "probability": pa.float64(),
         "eligible_arms": pa.list_(pa.string()),
         "model_version": pa.int64(),
-        "window_closes": pa.timestamp("us", "UTC"),
         "default_reward": pa.float64(),
         "deferred": pa.bool_(),
         "defaulted": pa.bool_(),

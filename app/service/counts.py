@@ -57,7 +57,7 @@ class Counts:
     def heard(self, row: DecisionRow, now: float) -> None:
         """A reward has come for one of the policy's decisions."""
         self.add(row.experiment_id, "timed_rewards")
-        self.add(row.experiment_id, "reward_seconds", now - row.created_at)
+        self.add(row.experiment_id, "reward_seconds", now - row.opened_at)
         self._times[row.experiment_id, 0, "heard_at"] = now
 
     def warned(self, experiment_id: int, code: str, covariate: str | None, decision_id: str) -> None:

@@ -10,6 +10,7 @@ from app.store.log.rows import Mode
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import (
     MAX_ARMS,
+    MAX_CORRECTIONS_PER_DECISION,
     MAX_MAGNITUDE,
     MAX_NAME_LENGTH,
     MAX_REASON_LENGTH,
@@ -19,6 +20,7 @@ from gmcp_bandit.limits import (
 )
 
 MAX_UNIT_KEYS = 20
+_MOST_EVENTS = MAX_REWARDS_PER_DECISION + MAX_CORRECTIONS_PER_DECISION
 
 # These hold where a record is decoded. An import has millions, which pydantic would make slow.
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
@@ -82,7 +84,7 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
     window_closes: datetime | None = None
     default_reward: Number | None = None
     defaulted: bool | None = None
-    rewards: Annotated[list[Reward], Meta(max_length=MAX_REWARDS_PER_DECISION)] | None = None
+    rewards: Annotated[list[Reward], Meta(max_length=_MOST_EVENTS)] | None = None
     dated: bool | None = None
     weight: Annotated[float, Meta(ge=1, le=MAX_MAGNITUDE)] | None = None
     # In an export, a digest under one of the keys that its first such record has. Else the unit itself.
@@ -92,6 +94,7 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
         | None
     ) = None
     erased_decisions: ErasedDecisions | None = None
+    shown_at: datetime | None = None
 
     @property
     def offered(self) -> list[str] | None:

@@ -112,6 +112,8 @@ class LoggedDecision(Report):
     shadow_arm: str | None
     deferred: bool
     """It has not been shown yet."""
+    shown_at: datetime | None
+    """When it was, if it had been deferred."""
     window_closes: datetime | None
     """Until then, the reward is not final."""
     rewards: list[Reward]

@@ -116,6 +116,10 @@ class FeedbackRequest(Strict):
         return float(reward) if isinstance(reward, bool) else reward
 
     @property
+    def seconds(self) -> float | None:
+        return None if self.time is None else self.time.timestamp()
+
+    @property
     def is_by_unit(self) -> bool:
         return self.unit is not None and self.covariates is None
 

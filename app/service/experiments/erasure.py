@@ -14,6 +14,7 @@ from app.service.access.callers import KEYLESS, Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.counts import Counts
 from app.service.experiments import management
+from app.service.outcomes.settler import Settler
 from app.store.engine.database import RacedError
 from app.store.learning import amendments, fits, models
 from app.store.log import (
@@ -22,6 +23,7 @@ from app.store.log import (
     contents,
     decision_log,
     erased_slots,
+    events,
     loads,
     tombstones,
     vocabulary,
@@ -55,16 +57,14 @@ def erase_decision(
         experiment, now = locked[0], context.now()
         if loads.awaits_id(connection, experiment.id, id):
             raise _import_running("decision")
-        entries = decision_log.entries(
-            connection, decision_log.same_request(connection, entry.decision), lean=True
-        )
-        stale = erase_entries(connection, experiment, entries.values(), now, asked=True)
+        ids = decision_log.same_request(connection, entry.decision)
+        stale = _erase_live(connection, experiment, ids, now, asked=True)
         if unit := entry.decision.unit:
             # While the unit has other decisions, they keep a retried reward from going to one of those.
             accounts.drop_matches_of_gone(connection, experiment.id, unit)
-        changes.add(connection, experiment.id, _listed(now, caller, reason, id, len(entries)))
-        tombstones.add(connection, experiment.id, "decision", entries, now)
-        erased_slots.add(connection, entries.keys() - {id}, now)
+        changes.add(connection, experiment.id, _listed(now, caller, reason, id, len(ids)))
+        tombstones.add(connection, experiment.id, "decision", ids, now)
+        erased_slots.add(connection, set(ids) - {id}, now)
         return stale
 
     stale = _committed(context, erase)
@@ -85,8 +85,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
             raise _import_running("unit")
         ids, stale, listed_as = by_unit.ids(connection, experiment.id, digests, _AT_ONCE), [], None
         if ids:
-            entries = decision_log.entries(connection, ids, lean=True).values()
-            stale = erase_entries(connection, experiment, entries, now, asked=True)
+            stale = _erase_live(connection, experiment, ids, now, asked=True)
         tombstones.add(connection, experiment.id, "unit", digests, now)
         had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.erased + len(ids)
         # With each transaction, so that an erasure which is cut short is listed as far as it came.
@@ -157,13 +156,7 @@ def expire(context: Context, experiment: Experiment) -> None:
                 break
             if not (ids := decision_log.oldest_ids(connection, experiment.id, cutoff, _AT_ONCE)):
                 break
-            erase_entries(
-                connection,
-                current,
-                decision_log.entries(connection, ids, lean=True).values(),
-                context.now(),
-                asked=False,
-            )
+            _erase_live(connection, current, ids, context.now(), asked=False)
     if overdue:
         _drop_contents(context, experiment.id, cutoff)
         _drop_matches(context, experiment.id, cutoff)
@@ -193,6 +186,7 @@ def purge(context: Context, experiment_id: int) -> None:
             if done := not ids:
                 open_arms.drop(connection, experiment_id, open_arms.idle(connection, experiment_id, math.inf))
                 tallies.drop(connection, experiment_id)
+                events.take_unsettled(connection, [experiment_id])
                 experiments.end_deletion(connection, experiment_id)
             else:
                 decision_log.erase(connection, ids)
@@ -212,6 +206,16 @@ def _drop_matches(context: Context, experiment_id: int, before: float) -> None:
         with context.database.write() as connection:
             if not accounts.drop_old_matches(connection, experiment_id, before, _AT_ONCE):
                 return
+
+
+def _erase_live(
+    connection: Connection, experiment: Experiment, ids: Collection[str], now: float, asked: bool
+) -> list[int]:
+    """A reward that was acknowledged stays in the totals, so those in flight are settled first."""
+    events.hold_off(connection, ids)
+    settler = Settler(connection, {experiment.id: experiment}, now)
+    entries = settler.catch_up(ids).values()
+    return settler.write() + erase_entries(connection, experiment, entries, now, asked)
 
 
 def erase_entries(

@@ -15,12 +15,12 @@ from app.service.ids import derived_id, new_id
 from app.service.importing.stream import Header, Line, at_line
 from app.service.importing.taken import Taken
 from app.service.outcomes.ledgers import Ledgers, Pending
-from app.service.outcomes.sample_writer import SampleWriter
-from app.service.records import Record
+from app.service.outcomes.settler import Settler
+from app.service.records import Record, Reward
 from app.store.engine.codec import canonical, pack
 from app.store.learning import fits
 from app.store.learning.fits import Growth
-from app.store.log import accounts, contents, decision_log, loads, tombstones
+from app.store.log import accounts, contents, decision_log, events, loads, tombstones
 from app.store.log.rows import (
     DecisionRow,
     Details,
@@ -39,9 +39,10 @@ from gmcp_bandit.data.features import are_plain, arm_features, check_length, enc
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import needs_auto
-from gmcp_bandit.metric import check_reward
+from gmcp_bandit.metric import REWARD, check_reward
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.candidates import unknown_arm
+from gmcp_bandit.settling import Event
 
 _MOST_REMEMBERED = 100_000
 
@@ -68,7 +69,7 @@ class Stager:
         self._growth = defaultdict[int, SampleCounts](SampleCounts)
         self._open_arms, self._counts = Counter[str](), Counts()
         # Rewards for decisions that are in the log already.
-        self._settled: dict[str, tuple[Shown, float]] = {}
+        self._settled: dict[str, tuple[Shown, float, list[Reward]]] = {}
         self._pending, self._taken = Pending(load_id), Taken(arm_ids)
         self.length = experiment.vector_length
         self.added = self.skipped = self.erased = self.count = 0
@@ -117,14 +118,7 @@ class Stager:
             if row.closes_at is not None:
                 windows.append(WindowRow(row.id, experiment.id, row.closes_at, record.default_reward or 0.0))
             for serial, event in enumerate(record.rewards or ()):
-                fields = (
-                    event.reward,
-                    event.reward_id,
-                    event.correction,
-                    event.previous,
-                    _seconds(event.time),
-                )
-                rewards.append(EventRow(row.id, 0, serial, *fields, event.by, event.reason))
+                rewards.append(EventRow(row.id, REWARD, serial, *_event_of(event), event.by, event.reason))
                 if row.unit and event.reward_id:
                     key = row.experiment_id, row.unit, contents.digest_of(event.reward_id.encode())
                     matches.append(accounts.Match(*key, row.created_at, len(record.above or ())))
@@ -152,7 +146,8 @@ class Stager:
                     self._growth[arm_id].add(sample)
                 if given.arm is not None:
                     self._open_arms[given.arm] += 1
-        decision_log.add(connection, decisions, samples, windows, rewards)
+        decision_log.add(connection, decisions, samples, windows)
+        events.add(connection, rewards)
         accounts.add_matches(connection, matches, perhaps_known=True)
         ledgers.write()
         counted = (
@@ -192,21 +187,14 @@ class Stager:
             counts.add_samples(experiment.id, arm, samples)
         counts.write(connection, now)
         self._taken.write(connection, experiment, self._load_id, bool(self._replaced))
-        self._settle(connection, SampleWriter(connection, experiments.lock(connection, [experiment.id]), now))
+        self._settle(Settler(connection, experiments.lock(connection, [experiment.id]), now))
 
-    def _settle(self, connection: Connection, writer: SampleWriter) -> None:
-        entries = decision_log.entries(connection, list(self._settled), lean=True)
-        waiting = decision_log.windows_of(connection, list(entries))
-        writer.ledgers.expect(entry.decision for entry in entries.values())
-        for id, entry in entries.items():
-            given, reward = self._settled[id]
-            if not _awaits(entry, reward):
-                continue
-            if entry.sample and entry.sample.number:
-                writer.correct(entry, given, reward)
-            else:
-                (writer.hold if id in waiting else writer.learn)(entry, given, reward)
-        writer.write()
+    def _settle(self, settler: Settler) -> None:
+        for id, entry in settler.catch_up(self._settled).items():
+            given, reward, listed = self._settled[id]
+            if _awaits(entry, reward):
+                settler.adopt(entry, given, reward, [(_event_of(e), e.by, e.reason) for e in listed])
+        settler.write()
 
     def _new(
         self, connection: Connection, rows: list[tuple[Record, DecisionRow, Shown]]
@@ -242,7 +230,7 @@ class Stager:
                 and not record.defaulted
                 and (_awaits(known[id], record.reward) if id in known else new[id][0].reward is None)
             ):
-                self._settled[id] = given, record.reward
+                self._settled[id] = given, record.reward, record.rewards or []
                 self.added += 1
             else:
                 self.skipped += 1
@@ -313,6 +301,7 @@ class Stager:
             details,
             self._load_id,
             record.unit and self._digest(record.unit, record.unit_keys),
+            shown_at=None if record.shown_at is None else min(self._now, _seconds(record.shown_at)),
         )
         return record, row, given
 
@@ -372,6 +361,10 @@ def _awaits(entry: Entry, reward: float) -> bool:
     if decision.closes_at is None:
         return sample is None and not (decision.deferred and decision.is_own)
     return decision.imported and (sample is None or sample.reward != reward)
+
+
+def _event_of(listed: Reward) -> Event:
+    return Event(listed.reward, listed.reward_id, listed.correction, listed.previous, _seconds(listed.time))
 
 
 def _seconds(time: datetime) -> float:

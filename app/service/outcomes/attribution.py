@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.service.outcomes.windows import window_of
 from app.service.requests import FeedbackRequest
 from app.store.log import accounts, by_unit
 from app.store.log.accounts import Match
@@ -32,11 +33,11 @@ class UnitReward(NamedTuple):
 
 
 class _Found(NamedTuple):
-    unit: str
+    digests: list[str]
     # If it came before, where it went.
     known: Match | None
-    decision: DecisionRow | None
-    # The unit's request before that one.
+    # Those of the unit's latest request, and of its request before that one.
+    slots: list[DecisionRow]
     before: list[DecisionRow]
 
 
@@ -56,45 +57,48 @@ class Matcher:
         digests = [locked[id].digests(request.unit or "") for request, id in rewards]
         known = self._known(rewards, digests)
         wanted = [
-            Wanted(reward.experiment_id, own, match.decided_at if match else _bound(reward))
+            Wanted(reward.experiment_id, own, _bound(reward), match and match.decided_at)
             for reward, own, match in zip(rewards, digests, known, strict=True)
         ]
-        rows = list(map(self._slot, rewards, known, by_unit.latest(connection, wanted, "shown")))
+        latest = by_unit.latest(connection, wanted, "shown")
         earlier = [
-            w._replace(until=row.created_at - APART_SECONDS if row else 0)
-            for w, row in zip(wanted, rows, strict=True)
+            Wanted(*w[:2], min((row.opened_at for row in slots), default=0) - APART_SECONDS)
+            for w, slots in zip(wanted, latest, strict=True)
         ]
-        found = map(
-            _Found, (own[0] for own in digests), known, rows, by_unit.latest(connection, earlier, "shown")
-        )
+        found = map(_Found, digests, known, latest, by_unit.latest(connection, earlier, "shown"))
         self._found = dict(zip(map(id, rewards), found, strict=True))
 
     def rows(self) -> list[DecisionRow]:
         """Those whose entries `match` and `is_contested` need."""
-        return [row for found in self._found.values() for row in (found.decision, *found.before) if row]
+        return [row for found in self._found.values() for row in (*found.slots, *found.before)]
 
-    def match(self, reward: UnitReward, entries: Mapping[str, Entry]) -> tuple[str | None, bool]:
-        """The decision's id, if there is one; and whether this reward came before."""
-        unit, known, row, _ = self._found[id(reward)]
-        key = reward.experiment_id, unit, digest_of((reward.id or "").encode())
-        if known:
-            return row and row.id, True
-        is_retry = key in self._new
+    def match(
+        self, reward: UnitReward, entries: Mapping[str, Entry], just_shown: Mapping[str, list[DecisionRow]]
+    ) -> tuple[str | None, bool]:
+        """The decision's id, if there is one; and whether this reward came before.
+
+        `just_shown` has, by unit, the decisions that this transaction has shown.
+        """
+        digests, known, slots, _ = self._found[id(reward)]
+        key = reward.experiment_id, digests[0], digest_of((reward.id or "").encode())
+        shown = [row for unit in digests for row in just_shown.get(unit, ()) if row.experiment_id == key[0]]
+        slots = slots + [row for row in shown if row.opened_at <= _bound(reward)]
+        if known := known or self._new.get(key):
+            return next((row.id for row in slots if (row.created_at, slot_of(row)) == known[3:]), None), True
+        row = self._slot(reward, by_unit.newest_request(slots, "shown")) if slots else None
         if row and not self._is_open(entries[row.id], reward):
             row = None
-        if reward.id and not is_retry:
+        if reward.id:
             self._new[key] = Match(*key, row.created_at if row else self._now, row and slot_of(row))
-        return row and row.id, is_retry
+        return row and row.id, False
 
-    def is_contested(self, reward: UnitReward, entries: Mapping[str, Entry]) -> bool:
+    def is_contested(self, reward: UnitReward, row: DecisionRow, entries: Mapping[str, Entry]) -> bool:
         """Whether another arm, shown to the unit before and still without a reward, might have earned it."""
-        _, _, row, before = self._found[id(reward)]
         return any(
-            row
-            and other.shown[:2] != row.shown[:2]
+            other.shown[:2] != row.shown[:2]
             and entries[other.id].sample is None
             and self._is_open(entries[other.id], reward)
-            for other in before
+            for other in self._found[id(reward)].before
         )
 
     def write(self) -> None:
@@ -109,21 +113,19 @@ class Matcher:
         stored = {match[:3]: match for match in found}
         return [next((stored[key] for key in own if key in stored), None) for own in keys]
 
-    def _slot(self, reward: UnitReward, known: Match | None, slots: list[DecisionRow]) -> DecisionRow | None:
+    def _slot(self, reward: UnitReward, slots: list[DecisionRow]) -> DecisionRow:
         """That of the arm which it names. Else any is as likely, so that no place favours its arm."""
-        if known:
-            return next((row for row in slots if (row.created_at, slot_of(row)) == known[3:]), None)
         if len(slots) > 1 and reward.request.arm:
             names = experiments.names_of(self._connection, {row.arm_id for row in slots})
             slots = [row for row in slots if (row.arm or names[row.arm_id]) == reward.request.arm] or slots
-        return slots[zlib.crc32(slots[0].id.encode()) % len(slots)] if slots else None
+        return slots[zlib.crc32(slots[0].id.encode()) % len(slots)]
 
     def _is_open(self, entry: Entry, reward: UnitReward) -> bool:
-        decision, sample = entry
-        if decision.closes_at is not None:
-            return self._now < decision.closes_at and not (sample and sample.number)
-        window = self._locked[decision.experiment_id].spec.reward_window_seconds
-        return window is None or reward.earned_at(self._now) - decision.created_at <= window
+        metric, time = self._locked[entry.decision.experiment_id].spec.reward, reward.request.seconds
+        if window := window_of(entry, metric, self._now, is_dated=time is not None):
+            return window.takes(time, self._now)
+        waited = reward.earned_at(self._now) - entry.decision.opened_at
+        return metric.window_seconds is None or waited <= metric.window_seconds
 
 
 def _bound(reward: UnitReward) -> float:

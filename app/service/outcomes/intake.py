@@ -1,9 +1,10 @@
-"""Join rewards to decisions, exactly once.
+"""Judges the feedback that an insert cannot: what it is for, and whether it is new, a retry or refused.
 
-Feedback, the closing of windows and erasure all hold the experiment's lock while they look at a
-decision, so whichever comes first settles it and the others see that.
+It holds the experiment's lock while it looks at a decision, as the closing of windows and erasure do. So
+whichever comes first settles it, and the others see that.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -17,18 +18,19 @@ from app.service.covariate_checks import Reviewer
 from app.service.outcomes.attribution import Matcher, UnitReward
 from app.service.outcomes.fallbacks import NEVER, Repeats, awaits_notice, is_past_window
 from app.service.outcomes.links import Link, unknown_link
-from app.service.outcomes.sample_writer import SampleWriter
+from app.service.outcomes.settler import Settler
+from app.service.outcomes.windows import window_of
 from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import Fallback, FeedbackRequest
-from app.store.log import contents, decision_log
-from app.store.log.rows import DecisionRow, Entry, EventRow, Shown, WindowRow, details_of
+from app.store.log import contents, decision_log, events
+from app.store.log.rows import DecisionRow, Entry, Shown, WindowRow, details_of
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quoted
 from gmcp_bandit.limits import MAX_NAME_LENGTH
 from gmcp_bandit.metric import check_reward
 from gmcp_bandit.policy.candidates import unknown_arm
-from gmcp_bandit.rewards import Earned, RewardEvent, joined
+from gmcp_bandit.settling import Event, Window, admit
 
 
 class Observation(NamedTuple):
@@ -49,10 +51,16 @@ class ById(NamedTuple):
     caller: Caller = KEYLESS
 
 
-Item: TypeAlias = ById | Link | UnitReward | Observation
+class Queue(NamedTuple):
+    """Asks only that the experiment's waiting events be settled."""
+
+    experiment_id: int
 
 
-class Joiner:
+Item: TypeAlias = ById | Link | UnitReward | Observation | Queue
+
+
+class Intake:
     """One transaction's view of the decisions that its items name."""
 
     def __init__(self, connection: Connection, items: Sequence[Item], now: float, reviewer: Reviewer) -> None:
@@ -60,34 +68,33 @@ class Joiner:
         by_unit = [item for item in items if isinstance(item, UnitReward)]
         ids = [item.decision_id for item in items if isinstance(item, ById | Link)]
         self._connection, self._now, self._reviewer = connection, now, reviewer
-        named = {o.row.experiment_id for o in observations} | {each.experiment_id for each in by_unit}
+        named = {o.row.experiment_id for o in observations} | {
+            item.experiment_id for item in items if isinstance(item, UnitReward | Queue)
+        }
         self._locked = experiments.lock_owners(connection, ids, named)
         self._matcher = Matcher(connection, self._locked, by_unit, now)
         fallbacks = [o.row for o in observations if o.request.fallback]
-        self._entries = decision_log.entries(
-            connection, [*ids, *(row.id for row in (*self._matcher.rows(), *fallbacks))], lean=True
-        )
+        self._settler = Settler(connection, self._locked, now)
+        self._entries, self._writer = self._settler.entries, self._settler.writer
+        self._settler.read([*ids, *(row.id for row in (*self._matcher.rows(), *fallbacks))])
         self._repeating = Repeats(
             connection, self._locked, [*fallbacks, *(entry.decision for entry in self._entries.values())]
         )
-        self._entries |= decision_log.entries(connection, self._repeating.ids(), lean=True)
+        self._writer.ledgers.expect(o.row for o in observations)
+        self._settler.catch_up(self._repeating.ids())
         own_ids = [o.row.id for o in observations if o.request.observation_id or o.request.fallback]
         self._observed = decision_log.entries(connection, own_ids, hidden_too=True)
-        self._rewards = decision_log.rewards_of(
-            connection, [id for id, entry in self._entries.items() if entry.sample]
-        )
         self._names: dict[int, str] = {}
         # The decisions whose window was opened; and the fallbacks that are not in the log yet.
         self._opened: dict[str, DecisionRow] = {}
         self._new: dict[str, DecisionRow] = {}
+        self._just_shown = defaultdict[str, list[DecisionRow]](list)
         self._uses: list[contents.Use] = []
-        self._writer = SampleWriter(connection, self._locked, now)
-        self._writer.ledgers.expect(
-            [*(e.decision for e in self._entries.values()), *(o.row for o in observations)]
-        )
         self._count = self._writer.counts.add
 
     def take(self, item: Item) -> Receipt:
+        if isinstance(item, Queue):
+            return {"status": "recorded"}
         if isinstance(item, UnitReward):
             return self._join_by_unit(item)
         if isinstance(item, Link):
@@ -106,17 +113,17 @@ class Joiner:
     def _join_by_unit(self, item: UnitReward) -> Receipt:
         if (experiment := self._locked.get(item.experiment_id)) is None:
             raise StaleError()
-        id, is_retry = self._matcher.match(item, self._entries)
+        id, is_retry = self._matcher.match(item, self._entries, self._just_shown)
         row, at = id and self._entries[id].decision, item.earned_at(self._now)
-        if id is None or (row and row.is_fallback and is_past_window(row, experiment.spec, at)):
+        if not id or not row or (row.is_fallback and is_past_window(row, experiment.spec, at)):
             self._count(experiment.id, "duplicate" if is_retry else "unmatched")
             return {"status": "unmatched"}
         # Where rewards combine, two equal ones at different times are two.
         reward_id = item.request.reward_id if experiment.spec.reward_aggregation == "once" else item.id
         request = item.request.model_copy(update={"decision_id": id, "reward_id": reward_id})
-        if (status := self._join(ById(id, request), at)) == "recorded":
+        if (status := self._join(ById(id, request))) == "recorded":
             self._count(experiment.id, "by_unit")
-            self._count(experiment.id, "contested", self._matcher.is_contested(item, self._entries))
+            self._count(experiment.id, "contested", self._matcher.is_contested(item, row, self._entries))
         return {"status": status, "decision_id": id}
 
     def _follow(self, link: Link) -> ReceiptStatus:
@@ -126,7 +133,8 @@ class Joiner:
         if not (entry and experiment and entry.decision.created_at == link.decided_at):
             raise unknown_link()
         window = experiment.spec.reward_window_seconds
-        if window and experiment.spec.default_reward is None and self._now > link.decided_at + window:
+        is_over = window and not entry.decision.deferred and self._now > entry.decision.opened_at + window
+        if experiment.spec.default_reward is None and is_over:
             self._count(experiment.id, "late")
             raise ConflictError("window_closed", "path: this link has ended with its decision's window")
         request = FeedbackRequest.model_construct(
@@ -134,7 +142,7 @@ class Joiner:
         )
         return self._join(ById(link.decision_id, request))
 
-    def _join(self, item: ById, earned_at: float | None = None) -> ReceiptStatus:
+    def _join(self, item: ById) -> ReceiptStatus:
         entry = self._entries.get(item.decision_id)
         experiment = entry and self._locked.get(entry.decision.experiment_id)
         if not (entry and experiment and item.caller.sees(experiment.name)):
@@ -150,8 +158,7 @@ class Joiner:
         if standing and is_repeat and experiment.spec.reward.settling_seconds is not None:
             entry = self._entries[standing.id]
         try:
-            at = self._now if earned_at is None else earned_at
-            status = self._reward(experiment, entry, item.request, at, item.caller.name)
+            return self._reward(experiment, entry, item.request, item.caller.name)
         except ConflictError as error:
             self._count(experiment.id, "late" if error.code == "window_closed" else "conflict")
             raise
@@ -161,8 +168,6 @@ class Joiner:
                 self._count(experiment.id, REFUSED)
                 self._count(experiment.id, refused_name("feedback", error.code))
             raise
-        self._count(experiment.id, status)
-        return status
 
     def write(self, writer: contents.Writer) -> list[int]:
         """Returns the arms that need a refit."""
@@ -176,81 +181,41 @@ class Joiner:
                 self._writer.windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
         self._matcher.write()
         writer.write(self._connection, self._uses, self._now)
-        return self._writer.write()
+        return self._settler.write()
 
     def _reward(
-        self, experiment: Experiment, entry: Entry, request: FeedbackRequest, at: float, by: str | None
+        self, experiment: Experiment, entry: Entry, request: FeedbackRequest, by: str | None
     ) -> ReceiptStatus:
-        (decision, sample), spec, earlier = entry, experiment.spec, self._rewards[entry.decision.id]
+        decision, sample, metric = *entry, experiment.spec.reward
         if request.experiment not in (None, experiment.name):
             raise ConflictError(
                 "experiment_conflict",
                 f"experiment: this decision belongs to {quoted(experiment.name)}; leave the field out",
             )
-        assert request.reward is not None
-        check_reward(spec.family, request.reward)
-        given = self._given(experiment, entry, request)
-        closed = decision.closes_at is not None and (
-            self._now >= decision.closes_at or bool(sample and sample.number)
-        )
-        if decision.is_fallback and request.time and (decision.closes_at or decision.deferred):
-            closed = is_past_window(decision, spec, at)
-        correction = request.correct and (closed or sample is not None)
-        aggregation = spec.reward_aggregation if decision.closes_at is not None else "once"
-        current = sample.reward if sample and (correction or not sample.defaulted) else None
-        event = RewardEvent(request.reward, request.reward_id, correction, current)
-        events = [RewardEvent(*row[3:7]) for row in earlier]
-        earned = Earned(current, events, for_same_arm=sample is None or given[:2] == sample.shown[:2])
-        if (total := joined(spec, aggregation, earned, event)) is None:
+        new = Event(check_reward(metric.family, request.reward), request.reward_id, request.correct)
+        given, time = self._given(experiment, entry, request), request.seconds
+        window = window_of(entry, metric, self._now, is_dated=time is not None)
+        if window and request.correct:
+            window = self._with_default(window, entry, metric.default)
+        is_same_arm = sample is None or given[:2] == sample.shown[:2]
+        event = admit(metric, window, self._settler.events_of(entry), new, time, self._now, is_same_arm)
+        if event is None:
+            self._count(experiment.id, "duplicate")
             return "duplicate"
-        if closed and not correction:
-            raise ConflictError(
-                "window_closed",
-                "decision_id: its reward window has closed and its reward stands; send feedback sooner, "
-                'raise reward_window_seconds, or replace the reward with "correct": true',
-            )
-        if (
-            aggregation == "last"
-            and request.time
-            and current is not None
-            and any(e.earned_at > at for e in earlier)
-        ):
-            total = current
-        if not awaits_notice(decision) or (spec.reward.settling_seconds, decision.closes_at) == (None, None):
+        if not awaits_notice(decision) or (metric.settling_seconds, decision.closes_at) == (None, None):
             entry = self._show(experiment, entry)
         elif decision.closes_at is None:
             entry = self._open(entry, decision._replace(closes_at=NEVER))
-        if correction or request.reward_id or spec.reward_aggregation != "once":
-            before = spec.default_reward if correction and current is None else current
-            audit = (by, request.reason) if correction else ()
-            earlier.append(
-                EventRow(decision.id, 0, len(earlier), *event._replace(previous=before), at, *audit)
-            )
-            self._writer.rewards.append(earlier[-1])
-        self._entries[decision.id] = self._store(experiment, entry, given, total)
-        if correction:
-            self._count(experiment.id, "answered_by_correction", sample is None and decision.is_own)
-            return "corrected"
-        self._count(experiment.id, "further_rewards", sample is not None and decision.is_own)
-        self._count(experiment.id, "imported_rewards", decision.imported)
-        self._count(experiment.id, "observations", not (decision.is_own or decision.imported))
-        return "recorded"
+        self._settler.add(entry, given, event, *((by, request.reason) if event.correction else ()))
+        return "corrected" if event.replaces else "recorded"
 
-    def _store(self, experiment: Experiment, entry: Entry, given: Shown, reward: float) -> Entry:
+    def _with_default(self, window: Window, entry: Entry, present: float | None) -> Window:
+        """That which it has got, or is about to get."""
         decision, sample = entry
-        if given[:2] != decision.shown[:2] and not entry.is_overridden:
-            self._count(experiment.id, "overridden")
-        if sample and sample.number:
-            return self._writer.correct(entry, given, reward)
-        if decision.is_own:
-            self._writer.counts.heard(decision, self._now)
-        if decision.closes_at is not None:
-            return self._writer.hold(entry, given, reward)
-        waited, window = self._now - decision.created_at, experiment.spec.reward_window_seconds
-        if decision.is_own and decision.deferred is None:
-            self._count(experiment.id, "overdue", bool(window and waited > window))
-            self._count(experiment.id, "waited_seconds", waited)
-        return self._writer.learn(entry, given, reward)
+        if sample or self._now < window.closes_at:
+            return window._replace(default=sample and sample.reward)
+        row = decision_log.windows_of(self._connection, [decision.id]).get(decision.id)
+        return window._replace(default=row.default_reward if row else present)
 
     def _show(self, experiment: Experiment, entry: Entry) -> Entry:
         """Count a deferred decision, and open its window."""
@@ -262,13 +227,17 @@ class Joiner:
             decision_log.remove_windows(self._connection, [entry.decision.id])
             window = window or 0.0
         row = entry.decision._replace(
-            deferred=False, closes_at=None if window is None else self._now + window
+            deferred=False,
+            closes_at=None if window is None else self._now + window,
+            shown_at=None if entry.decision.is_fallback else self._now,
         )
         if row.is_own:
             self._writer.counts.reserved(row, -1)
             self._writer.counts.shown(experiment, row, details_of(row.details), self._name(row.shown))
         elif row.is_fallback:
             self._repeating.shown(row)
+        if row.unit:
+            self._just_shown[row.unit].append(row)
         return self._open(entry, row)
 
     def _open(self, entry: Entry, row: DecisionRow) -> Entry:
@@ -324,16 +293,15 @@ class Joiner:
         """Its notice, or one of its rewards. Whichever comes first logs it."""
         experiment, row, request = self._experiment_of(item), item.row, item.request
         by_id = ById(row.id, None if request.reward is None else request)
-        at = min(request.time.timestamp(), self._now) if request.time else None
         if first := self._observed.get(row.id):
             if not self._is_same(first.decision, row, fallback):
                 raise _id_in_use("decision_id", row.id)
-            return self._join(by_id, at)
+            return self._join(by_id)
         if not claim_length(self._connection, self._locked, experiment.id, item.new_length):
             raise StaleError()
         self._entries[row.id] = Entry(row, None)
         try:
-            status = self._join(by_id, at)
+            status = self._join(by_id)
         except GmcpError:
             del self._entries[row.id]
             raise
@@ -366,7 +334,7 @@ class Joiner:
         decision, sample = first
         if sample is None or not self._is_same(decision, item.row, item.request):
             return False
-        corrections = decision_log.rewards_of(self._connection, [decision.id])[decision.id]
+        corrections = events.of(self._connection, [decision.id])[decision.id]
         return item.request.reward == (corrections[0].previous if corrections else sample.reward)
 
     def _is_same(self, first: DecisionRow, row: DecisionRow, given: FeedbackRequest | Fallback) -> bool:

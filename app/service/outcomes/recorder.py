@@ -1,6 +1,6 @@
 """Takes rewards, observations and the news that an arm was shown, and commits them in groups."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 
 from app.service.access.callers import KEYLESS, Caller
@@ -10,9 +10,10 @@ from app.service.covariate_checks import Reviewer
 from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import BYTES_PER_ROW, GroupCommit
 from app.service.ids import new_id
+from app.service.outcomes.appender import Appender, plain
 from app.service.outcomes.attribution import UnitReward
 from app.service.outcomes.fallbacks import fallback_id
-from app.service.outcomes.intake import ById, Item, Joiner, Observation
+from app.service.outcomes.intake import ById, Intake, Item, Observation, Queue
 from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.store.engine.bulk import last_writes
@@ -40,12 +41,35 @@ class Recorder:
         self._group: GroupCommit[Item, Receipt] = GroupCommit(
             "feedback", self._commit, context.database.file is not None, deciding
         )
+        self._appender = Appender(context, self._settle, deciding)
         self._contents, self._reviewer = contents.Writer(), Reviewer()
 
     async def record(
         self, requests: Sequence[FeedbackRequest | GmcpError], heavy: bool, caller: Caller
     ) -> list[Receipt | GmcpError]:
         """Results for as many of the first requests as make one piece of work."""
+        rewards = [reward for request in requests if (reward := plain(request, caller))]
+        if not rewards or len(rewards) < len(requests) or self._appender.is_behind:
+            return await self._judge(requests, heavy, caller)
+        appended = await self._appender.append(rewards)
+        left = [request for request, result in zip(requests, appended, strict=True) if result is None]
+        judged = list[Receipt | GmcpError]()
+        while len(judged) < len(left):
+            try:
+                judged += await self._judge(left[len(judged) :], heavy, caller)
+            except UnavailableError as error:
+                # The others are committed, and must not seem to have failed.
+                judged += [error] * (len(left) - len(judged))
+        judged.reverse()
+        return [
+            {"status": "recorded"} if isinstance(result, int) else result or judged.pop()
+            for result in appended
+        ]
+
+    async def _judge(
+        self, requests: Sequence[FeedbackRequest | GmcpError], heavy: bool, caller: Caller
+    ) -> list[Receipt | GmcpError]:
+        """The slow way, under the experiments' locks."""
         steps = Steps(_experiment_of, partial(self._prepare, caller), self._group)
         results = await prepare_and_commit(self._catalog, requests, steps, heavy)
         # Whoever knows only the id that was asked with cannot tell that the request fell back.
@@ -79,7 +103,11 @@ class Recorder:
         return result
 
     async def close(self) -> None:
+        await self._appender.close()
         await self._group.close()
+
+    async def _settle(self, experiment_ids: Collection[int]) -> None:
+        await self._group.submit(list(map(Queue, experiment_ids)))
 
     def _prepare(self, caller: Caller, request: FeedbackRequest) -> tuple[Item, int]:
         if (name := _experiment_of(request)) is None:
@@ -132,14 +160,14 @@ class Recorder:
         results: list[Receipt | GmcpError] = []
         self._reviewer.begin()
         with self._context.database.write() as connection:
-            joiner = Joiner(connection, items, self._context.now(), self._reviewer)
+            intake = Intake(connection, items, self._context.now(), self._reviewer)
             for item in items:
                 try:
-                    results.append(joiner.take(item))
+                    results.append(intake.take(item))
                 except GmcpError as error:
                     results.append(error)
             with last_writes(connection):
-                grown = joiner.write(self._contents)
+                grown = intake.write(self._contents)
             self._group.written()
         self._contents.committed()
         self._reviewer.committed()

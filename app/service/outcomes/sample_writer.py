@@ -9,7 +9,7 @@ from app.service.outcomes.ledgers import Ledgers
 from app.store.learning import amendments, fits
 from app.store.learning.fits import Growth
 from app.store.log import decision_log
-from app.store.log.rows import DecisionRow, Entry, EventRow, SampleCounts, SampleRow, Shown, WindowRow
+from app.store.log.rows import DecisionRow, Entry, SampleCounts, SampleRow, Shown, WindowRow
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 
@@ -30,7 +30,6 @@ class SampleWriter:
         self._rearranged: set[int] = set()
         self.decisions: list[DecisionRow] = []
         self.windows: list[WindowRow] = []
-        self.rewards: list[EventRow] = []
         self.counts, self.ledgers = Counts(), Ledgers(connection, locked)
 
     def hold(self, entry: Entry, given: Shown, reward: float) -> Entry:
@@ -68,7 +67,7 @@ class SampleWriter:
         """Write what was added since the last call; return the arms that need a refit."""
         connection = self._connection
         decision_log.remove_samples(connection, self._replaced)
-        decision_log.add(connection, self.decisions, list(self._samples.values()), self.windows, self.rewards)
+        decision_log.add(connection, self.decisions, list(self._samples.values()), self.windows)
         growth = [
             Growth.of(self._locked[id], arm_id, added, self._now)
             for (id, arm_id), added in self._numbered.items()
@@ -94,7 +93,7 @@ class SampleWriter:
             self._rearranged,
         ):
             pending.clear()
-        self.decisions, self.windows, self.rewards = [], [], []
+        self.decisions, self.windows = [], []
         return stale
 
     def _put(

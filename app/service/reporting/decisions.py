@@ -13,12 +13,14 @@ from app.service.context import Context, find, unknown_decision
 from app.service.records import ErasedDecisions, LoggedArm, Record, Reward, source_of
 from app.service.reporting.totals import as_time
 from app.store.engine.codec import pack, unpack
-from app.store.log import by_unit, contents, decision_log
-from app.store.log.rows import Entry, Shown, details_of
+from app.store.log import by_unit, contents, decision_log, events
+from app.store.log.rows import Entry, EventRow, Shown, details_of
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
 from app.store.totals import usage
 from gmcp_bandit.limits import text_problem
+from gmcp_bandit.metric import Metric
+from gmcp_bandit.settling import settle
 
 _AT_ONCE = 200
 _MOST_LISTED, _MOST_LISTED_BYTES = 10_000, 16 << 20
@@ -30,7 +32,7 @@ def decision(context: Context, id: str, caller: Caller) -> reports.LoggedDecisio
         experiment = entry and experiments.get(connection, entry.decision.experiment_id)
         if not (entry and experiment and caller.sees(experiment.name)):
             raise unknown_decision(id)
-        [record] = LogReader(connection, experiment.id).records([entry])
+        [record] = LogReader(connection, experiment.id).records([entry], experiment.spec.reward)
     return _reported(record, experiment.name, caller.is_admin)
 
 
@@ -44,7 +46,9 @@ def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.Unit
             (ids[k : k + _AT_ONCE] for k in range(0, len(ids), _AT_ONCE)),
         )
         entries = (list(map(decision_log.entries(connection, chunk).__getitem__, chunk)) for chunk in chunks)
-        for record in (record for chunk in entries for record in reader.records(chunk)):
+        for record in (
+            record for chunk in entries for record in reader.records(chunk, experiment.spec.reward)
+        ):
             if len(found) == _MOST_LISTED or size > _MOST_LISTED_BYTES:
                 return reports.UnitLog(decisions=found, next_offset=offset + len(found))
             found.append(_reported(record, name, True))
@@ -59,7 +63,7 @@ def plain(found: reports.LoggedDecision) -> dict[str, Any]:
 
 
 def _reported(record: Record, experiment: str, with_covariates: bool) -> reports.LoggedDecision:
-    events, fields = record.rewards or [], structs.asdict(record)
+    listed, fields = record.rewards or [], structs.asdict(record)
     arms = [
         reports.LoggedArm(name=arm.name, features=arm.features if with_covariates else None, value=arm.value)
         for arm in record.arms or ()
@@ -75,7 +79,7 @@ def _reported(record: Record, experiment: str, with_covariates: bool) -> reports
             "defaulted": bool(record.defaulted),
             "rewards": [
                 reports.Reward(time=e.time, reward=e.reward, reward_id=e.reward_id)
-                for e in events
+                for e in listed
                 if not e.correction
             ],
             "corrections": [
@@ -86,7 +90,7 @@ def _reported(record: Record, experiment: str, with_covariates: bool) -> reports
                     by=event.by,
                     reason=event.reason if with_covariates else None,
                 )
-                for event in events
+                for event in listed
                 if event.correction
             ],
         }
@@ -104,7 +108,7 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
         options = experiment.spec.model_dump()
         keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
         while chunk := list(islice(entries, _AT_ONCE)):
-            for record in reader.records(chunk):
+            for record in reader.records(chunk, experiment.spec.reward):
                 record.options, options = options or None, {}
                 record.erased_decisions, erased = erased, None
                 if record.unit and keys:
@@ -137,9 +141,10 @@ class LogReader:
             return [candidate for candidate in listed if candidate.name in names]
         return listed
 
-    def records(self, entries: Sequence[Entry]) -> Iterator[Record]:
+    def records(self, entries: Sequence[Entry], metric: Metric) -> Iterator[Record]:
+        """A reward that still waits to be settled is there too, since the reader may be unable to write."""
         connection = self._connection
-        events = decision_log.rewards_of(connection, [row.id for row, sample in entries if sample])
+        logged = events.of(connection, [row.id for row, _ in entries])
         windows = decision_log.windows_of(
             connection, [row.id for row, sample in entries if not (sample and sample.number)]
         )
@@ -154,12 +159,13 @@ class LogReader:
             features = self._contents.values(
                 connection, [given.features, *(c.features for c in candidates or ())]
             )
+            own = logged[row.id]
             is_listed = any(candidate.name == self.name(given) for candidate in candidates or ())
             yield Record(
                 decision_id=row.id,
                 time=as_time(row.created_at),
                 arm=self.name(row.shown),
-                reward=sample.reward if sample else None,
+                reward=sample.reward if sample else settle(metric, None, [e.event for e in own], 0),
                 probability=row.probability,
                 mode=row.mode,
                 override_arm=self.name(given) if entry.is_overridden else None,
@@ -179,11 +185,20 @@ class LogReader:
                 window_closes=window and as_time(window.closes_at),
                 default_reward=window and window.default_reward,
                 defaulted=(sample and sample.defaulted) or None,
-                rewards=[
-                    Reward(as_time(e.earned_at), *e[3:7], e.author, e.reason) for e in events.get(row.id, ())
-                ]
-                or None,
+                rewards=_listed(own, metric) or None,
                 dated=details.dated,
                 weight=details.weight,
                 unit=row.unit,
+                shown_at=None if row.shown_at is None else as_time(row.shown_at),
             )
+
+
+def _listed(rows: list[EventRow], metric: Metric) -> list[Reward]:
+    """A decision's only reward, without an id, says nothing that its other fields do not."""
+    sent = [row for row in rows if not row.correction]
+    if metric.aggregation == "once" and sent == rows[:1] and not any(e.reward_id for e in sent):
+        rows = rows[1:]
+    return [
+        Reward(as_time(e.earned_at), e.reward, e.reward_id, e.correction, e.previous, e.author, e.reason)
+        for e in rows
+    ]

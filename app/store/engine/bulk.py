@@ -92,6 +92,25 @@ def update_row(
     update_rows(connection, [key, *columns], [(id, *values.values())], ", ".join(changes), only)
 
 
+def query_with_rows(
+    connection: Connection, text: str, columns: Sequence[Column[Any]], rows: Rows
+) -> list[tuple[Any, ...]]:
+    """The statement's {} stands for the rows, which have the types of the `columns`.
+
+    On Postgres the columns are also the arrays $1, $2 and so on, and the result is text. If nothing came
+    before, it commits itself.
+    """
+    statement = _Statement(text, dict(zip(columns, zip(*rows, strict=True), strict=True)))
+    if connection.dialect.name == "sqlite":
+        return _run_on_sqlite(connection, statement)
+    arrays = list[bytes]()
+    result = _checked(_execute(connection, _with_arrays(statement, "true", arrays).encode(), arrays))
+    return [
+        tuple((result.get_value(i, k) or b"").decode() for k in range(result.nfields))
+        for i in range(result.ntuples)
+    ]
+
+
 def _insertion(table: Table, rows: Rows, ending: str) -> _Statement:
     """Without the empty columns."""
     columns = {
@@ -115,17 +134,18 @@ def _run(connection: Connection, statement: _Statement) -> None:
         _run_on_postgres(connection, [statement], None)
 
 
-def _run_on_sqlite(connection: Connection, statement: _Statement) -> None:
+def _run_on_sqlite(connection: Connection, statement: _Statement) -> list[tuple[Any, ...]]:
     """executemany would wait for the interpreter after each row; and sqlite3 is slow at True and False."""
     columns = (
         map(int, values) if isinstance(column.type, Boolean) and None not in values else values
         for column, values in statement.columns.items()
     )
-    rows = list(zip(*columns, strict=True))
+    rows, found = list(zip(*columns, strict=True)), list[tuple[Any, ...]]()
     for start in range(0, len(rows), _SQLITE_ROWS):
         chunk = rows[start : start + _SQLITE_ROWS]
         marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * len(chunk))
-        driver_of(connection).execute(statement.text.format(f"VALUES {marks}"), tuple(chain(*chunk)))
+        found += driver_of(connection).execute(statement.text.format(f"VALUES {marks}"), tuple(chain(*chunk)))
+    return found
 
 
 def _run_on_postgres(
@@ -136,26 +156,27 @@ def _run_on_postgres(
     Postgres promises no order among its parts, and they take locks. So each needs the count of the last.
     """
     parts, arrays = list[str](), list[bytes]()
-
-    def with_rows(statement: _Statement, condition: str) -> str:
-        marks = []
-        for column, values in statement.columns.items():
-            name, oid, code = _TYPES[type(column.type).__name__]
-            arrays.append(_array(oid, code, values))
-            marks.append(f"${len(arrays)}::{name}[]")
-        return statement.text.format(f"SELECT * FROM unnest({', '.join(marks)}) WHERE {condition}")
-
     condition = "true"
     if required:
-        parts.append(f"found AS MATERIALIZED ({with_rows(required, condition)})")
+        parts.append(f"found AS MATERIALIZED ({_with_arrays(required, condition, arrays)})")
         condition = f"(SELECT count(*) FROM found) = {len(next(iter(required.columns.values())))}"
     after = "true"
     for k, write in enumerate(writes):
-        parts.append(f"write_{k} AS ({with_rows(write, f'{condition} AND {after}')} RETURNING 1)")
+        parts.append(f"write_{k} AS ({_with_arrays(write, f'{condition} AND {after}', arrays)} RETURNING 1)")
         after = f"(SELECT count(*) FROM write_{k}) >= 0"
     text = f"WITH {', '.join(parts)} SELECT {condition}, {after}"
     if _checked(_execute(connection, text.encode(), arrays)).get_value(0, 0) != b"t":
         raise raced()
+
+
+def _with_arrays(statement: _Statement, condition: str, arrays: list[bytes]) -> str:
+    """Its text, with its columns added to the `arrays`."""
+    marks = []
+    for column, values in statement.columns.items():
+        name, oid, code = _TYPES[type(column.type).__name__]
+        arrays.append(_array(oid, code, values))
+        marks.append(f"${len(arrays)}::{name}[]")
+    return statement.text.format(f"SELECT * FROM unnest({', '.join(marks)}) WHERE {condition}")
 
 
 def _execute(connection: Connection, text: bytes, arrays: Sequence[bytes]) -> pq.abc.PGresult:

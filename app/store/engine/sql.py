@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Boolean, Connection, Dialect, Select, TypeDecorator, bindparam, case, literal_column
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.dml import ReturningDelete
 from sqlalchemy.sql.elements import ColumnElement
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.types import NullType
@@ -17,9 +18,9 @@ from app.store.engine.database import driver_of
 class Frequent:
     """A query that goes straight to the driver: SQLAlchemy's part would take longer than the database's."""
 
-    def __init__(self, query: Select[*tuple[Any, ...]]) -> None:
+    def __init__(self, query: Select[*tuple[Any, ...]] | ReturningDelete[*tuple[Any, ...]]) -> None:
         self._query = query
-        self._truths = [i for i, each in enumerate(query.selected_columns) if isinstance(each.type, Boolean)]
+        self._truths = [i for i, each in enumerate(query.exported_columns) if isinstance(each.type, Boolean)]
         self._compiled: dict[str, tuple[str, Mapping[str, Any], list[str] | None]] = {}
 
     def rows(self, connection: Connection, **given: int | Collection[Any]) -> list[Any]:

@@ -36,19 +36,28 @@ class Wanted(NamedTuple):
     # One unit's.
     digests: Sequence[str]
     until: float = 1e18
+    # When the request was made, if it is known which.
+    made_at: float | None = None
 
 
 def latest(connection: Connection, wanted: Sequence[Wanted], kind: Kind) -> list[list[DecisionRow]]:
-    """For each, the slots of the unit's latest request, in order. They lack their covariates."""
+    """For each, the slots of the unit's latest request, in order. They lack their covariates.
+
+    Of those that were "shown", the latest is that which was shown last.
+    """
     if not wanted:
         return []
     owners = [k for k, each in enumerate(wanted) for _ in each.digests]
-    asked = [(id, digest, until + _ROUNDING) for id, digests, until in wanted for digest in digests]
+    asked = [
+        (id, digest, until + _ROUNDING, made_at)
+        for id, digests, until, made_at in wanted
+        for digest in digests
+    ]
     found: list[list[DecisionRow]] = [[] for _ in wanted]
     query = _latest(connection.dialect.name, kind)
     for row in connection.execute(query, {"asked": json.dumps(asked)}).all():
         found[owners[row[-1]]].append(DecisionRow._make(row[:-1]))
-    return [_newest_request(rows) if len(rows) > 1 else rows for rows in found]
+    return [newest_request(rows, kind) if len(rows) > 1 else rows for rows in found]
 
 
 def ids(
@@ -84,17 +93,19 @@ def _latest(dialect: str, kind: Kind) -> Any:
     names = (
         f"NULL AS {c.name}" if c.name in ("eligible", "covariates") else f"d.{c.name}" for c in decisions.c
     )
-    asked = json_rows(dialect, "asked", experiment="int", unit="text", until="float8")
+    asked = json_rows(dialect, "asked", experiment="int", unit="text", until="float8", made_at="float8")
+    time = "coalesce({0}.shown_at, {0}.created_at)" if kind == "shown" else "{0}.created_at"
+    fits += f" AND {time} <= asked.until"
     query: TextClause = text(
         f"SELECT {', '.join(names)}, asked.k FROM ({asked}) AS asked CROSS JOIN decisions AS d "
-        f"WHERE {fits.format('d')} AND d.created_at = (SELECT n.created_at FROM decisions AS n "
-        f"WHERE {fits.format('n')} AND n.created_at <= asked.until ORDER BY n.created_at DESC LIMIT 1)"
+        f"WHERE {fits.format('d')} AND d.created_at = coalesce(asked.made_at, (SELECT n.created_at "
+        f"FROM decisions AS n WHERE {fits.format('n')} ORDER BY {time.format('n')} DESC LIMIT 1))"
     )
     return query.columns(*(column(c.name, c.type) for c in decisions.c), column("k", Integer))
 
 
-def _newest_request(rows: list[DecisionRow]) -> list[DecisionRow]:
+def newest_request(rows: list[DecisionRow], kind: Kind) -> list[DecisionRow]:
     """Of several under other keys, or made at the same moment."""
-    newest = max(row.created_at for row in rows)
+    newest = max(rows, key=lambda row: row.opened_at if kind == "shown" else row.created_at).created_at
     by_slot = {slot_of(row): row for row in sorted(rows, key=lambda row: row.id) if row.created_at == newest}
     return [by_slot[slot] for slot in sorted(by_slot)]

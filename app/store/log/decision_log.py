@@ -1,18 +1,29 @@
 """The decision log: decisions, their samples, and the windows still open."""
 
 import math
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Executable, bindparam, case, delete, exists, func, null, select, update
+from sqlalchemy import (
+    Connection,
+    Executable,
+    bindparam,
+    case,
+    delete,
+    exists,
+    func,
+    null,
+    select,
+    true,
+    update,
+)
 
 from app.store.engine.bulk import insert_rows
 from app.store.engine.codec import canonical, pack, unpack
 from app.store.engine.sql import Frequent, among, unindexed
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
-from app.store.log.rows import DecisionRow, Entry, EventRow, SampleRow, WindowRow, details_of
+from app.store.log.rows import DecisionRow, Entry, SampleRow, WindowRow, details_of
 from app.store.tables import decisions, events, experiments, samples, windows
 from gmcp_bandit.metric import REWARD
 
@@ -32,9 +43,9 @@ _LEAN = select(*(null().label(c.name) if c.name in _BULKY else c for c in decisi
 )
 _BY_ID = {
     (lean, hidden_too): Frequent(
-        (_LEAN if lean else _ENTRIES).where(among(decisions.c.id, "ids"), *[IS_SHOWN][hidden_too:])
+        query.where(among(decisions.c.id, "ids"), true() if hidden_too else IS_SHOWN)
     )
-    for lean in (False, True)
+    for lean, query in ((False, _ENTRIES), (True, _LEAN))
     for hidden_too in (False, True)
 }
 _DUE = (
@@ -46,7 +57,6 @@ _DUE = (
     .limit(bindparam("limit"))
 )
 _WINDOWS = select(windows).where(unindexed(windows.c.metric == REWARD), among(windows.c.decision_id, "ids"))
-_REWARDS = select(events).where(among(events.c.decision_id, "ids")).order_by(*events.primary_key)
 _SHOW = update(decisions).where(decisions.c.id == bindparam("key"))
 
 
@@ -55,13 +65,11 @@ def add(
     new_decisions: Sequence[DecisionRow] = (),
     new_samples: Sequence[SampleRow] = (),
     new_windows: Sequence[WindowRow] = (),
-    new_rewards: Sequence[EventRow] = (),
 ) -> None:
     # In one order, so that two groups that share ids queue rather than deadlock.
     insert_rows(connection, decisions, sorted(new_decisions, key=lambda row: row.id))
     insert_rows(connection, samples, new_samples)
     insert_rows(connection, windows, new_windows)
-    insert_rows(connection, events, new_rewards)
 
 
 def entries(
@@ -105,13 +113,6 @@ def same_request(connection: Connection, row: DecisionRow) -> list[str]:
     return [id for id, _ in found] if any(details_of(details).above for _, details in found) else [row.id]
 
 
-def rewards_of(connection: Connection, ids: Collection[str]) -> defaultdict[str, list[EventRow]]:
-    found = defaultdict(list)
-    for row in connection.execute(_REWARDS, {"ids": ids}) if ids else ():
-        found[row[0]].append(EventRow(*row))
-    return found
-
-
 def windows_of(connection: Connection, ids: Collection[str]) -> dict[str, WindowRow]:
     return {row[0]: WindowRow(*row) for row in connection.execute(_WINDOWS, {"ids": ids})} if ids else {}
 
@@ -129,10 +130,14 @@ def with_due_windows(connection: Connection, now: float) -> set[int]:
 
 
 def open_windows(connection: Connection, rows: Sequence[DecisionRow]) -> None:
-    """Store when each one's closes, and whether it is still deferred."""
+    """Store when each one's closes, and whether and when it was shown."""
     if rows:
         connection.execute(
-            _SHOW, [{"key": d.id, "deferred": d.deferred, "closes_at": d.closes_at} for d in rows]
+            _SHOW,
+            [
+                {"key": d.id, "deferred": d.deferred, "closes_at": d.closes_at, "shown_at": d.shown_at}
+                for d in rows
+            ],
         )
 
 
@@ -159,12 +164,13 @@ def oldest_ids(connection: Connection, experiment_id: int, before: float, limit:
 
 def erase(connection: Connection, ids: Collection[str]) -> None:
     """With the accounts of the units that this leaves without a decision."""
-    for column in (windows.c.decision_id, samples.c.decision_id, events.c.decision_id):
-        connection.execute(delete(column.table).where(among(column, "ids")), {"ids": ids})
+    # First, as that waits for the rewards that are being appended to them.
     erased = delete(decisions).where(among(decisions.c.id, "ids"))
     owners = connection.execute(
         erased.returning(decisions.c.experiment_id, decisions.c.unit), {"ids": ids}
     ).all()
+    for column in (windows.c.decision_id, samples.c.decision_id, events.c.decision_id):
+        connection.execute(delete(column.table).where(among(column, "ids")), {"ids": ids})
     for id in {id for id, unit in owners if unit}:
         accounts.drop_unused(connection, id, {unit for owner, unit in owners if unit and owner == id})
 

@@ -8,6 +8,7 @@ from msgspec import Struct
 from app.store.engine.codec import pack, unpack_as
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.policy.baseline import Contrast
+from gmcp_bandit.settling import Event
 
 # "observed" marks a sample whose arm was chosen elsewhere.
 Mode = Literal["random", "screened", "whole", "holdout", "observed"]
@@ -155,6 +156,10 @@ class EventRow(NamedTuple):
     earned_at: float
     author: str | None = None
     reason: str | None = None
+
+    @property
+    def event(self) -> Event:
+        return Event(self.reward, self.reward_id, self.correction, self.previous, self.earned_at)
 
 
 class Entry(NamedTuple):
