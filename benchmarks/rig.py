@@ -137,8 +137,10 @@ def saturate(url: str, path: str, bodies: Iterable[object], seconds: int) -> flo
     return float(result["requests"] / result["seconds"])
 
 
-async def paced(port: int, requests: Sequence[tuple[str, object]], rate: float) -> Floats:
-    """Send at a fixed rate. Each latency counts from when its request was due, queueing included."""
+async def paced(
+    port: int, requests: Sequence[tuple[str, object]], rate: float | None, callers: int = CONNECTIONS
+) -> Floats:
+    """Each latency counts from when its request was due: by the `rate`, or at its caller's last answer."""
     head = (
         "POST {} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n"
     )
@@ -148,8 +150,8 @@ async def paced(port: int, requests: Sequence[tuple[str, object]], rate: float) 
 
     async def connection(first: int) -> None:
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        for i in range(first, len(messages), CONNECTIONS):
-            due = start + i / rate
+        for i in range(first, len(messages), callers):
+            due = start + i / rate if rate else max(start, time.perf_counter())
             await asyncio.sleep(due - time.perf_counter())
             writer.write(messages[i])
             answer = await reader.readuntil(b"\r\n\r\n")
@@ -158,5 +160,5 @@ async def paced(port: int, requests: Sequence[tuple[str, object]], rate: float) 
             latencies[i] = time.perf_counter() - due
         writer.close()
 
-    await asyncio.gather(*map(connection, range(CONNECTIONS)))
+    await asyncio.gather(*map(connection, range(callers)))
     return latencies

@@ -1,10 +1,13 @@
 """Requests per second beside a bare FastAPI route, latency, and the cost of a long log."""
 
 import argparse
+import os
+import signal
 import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,11 +16,12 @@ import numpy as np
 import uvloop
 
 from benchmarks.common import ROOT, print_table
-from benchmarks.rig import Deployment, deployed, paced, saturate
+from benchmarks.rig import CONNECTIONS, Deployment, deployed, paced, saturate
 from tests.harness.backends import free_port
 from tests.harness.processes import Process
 
-_BATCH = 100
+_BATCH, _STEADY_CALLERS = 100, 16
+_STORES = ["postgres", "embedded"]
 _ARMS = ["a", "b", "c"]
 _USERS = np.random.default_rng(0).standard_normal((1_000, 100)).round(6).tolist()
 _DECIDES = [{"covariates": user} for user in _USERS]
@@ -67,6 +71,7 @@ def _rates(embedded: bool, seconds: int, turns: int, checkout: Path) -> Iterator
                 rate = size * saturate(
                     deployment.server.url, path, _batched(bodies) if size > 1 else bodies, seconds
                 )
+                rate *= seconds / (seconds + _time_to_settle(deployment))
                 assert not deployment.stats()["feedback"]["duplicate"], "the decisions ran out"
                 if single == "/feedback":
                     _fresh_experiment(deployment)
@@ -85,6 +90,15 @@ def _rates(embedded: bool, seconds: int, turns: int, checkout: Path) -> Iterator
         yield measure("/feedback/batch", rewards(5))
 
 
+def _time_to_settle(deployment: Deployment) -> float:
+    """What the next reader waits for rewards that were answered, and are not in the totals yet."""
+    times = [time.perf_counter()]
+    for _ in range(2):
+        deployment.server.call("GET", "/experiments/default")
+        times.append(time.perf_counter())
+    return max(times[1] - times[0] - (times[2] - times[1]), 0)
+
+
 def _time_to_a_new_model(deployment: Deployment) -> float:
     server, delays = deployment.server, []
     for reward in list(_rewards(deployment, 15)):
@@ -97,35 +111,57 @@ def _time_to_a_new_model(deployment: Deployment) -> float:
     return statistics.median(delays)
 
 
-def _latency(embedded: bool, seconds: int, turns: int, checkout: Path) -> list[object]:
+@contextmanager
+def _without_fits(deployment: Deployment) -> Iterator[None]:
+    # So that it is not stopped while it holds a lock.
+    time.sleep(1.2)
+    os.kill(refitter := deployment.refitter(), signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(refitter, signal.SIGCONT)
+
+
+@contextmanager
+def _without_new_policies(deployment: Deployment) -> Iterator[None]:
+    version = deployment.stats()["model_version"]
+    deployment.server.call("PUT", "/experiments/default/pin", {"version": version})
+    yield
+    deployment.server.call("DELETE", "/experiments/default/pin")
+
+
+def _latency(embedded: bool, seconds: int, turns: int, checkout: Path) -> Iterator[list[object]]:
+    """Each of the three loads adds one cause of delay to the last: rewards, fits, and new policies."""
     with deployed(embedded, checkout=checkout) as deployment:
         _fresh_experiment(deployment)
         server, delay = deployment.server, _time_to_a_new_model(deployment)
-        rate = statistics.median(saturate(server.url, "/decide", _DECIDES, seconds) for _ in range(3)) / 2
-        port, number, refits, figures = server.http.base_url.port or 0, int(rate * seconds * 3 / 10), 0, []
+        half = statistics.median(saturate(server.url, "/decide", _DECIDES, seconds) for _ in range(3)) / 2
+        port, number = server.http.base_url.port or 0, int(half * seconds * 3 / 10)
         decisions: list[tuple[str, object]] = [
             ("/decide", _DECIDES[i % len(_DECIDES)]) for i in range(10 * number)
         ]
-        for _ in range(turns):
-            mixed = decisions.copy()
-            mixed[::10] = [("/feedback", reward) for reward in _rewards(deployment, number)]
-            deployment.refit()
-            lone = np.median(uvloop.run(paced(port, decisions[:100], 100)))
-            quiet = np.quantile(uvloop.run(paced(port, decisions, rate)), [0.5, 0.99])
-            refits -= deployment.stats()["refits"]["count"]
-            busy = np.quantile(uvloop.run(paced(port, mixed, rate)).reshape(-1, 10)[:, 1:], [0.5, 0.99])
-            refits += deployment.stats()["refits"]["count"]
-            figures.append([lone, *quiet, *busy])
-    lone, _, quiet_p99, p50, p99 = medians = np.median(figures, 0)
-    return [
-        "embedded" if embedded else "Postgres and Redis",
-        f"{rate:,.0f}",
-        f"{refits / (3 * seconds * turns):.0f}",
-        *(f"{1e3 * value:.1f}" for value in medians),
-        f"{p50 / lone:.1f}",
-        f"{p99 / quiet_p99:.1f}",
-        f"{delay * 1e3:.0f}",
-    ]
+        for rate, callers in ((None, _STEADY_CALLERS), (half, CONNECTIONS)):
+            figures = []
+            for _ in range(turns):
+                deployment.refit()
+                quiet = np.quantile(uvloop.run(paced(port, decisions, rate, callers)), [0.5, 0.99])
+                tails = []
+                for setting in (_without_fits, _without_new_policies, nullcontext):
+                    mixed = decisions.copy()
+                    mixed[::10] = [("/feedback", reward) for reward in _rewards(deployment, number)]
+                    deployment.refit()
+                    with setting(deployment):
+                        busy = uvloop.run(paced(port, mixed, rate, callers)).reshape(-1, 10)[:, 1:]
+                    tails.append(np.quantile(busy, 0.99))
+                figures.append([*quiet, np.median(busy), tails[-1], *(tails / quiet[1])])
+            *times, rewards, fits, everything = np.transpose(figures)
+            yield [
+                "embedded" if embedded else "Postgres",
+                f"{rate:,.0f} a second" if rate else f"{callers} callers",
+                *(f"{1e3 * np.median(each):.1f}" for each in times),
+                *map(_spread, (rewards, fits, everything)),
+                f"{delay * 1e3:.0f}",
+            ]
 
 
 def _long_log() -> Iterator[list[object]]:
@@ -156,35 +192,28 @@ def _long_log() -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parts = ["postgres", "embedded", "latency", "long-log"]
+    parts = [*_STORES, "latency", "long-log"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seconds", type=int, default=1, help="of a turn at saturation")
+    parser.add_argument("--stores", nargs="+", choices=_STORES, default=_STORES, help="for the latency")
     parser.add_argument("--turns", type=int, default=7)
     parser.add_argument(
         "--checkout", type=Path, default=ROOT, help="that of an earlier release, to measure it instead"
     )
     options = parser.parse_args()
     setting = options.seconds, options.turns, options.checkout
-    for store in ("postgres", "embedded"):
+    for store in _STORES:
         if store in options.parts:
             headers = ["Route", "Items/s over the bare route's requests/s", "The bare route's"]
             print_table(f"Saturation, {store}", headers, _rates(store == "embedded", *setting))
     if "latency" in options.parts:
-        headers = [
-            "Store",
-            "Requests/s",
-            "Refits/s",
-            "Lone",
-            "p50 without",
-            "p99 without",
-            "p50 with",
-            "p99 with",
-        ]
+        headers = ["Store", "Load", "p50 without", "p99 without", "p50 with", "p99 with"]
+        ratios = ["p99 over without: rewards alone", "and fits", "and new policies"]
         print_table(
-            "In ms, at half of saturation: without rewards, and with one request in ten a reward",
-            [*headers, "p50 with, over lone", "p99 with, over without", "Reward to new model, idle"],
-            (_latency(embedded, *setting) for embedded in (False, True)),
+            "Decisions, in ms: without rewards, and with one request in ten a reward",
+            [*headers, *ratios, "Reward to new model, idle"],
+            (row for store in options.stores for row in _latency(store == "embedded", *setting)),
         )
     if "long-log" in options.parts:
         print_table(
