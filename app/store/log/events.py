@@ -64,11 +64,11 @@ _PLAIN = f"""
     AND (given.arm IS NULL OR given.arm = coalesce(d.arm, (SELECT name FROM arms WHERE id = d.arm_id)))
     AND (given.scope IS NULL OR given.scope <>
         replace(given.scope, '/' || (SELECT name FROM experiments WHERE id = d.experiment_id) || '/', ''))
-    AND (SELECT 1 FROM samples WHERE decision_id = d.id AND metric = {REWARD}) IS NULL
+    AND (SELECT 1 FROM samples WHERE decision_id = d.id AND metric + 0 = {REWARD}) IS NULL
     AND (d.closes_at IS NULL OR given.now < d.closes_at
-        AND (SELECT 1 FROM windows WHERE decision_id = d.id AND metric = {REWARD} %s) IS NOT NULL)"""
+        AND (SELECT 1 FROM windows WHERE decision_id = d.id AND metric + 0 = {REWARD} %s) IS NOT NULL)"""
 _ON_SQLITE = (
-    _PLAIN % "" + f" AND NOT EXISTS (SELECT 1 FROM events WHERE decision_id = d.id AND metric = {REWARD})"
+    _PLAIN % "" + f" AND NOT EXISTS (SELECT 1 FROM events WHERE decision_id = d.id AND metric + 0 = {REWARD})"
 )
 # In the order of the ids, as every writer of events goes, so that none waits for one that waits for it.
 _ON_POSTGRES = f"""
