@@ -48,7 +48,7 @@ def settle(metric: Metric, window: Window | None, events: Collection[Event], now
     """The decision's reward so far: what its events add up to, or else the default once that is due."""
     if not events:
         return window.default if window and now >= window.closes_at else None
-    standing = _standing(events)
+    standing = _standing(events) if len(events) > 1 else events
     if metric.aggregation == "last":
         return max(standing, key=_by_time).reward
     rewards = [event.reward for event in standing]

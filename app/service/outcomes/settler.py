@@ -44,8 +44,9 @@ class Settler:
         for each in queued:
             entry, row = self.entries[each.decision_id], events.row_of(each)
             self._rows[each.decision_id] = [row]
-            self._count(entry, given := entry.decision.shown, row.event, each.earned_at)
-            self._settle(entry, given)
+            given, event = entry.decision.shown, row.event
+            self._count(entry, given, event, each.earned_at)
+            self._store(entry, given, [event])
         return {id: self.entries[id] for id in ids if id in self.entries}
 
     def events_of(self, entry: Entry) -> list[Event]:
@@ -64,7 +65,7 @@ class Settler:
         """Log an event for the arm that was `given`, and settle it."""
         self._log(entry, event, author, reason)
         self._count(entry, given, event, self._now)
-        self._settle(entry, given)
+        self._store(entry, given, self.events_of(entry))
 
     def adopt(
         self,
@@ -78,10 +79,11 @@ class Settler:
         for event, author, reason in listed:
             if event[:3] not in known:
                 self._log(entry, event, author, reason)
-        if (so_far := self._reward_of(entry)) != reward:
-            at = time_of_undated(self.events_of(entry), self._now)
+        own = self.events_of(entry)
+        if (so_far := settle(self._metrics[entry.decision.experiment_id], None, own, self._now)) != reward:
+            at = time_of_undated(own, self._now)
             self._log(entry, Event(reward, None, so_far is not None, so_far, at), None, None)
-        self._settle(entry, given)
+        self._store(entry, given, self.events_of(entry))
 
     def close(self, window: WindowRow) -> None:
         """Learn from its decision: with the reward that was held, or else the default."""
@@ -102,11 +104,9 @@ class Settler:
         rows.append(EventRow(id, REWARD, len(rows), *event, author, reason))
         self._new.append(rows[-1])
 
-    def _reward_of(self, entry: Entry) -> float | None:
-        return settle(self._metrics[entry.decision.experiment_id], None, self.events_of(entry), self._now)
-
-    def _settle(self, entry: Entry, given: Shown) -> None:
-        (decision, sample), writer, reward = entry, self.writer, self._reward_of(entry)
+    def _store(self, entry: Entry, given: Shown, own: list[Event]) -> None:
+        (decision, sample), writer = entry, self.writer
+        reward = settle(self._metrics[decision.experiment_id], None, own, self._now)
         assert reward is not None
         if not (sample and sample.number):
             entry = (writer.learn if decision.closes_at is None else writer.hold)(entry, given, reward)

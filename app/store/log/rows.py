@@ -170,4 +170,5 @@ class Entry(NamedTuple):
 
     @property
     def is_overridden(self) -> bool:
-        return self.sample is not None and self.sample.shown[:2] != self.decision.shown[:2]
+        decision, sample = self
+        return sample is not None and (sample.arm_id != decision.arm_id or sample.arm != decision.arm)
