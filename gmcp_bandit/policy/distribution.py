@@ -27,6 +27,8 @@ from gmcp_bandit.policy.scores import (
 )
 
 _HALVINGS = 24
+# Scores that differ by less than this part of their size tie, since the order of a sum is not fixed.
+_TIE = 1e-12
 # Under prices: the weight of a candidate that was only just passed over; and a chance too small to keep.
 _RUNNER_UP, _NEGLIGIBLE = 1e-3, 1e-6
 
@@ -108,7 +110,7 @@ def _distribution(table: Floats, link: int, sign: float, probes: float) -> tuple
         least, margin = max(least, sign * table[RANDOM, i]), max(margin, table[MARGIN, i])
     passed, alike = np.empty(count, np.bool_), table[VALUE, 0] > 0
     for i in range(count):
-        passed[i] = sign * table[RANDOM, i] >= least - margin
+        passed[i] = sign * table[RANDOM, i] >= _lowest_tie(least) - margin
         alike &= table[VALUE, i] == table[VALUE, 0]
     forced = forced_chances(table[FORCED], table[STARVED], probes)
     # At equal values the predictors decide, which still differ where the means saturate.
@@ -137,16 +139,16 @@ def _two_level_choice(table: Floats, passed: NDArray[np.bool_], link: int, sign:
         if passed[i] and not math.isnan(table[PREDICTOR, i]):
             bounds[i] = upper_bound(table, i, 0.0, link, sign)
             low, high = max(low, upper_bound(table, i, 1.0, link, sign)), max(high, bounds[i])
-    chances, rivals = np.zeros(len(passed)), 0
+    chances, rivals, floor = np.zeros(len(passed)), 0, _lowest_tie(low)
     for i in range(len(passed)):
-        rivals += bounds[i] >= low
-    if low < high and rivals > 1:
+        rivals += bounds[i] >= floor
+    if low < _lowest_tie(high) and rivals > 1:
         above, below = np.zeros(len(passed)), np.zeros(len(passed))
         for i in range(len(passed)):
             below[i] = (
-                _share(table, i, low, link, sign) if upper_bound(table, i, 1.0, link, sign) < low else 1.0
+                _share(table, i, low, link, sign) if upper_bound(table, i, 1.0, link, sign) < floor else 1.0
             )
-            below[i] = below[i] if bounds[i] >= low else 0.0
+            below[i] = below[i] if bounds[i] >= floor else 0.0
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             for i in range(len(passed)):
@@ -160,15 +162,21 @@ def _two_level_choice(table: Floats, passed: NDArray[np.bool_], link: int, sign:
             chances[i] = above[i] + part * (below[i] - above[i])
         return chances
     for i in range(len(passed)):
-        chances[i] = passed[i] and bounds[i] == high
+        chances[i] = passed[i] and bounds[i] >= _lowest_tie(high)
     # A saturated mean rounds unequal predictors to one number; the predictors then decide.
     for i in range(len(passed) if link != IDENTITY else 0):
         for j in range(len(passed) if chances[i] and table[VALUE, i] > 0 else 0):
             alike = table[VALUE, i] == table[VALUE, j] or (table[VALUE, j] > 0 and high == 0)
-            ahead = sign * (table[PREDICTOR, j] - table[PREDICTOR, i]) + table[BONUS, j] - table[BONUS, i]
-            if chances[j] and alike and ahead > 0:
+            own = sign * table[PREDICTOR, i] + table[BONUS, i]
+            other = sign * table[PREDICTOR, j] + table[BONUS, j]
+            if chances[j] and alike and own < _lowest_tie(other):
                 chances[i] = 0
     return chances
+
+
+@brief_kernel
+def _lowest_tie(score: float) -> float:
+    return score * (1 - _TIE if score > 0 else 1 + _TIE)
 
 
 @brief_kernel

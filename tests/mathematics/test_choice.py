@@ -57,6 +57,28 @@ def test_the_best_upper_bound_among_those_that_pass_the_screen_wins():
     assert distribution(scores).chances == pytest.approx([0.05, 0.45, 0.05, 0.45])
 
 
+@pytest.mark.parametrize("scale", [1e-30, 1, -1e30])
+@pytest.mark.parametrize(("gap", "share"), [(1e-13, 0.5), (1e-11, 1)])
+def test_scores_tie_within_a_part_in_a_trillion(scale, gap, share):
+    close = [scale + abs(scale) * gap, scale]
+    for scores in (
+        scores_of(PREDICTOR=close),
+        scores_of(PREDICTOR=[0, 0], RANDOM=close, MARGIN=0),
+        scores_of(PREDICTOR=[close[0], close[1] / 2], VALUE=[1, 2]),
+    ):
+        assert distribution(scores).chances.tolist() == [share, 1 - share]
+
+
+@pytest.mark.parametrize("link", [rows.LOGIT, rows.LOG])
+def test_round_off_breaks_no_tie_under_a_link_or_with_decisions_pending(link):
+    tied = [0.1 + 0.2, 0.3]
+    alone = scores_of(link, PREDICTOR=[*tied, -9], VALUE=[1, 1, 2])
+    assert distribution(alone).chances.tolist() == [0.5, 0.5, 0]
+    # The third leads until it has had 3/8 of them.
+    crowded = scores_of(PREDICTOR=[*tied, -0.2], BONUS=[0, 0, 1], CROWDING=[0, 0, 8])
+    assert distribution(crowded).chances == pytest.approx([5 / 16, 5 / 16, 3 / 8], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("link", "mean"), [(rows.IDENTITY, np.array), (rows.LOGIT, expit), (rows.LOG, np.exp)]
 )
