@@ -5,8 +5,9 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate, count
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
+from msgspec import Struct
 from sqlalchemy import Connection
 
 from app.service.access.public import NotYetError
@@ -116,7 +117,7 @@ def claim_length(connection: Connection, locked: dict[int, Experiment], id: int,
     return length in (None, locked[id].vector_length)
 
 
-class Steps(NamedTuple, Generic[_Request, _Item, _Result]):
+class Steps(Struct, Generic[_Request, _Item, _Result], frozen=True):
     experiment_of: Callable[[_Request], str | None]
     # Also gives the rows that its commit is worth.
     prepare: Callable[[_Request], tuple[_Item, int]]

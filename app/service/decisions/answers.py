@@ -27,6 +27,13 @@ class Filled(NamedTuple):
         return cls(row, details_of(row.details), row.arm or served.arms.names[row.arm_id])
 
 
+class Unshown(NamedTuple):
+    """A standing decision that was deferred, for a request that shows it at once."""
+
+    answer: Decision
+    ids: list[str]
+
+
 def ids_of(request: DecideRequest, first: str) -> list[str]:
     return (
         [first, *(derived_id(first, slot) for slot in range(1, request.slots))] if request.slots else [first]
@@ -108,3 +115,11 @@ def retried(
         "decision_conflict",
         f"decision_id: {quoted(request.decision_id)} was used for another request; send a new id",
     )
+
+
+def repeated(request: DecideRequest, served: Served, slots: Sequence[Filled]) -> Decision | Unshown:
+    """The answer that gives a unit its standing `slots` again."""
+    answer = answer_to(request, served, slots)
+    answer["repeat"] = True
+    unshown = [] if request.deferred else [slot.row.id for slot in slots if slot.row.deferred]
+    return Unshown(answer, unshown) if unshown else answer
