@@ -13,6 +13,8 @@ from gmcp_bandit.metric import Metric, check_reward
 
 # Times this far apart stay so in an export, which has microseconds.
 _TICK = 2e-6
+# Neither a reward's id nor its place.
+_WHOLE = ""
 
 
 class Event(NamedTuple):
@@ -72,7 +74,7 @@ def admit(
         window is not None and metric.aggregation != "once",
     )
     at = time_of_undated(events, now) if time is None else min(max(time, 0.0), now)
-    corrects = new.correction and (current is not None or new.reward_id is not None)
+    corrects = new.correction
     new = Event(new.reward, new.reward_id, corrects, current if events or corrects else None, at)
     if for_same_arm and (
         _repeats_correction(new, events, several) if corrects else _repeats_reward(new, events, several)
@@ -107,13 +109,19 @@ def _by_time(event: Event) -> tuple[float, float, str]:
 
 
 def _standing(events: Collection[Event]) -> list[Event]:
-    """The rewards as corrected. A correction replaces the one with its id, or else all that are older."""
+    """The rewards as corrected.
+
+    A correction replaces the reward with its id, or what has taken that one's place. Any other is of the
+    whole, and takes the place of all that are older.
+    """
     standing = {e.reward_id or place: e for place, e in enumerate(events) if not e.correction}
+    ids = set(standing)
     for correction in sorted((event for event in events if event.correction), key=_by_time):
-        if (id := correction.reward_id or "") and id in standing:
-            standing[id] = standing[id]._replace(reward=correction.reward)
+        if correction.reward_id in ids:
+            key = correction.reward_id if correction.reward_id in standing else _WHOLE
+            standing[key] = standing[key]._replace(reward=correction.reward)
         else:
-            standing = {key: e for key, e in standing.items() if e.time > correction.time} | {id: correction}
+            standing = {k: e for k, e in standing.items() if e.time > correction.time} | {_WHOLE: correction}
     return list(standing.values())
 
 
@@ -124,7 +132,8 @@ def _is_corrected_already(new: Event, events: Sequence[Event]) -> bool:
 
 def _repeats_reward(new: Event, events: Sequence[Event], several: bool) -> bool:
     """Without an id, an equal reward is the same reward."""
-    sent = [event for event in events if not event.correction]
+    # A correction that found nothing to replace, and names nothing, may be the reward itself.
+    sent = [e for e in events if not e.correction or (e.previous is None and e.reward_id is None)]
     if _repeats_id(new, sent):
         return True
     if several:
@@ -138,8 +147,7 @@ def _repeats_reward(new: Event, events: Sequence[Event], several: bool) -> bool:
 def _repeats_correction(new: Event, events: Sequence[Event], several: bool) -> bool:
     if new.reward_id is not None:
         if any(event.reward_id == new.reward_id and not event.correction for event in events):
-            named = (event.reward for event in _standing(events) if event.reward_id == new.reward_id)
-            return new.reward == next(named, new.previous)
+            return _standing([*events, new]) == _standing(events)
         if _repeats_id(new, [event for event in events if event.correction]):
             return True
         # The reward that it names may be yet to come.

@@ -31,6 +31,7 @@ ORDERS = [reward(40, "first", 1), reward(10, "second", 2)]
         ("sum", [*ORDERS, correction(0, "first", 3), correction(20, "first", 4)], 30),
         ("sum", [*ORDERS, correction(5, None, 3), reward(1, "third", 4)], 6),
         ("sum", [*ORDERS, correction(5, "of all", 3)], 5),
+        ("sum", [ORDERS[0], correction(0, None, 2), reward(10, "later", 3), correction(5, "first", 4)], 15),
         ("sum", [reward(1e17, "a", 1), reward(1, "b", 2), reward(-1e17, "c", 3)], 1),
         ("max", [*ORDERS, correction(0, "first", 3)], 10),
         ("last", [*ORDERS, correction(0, "first", 3)], 10),
