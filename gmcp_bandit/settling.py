@@ -76,9 +76,11 @@ def admit(
     at = time_of_undated(events, now) if time is None else min(max(time, 0.0), now)
     corrects = new.correction
     new = Event(new.reward, new.reward_id, corrects, current if events or corrects else None, at)
-    if for_same_arm and (
-        _repeats_correction(new, events, several) if corrects else _repeats_reward(new, events, several)
-    ):
+    if corrects and for_same_arm and _repeats_correction(new, events, several):
+        return None
+    # A correction may have named another arm since the first attempt.
+    may_repeat = not corrects and (for_same_arm or any(event.correction for event in events))
+    if may_repeat and _repeats_reward(new, events, several):
         return None
     _check_room(new, events)
     if events and not corrects and not (for_same_arm and (several or _is_corrected_already(new, events))):

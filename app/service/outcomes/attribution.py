@@ -57,7 +57,9 @@ class Matcher:
         digests = [locked[id].digests(request.unit or "") for request, id in rewards]
         known = self._known(rewards, digests)
         wanted = [
-            Wanted(reward.experiment_id, own, _bound(reward), match and match.decided_at)
+            Wanted(reward.experiment_id, own, made_at=match.decided_at)
+            if match
+            else Wanted(reward.experiment_id, own, _bound(reward))
             for reward, own, match in zip(rewards, digests, known, strict=True)
         ]
         latest = by_unit.latest(connection, wanted, "shown")

@@ -21,7 +21,7 @@ def window_of(entry: Entry, metric: Metric, now: float, is_dated: bool) -> Windo
             return Window(decision.created_at + seconds)
         if closes_at is None and decision.deferred:
             return Window(now + seconds)
-        if closes_at is None and decision.imported and is_learned:
+        if closes_at is None and decision.imported and decision.model_version is not None and is_learned:
             # An export does not say when a window closed.
             closes_at = decision.opened_at + seconds
     return None if closes_at is None else Window(min(closes_at, now) if is_learned else closes_at)
