@@ -38,7 +38,7 @@ from gmcp_bandit.policy.scores import score
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.running_lift import RunningLift
-from gmcp_bandit.settling import Event, Window, admit, settle
+from gmcp_bandit.settling import Event, Window, admit, id_by_time, settle
 from gmcp_bandit.training.ledger import Ledger
 from gmcp_bandit.training.schedule import Schedule
 
@@ -170,6 +170,8 @@ class Bandit:
         arm = override_arm if override_arm is not None else outcome.arm if keeps_arm else decision.arm
         events, at = outcome.dated_events(), None if time is None else _seconds(time)
         new = Event(check_reward(metric.family, reward), reward_id, correct)
+        if at is not None and metric.aggregation != "once" and not (reward_id or correct):
+            new = new._replace(reward_id=id_by_time(new.reward, at))
         if not (event := admit(metric, Window(), events, new, at, now, outcome.arm in ("", arm))):
             return
         total = settle(metric, Window(), [*events, event], now)

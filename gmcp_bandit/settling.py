@@ -101,6 +101,11 @@ def admit(
     return new
 
 
+def id_by_time(reward: float, time: float) -> str:
+    """Without an id of its own, a reward is the same if its time and its amount are."""
+    return f"{time:.6f} {reward!r}"
+
+
 def time_of_undated(events: Collection[Event], now: float) -> float:
     """After all the others, even if they came in the same moment or by a clock that is ahead."""
     return max([now, *(event.time + _TICK for event in events)])

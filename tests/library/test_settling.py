@@ -93,8 +93,8 @@ def test_a_bandits_full_decision_can_be_corrected():
 
 def test_a_bandit_takes_the_last_reward_by_its_time():
     bandit, decision = summing("last")
-    bandit.feedback(decision, 5, time=2_000)
-    bandit.feedback(decision, 9, time=1_000)
+    for reward, time in ((5, 1_000), (5, 3_000), (9, 2_000)):
+        bandit.feedback(decision, reward, time=time)
     assert learned(bandit) == pytest.approx(5)
 
 

@@ -15,6 +15,7 @@ from app.store.log.contents import digest_of
 from app.store.log.rows import DecisionRow, Entry
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
+from gmcp_bandit.settling import id_by_time
 
 
 class UnitReward(NamedTuple):
@@ -23,9 +24,8 @@ class UnitReward(NamedTuple):
 
     @property
     def id(self) -> str | None:
-        """Without one of its own, a reward is the same if its time and its amount are."""
-        reward_id, time = self.request.reward_id, self.request.time
-        return reward_id or (time and f"{time.timestamp():.6f} {self.request.reward!r}") or None
+        reward, time = self.request.reward, self.request.seconds
+        return self.request.reward_id or (None if time is None else id_by_time(reward or 0.0, time))
 
     def earned_at(self, now: float) -> float:
         time = self.request.time
