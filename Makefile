@@ -6,7 +6,7 @@ WARM_UP := echo "Compiling the numerical kernels (half a minute, the first time)
 # The extras that bring a copy of Postgres or Redis, for each that this machine lacks.
 SERVERS = $(shell $(PYTHON) tests/harness/programs.py)
 
-.PHONY: run demo test test-slow test-stacks test-hosts test-fuzz test-lowest lint bench install
+.PHONY: run demo test test-slow test-stacks test-hosts test-fuzz test-model test-lowest lint bench install
 
 run: .venv/.has-run
 	@$(WARM_UP)
@@ -45,6 +45,10 @@ test-hosts: install
 
 test-fuzz: install
 	GMCP_FUZZ_ROUNDS=5000 $(BIN)/python -m pytest --numprocesses 2 -q tests/lab/test_formats.py -k traceback
+
+GAMES ?= 100
+test-model: install
+	GMCP_MODEL_GAMES=$(GAMES) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -q tests/model
 
 # Every dependency at the lowest version that pyproject.toml allows.
 test-lowest:
