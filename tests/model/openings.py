@@ -97,6 +97,12 @@ def shown_late(game):
     game.reward_unit_late(1, 10, "made")
     game.reward_unit_late(1, 10, "soon")
     game.follow_link(0, "click")
+    game.visit("bob")
+    game.reward_unit(0, 10, "new")
+    game.visit("bob")
+    game.reward_again(0)
+    game.look()
+    game.erase(unit="bob")
 
 
 @opening(
@@ -108,6 +114,8 @@ def returning_visitor(game):
     game.wait(30)
     game.reward_unit_late(1, 10, "later")
     game.reward_unit_late(1, 40, "soon")
+    game.wait(170)
+    game.visit("ann")
 
 
 @opening(

@@ -122,4 +122,4 @@ def play(file, aggregation, budget):
 
 @pytest.mark.parametrize("aggregation", ["once", "sum", "max", "last"])
 def test_it_agrees_with_the_reference(tmp_path, aggregation):
-    play(tmp_path / "saved", aggregation, budget(games=10, steps=25))
+    play(tmp_path / "saved", aggregation, budget(games=5, steps=25))

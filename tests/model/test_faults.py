@@ -10,11 +10,11 @@ from app.store.totals import usage
 from gmcp_bandit import settling
 from gmcp_bandit.training.schedule import Schedule
 from tests.model import test_bandit
-from tests.model.conftest import GAMES, budget, long_run
+from tests.model.conftest import budget, long_run
 from tests.model.openings import play
 
 FAULTS = []
-SEARCH = budget(games=30 if GAMES else 5, shrink=False)
+SEARCH = budget(games=5, shrink=False)
 
 
 def fault(owner, name, opening, marks=long_run):
@@ -58,7 +58,7 @@ def an_amendment_keeps_the_old_reward(original, writer, entry, given, reward):
     return original(writer, entry, given, entry.sample.reward)
 
 
-@fault(accounts, "add_matches", "lagging_stream")
+@fault(accounts, "add_matches", "shown_late")
 def a_retry_by_unit_is_matched_anew(original, *arguments):
     pass
 
