@@ -109,7 +109,9 @@ class Allocation(Experiment):
     def _log(self, request, slots):
         options, made = self.options, []
         holdout = options.get("holdout")
-        has_run_out = holdout and holdout["arm"] and self.remaining(holdout["arm"]) == 0
+        # While its arm is paused, the old rule is a uniform draw, which cannot run out.
+        is_fixed = holdout and not self.arms[holdout["arm"]].get("paused")
+        has_run_out = is_fixed and self.remaining(holdout["arm"]) == 0
         for slot in slots:
             is_compared = not has_run_out if holdout else not made
             rule = self.old_rule if is_compared else None
