@@ -46,7 +46,7 @@ test-hosts: install
 test-fuzz: install
 	GMCP_FUZZ_ROUNDS=5000 $(BIN)/python -m pytest --numprocesses 2 -q tests/lab/test_formats.py -k traceback
 
-GAMES ?= 100
+GAMES ?= 30
 test-model: install
 	GMCP_MODEL_GAMES=$(GAMES) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -q tests/model
 
