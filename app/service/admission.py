@@ -140,6 +140,11 @@ async def prepare_and_commit(
     Another process may have changed the experiment a moment ago. So a request that the catalog
     refuses, or that the commit finds stale, is tried again after a reload.
     """
+    if len(requests) > 1:
+        # Or those that name such an experiment would be committed after the rest.
+        names = {steps.experiment_of(request) for request in requests if not isinstance(request, GmcpError)}
+        if missing := [name for name in names if name and catalog.get(name) is None]:
+            await asyncio.to_thread(_reload, catalog, missing)
     results: list[Any] = []
     todo = dict(enumerate(requests))
     vain = 0

@@ -8,7 +8,7 @@ from hypothesis.stateful import run_state_machine_as_test
 from app.cli.settings import Settings
 from tests.model.deployment import Clock, Deployment
 
-# How many games each opening leads to. Without it the run is short and always the same.
+# How many games each opening leads to. Without it the run is short.
 GAMES = int(os.environ.get("GMCP_MODEL_GAMES", 0))
 
 
@@ -19,7 +19,6 @@ def budget(games, steps=20, shrink=True):
     return settings(
         max_examples=max(GAMES, games),
         stateful_step_count=2 * steps if GAMES else steps,
-        derandomize=not GAMES,
         phases=[Phase.generate, Phase.shrink] if shrink and GAMES else [Phase.generate],
         suppress_health_check=list(HealthCheck),
         report_multiple_bugs=False,
@@ -27,8 +26,8 @@ def budget(games, steps=20, shrink=True):
 
 
 def run(machine, name, budget):
-    """In the short run the name is the seed, or all openings would go on with the same steps."""
-    run_state_machine_as_test(machine if GAMES else seed(name)(machine), settings=budget)
+    """The name is the seed, or all openings would go on with the same steps."""
+    run_state_machine_as_test(seed(name)(machine), settings=budget)
 
 
 @pytest.fixture(scope="package", params=["sqlite", "postgres"])

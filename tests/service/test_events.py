@@ -1,19 +1,26 @@
 """The log of events: what it adds up to, in any order; and its queue, beside erasure and closing windows."""
 
+import asyncio
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, datetime
 from itertools import permutations
 
 import pytest
 
+from app.cli.settings import Settings
+from app.cli.wiring import open_context
 from app.service.access.callers import KEYLESS
 from app.service.experiments import erasure, management
+from app.service.experiments.catalog import Catalog
+from app.service.outcomes.recorder import Recorder
 from app.service.outcomes.settler import settle_queue
 from app.service.outcomes.windows import close_windows
 from app.service.reporting import decisions as logged
 from app.service.reporting.totals import Totals
+from app.service.requests import FeedbackRequest
 from app.store.engine.codec import pack
 from app.store.log import decision_log, events
 from app.store.log.events import FirstReward
@@ -191,3 +198,22 @@ def waiting(context):
         mine = "FROM pg_stat_activity WHERE datname = current_database()"
         query = f"SELECT count(*) {mine} AND wait_event_type = 'Lock'"
         return connection.exec_driver_sql(query).scalar()
+
+
+@pytest.mark.parametrize("server", ["production"], indirect=True)
+def test_a_batch_stays_in_order_in_a_process_that_has_not_heard_of_its_experiment(experiment):
+    shop = experiment(**SUM)
+    decision = shop.decide(unit=1)["decision_id"]
+    requests = [
+        FeedbackRequest(experiment=shop.name, unit=1, reward=40),
+        FeedbackRequest(decision_id=decision, reward=0, correct=True),
+    ]
+
+    async def record(context):
+        recorder = Recorder(context, Catalog(context), lambda arms: None, lambda: False)
+        results = await recorder.record(requests, False, KEYLESS)
+        await recorder.close()
+        return [result["status"] for result in results]
+
+    with closing(open_context(Settings(shop.server.env["GMCP_DATABASE_URL"]))) as context:
+        assert asyncio.run(record(context)) == ["recorded", "corrected"]
