@@ -38,6 +38,8 @@ class Load:
     def audit(self, server, env):
         """Everything acknowledged is there exactly once, and the models catch up unaided."""
         assert self.statuses.keys() <= {200, 503, "no answer"}
+        # A reader settles the rewards that are still in the queue.
+        server.call("GET", "/experiments/default/stats")
         decisions = dict(query(env, "SELECT d.id, a.name FROM decisions d JOIN arms a ON a.id = d.arm_id"))
         samples = query(env, "SELECT decision_id, reward, number FROM samples")
         assert self.arms.items() <= decisions.items()
