@@ -54,7 +54,9 @@ def _spread(ratios: Sequence[float]) -> str:
     return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
 
-def _rates(embedded: bool, seconds: int, turns: int, checkout: Path) -> Iterator[list[object]]:
+def _rates(
+    embedded: bool, with_batches: bool, seconds: int, turns: int, checkout: Path
+) -> Iterator[list[object]]:
     port = free_port()
     bare = [sys.executable, "-m", "uvicorn", "benchmarks.bare:app", "--port", port, "--no-access-log"]
     with deployed(embedded, checkout=checkout) as deployment, Process(bare, cwd=ROOT) as peer:
@@ -85,9 +87,10 @@ def _rates(embedded: bool, seconds: int, turns: int, checkout: Path) -> Iterator
             return lambda: list(_rewards(deployment, int(most * seconds * max(peer_rates))))
 
         yield measure("/decide", lambda: _DECIDES)
-        yield measure("/decide/batch", lambda: _DECIDES)
         yield measure("/feedback", rewards(1.5))
-        yield measure("/feedback/batch", rewards(5))
+        if with_batches:
+            yield measure("/decide/batch", lambda: _DECIDES)
+            yield measure("/feedback/batch", rewards(5))
 
 
 def _time_to_settle(deployment: Deployment) -> float:
@@ -197,6 +200,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seconds", type=int, default=1, help="of a turn at saturation")
     parser.add_argument("--stores", nargs="+", choices=_STORES, default=_STORES, help="for the latency")
+    parser.add_argument("--batches", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--turns", type=int, default=7)
     parser.add_argument(
         "--checkout", type=Path, default=ROOT, help="that of an earlier release, to measure it instead"
@@ -206,7 +210,9 @@ def main() -> None:
     for store in _STORES:
         if store in options.parts:
             headers = ["Route", "Items/s over the bare route's requests/s", "The bare route's"]
-            print_table(f"Saturation, {store}", headers, _rates(store == "embedded", *setting))
+            print_table(
+                f"Saturation, {store}", headers, _rates(store == "embedded", options.batches, *setting)
+            )
     if "latency" in options.parts:
         headers = ["Store", "Load", "p50 without", "p99 without", "p50 with", "p99 with"]
         ratios = ["p99 over without: rewards alone", "and fits", "and new policies"]
