@@ -1,6 +1,7 @@
 """The quick way for a reward: appended to the log in one statement, and settled soon after with others."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 
@@ -12,8 +13,9 @@ from app.store.log import events
 from app.store.log.events import FirstReward
 from gmcp_bandit.errors import GmcpError, UnavailableError
 
-# Under load, so long lies between two settlings. On an idle server the first begins at once.
-_GAP_SECONDS = 0.05
+# Much of a settling's cost is the same for any number of rewards. So each is followed by a rest of so many
+# times its own time, within a limit, or until so many rewards wait. On an idle server one begins at once.
+_REST, _LONGEST_REST_SECONDS, _ENOUGH = 19, 0.25, 500
 # While so many wait to be settled, rewards take the slow way, so that no reader finds a long queue.
 _MOST_UNSETTLED = 4_000
 
@@ -46,6 +48,7 @@ class Appender:
         # The experiment of each reward that was appended since the last settling began.
         self._unsettled: list[int] = []
         self._task: asyncio.Task[None] | None = None
+        self._hurry = asyncio.Event()
 
     @property
     def is_behind(self) -> bool:
@@ -57,20 +60,26 @@ class Appender:
         self._unsettled += [result for result in results if isinstance(result, int)]
         if self._unsettled and self._task is None:
             self._task = asyncio.create_task(self._keep_settling())
+        if len(self._unsettled) >= _ENOUGH:
+            self._hurry.set()
         return results
 
     async def close(self) -> None:
         await self._group.close()
+        self._hurry.set()
         if self._task:
             await self._task
 
     async def _keep_settling(self) -> None:
         while self._unsettled:
-            ids, self._unsettled = set(self._unsettled), []
+            ids, self._unsettled, started = set(self._unsettled), [], time.monotonic()
+            self._hurry.clear()
             # What is left in the queue, a worker or the next reader settles.
             with suppress(UnavailableError):
                 await self._settle(ids)
-            await asyncio.sleep(_GAP_SECONDS)
+            with suppress(TimeoutError):
+                rest = min(_REST * (time.monotonic() - started), _LONGEST_REST_SECONDS)
+                await asyncio.wait_for(self._hurry.wait(), rest)
         self._task = None
 
     def _commit(self, rewards: Sequence[FirstReward]) -> list[int | None]:
