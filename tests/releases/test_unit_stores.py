@@ -1,10 +1,12 @@
 """A release's store of people who come back: sides, standing decisions, stocks, keys, links and rules."""
 
+import time
 from collections import Counter
 
 import psutil
 import pytest
 
+from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
 from tests.harness.processes import Server
 from tests.releases.conftest import since
@@ -73,9 +75,16 @@ def fill_clinic(server, env):
     model = clinic.refit()
     assert list(model["terms"]) == ["kidney < 58"]
     server.call("PUT", f"{clinic.path}/pin", {"version": model["version"]})
-    for child in psutil.Process(server.popen.pid).children():
-        child.suspend()
-    clinic.reward(wrong, 3, correct=True, reason="misread")
+
+    def is_corrected():
+        """Not if the child was stopped while it held the experiment's lock."""
+        for child in psutil.Process(server.popen.pid).children():
+            child.resume()
+            time.sleep(0.05)
+            child.suspend()
+        return clinic.reward(wrong, 3, correct=True, reason="misread").is_success
+
+    eventually(is_corrected)
     assert query(env, "SELECT 1 FROM amendments")
 
 
