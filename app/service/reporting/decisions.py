@@ -33,7 +33,7 @@ def decision(context: Context, id: str, caller: Caller) -> reports.LoggedDecisio
         if not (entry and experiment and caller.sees(experiment.name)):
             raise unknown_decision(id)
         [record] = LogReader(connection, experiment.id).records([entry], experiment.spec.reward)
-    return _reported(record, experiment.name, caller.is_admin)
+    return _reported(record, experiment, caller.is_admin)
 
 
 def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.UnitLog:
@@ -51,7 +51,7 @@ def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.Unit
         ):
             if len(found) == _MOST_LISTED or size > _MOST_LISTED_BYTES:
                 return reports.UnitLog(decisions=found, next_offset=offset + len(found))
-            found.append(_reported(record, name, True))
+            found.append(_reported(record, experiment, True))
             size += len(pack([record.covariates, record.arms]))
     return reports.UnitLog(decisions=found, next_offset=None)
 
@@ -62,8 +62,8 @@ def plain(found: reports.LoggedDecision) -> dict[str, Any]:
     return found.model_dump(mode="json", exclude={"covariates"}) | covariates
 
 
-def _reported(record: Record, experiment: str, with_covariates: bool) -> reports.LoggedDecision:
-    listed, fields = record.rewards or [], structs.asdict(record)
+def _reported(record: Record, experiment: Experiment, with_covariates: bool) -> reports.LoggedDecision:
+    listed, fields = _without_the_plain(record.rewards or [], experiment.spec.reward), structs.asdict(record)
     arms = [
         reports.LoggedArm(name=arm.name, features=arm.features if with_covariates else None, value=arm.value)
         for arm in record.arms or ()
@@ -71,7 +71,7 @@ def _reported(record: Record, experiment: str, with_covariates: bool) -> reports
     return reports.LoggedDecision(
         **{name: value for name, value in fields.items() if name in reports.LoggedDecision.model_fields}
         | {
-            "experiment": experiment,
+            "experiment": experiment.name,
             "covariates": record.covariates if with_covariates else None,
             "arms": arms or None,
             "slot": len(record.above or ()) + 1,
@@ -194,11 +194,17 @@ class LogReader:
 
 
 def _listed(rows: list[EventRow], metric: Metric) -> list[Reward]:
-    """A decision's only reward, without an id, says nothing that its other fields do not."""
-    sent = [row for row in rows if not row.correction]
-    if metric.aggregation == "once" and sent == rows[:1] and not any(e.reward_id for e in sent):
-        rows = rows[1:]
-    return [
+    """A decision's only event, if it is a reward without an id, says nothing that its other fields do not."""
+    listed = [
         Reward(as_time(e.earned_at), e.reward, e.reward_id, e.correction, e.previous, e.author, e.reason)
         for e in rows
     ]
+    return _without_the_plain(listed, metric) if len(listed) == 1 else listed
+
+
+def _without_the_plain(listed: list[Reward], metric: Metric) -> list[Reward]:
+    sent = [event for event in listed if not event.correction]
+    is_plain = (
+        metric.aggregation == "once" and len(sent) == 1 and sent[0] is listed[0] and not sent[0].reward_id
+    )
+    return listed[1:] if is_plain else listed
