@@ -20,6 +20,8 @@ MAX_PAYLOAD_BYTES, MAX_PAYLOAD_NESTING = 16 << 10, 50
 MAX_TYPED_COVARIATES = 10_000
 MAX_SLOTS = 100
 MAX_REWARD_LINKS = 10
+# Besides the reward; and with those that were removed, which keep their samples.
+MAX_METRICS, MAX_METRICS_EVER = 20, 200
 MAX_REASON_LENGTH = 1_000
 MAX_REWARDS_PER_DECISION, MAX_CORRECTIONS_PER_DECISION = 1_000, 2_000
 # For so long after its window has closed, a decision takes a reward that was earned within it.

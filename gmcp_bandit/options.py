@@ -22,12 +22,21 @@ from gmcp_bandit.limits import (
     MAX_ARMS,
     MAX_FEATURE_NAME_LENGTH,
     MAX_MAGNITUDE,
+    MAX_METRICS,
     MAX_REWARD_LINKS,
     MAX_TYPED_COVARIATES,
     needs_auto,
     text_problem,
 )
-from gmcp_bandit.metric import Aggregation, Metric, check_reward
+from gmcp_bandit.metric import (
+    REWARD_NAME,
+    Aggregation,
+    Metric,
+    MetricOptions,
+    Source,
+    check_metrics,
+    check_reward,
+)
 from gmcp_bandit.parsing import Moment, Name, Number, Payload, Strict, iso_time, parse
 
 
@@ -185,6 +194,10 @@ class Spec(Strict):
     ] = Field(
         {}, max_length=MAX_TYPED_COVARIATES, description="A value then means the same however it is spelt."
     )
+    reward_from: Source | None = None
+    metrics: dict[Name, MetricOptions] = Field(
+        {}, max_length=MAX_METRICS, description="By name, the further outcomes of a decision."
+    )
 
     @property
     def is_auto(self) -> bool:
@@ -204,6 +217,55 @@ class Spec(Strict):
             self.default_reward,
             self.reward_aggregation,
         )
+
+    @property
+    def measured(self) -> dict[str, Metric]:
+        """By name, all that take feedback. The reward comes first."""
+        others = {name: options.metric for name, options in self.metrics.items() if not options.ratio}
+        return {REWARD_NAME: self.reward} | others
+
+    def rewarding(self, metric: Metric) -> "Spec":
+        """The experiment as a further metric is learned and compared: as its reward, without arms' values."""
+        fields = (
+            "family",
+            "lower_is_better",
+            "reward_window_seconds",
+            "default_reward",
+            "reward_aggregation",
+        )
+        arms = [arm if arm.value == 1 else arm.model_copy(update={"value": 1.0}) for arm in self.arms]
+        rest: dict[str, Any] = {"arms": arms, "reward_links": {}, "reward_from": None, "metrics": {}}
+        return self.model_copy(update=dict(zip(fields, metric, strict=True)) | rest)
+
+    def check_values(self, reward: Any, metrics: Mapping[str, Any] | None) -> dict[str, float]:
+        """By metric, the values of one feedback."""
+        values = {} if reward is None else {REWARD_NAME: check_reward(self.family, reward)}
+        for name, value in (metrics or {}).items():
+            if name == REWARD_NAME and reward is not None:
+                raise InvalidInputError(
+                    "invalid_request", "metrics: has the reward a second time; leave one out"
+                )
+            values[name] = check_reward(
+                self.metric_named(name, "metrics").family, value, f"metrics: {quoted(name)}"
+            )
+        return values
+
+    def metric_named(self, name: str, field: str = "metric") -> Metric:
+        """One that takes feedback, and has a model."""
+        if name == REWARD_NAME:
+            return self.reward
+        if (options := self.metrics.get(name)) is None:
+            known = ", ".join(map(quoted, self.measured))
+            raise InvalidInputError(
+                "unknown_metric",
+                f"{field}: {quoted(name)} is not one of {known}; add it to the option metrics",
+            )
+        if options.ratio:
+            parts = " or ".join(map(quoted, options.ratio))
+            raise InvalidInputError(
+                "unknown_metric", f"{field}: {quoted(name)} is a ratio, which is only reported; name {parts}"
+            )
+        return options.metric
 
     @property
     def holdout_arm(self) -> str | None:
@@ -252,6 +314,7 @@ class Spec(Strict):
                 "reward_aggregation: needs reward_window_seconds and default_reward, "
                 "to say when a reward is final"
             )
+        check_metrics(self.metrics)
         for name, reward in self.reward_links.items():
             check_reward(self.family, reward, f"reward_links: {quoted(name)}")
         if self.default_reward is not None:

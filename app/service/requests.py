@@ -8,11 +8,10 @@ from pydantic import (
     Field,
     WithJsonSchema,
     create_model,
-    field_validator,
     model_validator,
 )
 
-from gmcp_bandit.limits import MAX_ARMS, MAX_SLOTS
+from gmcp_bandit.limits import MAX_ARMS, MAX_METRICS, MAX_SLOTS
 from gmcp_bandit.options import ArmOptions, Constants, Holdout, Spec, tuning_of
 from gmcp_bandit.parsing import Name, Number, Reason, Strict, iso_time
 from gmcp_bandit.units import Unit
@@ -73,6 +72,7 @@ class DecideRequest(PreviewRequest):
 
 
 _Time = Annotated[AwareDatetime, BeforeValidator(iso_time)]
+_Value = Annotated[Number, BeforeValidator(lambda value: float(value) if isinstance(value, bool) else value)]
 
 
 class Fallback(Strict):
@@ -89,8 +89,9 @@ class Fallback(Strict):
 class FeedbackRequest(Strict):
     """A decision's reward, by `decision_id` or by `unit`. With `covariates`, an observation."""
 
-    reward: Number | None = Field(
-        None, description="The click, outcome or count, before the arm's value. Only a fallback may lack it."
+    reward: _Value | None = Field(None, description="The click, outcome or count, before the arm's value.")
+    metrics: dict[Name, _Value] | None = Field(
+        None, max_length=MAX_METRICS + 1, description="By name, the values of further metrics."
     )
     decision_id: Name | None = None
     experiment: Name | None = None
@@ -110,10 +111,9 @@ class FeedbackRequest(Strict):
     reason: Reason | None = Field(None, description="Why it is corrected.")
     fallback: Fallback | None = Field(None, description="What was given under this `decision_id` of yours.")
 
-    @field_validator("reward", mode="before")
-    @classmethod
-    def _count_booleans(cls, reward: Any) -> Any:
-        return float(reward) if isinstance(reward, bool) else reward
+    @property
+    def has_values(self) -> bool:
+        return self.reward is not None or bool(self.metrics)
 
     @property
     def seconds(self) -> float | None:
@@ -129,8 +129,8 @@ class FeedbackRequest(Strict):
             raise ValueError(
                 "decision_id: is required with fallback; make one up, and use it for its rewards"
             )
-        if self.reward is None and (self.fallback is None or self.correct or self.arm or self.reward_id):
-            raise ValueError("reward: is required")
+        if not self.has_values and (self.fallback is None or self.correct or self.arm or self.reward_id):
+            raise ValueError("reward: is required, or else metrics")
         if self.reason is not None and not self.correct:
             raise ValueError('reason: goes only with "correct": true; leave it out')
         if self.decision_id is not None or self.is_by_unit:
