@@ -17,6 +17,10 @@ def upgrade() -> None:
         step()
 
 
+def _counter(name: str) -> sa.Column[int]:
+    return sa.Column(name, sa.BigInteger(), nullable=False, server_default="0")
+
+
 def _list_metrics() -> None:
     owner = sa.ForeignKey("experiments.id", ondelete="CASCADE")
     metrics = op.create_table(
@@ -25,6 +29,8 @@ def _list_metrics() -> None:
         sa.Column("number", sa.Integer(), primary_key=True),
         sa.Column("name", sa.Text(), nullable=False),
         sa.Column("family", sa.Text(), nullable=False),
+        sa.Column("since", sa.Double(), nullable=False, server_default="0"),
+        *map(_counter, ("clock", "learned", "hidden", "surplus", "repeats")),
     )
     connection = op.get_bind()
     for id in connection.scalars(sa.text("SELECT id FROM experiments")).all():
@@ -52,7 +58,7 @@ def _separate_fits() -> None:
         "fits",
         sa.Column("arm_id", sa.Integer(), sa.ForeignKey("arms.id", ondelete="CASCADE"), primary_key=True),
         sa.Column("metric", sa.Integer(), primary_key=True),
-        *(sa.Column(name, sa.BigInteger(), nullable=False, server_default="0") for name in counters),
+        *map(_counter, counters),
         sa.Column("erased", sa.Boolean(), nullable=False, server_default="0"),
         sa.Column("stale_since", sa.Double()),
         sa.Column("fitted_at", sa.Double()),
@@ -73,6 +79,23 @@ def _key_windows() -> None:
 def _key_samples() -> None:
     op.drop_index("samples_by_number", "samples")
     _key_by_metric("samples", ["decision_id", "metric"])
+    op.add_column("samples", sa.Column("closes_at", sa.Double()))
+
+
+def _key_totals() -> None:
+    _key_by_metric("accounts", ["experiment_id", "unit", "metric"])
+    _key_by_metric("load_accounts", ["experiment_id", "unit", "load_id", "metric"])
+    _key_by_metric("sums", ["experiment_id", "arm", "arm_id", "metric"])
+    point = ["snapshots.experiment_id", "snapshots.second"]
+    op.create_table(
+        "metric_points",
+        sa.Column("experiment_id", sa.Integer(), primary_key=True),
+        sa.Column("second", sa.BigInteger(), primary_key=True),
+        sa.Column("metric", sa.Integer(), primary_key=True),
+        sa.Column("clock", sa.BigInteger(), nullable=False),
+        sa.Column("lift", sa.LargeBinary(), nullable=False),
+        sa.ForeignKeyConstraint(["experiment_id", "second"], point, ondelete="CASCADE"),
+    )
 
 
 def _index_samples() -> None:
@@ -83,8 +106,10 @@ def _key_by_metric(name: str, key: list[str]) -> None:
     """All rows so far are the reward's. Those that belonged to an arm now belong to its fit."""
     connection, metric = op.get_bind(), sa.Column("metric", sa.Integer(), nullable=False, server_default="0")
     old = sa.Table(name, sa.MetaData(), autoload_with=connection, resolve_fks=False)
-    fit = ["fits.arm_id", "fits.metric"]
-    owners = [sa.ForeignKeyConstraint(key[:2], fit, ondelete="CASCADE") for _ in old.foreign_keys]
+    own, table = (["arm_id", "metric"], "fits") if key[0] == "arm_id" else (["experiment_id"], "experiments")
+    theirs = own if table == "fits" else ["id"]
+    targets = [f"{table}.{column}" for column in theirs]
+    owners = [sa.ForeignKeyConstraint(own, targets, ondelete="CASCADE") for _ in old.foreign_keys]
     if connection.dialect.name == "sqlite":
         # It cannot change a key in place.
         op.rename_table(name, "gmcp_old")
@@ -100,7 +125,7 @@ def _key_by_metric(name: str, key: list[str]) -> None:
         op.drop_constraint(str(constraint.name), name)
     op.create_primary_key(f"{name}_pkey", name, key)
     if owners:
-        op.create_foreign_key(None, name, "fits", key[:2], key[:2], ondelete="CASCADE")
+        op.create_foreign_key(None, name, table, own, theirs, ondelete="CASCADE")
 
 
 def _log_events() -> None:
@@ -133,6 +158,7 @@ _STEPS = {
     _separate_fits: 1,
     _log_events: 2,
     _key_windows: 1,
+    _key_totals: 1,
     _key_samples: 7,
     _index_samples: 4,
     _order_by_showing: 9,

@@ -58,7 +58,9 @@ def units_since(
     connection: Connection, experiment: Experiment, earlier: history_points.HistoryPoint
 ) -> tuple[int, int] | None:
     epoch = lift.epoch_of(experiment.spec, experiment.comparison)
-    return accounts.compared_since(connection, experiment.id, epoch, earlier.clock, _MOST_COUNTED_UNITS)
+    return accounts.compared_since(
+        connection, experiment.id, experiment.metric, epoch, earlier.clock, _MOST_COUNTED_UNITS
+    )
 
 
 def begin_anew(connection: Connection, experiment: Experiment, now: float) -> None:

@@ -14,6 +14,7 @@ from sqlalchemy import Connection
 from app.store.log import accounts
 from app.store.log.rows import DecisionRow
 from app.store.setup.experiments import Experiment
+from gmcp_bandit.metric import REWARD
 from gmcp_bandit.training.ledger import Ledger
 
 # After a unit's digest, it names the account of its imported samples.
@@ -31,7 +32,7 @@ class Pending(NamedTuple):
     @classmethod
     def replacing(cls, connection: Connection, experiment: Experiment, load_id: int) -> "Pending":
         """It begins without what the earlier loads brought. This reads the whole log."""
-        imported, live, repeats = accounts.count_kept(connection, experiment.id)
+        imported, live, repeats = accounts.count_kept(connection, experiment.id, experiment.metric)
         # Erased samples still count as seen, and are taken to have been like the rest.
         repeats = round(repeats * (experiment.samples_seen - imported) / max(live, 1))
         return cls(load_id, True, -imported, repeats - experiment.repeats)
@@ -41,9 +42,10 @@ class Ledgers:
     def __init__(
         self, connection: Connection, locked: Mapping[int, Experiment], pending: Pending | None = None
     ) -> None:
-        """With `pending`, as they will be once that is shown."""
+        """The `locked` are views of one metric. With `pending`, as they will be once that is shown."""
         self._connection, self._locked, self._pending = connection, locked, pending or Pending()
         self._ledgers = {id: Ledger({}, each.repeats + self._pending.repeats) for id, each in locked.items()}
+        self._metric = next((view.metric for view in locked.values()), REWARD)
         self._surplus = Counter[int]()
         self._unread, self._read = defaultdict[int, set[str]](set), defaultdict[int, set[str]](set)
         self._expected: list[DecisionRow] = []
@@ -116,14 +118,16 @@ class Ledgers:
 
     def write(self) -> None:
         accounts.write(
-            self._connection, {key: self[key[0]].accounts[own] for key, own in self._changed.items()}
+            self._connection,
+            {key: self[key[0]].accounts[own] for key, own in self._changed.items()},
+            self._metric,
         )
         self._changed.clear()
 
     def _read_accounts(self, id: int, units: set[str]) -> None:
         pending = self._pending
         for unit, load_id, account in accounts.read(
-            self._connection, id, units, pending.load_id, pending.replaces
+            self._connection, id, units, pending.load_id, pending.replaces, self._metric
         ):
             self[id].accounts[unit + _IMPORTED if load_id else unit] = account
             if load_id:

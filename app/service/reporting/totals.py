@@ -66,7 +66,7 @@ class Totals(NamedTuple):
                 if open_limit
                 else _busiest(connection, experiment)
             )
-        exact, counts = sums.of_arms(connection, experiment.id, busiest), summed(by_arm)
+        exact, counts = sums.of_arms(connection, experiment.id, experiment.metric, busiest), summed(by_arm)
         earned = defaultdict(
             Sums, {key.arm_id: own for key, own in exact.items() if key.arm_id and not key.arm}
         )

@@ -12,16 +12,16 @@ from sqlalchemy import Connection, Delete, Table, bindparam, delete, exists, fun
 from app.store.engine.bulk import insert_rows, upsert_rows
 from app.store.engine.sql import among, json_rows, unindexed
 from app.store.tables import accounts, decisions, load_accounts, matches, samples
-from gmcp_bandit.metric import REWARD
 from gmcp_bandit.training.ledger import Account
 
 _REPLACE = ", ".join(f"{name} = excluded.{name}" for name in Account._fields)
 _NEWEST = (
     "FROM load_accounts AS n WHERE n.experiment_id = :id AND n.unit = asked.unit AND n.load_id >= :oldest "
+    "AND n.metric + 0 = :metric "
     "AND (n.load_id = :loading OR (SELECT state FROM loads WHERE id = n.load_id) IN ('tidying', 'done')) "
     "ORDER BY n.load_id DESC LIMIT 1"
 )
-_OWN = "a.experiment_id = :id AND a.unit = asked.unit"
+_OWN = "a.experiment_id = :id AND a.unit = asked.unit AND a.metric + 0 = :metric"
 # Both kinds in one round trip, and each by its key.
 _READ = {
     dialect: text(
@@ -74,31 +74,36 @@ class Match(NamedTuple):
 
 
 def read(
-    connection: Connection, experiment_id: int, units: Collection[str], loading: int, replaces: bool
+    connection: Connection,
+    experiment_id: int,
+    units: Collection[str],
+    loading: int,
+    replaces: bool,
+    metric: int,
 ) -> list[tuple[str, int, Account]]:
     """Each with its load, or 0. The load that is `loading` sees its own; if it `replaces`, no other's."""
-    given = {"id": experiment_id, "loading": loading, "oldest": loading * replaces}
+    given = {"id": experiment_id, "loading": loading, "oldest": loading * replaces, "metric": metric}
     rows = connection.execute(
         _READ[connection.dialect.name], given | {"units": json.dumps([[u] for u in units])}
     )
     return [(unit, load_id, Account(*fields)) for unit, load_id, *fields in rows]
 
 
-def write(connection: Connection, changed: Mapping[tuple[int, str, int], Account]) -> None:
+def write(connection: Connection, changed: Mapping[tuple[int, str, int], Account], metric: int) -> None:
     """By experiment, unit and load, or 0."""
-    live = [(id, unit, *account) for (id, unit, load_id), account in changed.items() if not load_id]
-    imported = [(*key, account.load, account.at) for key, account in changed.items() if key[2]]
+    live = [(id, unit, *account, metric) for (id, unit, load_id), account in changed.items() if not load_id]
+    imported = [(*key, account.load, account.at, metric) for key, account in changed.items() if key[2]]
     upsert_rows(connection, accounts, live, _REPLACE)
     upsert_rows(connection, load_accounts, imported, "load = excluded.load, at = excluded.at")
 
 
-def count_kept(connection: Connection, experiment_id: int) -> tuple[int, int, int]:
+def count_kept(connection: Connection, experiment_id: int, metric: int) -> tuple[int, int, int]:
     """Within their quotas: the imported samples, the live ones, and of those, all but each unit's first."""
     is_live, unit = decisions.c.load_id.is_(None), decisions.c.unit
     counts = (func.count().filter(~is_live), func.count().filter(is_live))
     repeats = func.count(unit).filter(is_live) - func.count(unit.distinct()).filter(is_live)
     query = select(*counts, repeats).join_from(decisions, samples, samples.c.decision_id == decisions.c.id)
-    kept = (unindexed(samples.c.metric == REWARD), samples.c.number.is_not(None), samples.c.surplus.is_(None))
+    kept = (unindexed(samples.c.metric == metric), samples.c.number.is_not(None), samples.c.surplus.is_(None))
     imported, live, repeated = connection.execute(
         query.where(decisions.c.experiment_id == experiment_id, *kept)
     ).one()
@@ -106,10 +111,14 @@ def count_kept(connection: Connection, experiment_id: int) -> tuple[int, int, in
 
 
 def compared_since(
-    connection: Connection, experiment_id: int, comparison: int, number: int, most: int
+    connection: Connection, experiment_id: int, metric: int, comparison: int, number: int, most: int
 ) -> tuple[int, int] | None:
     """How many units have a later sample, in all and on the baseline's side. None beyond `most`."""
-    mine = (accounts.c.experiment_id + 0 == experiment_id, accounts.c.comparison == comparison)
+    mine = (
+        accounts.c.experiment_id + 0 == experiment_id,
+        accounts.c.metric + 0 == metric,
+        accounts.c.comparison == comparison,
+    )
     later = select(accounts.c.last_drawn).where(accounts.c.last > number, *mine).limit(most + 1).subquery()
     query = select(func.count(), func.count().filter(later.c.last_drawn > number)).select_from(later)
     units, drawn = connection.execute(query).one()

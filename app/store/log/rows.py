@@ -114,6 +114,7 @@ class SampleRow(NamedTuple):
     learned_at: float | None = None
     surplus: bool | None = None
     metric: int = REWARD
+    closes_at: float | None = None
 
     @property
     def shown(self) -> Shown:

@@ -16,16 +16,22 @@ from app.store.engine.sql import Frequent, among
 from app.store.setup import specs
 from app.store.tables import arms, decisions, deletions, experiments, fits, metrics
 from gmcp_bandit import units
-from gmcp_bandit.metric import REWARD
+from gmcp_bandit.metric import REWARD, REWARD_NAME, MetricOptions
 from gmcp_bandit.options import Spec
 
 # The name of the row that stands for all arms.
 SHARED = ""
 # An experiment that an import creates has this before its name until the import is whole.
 UNBORN = "/"
+RATIO = "ratio"
 
 
 class Experiment(NamedTuple):
+    """As one of its metrics sees it: the reward, unless it comes from `metrics.views`.
+
+    To a further metric its own options and counters are the reward's, so the same code serves them all.
+    """
+
     id: int
     uid: str
     name: str
@@ -47,6 +53,10 @@ class Experiment(NamedTuple):
     surplus: int
     repeats: int
     shared_id: int
+    metric: int = REWARD
+    metric_name: str = REWARD_NAME
+    # Earlier decisions are not compared.
+    since: float = 0.0
 
     @property
     def samples_seen(self) -> int:
@@ -164,11 +174,26 @@ def create(connection: Connection, name: str, spec: Spec, now: float) -> Experim
     values["unit_keys"] = secrets.token_hex(units.KEY_BYTES)
     id = connection.execute(insert(experiments).values(values).returning(experiments.c.id)).scalar_one()
     specs.write(connection, id, spec)
-    connection.execute(
-        insert(metrics).values(experiment_id=id, number=REWARD, name="reward", family=spec.family)
-    )
+    named = {REWARD_NAME: spec.family} | {name: family_of(own) for name, own in spec.metrics.items()}
+    listed = [{"number": k, "name": name, "family": family} for k, (name, family) in enumerate(named.items())]
+    connection.execute(insert(metrics).values(experiment_id=id), listed)
     _add_arms(connection, id, [*(arm.name for arm in spec.arms), SHARED], joined_at=0)
     return lock(connection, [id])[id]
+
+
+def family_of(options: MetricOptions) -> str:
+    """As it is stored."""
+    return RATIO if options.ratio else options.family
+
+
+def count(connection: Connection, view: Experiment, **values: int) -> None:
+    """Set those counters that each metric has of its own."""
+    if view.metric == REWARD:
+        change(connection, view.id, **values)
+    else:
+        bulk.update_row(
+            connection, metrics.c.experiment_id, view.id, values, only=f"metrics.number = {view.metric:d}"
+        )
 
 
 def change(connection: Connection, id: int, **values: Any) -> None:
@@ -220,6 +245,7 @@ def _add_arms(connection: Connection, id: int, names: Sequence[str], joined_at: 
     new = select(arms.c.id, metrics.c.number).where(
         arms.c.experiment_id == id,
         metrics.c.experiment_id == arms.c.experiment_id,
+        metrics.c.family != RATIO,
         among(arms.c.name, "names"),
     )
     connection.execute(insert(fits).from_select(["arm_id", "metric"], new.params(names=names)))

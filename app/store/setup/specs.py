@@ -10,16 +10,20 @@ from sqlalchemy import Connection, select, update
 
 from app.store.engine.bulk import upsert_rows
 from app.store.tables import experiments, specs
+from gmcp_bandit.limits import MAX_METRICS
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.options import Spec
 
 
 class Stored(NamedTuple):
     digest: str
     text: str
+    # The further metric that stands in the reward's place.
+    metric: Metric | None = None
 
     @property
     def parsed(self) -> Spec:
-        return _parse(self.text)
+        return _parse(self.text) if self.metric is None else _rewarding(self.text, self.metric)
 
 
 # By the experiment's uid.
@@ -62,3 +66,8 @@ def _parse(text: str) -> Spec:
     if (spec := _parsed.get(text)) is None:
         spec = _parsed[text] = Spec.model_validate_json(text)
     return spec
+
+
+@lru_cache(maxsize=4 * MAX_METRICS)
+def _rewarding(text: str, metric: Metric) -> Spec:
+    return _parse(text).rewarding(metric)

@@ -26,7 +26,7 @@ from app.store.tables._setup import (
     specs,
     workers,
 )
-from app.store.tables._totals import open_arms, snapshots, sums, tallies, warnings
+from app.store.tables._totals import metric_points, open_arms, snapshots, sums, tallies, warnings
 from app.store.tables._units import accounts, load_accounts, matches
 
 __all__ = [
@@ -49,6 +49,7 @@ __all__ = [
     "loads",
     "matches",
     "metadata",
+    "metric_points",
     "metrics",
     "models",
     "open_arms",

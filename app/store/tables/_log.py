@@ -72,6 +72,7 @@ samples = Table(
     Column("learned_at", Double),
     Column("surplus", Boolean),  # It was over its unit's quota, and is neither fitted nor compared.
     metric(),
+    Column("closes_at", Double),  # Of a further metric's window. The reward's is in `decisions`.
     Index("samples_by_number", "arm_id", "number", "metric", unique=True),
 )
 
@@ -117,13 +118,17 @@ unsettled = Table(
 )
 
 # The reward has the number 0. A family never changes, so the database can check a value against it.
+# A metric that is removed keeps its row and its samples. The counters are as in `experiments`, which has
+# the reward's.
 metrics = Table(
     "metrics",
     metadata,
     part_of("experiment", True),
     Column("number", Integer, primary_key=True),
     required("name", Text),
-    required("family", Text),
+    required("family", Text),  # Or "ratio".
+    Column("since", Double, nullable=False, server_default="0"),  # Earlier decisions are not compared.
+    *map(counter, ("clock", "learned", "hidden", "surplus", "repeats")),
 )
 
 # Lists of candidates, arms' features and the large covariates of slots, each kept once under its digest.

@@ -4,13 +4,14 @@ from sqlalchemy import (
     BigInteger,
     Column,
     Double,
+    ForeignKeyConstraint,
     Integer,
     LargeBinary,
     Table,
     Text,
 )
 
-from app.store.tables._columns import ID, counter, metadata, part_of, required
+from app.store.tables._columns import ID, counter, metadata, metric, part_of, required
 
 warnings = Table(
     "warnings",
@@ -45,6 +46,7 @@ sums = Table(
     Column("arm", ID, primary_key=True),
     Column("arm_id", Integer, primary_key=True),
     required("body", LargeBinary),
+    metric(),
 )
 
 # The counts for each arm that is not registered, until it has been idle for long.
@@ -68,4 +70,16 @@ snapshots = Table(
     required("body", LargeBinary),
     counter("clock"),  # The lift's totals below hold the samples up to this number.
     Column("lift", LargeBinary),
+)
+
+# The same two for each further metric.
+metric_points = Table(
+    "metric_points",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("second", BigInteger, primary_key=True),
+    Column("metric", Integer, primary_key=True),
+    required("clock", BigInteger),
+    required("lift", LargeBinary),
+    ForeignKeyConstraint(["experiment_id", "second"], list(snapshots.primary_key), ondelete="CASCADE"),
 )

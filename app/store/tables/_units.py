@@ -9,9 +9,9 @@ from sqlalchemy import (
     Table,
 )
 
-from app.store.tables._columns import ID, metadata, required
+from app.store.tables._columns import ID, metadata, metric, required
 
-# One for each unit that has a live sample. The fields are those of `Account`.
+# One for each unit and metric that has a live sample. The fields are those of `Account`.
 accounts = Table(
     "accounts",
     metadata,
@@ -19,6 +19,7 @@ accounts = Table(
     Column("unit", ID, primary_key=True),
     required("load", Double),
     *(required(name, BigInteger) for name in ("at", "comparison", "last", "last_drawn")),
+    metric(),
     Index("accounts_by_sample", "last", "experiment_id"),
 )
 
@@ -31,6 +32,7 @@ load_accounts = Table(
     Column("load_id", Integer, primary_key=True),
     required("load", Double),
     required("at", BigInteger),
+    metric(),
 )
 
 # Where each reward by unit went, under a digest of its id, so that a retry goes there too. Without a

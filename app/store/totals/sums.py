@@ -11,8 +11,11 @@ from app.store.engine.codec import pack, unpack
 from app.store.engine.sql import Frequent, among
 from app.store.tables import sums
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.metric import REWARD
 
-_OF = select(sums).where(sums.c.experiment_id == bindparam("id"), among(sums.c.arm, "arms"))
+_OF = select(*sums.primary_key, sums.c.body).where(
+    sums.c.experiment_id == bindparam("id"), among(sums.c.arm, "arms"), among(sums.c.metric, "metrics")
+)
 _SOME = Frequent(_OF.where(among(sums.c.arm_id, "arm_ids")))
 
 
@@ -22,6 +25,7 @@ class Key(NamedTuple):
     experiment_id: int
     arm: str = ""
     arm_id: int = 0
+    metric: int = REWARD
 
 
 def packed(totals: Sums) -> bytes:
@@ -32,24 +36,28 @@ def unpacked(body: bytes | None) -> Sums:
     return Sums() if body is None else Sums.of_bytes(unpack(body))
 
 
-def of_arms(connection: Connection, experiment_id: int, open_arms: Collection[str]) -> defaultdict[Key, Sums]:
+def of_arms(
+    connection: Connection, experiment_id: int, metric: int, open_arms: Collection[str]
+) -> defaultdict[Key, Sums]:
     """With those of every registered arm."""
-    rows = connection.execute(_OF, {"id": experiment_id, "arms": ["", *open_arms]})
+    rows = connection.execute(_OF, {"id": experiment_id, "arms": ["", *open_arms], "metrics": [metric]})
     return defaultdict(Sums, {Key(*key): unpacked(body) for *key, body in rows})
 
 
 def read(connection: Connection, keys: Collection[Key]) -> defaultdict[Key, Sums]:
     found = defaultdict[Key, Sums](Sums)
     for id in {key.experiment_id for key in keys}:
-        _, arms, arm_ids = map(set, zip(*(key for key in keys if key.experiment_id == id), strict=True))
-        for *key, body in _SOME.rows(connection, id=id, arms=arms, arm_ids=arm_ids):
+        _, arms, arm_ids, metrics = map(
+            set, zip(*(key for key in keys if key.experiment_id == id), strict=True)
+        )
+        for *key, body in _SOME.rows(connection, id=id, arms=arms, arm_ids=arm_ids, metrics=metrics):
             found[Key(*key)] = unpacked(body)
     return found
 
 
 def add(connection: Connection, amounts: Mapping[Key, Sums]) -> None:
     stored = read(connection, amounts)
-    rows = [(*key, packed(stored[key].add(own))) for key, own in amounts.items()]
+    rows = [(*key[:3], packed(stored[key].add(own)), key.metric) for key, own in amounts.items()]
     upsert_rows(connection, sums, rows, "body = excluded.body")
 
 
@@ -58,7 +66,7 @@ def drop_open_arms(connection: Connection, experiment_id: int, names: Collection
     connection.execute(delete(sums).where(*named), {"names": names})
 
 
-def drop_lift(connection: Connection, experiment_id: int) -> None:
-    connection.execute(
-        delete(sums).where(sums.c.experiment_id == experiment_id, sums.c.arm == "", sums.c.arm_id == 0)
-    )
+def drop_lift(connection: Connection, experiment_id: int, metric: int | None = None) -> None:
+    """By default, every metric's."""
+    query = delete(sums).where(sums.c.experiment_id == experiment_id, sums.c.arm == "", sums.c.arm_id == 0)
+    connection.execute(query if metric is None else query.where(sums.c.metric == metric))
