@@ -12,7 +12,7 @@ from gmcp_bandit.evaluation import reasons
 from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.strata import singles, units
 from gmcp_bandit.evaluation.strata.stored import NAMES, UP_TO, Compared
-from gmcp_bandit.evaluation.strata.stratum import FEWEST_ON_A_SIDE, ROUND_OFF, Imbalance, Stratum
+from gmcp_bandit.evaluation.strata.stratum import FEWEST_ON_A_SIDE, RISK, ROUND_OFF, Imbalance, Stratum
 from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
 from gmcp_bandit.metric import Metric
 from gmcp_bandit.options import Spec
@@ -110,7 +110,7 @@ def settled(
     visit = None
     if unit and arrival and contrast.against == against_of(arrival.assignment):
         epoch = epoch_of(arrival.assignment, arrival.comparison)
-        visit = arrival.ledger.visit(unit, arrival.number, epoch, _is_drawn(contrast, mode))
+        visit = arrival.ledger.visit(unit, arrival.number, epoch, is_drawn(contrast, mode))
         visit = visit._replace(is_opening=arrival.is_opening)
     elif unit:
         visit = Visit(bucket_of(unit), surplus, is_opening=bool(arrival and arrival.is_opening))
@@ -129,14 +129,14 @@ def terms(
     contrast: Contrast, mode: str, reward: float, was_made: bool = True, visit: Visit | None = None
 ) -> dict[str, int]:
     """`was_made` says whether `made` counted the decision."""
-    names, drawn = NAMES[contrast.against], _is_drawn(contrast, mode)
+    names, drawn = NAMES[contrast.against], is_drawn(contrast, mode)
     plain = {names.counted: ONE, names.counted_reward: fixed(reward)} if drawn else {}
     if visit:
         return units.terms(contrast, drawn, reward, visit) | plain
     return singles.terms(contrast, drawn, reward, was_made) | plain
 
 
-def _is_drawn(contrast: Contrast, mode: str) -> bool:
+def is_drawn(contrast: Contrast, mode: str) -> bool:
     return mode == ("holdout" if contrast.against == "holdout" else "random")
 
 
@@ -147,6 +147,7 @@ def estimate(
     earlier: Sums | None = None,
     rule_changed: datetime | None = None,
     met: tuple[int, int] | None = None,
+    risk: float = RISK,
 ) -> LiftReport:
     """Over what the metric's totals have gained since they were `earlier`.
 
@@ -189,7 +190,8 @@ def estimate(
         return lift.model_copy(update=reason.as_fields())
     if abs(returns.decisions) > _UNBALANCED:
         lift = lift.model_copy(update={"returns": "more" if returns.decisions > 0 else "less"})
-    lift = lift.model_copy(update=_judged(strata, imbalance, returns, metric, assignment))
+    strata = [each._replace(risk=risk) for each in strata]
+    lift = lift.model_copy(update=judged(strata, imbalance, returns, metric, assignment))
     powers = (name.rpartition("^")[2] for name, n in totals.items() if n and name.startswith(against + UP_TO))
     top = max([1.0, assignment.top_value, *(2.0 ** int(power) for power in powers)])
     return _within_range(lift, metric, top, max(each.large_residual for each in strata))
@@ -212,7 +214,7 @@ def _within_range(lift: LiftReport, metric: Metric, top: float, large_residual: 
     return lift.model_copy(update=found)
 
 
-def _judged(
+def judged(
     strata: list[Stratum],
     imbalance: Imbalance,
     returns: units.Returns,

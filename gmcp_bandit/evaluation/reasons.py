@@ -1,5 +1,6 @@
 """Why the lift has no interval, and what to do. No advice names an option that is already set so."""
 
+import re
 from typing import NamedTuple
 
 from gmcp_bandit.evaluation.assignment import Assignment
@@ -22,6 +23,28 @@ ONLY_IMMEDIATE = (
     "units come back, and against random draws only each decision's own reward is compared, so an arm that "
     "takes from later rewards looks better than it is; set a holdout, which keeps each unit on one side"
 )
+
+NO_DENOMINATOR = Reason(
+    "on one side, the ratio's denominator cannot be told from 0 yet; wait, and check that it is being sent"
+)
+CONSTANT_RATIO = Reason(
+    "the ratio is the same in every decision so far; wait, and check that both parts are sent"
+)
+
+_OF_A_METRIC = {
+    "a default_reward": "this metric's default",
+    "reward_window_seconds with a default_reward": "this metric's window_seconds and default",
+    "reward": "value",
+}
+
+
+def of_a_metric(text: str) -> str:
+    """One of these texts, in the terms of a further metric."""
+    return re.sub("|".join(_OF_A_METRIC), lambda found: _OF_A_METRIC[found[0]], text)
+
+
+def of_a_part(part: str, reason: Reason) -> Reason:
+    return reason._replace(text=f"in the ratio's {part}, {reason.text}")
 
 
 def default_advice(metric: Metric) -> str:

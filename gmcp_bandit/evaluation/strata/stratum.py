@@ -13,7 +13,8 @@ FEWEST_ON_A_SIDE = 10
 MOST_SPREAD = 1e60
 # The interval stays wide until the thinner side can be expected to hold so many large rewards.
 _LARGE_REWARDS = 5.0
-_ALPHA = 0.05
+# Of an interval that ever misses, however often one looks.
+RISK = 0.05
 
 
 class Stratum(NamedTuple):
@@ -28,11 +29,12 @@ class Stratum(NamedTuple):
     large_residual: float
     # The degrees of freedom of `variance`.
     freedom: float = math.inf
+    risk: float = RISK
 
     @property
     def squared_radius(self) -> float:
         """The normal mixture's boundary, and with few degrees of freedom that of Student's."""
-        level = math.log((1 + self.decisions / self.start) / _ALPHA**2)
+        level = math.log((1 + self.decisions / self.start) / self.risk**2)
         if self.freedom < math.inf:
             level = self.freedom * math.expm1(level / self.freedom)
         return self.variance * (1 + self.start / self.decisions) * level
@@ -52,8 +54,12 @@ class Residuals(NamedTuple):
         squares = s.error_squares + s.reward_squares - c * s.rewards
         fourths = s.error_fourths + s.reward_fourths
         fourths += -4 * c * s.reward_cubes + 6 * c**2 * s.reward_squares - 3 * c**3 * s.rewards
+        return cls.of_powers(c, n, squares, fourths)
+
+    @classmethod
+    def of_powers(cls, centre: Fraction, n: Fraction, squares: Fraction, fourths: Fraction) -> "Residuals":
         kurtosis = min(max(float(min(n * fourths / squares**2, n)), 3), float(n)) if squares > 0 else float(n)
-        return cls(c, max(float(squares / n), 0), kurtosis)
+        return cls(centre, max(float(squares / n), 0), kurtosis)
 
     @property
     def large(self) -> float:
