@@ -7,6 +7,7 @@ from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 from typing_extensions import TypedDict
 
+from app.service.events.reports import EventStats
 from app.store.log.rows import Mode as LoggedMode
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.explaining.choices import Explanation
@@ -290,6 +291,8 @@ class Stats(Report):
     model_age_seconds: float | None
     model_lag_seconds: float
     refits: Refits
+    events: EventStats | None = None
+    """Null unless a metric names an event."""
     arms: dict[str, ArmStats]
     counters: SkipJsonSchema[dict[str, Counters]] = Field(exclude=True)
     """For /metrics: by registered arm, and for all others as one."""

@@ -1,0 +1,1 @@
+"""Tracked events, in the form of the Segment API, into feedback."""
