@@ -1,7 +1,8 @@
 """The decision log: decisions, their samples, and the windows still open."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import (
@@ -23,7 +24,7 @@ from app.store.engine.codec import canonical, pack, unpack
 from app.store.engine.sql import Frequent, among, unindexed
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
-from app.store.log.rows import DecisionRow, Entry, SampleRow, WindowRow, details_of
+from app.store.log.rows import DecisionRow, Entry, Further, SampleRow, WindowRow, details_of
 from app.store.tables import decisions, events, experiments, samples, windows
 from gmcp_bandit.metric import REWARD
 
@@ -32,7 +33,8 @@ SMALL_BYTES = 16 << 10
 SMALL_COVARIATES = case((func.length(decisions.c.covariates) <= SMALL_BYTES, decisions.c.covariates))
 _COVARIATES = select(decisions.c.id, decisions.c.covariates).where(among(decisions.c.id, "ids"))
 _JOINED = decisions.outerjoin(
-    samples, (samples.c.decision_id == decisions.c.id) & unindexed(samples.c.metric == REWARD)
+    samples,
+    (samples.c.decision_id == decisions.c.id) & unindexed(samples.c.metric == bindparam("metric", REWARD)),
 )
 _ENTRIES = select(
     *(SMALL_COVARIATES if c.name == "covariates" else c for c in decisions.c), samples
@@ -52,11 +54,14 @@ _DUE = (
     select(windows)
     .join(decisions, decisions.c.id == windows.c.decision_id)
     .where(IS_SHOWN, windows.c.experiment_id == bindparam("id"), windows.c.closes_at <= bindparam("now"))
-    .where(unindexed(windows.c.metric == REWARD))
     .order_by(windows.c.closes_at)
     .limit(bindparam("limit"))
 )
 _WINDOWS = select(windows).where(unindexed(windows.c.metric == REWARD), among(windows.c.decision_id, "ids"))
+_FURTHER = [
+    Frequent(select(table).where(among(table.c.decision_id, "ids"), unindexed(table.c.metric != REWARD)))
+    for table in (samples, windows)
+]
 _SHOW = update(decisions).where(decisions.c.id == bindparam("key"))
 
 
@@ -73,11 +78,27 @@ def add(
 
 
 def entries(
-    connection: Connection, ids: Collection[str], lean: bool = False, hidden_too: bool = False
+    connection: Connection,
+    ids: Collection[str],
+    lean: bool = False,
+    hidden_too: bool = False,
+    metric: int = REWARD,
 ) -> dict[str, Entry]:
     """An unfinished import's are hidden. None has large covariates; `lean` ones lack all, and `eligible`."""
-    rows = _BY_ID[lean, hidden_too].rows(connection, ids=ids) if ids else ()
-    return {entry.decision.id: entry for entry in map(_entry, rows)}
+    rows = _BY_ID[lean, hidden_too].rows(connection, ids=ids, metric=metric) if ids else ()
+    return {entry.decision.id: entry for entry in _entries(rows, metric)}
+
+
+def further(connection: Connection, ids: Collection[str]) -> defaultdict[str, dict[int, Further]]:
+    """By decision and metric."""
+    found = defaultdict[str, dict[int, Further]](dict)
+    if ids:
+        for sample in map(SampleRow._make, _FURTHER[0].rows(connection, ids=ids)):
+            found[sample.decision_id][sample.metric] = Further(sample)
+        for window in map(WindowRow._make, _FURTHER[1].rows(connection, ids=ids)):
+            own = found[window.decision_id]
+            own[window.metric] = Further(own.get(window.metric, Further()).sample, window)
+    return found
 
 
 def large_covariates(connection: Connection, ids: Collection[str]) -> dict[str, bytes]:
@@ -178,12 +199,12 @@ def erase(connection: Connection, ids: Collection[str]) -> None:
 def in_learning_order(connection: Connection, experiment_id: int) -> Iterator[Entry]:
     """The whole log: the numbered samples as they were learned, then the rest by time."""
     query = _ENTRIES.where(decisions.c.experiment_id == experiment_id, IS_SHOWN)
-    return map(
-        _entry, _stream(connection, query.order_by(samples.c.number.nulls_last(), decisions.c.created_at))
-    )
+    return _stream(connection, query.order_by(samples.c.number.nulls_last(), decisions.c.created_at), REWARD)
 
 
-def newest_outcomes(connection: Connection, experiment_id: int, limit: int) -> Iterator[Entry]:
+def newest_outcomes(
+    connection: Connection, experiment_id: int, limit: int, metric: int = REWARD
+) -> Iterator[Entry]:
     """The policy's own decisions that were learned from, without their covariates."""
     columns = (null().label(c.name) if c.name == "covariates" else c for c in decisions.c)
     query = (
@@ -194,25 +215,30 @@ def newest_outcomes(connection: Connection, experiment_id: int, limit: int) -> I
         )
         .where(samples.c.number.is_not(None))
     )
-    return map(_entry, _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit)))
+    return _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit), metric)
 
 
-def newest(connection: Connection, experiment_id: int, limit: int, since: float) -> Iterator[Entry]:
+def newest(
+    connection: Connection, experiment_id: int, limit: int, since: float, metric: int = REWARD
+) -> Iterator[Entry]:
     """Whatever their kind, newest first."""
     query = _ENTRIES.where(
         decisions.c.experiment_id == experiment_id, decisions.c.created_at >= since, IS_SHOWN
     )
-    return map(_entry, _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit)))
+    return _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit), metric)
 
 
-def _stream(connection: Connection, query: Executable) -> Iterator[Sequence[Any]]:
+def _stream(connection: Connection, query: Executable, metric: int) -> Iterator[Entry]:
     if connection.dialect.name == "postgresql":
         # The reader sets the pace, and may be a pager.
         connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
-    with connection.execute(query, execution_options={"yield_per": 500}) as rows:
-        yield from rows
+    with connection.execute(query, {"metric": metric}, execution_options={"yield_per": 500}) as rows:
+        yield from _entries(rows, metric)
 
 
-def _entry(row: Sequence[Any]) -> Entry:
+def _entries(rows: Iterable[Sequence[Any]], metric: int) -> Iterator[Entry]:
+    """Those of a further metric know their window only if they have a sample."""
     split = len(DecisionRow._fields)
-    return Entry(DecisionRow._make(row[:split]), None if row[split] is None else SampleRow._make(row[split:]))
+    for row in rows:
+        decision, sample = DecisionRow._make(row[:split]), row[split] and SampleRow._make(row[split:])
+        yield Entry(decision, sample) if metric == REWARD else Further(sample).entry(decision)

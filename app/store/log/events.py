@@ -39,11 +39,7 @@ class Unsettled(NamedTuple):
     reward_id: str | None
 
 
-_OF = Frequent(
-    select(events)
-    .where(among(events.c.decision_id, "ids"), events.c.metric == REWARD)
-    .order_by(events.c.serial)
-)
+_OF = Frequent(select(events).where(among(events.c.decision_id, "ids")).order_by(events.c.serial))
 _TAKE = Frequent(delete(unsettled).where(among(unsettled.c.experiment_id, "ids")).returning(*unsettled.c))
 _GIVEN = (
     events.c.decision_id,
@@ -110,12 +106,19 @@ def add(connection: Connection, rows: Sequence[EventRow]) -> None:
     insert_rows(connection, events, sorted(rows, key=lambda row: row.decision_id))
 
 
-def of(connection: Connection, ids: Collection[str]) -> defaultdict[str, list[EventRow]]:
-    """By decision, as they arrived."""
+def of_all(connection: Connection, ids: Collection[str]) -> defaultdict[tuple[str, int], list[EventRow]]:
+    """By decision and metric, as they arrived."""
     found = defaultdict(list)
-    for row in _OF.rows(connection, ids=ids) if ids else ():
-        found[row[0]].append(EventRow._make(row))
+    for row in map(EventRow._make, _OF.rows(connection, ids=ids) if ids else ()):
+        found[row.decision_id, row.metric].append(row)
     return found
+
+
+def of(
+    connection: Connection, ids: Collection[str], metric: int = REWARD
+) -> defaultdict[str, list[EventRow]]:
+    """By decision."""
+    return defaultdict(list, {id: rows for (id, k), rows in of_all(connection, ids).items() if k == metric})
 
 
 def take_unsettled(connection: Connection, experiment_ids: Collection[int]) -> list[Unsettled]:

@@ -173,3 +173,15 @@ class Entry(NamedTuple):
     def is_overridden(self) -> bool:
         decision, sample = self
         return sample is not None and (sample.arm_id != decision.arm_id or sample.arm != decision.arm)
+
+
+class Further(NamedTuple):
+    """What a decision has of a further metric: a sample, an open window, or both."""
+
+    sample: SampleRow | None = None
+    window: WindowRow | None = None
+
+    def entry(self, decision: DecisionRow) -> Entry:
+        """The decision as this metric sees it: with its window's end, and without the arm's value."""
+        held = self.window or self.sample
+        return Entry(decision._replace(value=1.0, closes_at=held.closes_at if held else None), self.sample)

@@ -4,12 +4,14 @@ from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, func, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, func, insert, or_, select, update
 
+from app.store.engine.bulk import insert_rows
 from app.store.engine.codec import pack, unpack
-from app.store.tables import snapshots
+from app.store.tables import metric_points, snapshots
 from app.store.totals import sums
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.metric import REWARD
 
 # A history point that opens one of these periods is kept for 200 of them; the daily ones for good.
 _PERIODS = (86_400, 3_600, 600, 60, 10, 1)
@@ -28,8 +30,13 @@ class HistoryPoint(NamedTuple):
     clock: int = 0
 
 
-def add(connection: Connection, experiment_id: int, point: HistoryPoint) -> None:
-    """The experiment is locked."""
+def add(
+    connection: Connection,
+    experiment_id: int,
+    point: HistoryPoint,
+    further: Mapping[int, HistoryPoint] | None = None,
+) -> None:
+    """The experiment is locked. Of the `further` metrics' points, the lift and the clock are kept."""
     mine, second = snapshots.c.experiment_id == experiment_id, point.second
     last = connection.scalar(select(func.max(snapshots.c.second)).where(mine)) or 0
     if second > last:
@@ -38,6 +45,10 @@ def add(connection: Connection, experiment_id: int, point: HistoryPoint) -> None
         connection.execute(
             insert(snapshots), row | {"body": pack(point.totals), "lift": sums.packed(point.lift)}
         )
+        rows = [
+            (experiment_id, second, k, own.clock, sums.packed(own.lift)) for k, own in (further or {}).items()
+        ]
+        insert_rows(connection, metric_points, rows)
         if period > 1:
             old = snapshots.c.second < second - _KEPT_PERIODS * snapshots.c.period
             connection.execute(delete(snapshots).where(mine, snapshots.c.period < _PERIODS[0], old))
@@ -65,6 +76,19 @@ def before(connection: Connection, experiment_id: int, time: float) -> HistoryPo
     return _point(*row) if row else None
 
 
+def of_metrics(connection: Connection, experiment_id: int, point: HistoryPoint) -> dict[int, HistoryPoint]:
+    """By metric, the same point for each that was compared then."""
+    own = metric_points.c
+    query = select(own.metric, own.lift, own.clock).where(
+        own.experiment_id == experiment_id, own.second == point.second
+    )
+    further = {
+        k: point._replace(lift=sums.unpacked(lift), clock=clock)
+        for k, lift, clock in connection.execute(query)
+    }
+    return {REWARD: point} | further
+
+
 def seconds(connection: Connection, experiment_id: int) -> Sequence[int]:
     """Newest first."""
     query = select(snapshots.c.second).where(_MINE).order_by(snapshots.c.second.desc())
@@ -78,29 +102,43 @@ def sums_at(connection: Connection, experiment_id: int, second: int) -> dict[str
     return unpack(body)["sums"] if body else {}
 
 
-def amend_lift(connection: Connection, experiment_id: int, changes: Mapping[int, Sums]) -> None:
-    """Correct each history point for the samples, by number, that it holds.
+def amend_lift(
+    connection: Connection, experiment_id: int, changes: Mapping[int, Sums], metric: int, numbered_by: int
+) -> None:
+    """Correct each of the metric's history points for the samples, by number, that it holds.
 
-    Else a later period would hold the taking back of a reward that it never had.
+    Else a later period would hold the taking back of a reward that it never had. A ratio has no samples, and
+    goes by the numbers of a part.
     """
     numbers, change, taken, rows = sorted(changes), Sums(), 0, []
-    query = select(snapshots.c.second, snapshots.c.clock, snapshots.c.lift).where(
-        _MINE, snapshots.c.clock >= numbers[0], snapshots.c.lift.is_not(None)
+    table, mine = _holder(experiment_id, numbered_by)
+    clocks = dict(
+        connection.execute(
+            select(table.c.second, table.c.clock).where(mine, table.c.clock >= numbers[0])
+        ).all()
     )
-    for second, clock, body in connection.execute(
-        query.order_by(snapshots.c.clock), {"id": experiment_id}
-    ).all():
-        held = bisect_left(numbers, clock + 1)
+    if not clocks:
+        return
+    table, mine = _holder(experiment_id, metric)
+    query = select(table.c.second, table.c.lift).where(
+        mine, table.c.second >= min(clocks), table.c.lift.is_not(None)
+    )
+    for second, body in connection.execute(query.order_by(table.c.second)).all():
+        held = max(taken, bisect_left(numbers, clocks.get(second, 0) + 1))
         for number in numbers[taken:held]:
             change.add(changes[number])
         taken = held
-        rows.append({"id": experiment_id, "at": second, "lift": sums.packed(sums.unpacked(body).add(change))})
+        rows.append({"at": second, "lift": sums.packed(sums.unpacked(body).add(change))})
     if rows:
-        connection.execute(_REWRITE, rows)
+        connection.execute(update(table).where(mine, table.c.second == bindparam("at")), rows)
 
 
-def drop_lift(connection: Connection, experiment_id: int) -> None:
-    connection.execute(update(snapshots).where(_MINE).values(lift=None), {"id": experiment_id})
+def drop_lift(connection: Connection, experiment_id: int, metric: int | None = None) -> None:
+    """A further metric's; by default, every metric's."""
+    query = delete(metric_points).where(metric_points.c.experiment_id == experiment_id)
+    connection.execute(query if metric is None else query.where(metric_points.c.metric == metric))
+    if metric is None:
+        connection.execute(update(snapshots).where(_MINE).values(lift=None), {"id": experiment_id})
 
 
 def drop_open_arms(connection: Connection, experiment_id: int, names: Collection[str]) -> None:
@@ -118,3 +156,11 @@ def drop_open_arms(connection: Connection, experiment_id: int, names: Collection
 
 def _point(second: int, body: bytes, lift: bytes | None, clock: int) -> HistoryPoint:
     return HistoryPoint(second, unpack(body), sums.unpacked(lift), clock)
+
+
+def _holder(experiment_id: int, metric: int) -> tuple[Table, ColumnElement[bool]]:
+    if metric == REWARD:
+        return snapshots, snapshots.c.experiment_id == experiment_id
+    return metric_points, (metric_points.c.experiment_id == experiment_id) & (
+        metric_points.c.metric == metric
+    )
