@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from gmcp_bandit.errors import ConflictError, InvalidInputError, quoted
+from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quoted
 from gmcp_bandit.limits import AMENDABLE_DAYS, MAX_CORRECTIONS_PER_DECISION, MAX_REWARDS_PER_DECISION
 from gmcp_bandit.metric import Metric, check_reward
 
@@ -99,6 +99,14 @@ def admit(
             'raise reward_window_seconds, or replace the reward with "correct": true',
         )
     return new
+
+
+def about_metric(name: str, error: GmcpError) -> GmcpError:
+    """A refusal of a further metric's value, in that metric's terms."""
+    message = error.message.replace("reward_window_seconds", "its window_seconds").replace(
+        "reward_aggregation", "its aggregation"
+    )
+    return type(error)(error.code, f"metrics: {quoted(name)}: {message}")
 
 
 def id_by_time(reward: float, time: float) -> str:

@@ -16,7 +16,7 @@ from prometheus_client.utils import floatToGoString
 
 from app.service.access.callers import Caller
 from app.service.experiments import management
-from app.service.outcomes.settler import settle_queue
+from app.service.outcomes.windows import settle_queue
 from app.service.reporting import mistakes
 from app.service.reporting import stats as reporting
 from app.service.reports import Stats

@@ -11,7 +11,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from app.api.schemas import Error
 from app.service.access.callers import Caller, ForbiddenError
-from app.service.outcomes.settler import settle_queue
+from app.service.outcomes.windows import settle_queue
 from app.service.service import Service
 from app.store.setup.keys import Role
 

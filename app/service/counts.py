@@ -1,17 +1,19 @@
 """The running totals that decisions and rewards add to, in the transaction that writes them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sqlalchemy import Connection
 
 from app.service.experiments.catalog import Served
 from app.service.outcomes.ledgers import Ledgers
-from app.store.log.rows import DecisionRow, Details, Entry, details_of
+from app.store.log.rows import DecisionRow, Details, Entry, SampleRow, details_of
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
-from gmcp_bandit.evaluation import arm_means, lift
-from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.evaluation import arm_means, lift, scorecard
+from gmcp_bandit.evaluation.sums import ONE, Sums
+from gmcp_bandit.metric import REWARD
+from gmcp_bandit.policy.baseline import Contrast
 
 MODES = ("random", "screened", "whole", "holdout")
 OUTCOMES = (
@@ -31,6 +33,17 @@ WARNED = "warned:"
 ANSWERED, REFUSED = "answered", "refused"
 # The requests that were decided for a public key.
 PUBLIC = "public"
+# It moves with every count of a further metric.
+MEASURED = "measured"
+# How many decisions were made before a further metric was added.
+DECIDED_BEFORE = "decided_before"
+# Among a further metric's sums for an open arm, how many samples that has.
+OPEN_SAMPLES = "samples"
+
+
+def own_name(view: Experiment, name: str) -> str:
+    """Of a count that each metric has for itself."""
+    return name if view.metric == REWARD else f"{name}@{view.metric}"
 
 
 def refused_name(route: str, code: str) -> str:
@@ -47,18 +60,24 @@ class Counts:
         self._tallies, self._open = tallies.changes(), open_arms.Increments()
         self._times: dict[tallies.Key, float] = {}
         self._sums: defaultdict[sums.Key, Sums] = defaultdict(Sums)
-        # By experiment and sample's number, what corrections change in the lift.
-        self._amended = defaultdict[int, dict[int, Sums]](dict)
+        # What corrections change in the lift: by experiment, metric, the metric that numbers it, and number.
+        self._amended = defaultdict[tuple[int, int, int], dict[int, Sums]](dict)
         self._warnings = defaultdict[warnings.Key, list[str]](list)
 
     def add(self, experiment_id: int, name: str, amount: float = 1) -> None:
         self._tallies[experiment_id, 0, name] += amount
 
-    def heard(self, row: DecisionRow, now: float) -> None:
+    def count(self, view: Experiment, name: str, amount: float = 1, arm_id: int = 0) -> None:
+        """For the view's metric."""
+        self._tallies[view.id, arm_id, own_name(view, name)] += amount
+        if view.metric != REWARD:
+            self._tallies[view.id, 0, MEASURED] += 1
+
+    def heard(self, view: Experiment, row: DecisionRow, now: float) -> None:
         """A reward has come for one of the policy's decisions."""
-        self.add(row.experiment_id, "timed_rewards")
-        self.add(row.experiment_id, "reward_seconds", now - row.opened_at)
-        self._times[row.experiment_id, 0, "heard_at"] = now
+        self.count(view, "timed_rewards")
+        self.count(view, "reward_seconds", now - row.opened_at)
+        self._times[view.id, 0, own_name(view, "heard_at")] = now
 
     def warned(self, experiment_id: int, code: str, covariate: str | None, decision_id: str) -> None:
         self.add(experiment_id, WARNED + code)
@@ -108,30 +127,45 @@ class Counts:
         """
         decision, sample = entry
         assert sample is not None
-        id, own = experiment.id, sign * _is_policys(entry)
+        id, metric, own = experiment.id, experiment.metric, sign * _is_policys(entry)
         if own:
             amounts = arm_means.terms(sample.reward * decision.value, decision.unit, decision.value)
             for arm in {"", sample.arm or ""}:
-                self._sums[sums.Key(id, arm, sample.arm_id)].add(amounts, sign)
-            self._tallies[id, sample.arm_id, "rewards"] += sign
-            self.add(id, "zero_rewards", sign * (not sample.reward))
+                self._sums[sums.Key(id, arm, sample.arm_id, metric)].add(amounts, sign)
+            self.count(experiment, "rewards", sign, sample.arm_id)
+            self.count(experiment, "zero_rewards", sign * (not sample.reward))
         if sample.arm is not None:
-            self._open.add(id, sample.arm, open_arms.Totals(0, sign, own))
+            self.add_samples(experiment, sample.arm, sign, own)
         if terms := _lift_terms(experiment, entry, ledgers):
-            self._sums[sums.Key(id)].add(terms, sign)
+            self._sums[sums.Key(id, metric=metric)].add(terms, sign)
         return terms
 
     def corrected(self, experiment: Experiment, before: Entry, after: Entry) -> None:
-        assert before.sample and before.sample.number
+        assert before.sample
         for sign, entry in ((-1, before), (1, after)):
-            if terms := self.learned(experiment, entry, sign):
-                self._amended[experiment.id].setdefault(before.sample.number, Sums()).add(terms, sign)
+            self._amend(experiment, before.sample, self.learned(experiment, entry, sign), sign)
         # So that a counter of rewards need never fall.
         withdrawn = _is_policys(before) and not _is_policys(after)
-        self._tallies[experiment.id, before.sample.arm_id, "withdrawn_rewards"] += withdrawn
+        self.count(experiment, "withdrawn_rewards", withdrawn, before.sample.arm_id)
 
-    def add_samples(self, experiment_id: int, open_arm: str, count: int) -> None:
-        self._open.add(experiment_id, open_arm, open_arms.Totals(samples=count))
+    def paired(self, ratio: Experiment, before: Sequence[Entry], after: Sequence[Entry]) -> None:
+        """A decision's entries for the two parts of a ratio have changed. It counts once both are final."""
+        old, new = _ratio_terms(ratio, *before), _ratio_terms(ratio, *after)
+        if change := Sums(new).add(old, -1):
+            self._sums[sums.Key(ratio.id, metric=ratio.metric)].add(change)
+        if old:
+            later = max((e.sample for e in before if e.sample), key=lambda sample: sample.learned_at or 0)
+            self._amend(ratio, later, change, 1)
+
+    def add_samples(self, view: Experiment, open_arm: str, count: int, rewards: int = 0) -> None:
+        if view.metric == REWARD:
+            self._open.add(view.id, open_arm, open_arms.Totals(0, count, rewards))
+        else:
+            self._sums[sums.Key(view.id, open_arm, view.shared_id, view.metric)].add(
+                {OPEN_SAMPLES: ONE}, count
+            )
+            # An arm's sums are forgotten with its counts, so it needs some.
+            self._open.add(view.id, open_arm, open_arms.Totals())
 
     def erased(self, entry: Entry) -> None:
         """The totals of rewards stand: they hold nothing of any one person."""
@@ -143,8 +177,6 @@ class Counts:
             self.add(id, "erased_unanswered", sample is None)
             if decision.arm is not None:
                 self._open.add(id, decision.arm, open_arms.Totals(decisions=-1))
-        if sample and sample.number is not None and sample.arm is not None:
-            self._open.add(id, sample.arm, open_arms.Totals(samples=-1))
 
     def write(self, connection: Connection, now: float) -> None:
         self._open.write(connection, now)
@@ -152,10 +184,16 @@ class Counts:
         tallies.put(connection, self._times)
         warnings.add(connection, self._warnings, now)
         sums.add(connection, self._sums)
-        for id, changes in self._amended.items():
-            history_points.amend_lift(connection, id, changes)
+        for (id, metric, numbered_by), changes in self._amended.items():
+            history_points.amend_lift(connection, id, changes, metric, numbered_by)
         for pending in (self._tallies, self._times, self._warnings, self._sums, self._amended):
             pending.clear()
+
+    def _amend(self, view: Experiment, sample: SampleRow, terms: Mapping[str, int], sign: int) -> None:
+        if terms and sample.number:
+            self._amended[view.id, view.metric, sample.metric].setdefault(sample.number, Sums()).add(
+                terms, sign
+            )
 
 
 def _is_policys(entry: Entry) -> bool:
@@ -166,10 +204,32 @@ def _is_compared(experiment: Experiment, details: Details) -> bool:
     return (details.comparison or 0) == experiment.comparison
 
 
+def _contrast(view: Experiment, decision: DecisionRow, details: Details) -> Contrast | None:
+    """If the view's metric compares the decision."""
+    if not (details.contrast and _is_compared(view, details) and decision.created_at >= view.since):
+        return None
+    return details.contrast if view.metric == REWARD else scorecard.unpredicted(details.contrast)
+
+
+def _ratio_terms(ratio: Experiment, top: Entry, bottom: Entry) -> dict[str, int]:
+    (decision, above), below = top, bottom.sample
+    if not (above and above.number and below and below.number):
+        return {}
+    if not (contrast := _contrast(ratio, decision, details_of(decision.details))):
+        return {}
+    parts, surplus = (
+        (above.reward * decision.value, below.reward * bottom.decision.value),
+        above.surplus or below.surplus,
+    )
+    # The slots of a request share their time.
+    request = repr(decision.created_at) if contrast.slots > 1 else decision.id
+    return scorecard.ratio_terms(contrast, decision.mode, *parts, decision.unit, request, bool(surplus))
+
+
 def _lift_terms(experiment: Experiment, entry: Entry, ledgers: Ledgers | None) -> dict[str, int]:
     """An override counts for the rule whose advice was not taken: the overriding is part of its effect."""
     (decision, sample), details = entry, details_of(entry.decision.details)
-    if not (sample and details.contrast and _is_compared(experiment, details)):
+    if not (sample and (contrast := _contrast(experiment, decision, details))):
         return {}
     unit, surplus, arrival = decision.unit, bool(sample.surplus), None
     if unit and ledgers and sample.number and not surplus:
@@ -177,5 +237,5 @@ def _lift_terms(experiment: Experiment, entry: Entry, ledgers: Ledgers | None) -
         arrival = lift.Arrival(ledger, sample.number, is_opening, experiment.spec, experiment.comparison)
     was_made = details.comparison is not None
     return lift.settled(
-        details.contrast, decision.mode, sample.reward, decision.value, unit, surplus, arrival, was_made
+        contrast, decision.mode, sample.reward, decision.value, unit, surplus, arrival, was_made
     )

@@ -16,8 +16,7 @@ from app.service.access.callers import KEYLESS
 from app.service.experiments import erasure, management
 from app.service.experiments.catalog import Catalog
 from app.service.outcomes.recorder import Recorder
-from app.service.outcomes.settler import settle_queue
-from app.service.outcomes.windows import close_windows
+from app.service.outcomes.windows import close_windows, settle_queue
 from app.service.reporting import decisions as logged
 from app.service.reporting.totals import Totals
 from app.service.requests import FeedbackRequest

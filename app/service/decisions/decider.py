@@ -179,6 +179,11 @@ class Decider:
                 if row.closes_at is not None:
                     default = draft.served.policy.spec.default_reward or 0.0
                     windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
+                for number, metric in () if row.deferred else draft.served.arms.windowed.items():
+                    closes_at = row.created_at + (metric.window_seconds or 0.0)
+                    windows.append(
+                        WindowRow(row.id, row.experiment_id, closes_at, metric.default or 0.0, number)
+                    )
         decision_log.add(connection, rows, new_windows=windows)
         self._contents.write(connection, (draft.contents for draft in drafts), now)
         counts.write(connection, now)

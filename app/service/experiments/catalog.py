@@ -14,12 +14,13 @@ from app.service.outcomes.links import Links
 from app.store.engine.codec import pack, unpack_as
 from app.store.learning import models
 from app.store.log.rows import Shown
-from app.store.setup import experiments, keys
+from app.store.setup import experiments, keys, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import usage
 from gmcp_bandit.compiling.availability import Availability, Usage
 from gmcp_bandit.compiling.compiler import NO_MODEL, Policy, compile
 from gmcp_bandit.errors import NotFoundError, UnavailableError
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.model import ArmModel, SharedModel
 from gmcp_bandit.policy.pacing import Pacer
 
@@ -39,6 +40,8 @@ class Arms:
     joined: dict[str, int]
     registered: Registered
     availability: Availability
+    # By their numbers, the further metrics for which a decision opens a window.
+    windowed: dict[int, Metric]
 
     @classmethod
     def of(cls, connection: Connection, experiment: Experiment, now: float) -> "Arms":
@@ -47,7 +50,11 @@ class Arms:
         available = Availability.of(spec, now, usage_of(connection, experiment, ids))
         registered = Registered(spec, available.lapsed)
         names, joined = {arm.id: arm.name for arm in arms}, {arm.name: arm.joined_at for arm in arms}
-        return cls(ids, names, joined, registered, available)
+        further = {
+            v.metric: v.spec.reward for v in metrics.views(connection, experiment).values() if v.metric
+        }
+        windowed = {number: metric for number, metric in further.items() if metric.settling_seconds}
+        return cls(ids, names, joined, registered, available, windowed)
 
 
 def usage_of(connection: Connection, experiment: Experiment, arm_ids: Mapping[str, int]) -> Usage:

@@ -28,8 +28,8 @@ from app.store.log import (
     tombstones,
     vocabulary,
 )
-from app.store.log.rows import Entry, SampleCounts, details_of
-from app.store.setup import changes, experiments
+from app.store.log.rows import Entry, SampleCounts, SampleRow, details_of
+from app.store.setup import changes, experiments, metrics
 from app.store.setup.changes import Change
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, warnings
@@ -223,38 +223,62 @@ def erase_entries(
 ) -> list[int]:
     """If the erasure was `asked` for, the versions that were fitted on these decisions go too."""
     ids, counts = [entry.decision.id for entry in entries], Counts()
-    lost, gone = defaultdict[int, SampleCounts](SampleCounts), dict[int, amendments.Amended]()
+    views = {view.metric: view for view in metrics.views(connection, experiment, removed_too=True).values()}
+    further, samples, given = decision_log.further(connection, ids if len(views) > 1 else ()), [], []
     for entry in entries:
         counts.erased(entry)
-        if entry.sample and entry.sample.number is not None:
-            for arm_id in {entry.sample.arm_id, experiment.shared_id}:
-                lost[arm_id].add(entry.sample, -1)
-                # No worker holds one that was over its unit's quota.
-                gone.setdefault(arm_id, {}).update(
-                    {} if entry.sample.surplus else {entry.sample.number: None}
-                )
+        own = [
+            sample
+            for sample in (entry.sample, *(f.sample for f in further[entry.decision.id].values()))
+            if sample
+        ]
+        samples += [sample for sample in own if sample.number is not None]
+        # All its samples name one arm.
+        given.append(Entry(entry.decision, own[0] if own else None))
+    for sample in samples:
+        if sample.arm is not None:
+            counts.add_samples(views[sample.metric], sample.arm, -1)
     decision_log.erase(connection, ids)
     if vocabulary.forget(connection, experiment.id, ids):
         # So that no process remembers the names either.
         experiments.change(connection, experiment.id, revision=experiment.revision + 1)
-    release_contents(connection, experiment.id, entries)
+    release_contents(connection, experiment.id, given)
     counts.write(connection, now)
     warnings.forget(connection, experiment.id, ids)
-    names = {row.arm for entry in entries for row in entry if row and row.arm is not None}
+    names = {row.arm for entry in given for row in entry if row and row.arm is not None}
     if names:
         forget_open_arms(connection, experiment.id, open_arms.unused(connection, experiment.id, names))
-    if not lost:
+    if not samples:
         return []
-    for arm_id, change in lost.items():
-        fits.resize(connection, arm_id, change)
-    fits.want(connection, list(lost), now, from_scratch=True, erased=asked)
-    amendments.add(connection, gone)
-    # The other arms were penalised by these arms' cross-validations, so they are refitted too.
-    models.drop_validations(connection, list(lost))
-    experiments.change(connection, experiment.id, validations=experiment.validations + 1)
     arms = list(experiments.arm_names(connection, experiment.id))
-    fits.want(connection, [id for id in arms if id not in lost], now)
+    for metric in sorted({sample.metric for sample in samples}):
+        own = [sample for sample in samples if sample.metric == metric]
+        _unlearn(connection, views[metric], own, arms, now, asked)
+    experiments.change(connection, experiment.id, validations=experiment.validations + 1)
     return arms
+
+
+def _unlearn(
+    connection: Connection,
+    view: Experiment,
+    samples: Collection[SampleRow],
+    arms: list[int],
+    now: float,
+    asked: bool,
+) -> None:
+    lost, gone = defaultdict[int, SampleCounts](SampleCounts), dict[int, amendments.Amended]()
+    for sample in samples:
+        for arm_id in {sample.arm_id, view.shared_id}:
+            lost[arm_id].add(sample, -1)
+            # No worker holds one that was over its unit's quota.
+            gone.setdefault(arm_id, {}).update({} if sample.surplus else {sample.number or 0: None})
+    for arm_id, change in lost.items():
+        fits.resize(connection, arm_id, change, view.metric)
+    fits.want(connection, list(lost), now, from_scratch=True, erased=asked, metric=view.metric)
+    amendments.add(connection, gone, view.metric)
+    # The other arms were penalised by these arms' cross-validations, so they are refitted too.
+    models.drop_validations(connection, list(lost), view.metric)
+    fits.want(connection, [id for id in arms if id not in lost], now, metric=view.metric)
 
 
 def forget_open_arms(connection: Connection, experiment_id: int, names: Collection[str]) -> None:

@@ -39,7 +39,7 @@ from gmcp_bandit.data.features import are_plain, arm_features, check_length, enc
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import needs_auto
-from gmcp_bandit.metric import REWARD, check_reward
+from gmcp_bandit.metric import REWARD, REWARD_NAME, check_reward
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.settling import Event
@@ -184,7 +184,7 @@ class Stager:
         }
         experiments.change(connection, experiment.id, **counters)
         for arm, samples in self._open_arms.items():
-            counts.add_samples(experiment.id, arm, samples)
+            counts.add_samples(experiment, arm, samples)
         counts.write(connection, now)
         self._taken.write(connection, experiment, self._load_id, bool(self._replaced))
         self._settle(Settler(connection, experiments.lock(connection, [experiment.id]), now))
@@ -193,7 +193,13 @@ class Stager:
         for id, entry in settler.catch_up(self._settled).items():
             given, reward, listed = self._settled[id]
             if _awaits(entry, reward):
-                settler.adopt(entry, given, reward, [(_event_of(e), e.by, e.reason) for e in listed])
+                settler.adopt(
+                    settler.views[entry.decision.experiment_id][REWARD_NAME],
+                    entry,
+                    given,
+                    reward,
+                    [(_event_of(e), e.by, e.reason) for e in listed],
+                )
         settler.write()
 
     def _new(

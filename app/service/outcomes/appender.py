@@ -24,7 +24,7 @@ def plain(request: FeedbackRequest | GmcpError, caller: Caller) -> FirstReward |
     """As far as the request can tell."""
     if isinstance(request, GmcpError) or request.decision_id is None or request.reward is None:
         return None
-    if request.correct or request.fallback:
+    if request.correct or request.fallback or request.metrics:
         return None
     names = caller.experiments
     if request.experiment is not None:

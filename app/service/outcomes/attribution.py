@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.service.outcomes.settler import Settler
 from app.service.outcomes.windows import window_of
 from app.service.requests import FeedbackRequest
 from app.store.log import accounts, by_unit
 from app.store.log.accounts import Match
 from app.store.log.by_unit import APART_SECONDS, Wanted, slot_of
 from app.store.log.contents import digest_of
-from app.store.log.rows import DecisionRow, Entry
+from app.store.log.rows import DecisionRow
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
+from gmcp_bandit.metric import REWARD, REWARD_NAME
 from gmcp_bandit.settling import id_by_time
 
 
@@ -23,9 +25,15 @@ class UnitReward(NamedTuple):
     experiment_id: int
 
     @property
-    def id(self) -> str | None:
-        reward, time = self.request.reward, self.request.seconds
-        return self.request.reward_id or (None if time is None else id_by_time(reward or 0.0, time))
+    def metric_names(self) -> list[str]:
+        return [REWARD_NAME] * (self.request.reward is not None) + list(self.request.metrics or ())
+
+    def id_of(self, metric_name: str) -> str | None:
+        """What tells a retry of its value for this metric."""
+        request, time = self.request, self.request.seconds
+        if request.reward_id or time is None:
+            return request.reward_id
+        return id_by_time((request.metrics or {}).get(metric_name, request.reward or 0.0), time)
 
     def earned_at(self, now: float) -> float:
         time = self.request.time
@@ -42,74 +50,82 @@ class _Found(NamedTuple):
 
 
 class Matcher:
-    """For one transaction, which holds the locks of the `locked` experiments."""
+    """For one transaction. Each metric's value is matched by itself."""
 
     def __init__(
-        self,
-        connection: Connection,
-        locked: Mapping[int, Experiment],
-        rewards: Sequence[UnitReward],
-        now: float,
+        self, connection: Connection, settler: Settler, rewards: Sequence[UnitReward], now: float
     ) -> None:
-        self._connection, self._locked, self._now = connection, locked, now
+        self._connection, self._settler, self._now = connection, settler, now
         self._new: dict[tuple[int, str, str], Match] = {}
-        rewards = [reward for reward in rewards if reward.experiment_id in locked]
-        digests = [locked[id].digests(request.unit or "") for request, id in rewards]
-        known = self._known(rewards, digests)
-        wanted = [
-            Wanted(reward.experiment_id, own, made_at=match.decided_at)
-            if match
-            else Wanted(reward.experiment_id, own, _bound(reward))
-            for reward, own, match in zip(rewards, digests, known, strict=True)
+        asked = [
+            (reward, views[name], views[name].digests(reward.request.unit or ""))
+            for reward in rewards
+            if (views := settler.views.get(reward.experiment_id))
+            for name in reward.metric_names
+            if name in views
         ]
-        latest = by_unit.latest(connection, wanted, "shown")
+        known = self._known(asked)
+        wanted = [
+            Wanted(view.id, tuple(own), made_at=match.decided_at)
+            if match
+            else Wanted(view.id, tuple(own), _bound(reward))
+            for (reward, view, own), match in zip(asked, known, strict=True)
+        ]
+        latest = self._latest(wanted)
         earlier = [
             Wanted(*w[:2], min((row.opened_at for row in slots), default=0) - APART_SECONDS)
             for w, slots in zip(wanted, latest, strict=True)
         ]
-        found = map(_Found, digests, known, latest, by_unit.latest(connection, earlier, "shown"))
-        self._found = dict(zip(map(id, rewards), found, strict=True))
+        found = map(_Found, (own for *_, own in asked), known, latest, self._latest(earlier))
+        self._found = dict(zip(((id(reward), view.metric) for reward, view, _ in asked), found, strict=True))
 
     def rows(self) -> list[DecisionRow]:
         """Those whose entries `match` and `is_contested` need."""
         return [row for found in self._found.values() for row in (*found.slots, *found.before)]
 
     def match(
-        self, reward: UnitReward, entries: Mapping[str, Entry], just_shown: Mapping[str, list[DecisionRow]]
+        self, reward: UnitReward, view: Experiment, just_shown: Mapping[str, list[DecisionRow]]
     ) -> tuple[str | None, bool]:
-        """The decision's id, if there is one; and whether this reward came before.
+        """The decision's id, if there is one; and whether this value came before.
 
         `just_shown` has, by unit, the decisions that this transaction has shown.
         """
-        digests, known, slots, _ = self._found[id(reward)]
-        key = reward.experiment_id, digests[0], digest_of((reward.id or "").encode())
-        shown = [row for unit in digests for row in just_shown.get(unit, ()) if row.experiment_id == key[0]]
+        digests, known, slots, _ = self._found[id(reward), view.metric]
+        key = view.id, digests[0], (retry := _retry_digest(reward, view)) or ""
+        shown = [row for unit in digests for row in just_shown.get(unit, ()) if row.experiment_id == view.id]
         slots = slots + [row for row in shown if row.opened_at <= _bound(reward)]
         if known := known or self._new.get(key):
             return next((row.id for row in slots if (row.created_at, slot_of(row)) == known[3:]), None), True
         row = self._slot(reward, by_unit.newest_request(slots, "shown")) if slots else None
-        if row and not self._is_open(entries[row.id], reward):
+        if row and not self._is_open(row.id, view, reward):
             row = None
-        if reward.id:
+        if retry:
             self._new[key] = Match(*key, row.created_at if row else self._now, row and slot_of(row))
         return row and row.id, False
 
-    def is_contested(self, reward: UnitReward, row: DecisionRow, entries: Mapping[str, Entry]) -> bool:
+    def is_contested(self, reward: UnitReward, view: Experiment, decision_id: str) -> bool:
         """Whether another arm, shown to the unit before and still without a reward, might have earned it."""
+        row = self._settler.entries[decision_id].decision
         return any(
             other.shown[:2] != row.shown[:2]
-            and entries[other.id].sample is None
-            and self._is_open(entries[other.id], reward)
-            for other in self._found[id(reward)].before
+            and self._settler.entry(other.id, view).sample is None
+            and self._is_open(other.id, view, reward)
+            for other in self._found[id(reward), view.metric].before
         )
 
     def write(self) -> None:
         accounts.add_matches(self._connection, list(self._new.values()))
 
-    def _known(self, rewards: Sequence[UnitReward], digests: Sequence[list[str]]) -> list[Match | None]:
+    def _latest(self, wanted: Sequence[Wanted]) -> list[list[DecisionRow]]:
+        """The values of one reward mostly want the same."""
+        distinct = list(dict.fromkeys(wanted))
+        found = dict(zip(distinct, by_unit.latest(self._connection, distinct, "shown"), strict=True))
+        return [found[each] for each in wanted]
+
+    def _known(self, asked: Sequence[tuple[UnitReward, Experiment, list[str]]]) -> list[Match | None]:
         keys = [
-            [(reward.experiment_id, unit, digest_of(reward.id.encode())) for unit in own] if reward.id else []
-            for reward, own in zip(rewards, digests, strict=True)
+            [(view.id, unit, retry) for unit in own] if (retry := _retry_digest(reward, view)) else []
+            for reward, view, own in asked
         ]
         found = accounts.matches_of(self._connection, [key for own in keys for key in own])
         stored = {match[:3]: match for match in found}
@@ -122,12 +138,21 @@ class Matcher:
             slots = [row for row in slots if (row.arm or names[row.arm_id]) == reward.request.arm] or slots
         return slots[zlib.crc32(slots[0].id.encode()) % len(slots)]
 
-    def _is_open(self, entry: Entry, reward: UnitReward) -> bool:
-        metric, time = self._locked[entry.decision.experiment_id].spec.reward, reward.request.seconds
+    def _is_open(self, decision_id: str, view: Experiment, reward: UnitReward) -> bool:
+        entry, metric, time = self._settler.entry(decision_id, view), view.spec.reward, reward.request.seconds
         if window := window_of(entry, metric, self._now, is_dated=time is not None):
             return window.takes(time, self._now)
         waited = reward.earned_at(self._now) - entry.decision.opened_at
         return metric.window_seconds is None or waited <= metric.window_seconds
+
+
+def retry_digest(reward_id: str, view: Experiment) -> str:
+    """Each metric has ids of its own. No id holds a NUL."""
+    return digest_of((reward_id if view.metric == REWARD else f"{view.metric}\0{reward_id}").encode())
+
+
+def _retry_digest(reward: UnitReward, view: Experiment) -> str | None:
+    return (id := reward.id_of(view.metric_name)) and retry_digest(id, view)
 
 
 def _bound(reward: UnitReward) -> float:

@@ -86,7 +86,8 @@ class Ledgers:
     def is_opening(self, row: DecisionRow) -> bool:
         """Whether this expected decision is its unit's first, as far as the lift needs to know."""
         experiment = self._locked[row.experiment_id]
-        if not (row.is_own and experiment.spec.holdout and self._is_new(row)):
+        # It matters only for a prediction, which the reward alone has.
+        if not (row.is_own and self._metric == REWARD and experiment.spec.holdout and self._is_new(row)):
             return False
         # Once decisions expire, one who seems new may have been here before.
         if row.created_at > experiment.created_at + (experiment.spec.retention_days or math.inf) * 86_400:

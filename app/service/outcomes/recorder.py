@@ -22,7 +22,6 @@ from app.store.log import contents
 from app.store.log.rows import FALLBACK_VERSION, DecisionRow, Details
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError
 from gmcp_bandit.limits import needs_auto
-from gmcp_bandit.metric import check_reward
 
 # It reads the decision's candidates.
 _ROWS_PER_OVERRIDE = 40
@@ -116,8 +115,7 @@ class Recorder:
             ), _ROWS_PER_OVERRIDE if request.override else 1
         caller.check_sees(name)
         served = served_now(self._catalog, name)
-        if request.reward is not None:
-            check_reward(served.policy.spec.family, request.reward)
+        served.policy.spec.check_values(request.reward, request.metrics)
         if request.is_by_unit:
             return UnitReward(request, served.experiment.id), _ROWS_PER_OVERRIDE if request.override else 2
         return self._observation(request, served)

@@ -12,13 +12,17 @@ from app.store.log import decision_log
 from app.store.log.rows import DecisionRow, Entry, SampleCounts, SampleRow, Shown, WindowRow
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
+from gmcp_bandit.metric import REWARD
 
 
 class SampleWriter:
-    """The changes to the log of one transaction, which holds the locks of the `locked` experiments."""
+    """What one transaction changes of one metric. It holds the locks of the experiments with these views."""
 
-    def __init__(self, connection: Connection, locked: dict[int, Experiment], now: float) -> None:
+    def __init__(
+        self, connection: Connection, locked: dict[int, Experiment], now: float, counts: Counts | None = None
+    ) -> None:
         self._connection, self._locked, self._now = connection, locked, now
+        self._metric = next((view.metric for view in locked.values()), REWARD)
         self._clocks = {id: experiment.clock for id, experiment in locked.items()}
         self._samples: dict[str, SampleRow] = {}
         self._replaced: list[str] = []
@@ -30,7 +34,7 @@ class SampleWriter:
         self._rearranged: set[int] = set()
         self.decisions: list[DecisionRow] = []
         self.windows: list[WindowRow] = []
-        self.counts, self.ledgers = Counts(), Ledgers(connection, locked)
+        self.counts, self.ledgers = counts or Counts(), Ledgers(connection, locked)
 
     def hold(self, entry: Entry, given: Shown, reward: float) -> Entry:
         """Store a reward that may not be learned from until its window closes."""
@@ -47,11 +51,11 @@ class SampleWriter:
         self.counts.learned(self._locked[id], entry, ledgers=self.ledgers)
         return entry
 
-    def correct(self, entry: Entry, given: Shown, reward: float) -> Entry:
+    def correct(self, entry: Entry, given: Shown, reward: float, defaulted: bool = False) -> Entry:
         """Change a sample that was learned. It keeps its place among the others."""
         assert entry.sample and entry.sample.number
         old = entry.sample
-        corrected = self._put(entry, given, reward, old.number, False, old.learned_at, old.surplus)
+        corrected = self._put(entry, given, reward, old.number, defaulted, old.learned_at, old.surplus)
         self.counts.corrected(self._locked[entry.decision.experiment_id], entry, corrected)
         assert corrected.sample
         is_moved = (old.shown, old.random) != (corrected.sample.shown, corrected.sample.random)
@@ -65,22 +69,26 @@ class SampleWriter:
 
     def write(self) -> list[int]:
         """Write what was added since the last call; return the arms that need a refit."""
-        connection = self._connection
-        decision_log.remove_samples(connection, self._replaced)
+        connection, metric = self._connection, self._metric
+        decision_log.remove_samples(connection, self._replaced, metric)
         decision_log.add(connection, self.decisions, list(self._samples.values()), self.windows)
         growth = [
             Growth.of(self._locked[id], arm_id, added, self._now)
             for (id, arm_id), added in self._numbered.items()
         ]
-        fits.grow(connection, growth)
+        fits.grow(connection, growth, metric)
         for id in {id for id, _ in self._numbered}:
-            experiments.change(connection, id, clock=self._clocks[id], **self.ledgers.counters(id))
+            experiments.count(
+                connection, self._locked[id], clock=self._clocks[id], **self.ledgers.counters(id)
+            )
         self.ledgers.write()
         for arm_id, change in self._amended.items():
-            fits.resize(connection, arm_id, change)
-        fits.want(connection, list(self._amended), self._now, from_scratch=True)
+            fits.resize(connection, arm_id, change, metric)
+        fits.want(connection, list(self._amended), self._now, from_scratch=True, metric=metric)
         amendments.add(
-            connection, {id: own for id, own in self._new_rewards.items() if id not in self._rearranged}
+            connection,
+            {id: own for id, own in self._new_rewards.items() if id not in self._rearranged},
+            metric,
         )
         self.counts.write(connection, self._now)
         stale = [*(entry.arm for entry in growth if entry.to_fit), *self._amended]
@@ -121,5 +129,7 @@ class SampleWriter:
             given.features,
             at,
             surplus,
+            self._metric,
+            None if self._metric == REWARD else decision.closes_at,
         )
         return Entry(decision, sample)

@@ -1,10 +1,12 @@
-"""The windows of logged decisions, and the settling of those that have closed."""
+"""The windows of logged decisions; and the settling that no feedback asks for: of those, and of the queue."""
 
 from app.service.context import Context
 from app.service.outcomes.settler import Settler
 from app.store.log import decision_log, events
 from app.store.log.rows import Entry
 from app.store.setup import experiments
+from gmcp_bandit.errors import UnavailableError
+from gmcp_bandit.limits import text_problem
 from gmcp_bandit.metric import Metric
 from gmcp_bandit.settling import Window
 
@@ -38,12 +40,36 @@ def close_windows(context: Context, experiment_id: int) -> set[int]:
             if not (locked := experiments.lock(connection, [experiment_id])):
                 break
             due = decision_log.due_windows(connection, experiment_id, now, _AT_ONCE)
-            ids, settler = [window.decision_id for window in due], Settler(connection, locked, now)
+            settler = Settler(connection, locked, now)
             # First, as that waits for the rewards that are being appended to them.
-            decision_log.remove_windows(connection, ids)
-            settler.catch_up(ids)
+            for metric in {window.metric for window in due}:
+                decision_log.remove_windows(
+                    connection, [w.decision_id for w in due if w.metric == metric], metric
+                )
+            settler.catch_up([window.decision_id for window in due])
             for window in due:
                 settler.close(window)
             grown.update(settler.write())
         is_due = len(due) == _AT_ONCE
+    return grown
+
+
+def settle_queue(context: Context, name: str | None = None) -> set[int]:
+    """Make the totals hold every reward that was acknowledged: that experiment's, or those of all.
+
+    Returns the arms that grew.
+    """
+    grown = set[int]()
+    with context.database.read() as connection:
+        ids = () if name and text_problem(name) else events.with_unsettled(connection, name)
+    try:
+        for id in ids:
+            with context.database.write() as connection:
+                settler = Settler(connection, experiments.lock(connection, [id]), context.now())
+                settler.catch_up()
+                grown.update(settler.write())
+    except UnavailableError as error:
+        # With a full disk, an operator needs the reports more than their last few rewards.
+        if not error.code.startswith("storage_"):
+            raise
     return grown
