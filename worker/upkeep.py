@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from app.service.context import Context
-from app.service.counts import ANSWERED, MODES, OUTCOMES, REFUSED
+from app.service.counts import ANSWERED, MEASURED, MODES, OUTCOMES, REFUSED
 from app.service.experiments import comparison
 from app.service.experiments.erasure import expire, forget_open_arms, purge
 from app.service.importing.loading import tidy
@@ -18,7 +18,7 @@ from app.service.reporting.mistakes import RECENT_SECONDS, mistakes
 from app.service.reporting.totals import Totals
 from app.store.learning import fits, models
 from app.store.log import decision_log, events, loads
-from app.store.setup import experiments
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, tallies, warnings
 from gmcp_bandit.options import Spec
@@ -66,7 +66,9 @@ class Upkeep:
                 decision_log.with_due_windows(connection, now)
                 | events.with_unsettled(connection, before=now - _UNSETTLED_SECONDS),
             )
-            activity = tallies.activity(connection, (*MODES, *OUTCOMES, "erased", ANSWERED, REFUSED))
+            activity = tallies.activity(
+                connection, (*MODES, *OUTCOMES, "erased", ANSWERED, REFUSED, MEASURED)
+            )
             left_over = {
                 load.experiment_id
                 for load in loads.unfinished(connection)
@@ -173,10 +175,12 @@ def _store_point(context: Context, id: int, second: int, totals: dict[str, Any],
             # One that was erased meanwhile must not come back.
             for name in listed - open_arms.named(connection, id, listed).keys() if listed else ():
                 totals["arms"].pop(name, None)
-            compared = comparison.totals(connection, id)
-            history_points.add(
-                connection, id, history_points.HistoryPoint(second, totals, compared, current.clock)
-            )
+            views = metrics.views(connection, current)
+            points = {
+                views[name].metric: history_points.HistoryPoint(second, totals, compared, views[name].clock)
+                for name, compared in comparison.of_metrics(connection, views).items()
+            }
+            history_points.add(connection, id, points.pop(current.metric), points)
 
 
 def _prune(context: Context, id: int, now: float, ageing: bool) -> None:

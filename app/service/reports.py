@@ -230,6 +230,7 @@ class Mistake(Report):
     code: str
     message: str
     """What is wrong, and its cure."""
+    metric: str | None = Field(None, exclude_if=lambda metric: metric is None)
     covariate: str | None = None
     requests: int | None = None
     """How many in the last day had this covariate so."""
@@ -261,6 +262,19 @@ class Refits(Report):
     rows_read: int
 
 
+class MetricStats(Report):
+    """A ratio has only its lift."""
+
+    lift: LiftReport
+    feedback: dict[str, int] = Field({})
+    values: int = 0
+    """How many of the policy's decisions have a final value; and below, the mean of those."""
+    mean: float | None = None
+    samples: int = 0
+    unfitted_samples: int = 0
+    model_lag_seconds: float = 0.0
+
+
 class Stats(Report):
     experiment: str
     family: FamilyName
@@ -275,6 +289,8 @@ class Stats(Report):
     feedback: dict[str, int]
     reward: RewardSummary
     lift: LiftReport
+    metrics: dict[str, MetricStats]
+    """Those besides the reward."""
     warnings: list[Mistake]
     covariate_warnings: dict[str, int]
     """By code, how many were ever given."""

@@ -1,37 +1,69 @@
 """The lift's totals, which hold for one old rule and begin anew with the next."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
+from app.service.counts import DECIDED_BEFORE, MODES, own_name
 from app.store.log import accounts
-from app.store.setup import experiments
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, sums, tallies
+from app.store.totals.history_points import HistoryPoint
 from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.evaluation import lift
+from gmcp_bandit.evaluation import scorecard as scores
 from gmcp_bandit.evaluation.assignment import Assignment
+from gmcp_bandit.evaluation.scorecard import Measured, Scorecard
 from gmcp_bandit.evaluation.sums import Sums, fixed
+from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.options import Spec
 
 _MOST_COUNTED_UNITS = 200_000
 
 
 def totals(connection: Connection, experiment_id: int) -> Sums:
-    counted, key = tallies.named(connection, experiment_id, lift.OF_DECISIONS), sums.Key(experiment_id)
-    return sums.read(connection, [key])[key].add({name: fixed(value) for name, value in counted.items()})
+    """The reward's."""
+    key = sums.Key(experiment_id)
+    return sums.read(connection, [key])[key].add(_of_decisions(connection, experiment_id))
+
+
+def of_metrics(connection: Connection, views: Mapping[str, Experiment]) -> dict[str, Sums]:
+    """The totals of each of an experiment's views."""
+    experiment = views[REWARD_NAME]
+    keys = {name: sums.Key(experiment.id, metric=view.metric) for name, view in views.items()}
+    stored, made = sums.read(connection, keys.values()), _of_decisions(connection, experiment.id)
+    measured = experiment.spec.measured
+    return {name: stored[key].add(made if name in measured else {}) for name, key in keys.items()}
+
+
+def scorecard(
+    connection: Connection, experiment: Experiment, earlier: HistoryPoint | None = None
+) -> Scorecard:
+    """Over what was settled since the `earlier` point; by default, since the start."""
+    views, measured = metrics.views(connection, experiment), {}
+    points = history_points.of_metrics(connection, experiment.id, earlier) if earlier else {}
+    for name, own in of_metrics(connection, views).items():
+        point = points.get(views[name].metric)
+        met = (
+            units_since(connection, views[name], point)
+            if point and name in experiment.spec.measured
+            else None
+        )
+        measured[name] = Measured(own, point and point.lift, met)
+    return scores.scorecard(experiment.spec, measured, _rule_changed(experiment))
 
 
 def estimate(
     experiment: Experiment,
     totals: Sums,
-    earlier: history_points.HistoryPoint | None = None,
+    earlier: HistoryPoint | None = None,
     units: tuple[int, int] | None = None,
 ) -> lift.LiftReport:
-    changed = experiment.rule_changed_at and datetime.fromtimestamp(experiment.rule_changed_at, UTC)
     spec = experiment.spec
     return lift.estimate(
-        totals, spec.reward, Assignment.of(spec), earlier and earlier.lift, changed or None, units
+        totals, spec.reward, Assignment.of(spec), earlier and earlier.lift, _rule_changed(experiment), units
     )
 
 
@@ -55,7 +87,7 @@ def foreseen(report: lift.LiftReport, spec: Spec, availability: Availability) ->
 
 
 def units_since(
-    connection: Connection, experiment: Experiment, earlier: history_points.HistoryPoint
+    connection: Connection, experiment: Experiment, earlier: HistoryPoint
 ) -> tuple[int, int] | None:
     epoch = lift.epoch_of(experiment.spec, experiment.comparison)
     return accounts.compared_since(
@@ -69,3 +101,26 @@ def begin_anew(connection: Connection, experiment: Experiment, now: float) -> No
     sums.drop_lift(connection, experiment.id)
     history_points.drop_lift(connection, experiment.id)
     tallies.reset(connection, experiment.id, lift.OF_DECISIONS)
+
+
+def begin(connection: Connection, view: Experiment, is_ratio: bool) -> None:
+    """Compare a further metric from now on. The totals of decisions are shared, so it starts below 0."""
+    forget(connection, view)
+    if not is_ratio:
+        before = Sums().add(_of_decisions(connection, view.id), -1)
+        sums.add(connection, {sums.Key(view.id, metric=view.metric): before})
+        decided = sum(n for (_, name), n in tallies.totals(connection, view.id).items() if name in MODES)
+        tallies.put(connection, {(view.id, 0, own_name(view, DECIDED_BEFORE)): float(decided)})
+
+
+def forget(connection: Connection, view: Experiment) -> None:
+    sums.drop_lift(connection, view.id, view.metric)
+    history_points.drop_lift(connection, view.id, view.metric)
+
+
+def _of_decisions(connection: Connection, experiment_id: int) -> dict[str, int]:
+    return {name: fixed(n) for name, n in tallies.named(connection, experiment_id, lift.OF_DECISIONS).items()}
+
+
+def _rule_changed(experiment: Experiment) -> datetime | None:
+    return datetime.fromtimestamp(experiment.rule_changed_at, UTC) if experiment.rule_changed_at else None

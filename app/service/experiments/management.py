@@ -9,14 +9,14 @@ from sqlalchemy import Connection
 
 from app.service.context import Context, find
 from app.service.counts import paced_names
-from app.service.experiments import comparison
+from app.service.experiments import comparison, measures
 from app.service.experiments.catalog import usage_of
 from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
 from app.store.engine.database import RacedError
 from app.store.learning import fits, models
-from app.store.setup import changes, experiments, specs
+from app.store.setup import changes, experiments, metrics, specs
 from app.store.setup.changes import Author, Change
 from app.store.setup.experiments import Experiment
 from app.store.totals import tallies, usage
@@ -208,6 +208,7 @@ def update(
             f"family: cannot change from {quoted(old.family)}, since the stored rewards were checked and "
             "fitted for it; create another experiment",
         )
+    spec = measures.with_their_families(connection, experiment, spec)
     if spec.__dict__ == old.__dict__:
         return experiment
     _check_holdout_arm_stays(old, spec)
@@ -232,6 +233,8 @@ def update(
         experiments.hold_off_decisions(connection, experiment.id)
         rebounded = (arms[arm.name] for was, arm in changed if was.shares != arm.shares)
         tallies.reset(connection, experiment.id, [name for id in rebounded for name in paced_names(id)])
+    if spec.metrics != old.metrics:
+        measures.follow(connection, experiment, spec, now)
     specs.write(connection, experiment.id, spec)
     if (spec.arms, spec.least_share) != (old.arms, old.least_share):
         ids = {name: id for id, name in experiments.arm_names(connection, experiment.id).items()}
@@ -243,9 +246,10 @@ def update(
         edits += [["old_rule", old.holdout_arm, spec.holdout_arm]] if spec.holdout else []
     changes.add(connection, experiment.id, Change(now, author, edits))
     if spec.fitting != old.fitting:
-        models.drop_validations(connection, list(arms.values()))
         experiments.change(connection, experiment.id, validations=experiment.validations + 1)
-        fits.want(connection, list(arms.values()), now, from_scratch=True)
+        for view in metrics.views(connection, experiment, removed_too=True).values():
+            models.drop_validations(connection, list(arms.values()), view.metric)
+            fits.want(connection, list(arms.values()), now, from_scratch=True, metric=view.metric)
     return find(connection, experiment.name)
 
 

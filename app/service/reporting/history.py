@@ -12,7 +12,9 @@ from app.store.setup import changes, experiments
 from app.store.totals import history_points
 from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.evaluation import lift
+from gmcp_bandit.evaluation.scorecard import Scorecard
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.metric import REWARD_NAME
 
 _POINTS = 90
 _MOST_CHANGES = 1_000
@@ -69,19 +71,22 @@ def history(context: Context, name: str, seconds: float | None) -> reports.Histo
 
 
 def gain(context: Context, name: str, seconds: float | None) -> lift.LiftReport:
-    """Over the rewards that were settled in the last `seconds`."""
+    return scorecard(context, name, seconds).metrics[REWARD_NAME]
+
+
+def scorecard(context: Context, name: str, seconds: float | None) -> Scorecard:
+    """Over the values that were settled in the last `seconds`."""
     with context.database.read() as connection:
-        experiment = find(connection, name)
-        before = (
-            None
-            if seconds is None
-            else history_points.before(connection, experiment.id, context.now() - seconds)
-        )
-        units = before and comparison.units_since(connection, experiment, before)
-        report = comparison.estimate(experiment, comparison.totals(connection, experiment.id), before, units)
+        experiment, now = find(connection, name), context.now()
+        before = None if seconds is None else history_points.before(connection, experiment.id, now - seconds)
+        found = comparison.scorecard(connection, experiment, before)
         ids = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
-        available = Availability.of(experiment.spec, context.now(), usage_of(connection, experiment, ids))
-    return comparison.foreseen(report, experiment.spec, available)
+        available = Availability.of(experiment.spec, now, usage_of(connection, experiment, ids))
+    return Scorecard(
+        metrics={
+            name: comparison.foreseen(own, experiment.spec, available) for name, own in found.metrics.items()
+        }
+    )
 
 
 def changed(context: Context, name: str, seconds: float | None) -> reports.ChangeList:

@@ -7,13 +7,16 @@ from app.service.experiments import comparison
 from app.service.experiments.catalog import Served
 from app.service.reporting import covariates
 from app.service.reporting.allocation import Allocation
+from app.service.reporting.further import further_metrics
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
-from app.service.reporting.totals import Totals, name_for_others, reward_summary
+from app.service.reporting.totals import Totals, lag, name_for_others, reward_summary
 from app.store.learning import workers
 from app.store.learning.fits import FitState
+from app.store.setup import metrics
 from gmcp_bandit.compiling.compiler import NO_MODEL
 from gmcp_bandit.evaluation.arm_means import Earnings
 from gmcp_bandit.explaining.models import left_out
+from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.terms import label_of
 
 MAX_LISTED_ARMS = 10_000
@@ -24,11 +27,15 @@ def stats(context: Context, served: Served) -> reports.Stats:
     experiment, now = served.experiment, context.now()
     with context.database.read() as connection:
         totals = Totals.read(connection, experiment)
-        gain = comparison.estimate(experiment, comparison.totals(connection, experiment.id))
         allocation = Allocation.read(connection, totals, now)
-        gain = comparison.foreseen(gain, experiment.spec, allocation.availability)
+        gains = {
+            name: comparison.foreseen(own, experiment.spec, allocation.availability)
+            for name, own in comparison.scorecard(connection, experiment).metrics.items()
+        }
+        gain = gains[REWARD_NAME]
+        further, of_metrics = further_metrics(connection, totals, gains, now)
         warnings = mistakes(connection, totals, gain, allocation, now)
-        warnings += covariates.mistakes(connection, experiment, totals.sums, now)
+        warnings += [*of_metrics, *covariates.mistakes(connection, experiment, totals.sums, now)]
     sums, shared, states = totals.sums, totals.shared, {arm.name: arm for arm in totals.arms}
     shown = {
         name: _arm_stats(summary, states.get(name), totals, served, now)
@@ -51,6 +58,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         feedback={outcome: int(sums[outcome]) for outcome in OUTCOMES},
         reward=reward_summary(sums, gain),
         lift=gain,
+        metrics=further,
         warnings=warnings,
         covariate_warnings=covariate_warnings(sums),
         altered=reports.Altered(
@@ -65,7 +73,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         model_version=experiment.version_in_use,
         pinned_version=experiment.pinned_version,
         model_age_seconds=max(0.0, now - max(fitted)) if fitted else None,
-        model_lag_seconds=max(_lag(arm, now) for arm in rows),
+        model_lag_seconds=max(lag(arm, now) for arm in rows),
         refits=reports.Refits(
             count=int(sums["refits"]), seconds=sums["refit_seconds"], rows_read=int(sums["rows_read"])
         ),
@@ -74,10 +82,12 @@ def stats(context: Context, served: Served) -> reports.Stats:
     )
 
 
-def arms(context: Context, name: str) -> reports.ArmList:
+def arms(context: Context, name: str, metric: str | None = None) -> reports.ArmList:
     with context.database.read() as connection:
         totals = Totals.read(connection, find(connection, name), MAX_LISTED_ARMS)
         allocation = Allocation.read(connection, totals, context.now())
+        if (view := metrics.named(connection, totals.experiment, metric)).metric:
+            totals = Totals.read(connection, view, MAX_LISTED_ARMS)
     return reports.ArmList.model_construct(arms=allocation.added_to(totals.summaries()))
 
 
@@ -131,11 +141,7 @@ def _arm_stats(
             for (key, value), size in top
         ],
         model_age_seconds=None if arm.fitted_at is None else max(0.0, now - arm.fitted_at),
-        model_lag_seconds=_lag(arm, now),
+        model_lag_seconds=lag(arm, now),
         failed_fits=int(totals.by_arm[arm.arm_id, "failed_fits"]),
         error=arm.error,
     )
-
-
-def _lag(arm: FitState, now: float) -> float:
-    return 0.0 if arm.stale_since is None else max(0.0, now - arm.stale_since)

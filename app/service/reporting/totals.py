@@ -11,7 +11,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from app.service import reports
-from app.service.counts import MODES
+from app.service.counts import MODES, OPEN_SAMPLES, own_name
 from app.store.learning import fits
 from app.store.learning.fits import FitState
 from app.store.setup.experiments import Experiment
@@ -20,6 +20,7 @@ from gmcp_bandit.evaluation import arm_means
 from gmcp_bandit.evaluation.arm_means import Earnings
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.sums import Additive, Sums
+from gmcp_bandit.metric import REWARD
 
 LISTED_OPEN_ARMS = 50
 # Finding the busiest arms reads a row for each, and gets at most this share of the time.
@@ -53,8 +54,9 @@ class Totals(NamedTuple):
 
     @classmethod
     def read(cls, connection: Connection, experiment: Experiment, open_limit: int | None = None) -> "Totals":
-        arms = fits.of_experiment(connection, experiment.id)
-        by_arm = tallies.totals(connection, experiment.id)
+        """Of the metric whose view the `experiment` is."""
+        arms = fits.of_experiment(connection, experiment.id, experiment.metric)
+        by_arm = seen_by(experiment, tallies.totals(connection, experiment.id))
         shared = next(arm for arm in arms if arm.is_shared)
         arms.remove(shared)
         busiest = {}
@@ -72,10 +74,14 @@ class Totals(NamedTuple):
         )
         overall = Earnings.of(reduce(Sums.add, earned.values(), Sums()))
         counts["reward"] = float(overall.total)
-        listed = {
-            name: ArmTotals.of(own, exact[sums.Key(experiment.id, name, shared.arm_id)])
-            for name, own in busiest.items()
-        }
+        listed = {}
+        for name, own in busiest.items():
+            its = exact[sums.Key(experiment.id, name, shared.arm_id, experiment.metric)]
+            if experiment.metric != REWARD:
+                own = own._replace(
+                    samples=float(its.exact(OPEN_SAMPLES)), rewards=float(Earnings.of(its).valued)
+                )
+            listed[name] = ArmTotals.of(own, its)
         return cls(experiment, arms, shared, by_arm, counts, earned, overall, listed)
 
     def decisions(self, arm_id: int) -> int:
@@ -130,6 +136,17 @@ def name_for_others(taken: Container[str]) -> str:
     return name
 
 
+def seen_by(
+    view: Experiment, by_arm: defaultdict[tuple[int, str], float]
+) -> defaultdict[tuple[int, str], float]:
+    """A further metric has counts of its own, and shares those of decisions."""
+    if view.metric == REWARD:
+        return by_arm
+    ending, shared = own_name(view, ""), (*MODES, "erased")
+    own = ((id, name, n) for (id, name), n in by_arm.items() if name.endswith(ending) or name in shared)
+    return defaultdict(float, {(id, name.removesuffix(ending)): n for id, name, n in own})
+
+
 def summed(by_arm: Mapping[tuple[int, str], float]) -> defaultdict[str, float]:
     totals = defaultdict[str, float](float)
     for (_, name), value in by_arm.items():
@@ -153,6 +170,10 @@ def reward_summary(sums: Mapping[str, float], lift: LiftReport) -> reports.Rewar
         lift=lift.difference,
         interval=lift.interval,
     )
+
+
+def lag(fit: FitState, now: float) -> float:
+    return 0.0 if fit.stale_since is None else max(0.0, now - fit.stale_since)
 
 
 def as_time(seconds: float) -> datetime:
