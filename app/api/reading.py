@@ -25,6 +25,7 @@ from gmcp_bandit.analysis.findings import Findings
 from gmcp_bandit.analysis.reports import Analysis
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.offpolicy import Comparison
+from gmcp_bandit.evaluation.scorecard import Scorecard
 from gmcp_bandit.explaining.curves import MOST_ARMS, Curves
 from gmcp_bandit.explaining.models import ModelReport
 from gmcp_bandit.limits import MAX_NAME_LENGTH
@@ -32,6 +33,7 @@ from gmcp_bandit.limits import MAX_NAME_LENGTH
 router = new_router("Reading")
 
 Seconds = Annotated[float | None, Query(gt=0, le=1e10)]
+MetricName = Annotated[str | None, Query(max_length=MAX_NAME_LENGTH, description="Default: the reward.")]
 Decisions = Annotated[int, Query(ge=1, le=MAX_DECISIONS)]
 
 
@@ -117,6 +119,12 @@ def lift(request: Request, name: ExperimentName, seconds: Seconds = None) -> Res
     return Json(over_time.gain(service_of(request).context, name, seconds))
 
 
+@router.get("/experiments/{name}/scorecard", **described("read", Scorecard))
+def scorecard(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
+    """The lift of every metric, the reward among them, in the last `seconds`; by default, since the start."""
+    return Json(over_time.scorecard(service_of(request).context, name, seconds))
+
+
 @router.get("/experiments/{name}/changes", **described("read", reports.ChangeList))
 def changes(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
     """The newest 1,000 changes of options, arms and pins, newest first."""
@@ -124,9 +132,9 @@ def changes(request: Request, name: ExperimentName, seconds: Seconds = None) -> 
 
 
 @router.get("/experiments/{name}/arms", **described("read", reports.ArmList))
-def arms(request: Request, name: ExperimentName) -> Response:
+def arms(request: Request, name: ExperimentName, metric: MetricName = None) -> Response:
     """Each registered arm's traffic and rewards, and those of the 10,000 busiest others."""
-    return Json(current.arms(service_of(request).context, name))
+    return Json(current.arms(service_of(request).context, name, metric))
 
 
 @router.get("/experiments/{name}/evaluation", **described("read", Comparison))
