@@ -68,7 +68,7 @@ class Allocation(Experiment):
             return None
         if any(slot.arm not in offered for slot in slots):
             return None
-        if len(slots) < min(wanted, len({*candidates, *(slot.arm for slot in slots)})):
+        if len(slots) < min(wanted, len(candidates)):
             return None
         if latest.mode == "holdout" and not holdout:
             return None
