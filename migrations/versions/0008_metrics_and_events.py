@@ -152,11 +152,49 @@ def _order_by_showing() -> None:
     op.create_index("shown_by_unit", "decisions", columns, sqlite_where=shown, postgresql_where=shown)
 
 
+def _track_events() -> None:
+    def owner(*constraints: sa.ForeignKey) -> sa.Column[int]:
+        return sa.Column("experiment_id", sa.Integer(), *constraints, primary_key=True)
+
+    op.create_table(
+        "aliases",
+        owner(),
+        sa.Column("unit", _ID, primary_key=True),
+        sa.Column("home", _ID, nullable=False),
+        sa.Column("is_user", sa.Boolean(), nullable=False),
+        sa.Column("active_at", sa.Double(), nullable=False),
+        sa.Index("aliases_by_home", "home", "experiment_id"),
+        sa.Index("aliases_by_time", "active_at", "experiment_id"),
+    )
+    op.create_table(
+        "event_keys",
+        sa.Column("digest", _ID, primary_key=True),
+        owner(),
+        sa.Column("decision_id", _ID, nullable=False),
+        sa.Index("event_keys_by_decision", "decision_id"),
+    )
+    op.create_table(
+        "early_events",
+        owner(sa.ForeignKey("experiments.id", ondelete="CASCADE")),
+        *(sa.Column(name, _ID, primary_key=True) for name in ("digest", "metric", "reward_id")),
+        *(sa.Column(name, sa.Double(), nullable=False) for name in ("reward", "earned_at", "arrived_at")),
+        sa.Column("unit", _ID),
+    )
+    op.create_table(
+        "event_names",
+        owner(sa.ForeignKey("experiments.id", ondelete="CASCADE")),
+        sa.Column("name", _ID, primary_key=True),
+        sa.Column("events", sa.BigInteger(), nullable=False),
+        sa.Column("day", sa.Integer(), nullable=False),
+    )
+
+
 # With their shares of the time on a large store.
 _STEPS = {
     _list_metrics: 0,
     _separate_fits: 1,
     _log_events: 2,
+    _track_events: 0,
     _key_windows: 1,
     _key_totals: 1,
     _key_samples: 7,

@@ -53,6 +53,13 @@ def json_rows(dialect: str, parameter: str, **types: str) -> str:
     return f"SELECT k - 1 AS k, {', '.join(columns)} FROM {rows}"
 
 
+def lateral(dialect: str, table: str, name: str, condition: str) -> str:
+    """A join that looks into the table's index for each row so far, whatever its statistics say."""
+    if dialect == "sqlite":
+        return f"CROSS JOIN {table} AS {name} ON {condition}"
+    return f"CROSS JOIN LATERAL (SELECT * FROM {table} AS {name} WHERE {condition} OFFSET 0) AS {name}"
+
+
 def unindexed(condition: ColumnElement[bool]) -> ColumnElement[bool]:
     """The same, in a form that Postgres seeks in no index and takes to hold for nearly every row.
 

@@ -25,7 +25,7 @@ from app.store.engine.sql import Frequent, among, unindexed
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
 from app.store.log.rows import DecisionRow, Entry, Further, SampleRow, WindowRow, details_of
-from app.store.tables import decisions, events, experiments, samples, windows
+from app.store.tables import decisions, event_keys, events, experiments, samples, windows
 from gmcp_bandit.metric import REWARD
 
 # Many rows are read at once, and any may hold 16 MiB. So large covariates are read apart, a few at a time.
@@ -190,8 +190,8 @@ def erase(connection: Connection, ids: Collection[str]) -> None:
     owners = connection.execute(
         erased.returning(decisions.c.experiment_id, decisions.c.unit), {"ids": ids}
     ).all()
-    for column in (windows.c.decision_id, samples.c.decision_id, events.c.decision_id):
-        connection.execute(delete(column.table).where(among(column, "ids")), {"ids": ids})
+    for table in (windows, samples, events, event_keys):
+        connection.execute(delete(table).where(among(table.c.decision_id, "ids")), {"ids": ids})
     for id in {id for id, unit in owners if unit}:
         accounts.drop_unused(connection, id, {unit for owner, unit in owners if unit and owner == id})
 

@@ -27,10 +27,12 @@ from app.store.tables._setup import (
     workers,
 )
 from app.store.tables._totals import metric_points, open_arms, snapshots, sums, tallies, warnings
+from app.store.tables._tracking import aliases, early_events, event_keys, event_names
 from app.store.tables._units import accounts, load_accounts, matches
 
 __all__ = [
     "accounts",
+    "aliases",
     "amendments",
     "api_keys",
     "arms",
@@ -40,7 +42,10 @@ __all__ = [
     "decisions",
     "deletions",
     "deployment",
+    "early_events",
     "erased_slots",
+    "event_keys",
+    "event_names",
     "events",
     "experiments",
     "fits",

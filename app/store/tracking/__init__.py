@@ -1,0 +1,1 @@
+"""What is kept of tracked events, besides their values."""
