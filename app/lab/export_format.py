@@ -24,6 +24,7 @@ JSON_COLUMNS = (
     "rewards",
     "unit_keys",
     "erased_decisions",
+    "metrics",
 )
 
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
@@ -48,7 +49,15 @@ def to_json(value: Any) -> bytes:
 
 
 def to_row(record: Record) -> dict[str, Any]:
-    return {MARKER: VERSION, **msgspec.structs.asdict(record)}
+    row = {MARKER: VERSION, **msgspec.structs.asdict(record)}
+    if record.metrics is None:
+        del row["metrics"]
+    return row
+
+
+def columns_of(first: Record | None) -> list[str]:
+    """Only an experiment that has had further metrics has a column for them."""
+    return [name for name in COLUMNS if name != "metrics" or (first and first.metrics is not None)]
 
 
 def to_cells(record: Record) -> list[Any]:

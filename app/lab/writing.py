@@ -7,11 +7,12 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 from uuid import uuid4
 
-from app.lab.export_format import COLUMNS, JSON_COLUMNS, MARKER, to_cells, to_json, to_row
+from app.lab.export_format import JSON_COLUMNS, MARKER, columns_of, to_cells, to_json, to_row
 from app.service.records import Record
 from gmcp_bandit.errors import InvalidInputError, quoted
 
@@ -79,6 +80,11 @@ def _destination(path: Path | None) -> Iterator[BinaryIO]:
             yield cast(BinaryIO, packed)
 
 
+def _with_columns(records: Iterable[Record]) -> tuple[list[str], Iterable[Record]]:
+    first = next(rest := iter(records), None)
+    return columns_of(first), chain([first], rest) if first else ()
+
+
 def _write_jsonl(records: Iterable[Record], file: BinaryIO) -> int:
     count = 0
     for record in records:
@@ -91,7 +97,8 @@ def _write_csv(records: Iterable[Record], file: BinaryIO) -> int:
     text = io.TextIOWrapper(file, "utf-8", newline="")
     count = 0
     try:
-        csv.writer(text).writerow(COLUMNS)
+        columns, records = _with_columns(records)
+        csv.writer(text).writerow(columns)
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
         for record in records:
             writer.writerow(to_cells(record))
@@ -119,7 +126,8 @@ def _write_parquet(records: Iterable[Record], file: BinaryIO) -> int:
         "dated": pa.bool_(),
         "weight": pa.float64(),
     }
-    schema = pa.schema([(name, types.get(name, pa.string())) for name in COLUMNS])
+    columns, records = _with_columns(records)
+    schema = pa.schema([(name, types.get(name, pa.string())) for name in columns])
     count = 0
     with pq.ParquetWriter(file, schema) as writer:
         for group in _row_groups(records):
@@ -133,7 +141,7 @@ def _row_groups(records: Iterable[Record]) -> Iterator[list[dict[str, Any]]]:
     for record in records:
         # New covariate names may appear on any row, so no fixed schema could hold them.
         row = to_row(record)
-        texts = {name: to_json(row[name]).decode() for name in JSON_COLUMNS[1:] if row[name] is not None}
+        texts = {name: to_json(row[name]).decode() for name in JSON_COLUMNS[1:] if row.get(name) is not None}
         group.append(row | texts)
         size += sum(map(len, texts.values()))
         if len(group) == _ROW_GROUP_ROWS or size > _ROW_GROUP_BYTES:

@@ -12,6 +12,7 @@ from gmcp_bandit.limits import (
     MAX_ARMS,
     MAX_CORRECTIONS_PER_DECISION,
     MAX_MAGNITUDE,
+    MAX_METRICS_EVER,
     MAX_NAME_LENGTH,
     MAX_REASON_LENGTH,
     MAX_REWARDS_PER_DECISION,
@@ -44,6 +45,27 @@ class Reward(Struct, forbid_unknown_fields=True, omit_defaults=True):
     previous: Number | None = None
     by: Name | None = None
     reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH, pattern=r"^[^\x00]*\Z")] | None = None
+
+
+Rewards = Annotated[list[Reward], Meta(max_length=_MOST_EVENTS)]
+
+
+class Measured(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """What a decision has of one metric. The first five fields are as a record's for its reward."""
+
+    value: Number | None = None
+    window_closes: datetime | None = None
+    default: Number | None = None
+    defaulted: bool | None = None
+    events: Rewards | None = None
+    # Of a window that is not open.
+    window_end: datetime | None = None
+    # It rises as the metric's samples were learned.
+    order: Count | None = None
+    # Its like got no default, so it is kept and never learned from.
+    unlearned: bool | None = None
+    # The experiment no longer has the metric.
+    removed: bool | None = None
 
 
 class ErasedDecisions(Struct, forbid_unknown_fields=True):
@@ -84,7 +106,7 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
     window_closes: datetime | None = None
     default_reward: Number | None = None
     defaulted: bool | None = None
-    rewards: Annotated[list[Reward], Meta(max_length=_MOST_EVENTS)] | None = None
+    rewards: Rewards | None = None
     dated: bool | None = None
     weight: Annotated[float, Meta(ge=1, le=MAX_MAGNITUDE)] | None = None
     # In an export, a digest under one of the keys that its first such record has. Else the unit itself.
@@ -95,6 +117,13 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
     ) = None
     erased_decisions: ErasedDecisions | None = None
     shown_at: datetime | None = None
+    # In an export it is None only if the experiment never had a further metric.
+    metrics: Annotated[dict[Name, Measured], Meta(max_length=MAX_METRICS_EVER)] | None = None
+
+    @property
+    def measured(self) -> Measured:
+        """The reward, in the form of a further metric."""
+        return Measured(self.reward, self.window_closes, self.default_reward, self.defaulted, self.rewards)
 
     @property
     def offered(self) -> list[str] | None:

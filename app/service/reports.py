@@ -95,6 +95,19 @@ class Correction(Report):
     reason: str | None
 
 
+class LoggedMetric(Report):
+    value: float | None
+    defaulted: bool
+    window_closes: datetime | None
+    """Until then, the value is not final."""
+    unlearned: bool
+    """The metric was added or removed since the decision, so its value is only kept."""
+    removed: bool
+    """The experiment no longer has this metric."""
+    events: list[Reward]
+    corrections: list[Correction]
+
+
 class LoggedDecision(Report):
     decision_id: str
     experiment: str
@@ -119,6 +132,10 @@ class LoggedDecision(Report):
     """Until then, the reward is not final."""
     rewards: list[Reward]
     corrections: list[Correction]
+    metrics: dict[str, float | None]
+    """The value so far of each further metric that takes feedback."""
+    metric_details: dict[str, LoggedMetric]
+    """Of those, and of the removed ones of which it has a value."""
     covariates: Any = Field(None, exclude_if=lambda covariates: covariates is None)
     """Shown to admins only."""
 

@@ -10,16 +10,16 @@ from sqlalchemy import Connection
 from app.service import reports
 from app.service.access.callers import Caller
 from app.service.context import Context, find, unknown_decision
-from app.service.records import ErasedDecisions, LoggedArm, Record, Reward, source_of
+from app.service.records import ErasedDecisions, LoggedArm, Measured, Record, Reward, source_of
 from app.service.reporting.totals import as_time
 from app.store.engine.codec import pack, unpack
 from app.store.log import by_unit, contents, decision_log, events
-from app.store.log.rows import Entry, EventRow, Shown, details_of
-from app.store.setup import experiments
+from app.store.log.rows import DecisionRow, Entry, EventRow, Further, Shown, details_of
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import usage
 from gmcp_bandit.limits import text_problem
-from gmcp_bandit.metric import Metric
+from gmcp_bandit.metric import REWARD, Metric
 from gmcp_bandit.settling import settle
 
 _AT_ONCE = 200
@@ -32,7 +32,7 @@ def decision(context: Context, id: str, caller: Caller) -> reports.LoggedDecisio
         experiment = entry and experiments.get(connection, entry.decision.experiment_id)
         if not (entry and experiment and caller.sees(experiment.name)):
             raise unknown_decision(id)
-        [record] = LogReader(connection, experiment.id).records([entry], experiment.spec.reward)
+        [record] = LogReader(connection, experiment.id).records([entry], experiment)
     return _reported(record, experiment, caller.is_admin)
 
 
@@ -46,9 +46,7 @@ def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.Unit
             (ids[k : k + _AT_ONCE] for k in range(0, len(ids), _AT_ONCE)),
         )
         entries = (list(map(decision_log.entries(connection, chunk).__getitem__, chunk)) for chunk in chunks)
-        for record in (
-            record for chunk in entries for record in reader.records(chunk, experiment.spec.reward)
-        ):
+        for record in (record for chunk in entries for record in reader.records(chunk, experiment)):
             if len(found) == _MOST_LISTED or size > _MOST_LISTED_BYTES:
                 return reports.UnitLog(decisions=found, next_offset=offset + len(found))
             found.append(_reported(record, experiment, True))
@@ -63,7 +61,9 @@ def plain(found: reports.LoggedDecision) -> dict[str, Any]:
 
 
 def _reported(record: Record, experiment: Experiment, with_covariates: bool) -> reports.LoggedDecision:
-    listed, fields = _without_the_plain(record.rewards or [], experiment.spec.reward), structs.asdict(record)
+    fields, measured = structs.asdict(record), experiment.spec.measured
+    rewards, corrections = _said(record.measured, experiment.spec.reward, with_covariates)
+    further = dict.fromkeys(list(measured)[1:], Measured()) | (record.metrics or {})
     arms = [
         reports.LoggedArm(name=arm.name, features=arm.features if with_covariates else None, value=arm.value)
         for arm in record.arms or ()
@@ -77,24 +77,50 @@ def _reported(record: Record, experiment: Experiment, with_covariates: bool) -> 
             "slot": len(record.above or ()) + 1,
             "deferred": bool(record.deferred),
             "defaulted": bool(record.defaulted),
-            "rewards": [
-                reports.Reward(time=e.time, reward=e.reward, reward_id=e.reward_id)
-                for e in listed
-                if not e.correction
-            ],
-            "corrections": [
-                reports.Correction(
-                    time=event.time,
-                    reward=event.previous,
-                    corrected_to=event.reward,
-                    by=event.by,
-                    reason=event.reason if with_covariates else None,
-                )
-                for event in listed
-                if event.correction
-            ],
+            "rewards": rewards,
+            "corrections": corrections,
+            "metrics": {name: own.value for name, own in further.items() if not own.removed},
+            "metric_details": {
+                name: _details(own, measured.get(name, Metric()), with_covariates)
+                for name, own in further.items()
+            },
         }
     )
+
+
+def _details(own: Measured, metric: Metric, with_reasons: bool) -> reports.LoggedMetric:
+    sent, corrections = _said(own, metric, with_reasons)
+    return reports.LoggedMetric(
+        value=own.value,
+        defaulted=bool(own.defaulted),
+        window_closes=own.window_closes,
+        unlearned=bool(own.unlearned),
+        removed=bool(own.removed),
+        events=sent,
+        corrections=corrections,
+    )
+
+
+def _said(
+    own: Measured, metric: Metric, with_reasons: bool
+) -> tuple[list[reports.Reward], list[reports.Correction]]:
+    listed = _without_the_plain(own.events or [], metric)
+    sent = [
+        reports.Reward(time=e.time, reward=e.reward, reward_id=e.reward_id)
+        for e in listed
+        if not e.correction
+    ]
+    return sent, [
+        reports.Correction(
+            time=e.time,
+            reward=e.previous,
+            corrected_to=e.reward,
+            by=e.by,
+            reason=e.reason if with_reasons else None,
+        )
+        for e in listed
+        if e.correction
+    ]
 
 
 def records(context: Context, name: str) -> Generator[Record, None, None]:
@@ -108,7 +134,7 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
         options = experiment.spec.model_dump()
         keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
         while chunk := list(islice(entries, _AT_ONCE)):
-            for record in reader.records(chunk, experiment.spec.reward):
+            for record in reader.records(chunk, experiment):
                 record.options, options = options or None, {}
                 record.erased_decisions, erased = erased, None
                 if record.unit and keys:
@@ -141,10 +167,14 @@ class LogReader:
             return [candidate for candidate in listed if candidate.name in names]
         return listed
 
-    def records(self, entries: Sequence[Entry], metric: Metric) -> Iterator[Record]:
+    def records(self, entries: Sequence[Entry], experiment: Experiment) -> Iterator[Record]:
         """A reward that still waits to be settled is there too, since the reader may be unable to write."""
-        connection = self._connection
-        logged = events.of(connection, [row.id for row, _ in entries])
+        connection, metric, ids = self._connection, experiment.spec.reward, [row.id for row, _ in entries]
+        views = {v.metric: v for v in metrics.views(connection, experiment, removed_too=True).values()}
+        logged, further = (
+            events.of_all(connection, ids),
+            decision_log.further(connection, ids * (len(views) > 1)),
+        )
         windows = decision_log.windows_of(
             connection, [row.id for row, sample in entries if not (sample and sample.number)]
         )
@@ -155,11 +185,12 @@ class LogReader:
                 details_of(entry.decision.details),
                 windows.get(entry.decision.id),
             )
-            given, candidates = (sample or row).shown, self.candidates(row.candidates, row.eligible)
+            entry = entry.with_any_sample(further[row.id])
+            given, candidates = (entry.sample or row).shown, self.candidates(row.candidates, row.eligible)
             features = self._contents.values(
                 connection, [given.features, *(c.features for c in candidates or ())]
             )
-            own = logged[row.id]
+            own = logged[row.id, REWARD]
             is_listed = any(candidate.name == self.name(given) for candidate in candidates or ())
             yield Record(
                 decision_id=row.id,
@@ -190,7 +221,37 @@ class LogReader:
                 weight=details.weight,
                 unit=row.unit,
                 shown_at=None if row.shown_at is None else as_time(row.shown_at),
+                metrics={
+                    views[k].metric_name: measured
+                    for k, held in sorted(further[row.id].items())
+                    if (measured := _measured(experiment, views[k], row, held, logged[row.id, k]))
+                }
+                if len(views) > 1
+                else None,
             )
+
+
+def _measured(
+    experiment: Experiment, view: Experiment, row: DecisionRow, held: Further, rows: list[EventRow]
+) -> Measured | None:
+    sample, window = held
+    is_removed = view.metric_name not in experiment.spec.metrics
+    # A window that was open while its metric was removed closes without a sample.
+    if is_removed or (row.created_at < view.since and not row.imported):
+        window = None
+    if sample is None:
+        return window and Measured(None, as_time(window.closes_at), window.default_reward)
+    return Measured(
+        sample.reward,
+        window and as_time(window.closes_at),
+        window and window.default_reward,
+        sample.defaulted or None,
+        _listed(rows, view.spec.reward) or None,
+        None if window or sample.closes_at is None else as_time(sample.closes_at),
+        sample.number,
+        not (sample.number or window) or None,
+        is_removed or None,
+    )
 
 
 def _listed(rows: list[EventRow], metric: Metric) -> list[Reward]:

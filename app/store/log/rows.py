@@ -1,5 +1,6 @@
 """The rows of the decision log, with their fields in the order of the tables' columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -173,6 +174,11 @@ class Entry(NamedTuple):
     def is_overridden(self) -> bool:
         decision, sample = self
         return sample is not None and (sample.arm_id != decision.arm_id or sample.arm != decision.arm)
+
+    def with_any_sample(self, further: Mapping[int, "Further"]) -> "Entry":
+        """For the arm that was given, which all its samples name."""
+        samples = (own.sample for own in further.values() if own.sample)
+        return self if self.sample or not further else Entry(self.decision, next(samples, None))
 
 
 class Further(NamedTuple):
