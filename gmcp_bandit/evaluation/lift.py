@@ -5,6 +5,7 @@ The two `strata` each give a mean. Together these get an asymptotic confidence s
 """
 
 import math
+from bisect import bisect
 from datetime import datetime
 from typing import Literal, NamedTuple
 
@@ -37,6 +38,7 @@ OF_DECISIONS = (
     *(own.of_units.made for own in NAMES.values()),
     *(name for own in NAMES.values() for name in own.of_units.made_weights[: units.COARSE]),
 )
+_NOTHING = Compared.of(Sums())
 
 
 class LiftReport(Report):
@@ -155,7 +157,7 @@ def estimate(
     """
     against, earlier = against_of(assignment), earlier or Sums()
     totals = Sums(totals).add(earlier, -1)
-    period, before = Compared.of(totals, against), Compared.of(earlier, against)
+    period, before = Compared.of(totals, against), Compared.of(earlier, against) if earlier else _NOTHING
     s, u = period.singles, period.of_units
     if not (before.of_units.decisions and u.decisions):
         met = round(u.units), round(u.drawn_units)
@@ -259,7 +261,6 @@ def _radius(strata: list[Stratum], growth: float) -> float:
 
 def _to_verdict(strata: list[Stratum], difference: float) -> int | None:
     """None if that is over a hundred times those so far, since the difference is then mere noise."""
-    growth = next((g for k in range(1, 49) if _radius(strata, g := 1.1**k) < abs(difference)), None)
-    return (
-        None if growth is None else math.ceil(float(f"{(growth - 1) * sum(s.decisions for s in strata):.2g}"))
-    )
+    steps = 1 + bisect(range(1, 49), False, key=lambda k: _radius(strata, 1.1**k) < abs(difference))
+    more = (1.1**steps - 1) * sum(s.decisions for s in strata)
+    return None if steps == 49 else math.ceil(float(f"{more:.2g}"))

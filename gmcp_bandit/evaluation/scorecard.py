@@ -22,7 +22,7 @@ from gmcp_bandit.report import Report
 from gmcp_bandit.units import bucket_of
 
 # The reward's interval uses up its 5% only in a run without end, which leaves room for this.
-_FURTHER_RISK = 0.02
+_FURTHER_RISK = 0.005
 _NO_INTERVAL = {"verdict": "unproven", "difference": None, "interval": None, "decisions_to_verdict": None}
 
 
@@ -100,7 +100,7 @@ def _of_ratio(
     slower = min(parts, key=lambda part: part.decisions)
     s = ratios.Ratio.against(slower.against, Sums(measured.totals).add(measured.earlier or {}, -1))
     report = LiftReport(
-        **slower.model_dump(include={"against", "agreement", "rule_changed"}),
+        **slower.model_dump(include={"against", "agreement", "returns", "rule_changed"}),
         caveat=slower.caveat and reasons.ONLY_IMMEDIATE,
         decisions=round(s.settled),
         baseline_decisions=round(s.drawn),
@@ -108,8 +108,9 @@ def _of_ratio(
     )
     if report.decisions == slower.decisions:
         report = report.model_copy(update=slower.model_dump(include={"units", "baseline_units"}))
-    if min(s.drawn, s.decisions) < FEWEST_ON_A_SIDE:
-        return _withheld(report, reasons.too_few(assignment, "decisions", bool(slower.rule_changed)))
+    if min(s.drawn, s.decisions, slower.baseline_units or math.inf) < FEWEST_ON_A_SIDE:
+        counted = "decisions" if s.drawn < FEWEST_ON_A_SIDE else "units"
+        return _withheld(report, reasons.too_few(assignment, counted, bool(slower.rule_changed)))
     if (stratum := ratios.stratum(s, risk)) is None:
         return _withheld(report, reasons.nothing_compared(assignment) or reasons.NO_DENOMINATOR)
     report = report.model_copy(update={"baseline_reward": stratum.baseline})

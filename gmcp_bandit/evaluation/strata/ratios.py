@@ -18,6 +18,9 @@ from gmcp_bandit.kernel import Floats
 from gmcp_bandit.policy.baseline import Against, Contrast
 from gmcp_bandit.units import BUCKETS
 
+# A smaller denominator counts as 0, since its powers are lost in the sums.
+_LEAST = 1e-30
+
 
 @dataclass(frozen=True)
 class Side(Statistic):
@@ -86,8 +89,9 @@ def stratum(s: Ratio, risk: float) -> Stratum | None:
     x = np.array([s.bandit.numerators, s.other.numerators])
     y = np.array([s.bandit.denominators, s.other.denominators])
     totals = y.sum(1, keepdims=True)
-    # No one bucket may hold half of a total, or the total would hang on it.
-    if not totals.all() or np.count_nonzero(y, axis=1).min() < FEWEST_ON_A_SIDE or (y / totals).max() >= 0.5:
+    if np.abs(totals).min() < _LEAST or np.count_nonzero(y, axis=1).min() < FEWEST_ON_A_SIDE:
+        return None
+    if (y / totals).max() >= 0.5:
         return None
     ratios = x.sum(1, keepdims=True) / totals
     moves, n = (x - ratios * y) / (totals - y), float(s.decisions)
@@ -118,7 +122,7 @@ def stratum(s: Ratio, risk: float) -> Stratum | None:
 def _residuals(s: Ratio) -> Residuals:
     """Of x − c·y, with c the ratio over both sides. Every difference is taken exactly."""
     p, n = s.powers, s.decisions
-    c = p.x / p.y if p.y else Fraction()
+    c = p.x / p.y if abs(p.y) >= _LEAST else Fraction()
     squares = p.xx - 2 * c * p.xy + c**2 * p.yy
     fourths = p.xxxx - 4 * c * p.xxxy + 6 * c**2 * p.xxyy - 4 * c**3 * p.xyyy + c**4 * p.yyyy
     return Residuals.of_powers(c, n, squares, fourths)
