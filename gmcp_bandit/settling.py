@@ -154,7 +154,7 @@ def _repeats_reward(new: Event, events: Sequence[Event], several: bool) -> bool:
     if several:
         return new.reward_id is None and any(e.reward_id is None and e.reward == new.reward for e in sent)
     if sent:
-        return new.reward == sent[0].reward and None in (new.reward_id, sent[0].reward_id)
+        return any(new.reward == e.reward and None in (new.reward_id, e.reward_id) for e in sent)
     # An older log holds a corrected reward only as the correction's `previous`.
     return bool(events) and new.reward == events[0].previous
 
