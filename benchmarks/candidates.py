@@ -54,7 +54,7 @@ def _catalogue(size: int, steps: int = 10_000) -> list[object]:
     ours, theirs = _medians(
         lambda t: bandit.decide(requests[t][0], arms=requests[t][1]), lambda t: peer.predict(requests[t][2])
     )
-    held = bandit._schedule.trainer.shared.samples.nbytes
+    held = bandit._tracks.reward.schedule.trainer.shared.samples.nbytes
     return [
         f"{size:,}",
         f"{ours:.2f} ms",
@@ -70,7 +70,9 @@ def _many_arms() -> Iterator[list[object]]:
 
     def publish(bandit: Bandit, t: int) -> None:
         """What an API process does with a new model, once it has fetched it."""
-        bandit._schedule.models["0"] = unpack_as(ArmModel, pack(bandit._schedule.models["0"]))
+        bandit._tracks.reward.schedule.models["0"] = unpack_as(
+            ArmModel, pack(bandit._tracks.reward.schedule.models["0"])
+        )
         bandit._renew_policy()
 
     rng, bandits = np.random.default_rng(FIRST_SEED), []

@@ -65,8 +65,8 @@ def regrets(fault: str, seed: int) -> tuple[float, float]:
     class Stalled(Bandit):
         def __init__(self, **options: Any) -> None:
             super().__init__(**options)
-            self._schedule = schedule = _Stalling(self._spec, self._spec.reward, options["refit_growth"])
-            schedule.fault = FAULTS[fault]
+            schedule = _Stalling(self._spec, self._spec.reward, options["refit_growth"])
+            self._tracks.reward.schedule, schedule.fault = schedule, FAULTS[fault]
 
     for_stream, for_policy = generators(FIRST_SEED + seed)
     stream = replace(search_ads(for_stream, _STEPS), batch=_BATCH)

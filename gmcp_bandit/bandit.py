@@ -23,12 +23,12 @@ from gmcp_bandit.decisions import Decision, StandingDecisions
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.assignment import Assignment
-from gmcp_bandit.evaluation.sums import Sums, fixed
+from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.explaining.curves import RECENT_USERS, curves
 from gmcp_bandit.explaining.models import describe
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.limits import number_problem
-from gmcp_bandit.metric import check_reward
+from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from gmcp_bandit.policy.candidates import Offer
@@ -37,9 +37,8 @@ from gmcp_bandit.policy.policy import Choice, Decided, Request, decide, forecast
 from gmcp_bandit.policy.scores import score
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Outcome
-from gmcp_bandit.running_lift import RunningLift
-from gmcp_bandit.settling import Event, Window, admit, id_by_time, settle
-from gmcp_bandit.training.ledger import Ledger
+from gmcp_bandit.settling import Event
+from gmcp_bandit.tracks import Tracks
 from gmcp_bandit.training.schedule import Schedule
 
 __all__ = ["Bandit", "Decision"]
@@ -47,8 +46,8 @@ __all__ = ["Bandit", "Decision"]
 _Outcome = Outcome
 
 # The attributes that a `Saved` brings back.
-_SAVED = ("_spec", "_schedule", "_length", "_time", "_lift", "_vocabulary", "_policy")
-_SAVED_OF_TRAFFIC = ("_unit_key", "_ledger", "_standing", "_given", "_drawn", "_pacer")
+_SAVED = ("_spec", "_tracks", "_length", "_time", "_vocabulary", "_policy")
+_SAVED_OF_TRAFFIC = ("_unit_key", "_standing", "_given", "_drawn", "_pacer")
 
 
 class Bandit:
@@ -57,8 +56,8 @@ class Bandit:
     An arm is refitted, before the next decision, once its samples have grown by the share
     `refit_growth`. That is 0.04 under `auto`; with the paper's constants it is 0, which refits
     every arm after every sample, as the paper does. Only `sticky_seconds` and arms' dates go
-    by the clock. Windows and retention have no effect, and several rewards for one decision combine
-    whenever they come.
+    by the clock. Windows, defaults and retention have no effect, for the reward or another metric, and
+    several values for one decision combine whenever they come.
     """
 
     _recipe = RECIPE
@@ -76,18 +75,16 @@ class Bandit:
         self._spec = parse(Spec, {"arms": arms, "family": family, "tuning": tuning, **options})
         check_promises(self._spec, wall_clock(), Usage())
         self._rng = np.random.default_rng(seed)
-        self._schedule = Schedule(self._spec, self._spec.reward, refit_growth, self._recipe)
+        self._tracks = Tracks(self._spec, refit_growth, self._recipe)
         self._length: int | None = None
         # Time passes by one with each decision and each observation.
         self._time = 0
         self._vocabulary = Vocabulary(self._spec.covariate_types)
         self._given, self._drawn = Counter[str](), 0
-        available = Availability.of(self._spec, wall_clock(), Usage())
-        self._policy = compile(self._spec, {}, 0, recipe=self._recipe, availability=available)
+        self._policy = self._compiled(self._spec, self._tracks.reward.schedule)
         self._pacer = Pacer(self._policy.roster, {})
         self._unit_key: str | None = None
-        self._ledger, self._standing = Ledger({}, 0, self._recipe.quota), StandingDecisions()
-        self._lift = RunningLift(self._ledger)
+        self._standing = StandingDecisions()
 
     def decide(
         self,
@@ -154,48 +151,34 @@ class Bandit:
     def feedback(
         self,
         decision: Decision,
-        reward: float,
+        reward: float | None = None,
         *,
+        metrics: Mapping[str, float] | None = None,
         override_arm: str | None = None,
         reward_id: str | None = None,
         correct: bool = False,
         time: datetime | float | None = None,
     ) -> None:
-        """Learn a decision's reward, or `correct` it. `override_arm` is one that a person gave instead.
+        """Learn a decision's reward or other `metrics`, or `correct` them. If one is refused, all are.
 
-        `time` is when it was earned, by default now. It orders a decision's rewards and corrections.
+        `override_arm` is one that a person gave instead. `time` is when they were earned, by default now.
+        It orders a decision's values and corrections.
         """
-        metric, outcome, now = self._spec.reward, decision._outcome, wall_clock()
-        keeps_arm = outcome.arm and (correct or metric.aggregation != "once")
-        arm = override_arm if override_arm is not None else outcome.arm if keeps_arm else decision.arm
-        events, at = outcome.dated_events(), None if time is None else _seconds(time)
-        new = Event(check_reward(metric.family, reward), reward_id, correct)
-        if at is not None and metric.aggregation != "once" and not (reward_id or correct):
-            new = new._replace(reward_id=id_by_time(new.reward, at))
-        if not (event := admit(metric, Window(), events, new, at, now, outcome.arm in ("", arm))):
-            return
-        total = settle(metric, Window(), [*events, event], now)
-        assert total is not None
-        if outcome.reward is None:
-            outcome.number = self._add(self._sample_of(decision, arm)._replace(reward=total), decision._unit)
-        elif arm == outcome.arm:
-            self._schedule.amend(outcome.number, arm, total)
-        else:
-            sample = self._sample_of(decision, arm)._replace(reward=total, number=outcome.number)
-            self._schedule.move(outcome.arm, _of_unit(sample, decision._unit))
-        self._lift.settled(
-            self._spec, decision._choice, decision._unit, decision._sample.time, outcome, total
-        )
-        outcome.arm, outcome.reward = arm, total
-        outcome.events.append(event)
+        sent = {name: Event(v, reward_id, correct) for name, v in self._values(reward, metrics).items()}
+        arm, now = self._tracks.arm_of(decision, override_arm, correct), wall_clock()
+        if events := self._tracks.admit(decision, arm, sent, None if time is None else _seconds(time), now):
+            sample = self._sample_of(decision, arm)
+            self._length = check_length(sample.features, self._length)
+            self._tracks.take(self._spec, decision, sample, self._time - 1 - sample.time, events, now)
 
     def observe(
         self,
         covariates: Covariates,
         arm: str,
-        reward: float,
+        reward: float | None = None,
         randomised: bool = False,
         *,
+        metrics: Mapping[str, float] | None = None,
         features: Covariates | None = None,
         time: datetime | float | None = None,
         unit: str | int | None = None,
@@ -204,16 +187,20 @@ class Bandit:
 
         Only with its `time` can it show drift. Decisions count as made after every observation so far.
         """
-        reward, shown = check_reward(self._spec.family, reward), self._features_of(arm, features)
+        values, shown = self._values(reward, metrics), self._features_of(arm, features)
         covariates, at = from_python(covariates), self._time if time is None else _seconds(time)
-        sample = Sample(self._checked(covariates), reward, randomised, 0, at, 0.0, arm, shown)
-        self._add(sample._replace(undated=time is None), self._digest(unit))
+        sample = Sample(
+            self._checked(covariates), 0.0, randomised, 0, at, 0.0, arm, shown, undated=time is None
+        )
+        digest, self._length = self._digest(unit), check_length(sample.features, self._length)
+        self._tracks.observe(values, sample, digest)
         self._review(covariates)
         self._time = max(self._time + (time is None), math.floor(at) + 1)
 
     def refit(self) -> None:
-        """Fit every arm on every sample so far."""
-        self._schedule.refit()
+        """Fit every arm on every sample so far, for every metric."""
+        for track in self._tracks.values():
+            track.schedule.refit()
         self._renew_policy()
 
     def probabilities(
@@ -232,9 +219,11 @@ class Bandit:
         expected = forecast(snapshot, request)
         return dict(zip(expected.candidates.names, expected.chances.tolist(), strict=True))
 
-    def expected_rewards(self, covariates: Covariates, *, arms: Offer | None = None) -> dict[str, float]:
-        """Each arm's expected reward under β-whole, times its value."""
-        policy = self._current()
+    def expected_rewards(
+        self, covariates: Covariates, *, arms: Offer | None = None, metric: str = REWARD_NAME
+    ) -> dict[str, float]:
+        """Each arm's expected reward under β-whole, times its value; or its expected `metric`."""
+        policy = self._policy_of(metric)
         roster = policy.roster
         candidates = (
             roster.registered(range(len(roster.names))) if arms is None else roster.candidates(None, arms)
@@ -242,18 +231,24 @@ class Bandit:
         scores = score(policy.snapshot, self._checked(covariates), candidates)
         return dict(zip(candidates.names, scores.whole.tolist(), strict=True))
 
-    def model(self) -> dict[str, Any]:
+    def model(self, *, metric: str = REWARD_NAME) -> dict[str, Any]:
         """The models in use, in the form of the service's `/model`."""
-        report = describe(self._current(), self._schedule.fitted_clock)
+        report = describe(self._policy_of(metric), self._tracks[metric].schedule.fitted_clock)
         return report.model_dump(by_alias=True, exclude={"pinned_version"})
 
-    def curves(self, covariate: str | None = None) -> dict[str, Any]:
+    def curves(self, covariate: str | None = None, *, metric: str = REWARD_NAME) -> dict[str, Any]:
         """Each arm's expected reward along a covariate, in the form of the service's `/curves`."""
-        return curves(self._current(), self._schedule.newest(RECENT_USERS), covariate).model_dump()
+        policy = self._policy_of(metric)
+        return curves(policy, self._tracks[metric].schedule.newest(RECENT_USERS), covariate).model_dump()
 
     def lift(self) -> dict[str, Any]:
         """The gain over the holdout or over uniform play, in the form of the service's `/lift`."""
-        return lift.estimate(self._lift.totals, self._spec.reward, Assignment.of(self._spec)).model_dump()
+        totals = self._tracks.reward.totals
+        return lift.estimate(totals, self._spec.reward, Assignment.of(self._spec)).model_dump()
+
+    def scorecard(self) -> dict[str, Any]:
+        """The lift of every metric and ratio, in the form of the service's `/scorecard`."""
+        return self._tracks.scorecard(self._spec).model_dump()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that it knows, its samples included. The file appears only once it is complete."""
@@ -279,44 +274,39 @@ class Bandit:
         vars(self).update(state["others"])
 
     def _saved(self) -> saving.Saved:
+        tracks = {name: track.saved() for name, track in self._tracks.items()}
+        reward = tracks.pop(REWARD_NAME)
         return saving.Saved(
             options=self._spec.model_dump_json(),
             generator=saving.state_of(self._rng),
             time=self._time,
             vector_length=self._length,
             vocabulary=self._vocabulary.known(),
-            schedule=self._schedule.saved(),
-            sums=self._lift.totals.as_bytes(),
+            schedule=reward.schedule,
+            sums=reward.sums,
             given=dict(self._given),
             prices=self._pacer.saved(),
             drawn=self._drawn,
             units=saving.SavedUnits(
-                self._unit_key,
-                self._ledger.repeats,
-                self._ledger.accounts,
-                self._standing.saved(),
-                self._lift.openings,
+                self._unit_key, reward.repeats, reward.accounts, self._standing.saved(), reward.openings
             ),
+            metrics=tracks,
+            ratios={name: totals.as_bytes() for name, totals in self._tracks.ratios.items()},
         )
 
     def _restore(self, saved: saving.Saved) -> None:
-        self._time, self._length = saved.time, saved.vector_length
-        totals = Sums.of_bytes(saved.sums).add({name: fixed(n) for name, n in saved.totals.items()})
+        self._time, self._length, self._unit_key = saved.time, saved.vector_length, saved.units.key
         self._vocabulary.add(saved.vocabulary)
-        self._schedule.restore(saved.schedule)
-        self._unit_key = saved.units.key
-        self._ledger = Ledger(saved.units.accounts, saved.units.repeats, self._recipe.quota)
-        self._lift = RunningLift(self._ledger, totals, saved.units.openings)
+        for name, track in saved.tracks.items():
+            self._tracks[name].restore(track)
+        self._tracks.ratios |= {name: Sums.of_bytes(totals) for name, totals in saved.ratios.items()}
         self._given, self._drawn = Counter(saved.given), saved.drawn
         self._renew_policy()
         self._standing.restore(saved.units.standing, self._policy.roster)
         self._pacer = Pacer(self._policy.roster, saved.prices)
 
     def _sample_of(self, decision: Decision, arm: str) -> Sample:
-        sample, offered = (
-            decision._sample._replace(wait=self._time - 1 - decision._sample.time),
-            decision._candidates,
-        )
+        sample, offered = decision._sample, decision._candidates
         if arm == decision.arm:
             return sample
         shown = offered.features(offered.names.index(arm)) if arm in offered.names else self._features_of(arm)
@@ -334,7 +324,7 @@ class Bandit:
         return again
 
     def _count_made(self, choice: Choice, unit: str | None) -> None:
-        self._lift.made(self._spec, choice, unit, self._time)
+        self._tracks.made(self._spec, choice, unit, self._time)
         self._drawn += choice.mode != "holdout"
         if (stock := self._policy.roster.stocks.get(choice.arm)) is not None:
             self._given[choice.arm] += 1
@@ -362,34 +352,43 @@ class Bandit:
     def _features_of(self, arm: str, features: Covariates | None = None) -> dict[str, float] | None:
         return self._policy.roster.features_of(arm, features)
 
-    def _add(self, sample: Sample, unit: str | None) -> int:
-        """Its number; or 0, if it is over its unit's quota."""
-        self._length = check_length(sample.features, self._length)
-        if unit and not self._ledger.admit(unit, self._schedule.clock):
-            return 0
-        return self._schedule.add(_of_unit(sample, unit))
+    def _values(self, reward: float | None, metrics: Mapping[str, float] | None) -> dict[str, float]:
+        if metrics is not None and not hasattr(metrics, "items"):
+            problem = 'must give each value by name, such as {"refund": 12}'
+            raise InvalidInputError("invalid_request", f"metrics: {problem}")
+        if values := self._spec.check_values(reward, None if metrics is None else dict(metrics.items())):
+            return values
+        raise InvalidInputError("invalid_reward", "reward: is missing; send a number, or metrics")
+
+    def _policy_of(self, metric: str) -> Policy:
+        """As if that were the reward."""
+        if metric == REWARD_NAME:
+            return self._current()
+        spec, schedule = self._spec.rewarding(self._spec.metric_named(metric)), self._tracks[metric].schedule
+        schedule.catch_up()
+        return self._compiled(spec, schedule)
 
     def _current(self) -> Policy:
-        was_refitted = self._schedule.fitted_clock != self._schedule.clock and self._schedule.catch_up()
+        schedule = self._tracks.reward.schedule
+        was_refitted = schedule.fitted_clock != schedule.clock and schedule.catch_up()
         if was_refitted or wall_clock() >= self._policy.snapshot.until:
             self._renew_policy()
         return self._policy
 
     def _renew_policy(self) -> None:
-        self._policy = compile(
-            self._spec,
-            self._schedule.models,
-            self._schedule.fitted_clock,
-            self._schedule.shared,
-            availability=Availability.of(self._spec, wall_clock(), Usage(self._given, self._drawn)),
-            previous=self._policy,
-            recipe=self._recipe,
-        )
+        self._policy = self._compiled(self._spec, self._tracks.reward.schedule, self._policy)
         self._pacer = self._pacer.following(self._policy.roster)
 
-
-def _of_unit(sample: Sample, unit: str | None) -> Sample:
-    return sample._replace(person=person_of(unit)) if unit else sample
+    def _compiled(self, spec: Spec, schedule: Schedule, previous: Policy | None = None) -> Policy:
+        return compile(
+            spec,
+            schedule.models,
+            schedule.fitted_clock,
+            schedule.shared,
+            availability=Availability.of(spec, wall_clock(), Usage(self._given, self._drawn)),
+            previous=previous,
+            recipe=self._recipe,
+        )
 
 
 def _seconds(time: datetime | float) -> float:

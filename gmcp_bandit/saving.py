@@ -15,6 +15,8 @@ import msgspec
 import numpy as np
 
 from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.evaluation.sums import Sums, fixed
+from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.policy.policy import Choice
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.training.ledger import Account
@@ -47,6 +49,14 @@ class SavedUnits(msgspec.Struct):
     openings: dict[str, float] = {}
 
 
+class SavedTrack(msgspec.Struct):
+    schedule: SavedSchedule
+    sums: dict[str, bytes]
+    repeats: int
+    accounts: dict[str, Account]
+    openings: dict[str, float]
+
+
 class Saved(msgspec.Struct):
     # These two are JSON.
     options: str
@@ -63,6 +73,15 @@ class Saved(msgspec.Struct):
     given: dict[str, int] = {}
     prices: dict[str, list[float]] = {}
     drawn: int = 0
+    # By name, the further metrics, and the totals of the ratios.
+    metrics: dict[str, SavedTrack] = {}
+    ratios: dict[str, dict[str, bytes]] = {}
+
+    @property
+    def tracks(self) -> dict[str, SavedTrack]:
+        sums = Sums.of_bytes(self.sums).add({name: fixed(n) for name, n in self.totals.items()}).as_bytes()
+        reward = SavedTrack(self.schedule, sums, self.units.repeats, self.units.accounts, self.units.openings)
+        return {REWARD_NAME: reward} | self.metrics
 
 
 def encoded(saved: Saved) -> bytes:

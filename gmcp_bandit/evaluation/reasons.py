@@ -86,6 +86,14 @@ def all_the_same(metric: Metric) -> Reason:
     return Reason("every reward so far is the same; wait, and check that rewards are being sent")
 
 
+def only_some(metric: Metric, valued: int, decisions: int) -> Reason:
+    blank = f"{metric.default or 0:g}"
+    return Reason(
+        f"only {valued:,} of {decisions:,} decisions have a value, and hardly any is {blank}; "
+        f"a Bandit applies no default, so send {blank} where nothing happened"
+    )
+
+
 def returning(assignment: Assignment, is_proven: bool) -> Reason:
     """`is_proven` if one side does return more, and the reward per unit points the other way."""
     option = "raise sticky_seconds" if assignment.sticky_seconds else "set sticky_seconds"

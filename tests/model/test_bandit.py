@@ -1,6 +1,7 @@
 """`Bandit` beside the same reference."""
 
 import pickle
+from dataclasses import replace
 
 import pytest
 from hypothesis import strategies as st
@@ -16,6 +17,10 @@ from tests.model.rules.checks import agree
 from tests.model.rules.deciding import SAMPLES_OF_A_UNIT, asks
 from tests.model.rules.game import ARMS, among, arms, backs, present, values
 
+# Which metrics a feedback has a value for.
+sent = among(["reward"], ["cost"], ["reward", "cost"])
+TAKEN = ("recorded", "corrected", "duplicate")
+
 
 class WithoutWindows(Reference):
     """Several rewards combine whenever they come."""
@@ -25,9 +30,11 @@ class WithoutWindows(Reference):
 
 
 class BanditMachine(RuleBasedStateMachine):
-    def __init__(self, file, aggregation):
+    """A further metric has a reference of its own, in which it is the reward and no arm has a value."""
+
+    def __init__(self, file, aggregation, of_cost):
         super().__init__()
-        self.file, self.aggregation = file, aggregation
+        self.file, self.aggregation, self.of_cost = file, aggregation, of_cost
         # By the reference's ids. Each decision has a covariate of that name, by which its sample is found.
         self.decisions = {}
         self.copied, self.diverged = set(), set()
@@ -46,10 +53,19 @@ class BanditMachine(RuleBasedStateMachine):
             reward_aggregation=self.aggregation,
             min_exploration=0.2,
         )
-        self.bandit = Bandit(**options, **DEFAULT, seed=seed, refit_growth=1e9)
         self.model = WithoutWindows(options)
+        self.models, metrics = {"reward": self.model}, {}
+        if self.of_cost:
+            plain = [arm | {"value": 1} for arm in options["arms"]]
+            self.models["cost"] = WithoutWindows(
+                options | {"arms": plain, "reward_aggregation": self.of_cost}
+            )
+            cost = {"aggregation": self.of_cost, "window_seconds": 60, "default": 0}
+            metrics = {"cost": cost, "share": {"ratio": ["cost", "reward"]}}
+        self.bandit = Bandit(**options, **DEFAULT, metrics=metrics, seed=seed, refit_growth=1e9)
         # After each time that a reward names.
-        self.model.now = 1_000
+        for model in self.models.values():
+            model.now = 1_000
         self.decide({"unit": "ann"})
 
     @rule(ask=asks)
@@ -67,25 +83,27 @@ class BanditMachine(RuleBasedStateMachine):
         if made[0].repeat:
             name = next(d for d in reversed(self.model.log) if d.unit == unit).id.partition("/")[0]
         real = Given([Slot(f"{name}/{k}", d.arm, d.mode) for k, d in enumerate(made)], made[0].repeat)
-        assert real == self.model.decide(request, real)
+        assert all(real == model.decide(request, real) for model in self.models.values())
         # Either object stands for the decision, the first or the repeat. But a file holds a copy of it,
         # which does not hear of what the first is told afterwards.
         for slot, decision in zip(real.slots, made, strict=True):
             if slot.id not in self.diverged:
                 self.decisions[slot.id] = decision
 
-    @rule(back=backs, value=values, id=among(None, "x", "y", "z"), time=among(None, 10, 20, 20, 30))
-    def reward(self, back, value, id, time):
+    @rule(
+        names=sent, back=backs, value=values, id=among(None, "x", "y", "z"), time=among(None, 10, 20, 20, 30)
+    )
+    def reward(self, names, back, value, id, time):
         # The manual does not say whether a reward without a time repeats an equal one that has it.
-        self._feedback(back, value + 0.5 if time and not id else value, reward_id=id, time=time)
+        self._feedback(names, back, value + 0.5 if time and not id else value, reward_id=id, time=time)
 
-    @rule(back=backs, value=values, id=among(None, "x", "y"))
-    def correct(self, back, value, id):
-        self._feedback(back, value, reward_id=id, correct=True)
+    @rule(names=sent, back=backs, value=values, id=among(None, "x", "y"))
+    def correct(self, names, back, value, id):
+        self._feedback(names, back, value, reward_id=id, correct=True)
 
-    @rule(back=backs, value=values, id=among(None, "x"), arm=arms, correct=st.booleans())
-    def override(self, back, value, id, arm, correct):
-        self._feedback(back, value, arm, reward_id=id, correct=correct)
+    @rule(names=sent, back=backs, value=values, id=among(None, "x"), arm=arms, correct=st.booleans())
+    def override(self, names, back, value, id, arm, correct):
+        self._feedback(names, back, value, arm, reward_id=id, correct=correct)
 
     @rule(pickled=st.booleans())
     def save_and_load(self, pickled):
@@ -96,30 +114,67 @@ class BanditMachine(RuleBasedStateMachine):
             self.bandit.save(self.file)
             self.bandit = Bandit.load(self.file)
 
-    def _feedback(self, back, value, arm=None, **fields):
+    def _feedback(self, names, back, value, arm=None, **fields):
         id, fields = self.model.log[-1 - back % len(self.model.log)].id, present(**fields)
-        self.model.now += 1
         self.diverged |= {id} & self.copied
+        amounts = {name: value + (name == "cost") for name in (names if self.of_cost else ["reward"])}
+        others = {name: amount for name, amount in amounts.items() if name != "reward"}
         try:
-            refusal = self.bandit.feedback(self.decisions[id], value, override_arm=arm, **fields)
+            refusal = self.bandit.feedback(
+                self.decisions[id], amounts.get("reward"), metrics=others, override_arm=arm, **fields
+            )
         except GmcpError as error:
             refusal = error.code
-        body = present(decision_id=id, reward=value, arm=arm, override=bool(arm), **fields)
-        answer, _ = self.model.feedback(body, (refusal or "duplicate", None))
-        assert refusal == (None if answer in ("recorded", "corrected", "duplicate") else answer), body
+        twins = {name: model.find(id) for name, model in self.models.items()}
+        given = next((twin.given for twin in twins.values() if twin.events), None)
+        arm = arm or (given if self.of_cost else None)
+        body, answers = present(decision_id=id, arm=arm, override=bool(arm), **fields), []
+        for name, model in self.models.items():
+            model.now += 1
+            if name in amounts:
+                is_first = not (twins[name].events or fields.get("correct"))
+                contradicts = is_first and given not in (None, twins[name].arm, arm)
+                own = model._answers(twins[name], body | {"reward": amounts[name]})
+                answers.append(["arm_conflict"] if contradicts else own)
+        if refusal:
+            assert any(refusal in own for own in answers), body
+            return
+        for name, amount in amounts.items():
+            answer, _ = self.models[name].feedback(body | {"reward": amount}, ("duplicate", None))
+            assert answer in TAKEN and ["arm_conflict"] not in answers, body
+            for twin in twins.values() if answer != "duplicate" else ():
+                twin.events[-1:] = [replace(event, arm=twins[name].given) for event in twin.events[-1:]]
 
     @invariant()
     def agrees(self):
-        learned = [(*s.features, s.arm, s.reward) for s in self.bandit._schedule.newest(1_000)]
-        expected = [(d.id.partition("/")[0], d.given, d.earned) for d in self.model.samples]
-        assert sorted(learned) == sorted(expected)
-        agree(self.bandit.lift(), self.model.lift(), "lift")
+        card = self.bandit.scorecard()["metrics"]
+        assert card["reward"] == self.bandit.lift()
+        for name, model in self.models.items():
+            learned = [
+                (*s.features, s.arm, s.reward) for s in self.bandit._tracks[name].schedule.newest(1_000)
+            ]
+            expected = [(d.id.partition("/")[0], d.given, d.earned) for d in model.samples]
+            assert sorted(learned) == sorted(expected)
+            agree(card[name], model.lift(), name)
+        if self.of_cost and "decisions" in self.model.lift():
+            twins = zip(self.models["cost"].log, self.model.log, strict=True)
+            both = [(c, r) for c, r in twins if c.events and r.events and r.rule == self.model.old_rule]
+            held = [(c, r) for c, r in both if r.mode == ("holdout" if r.holdout else "random")]
+            below = sum(self.model._worth(reward) for _, reward in held)
+            counted = sum(cost.earned for cost, _ in held) / below if below else None
+            expected = {"decisions": len(both), "baseline_decisions": len(held), "baseline_counted": counted}
+            agree(card["share"], expected, "share")
 
 
-def play(file, aggregation, budget):
-    run(lambda: BanditMachine(file, aggregation), aggregation, budget)
+def play(file, aggregation, budget, of_cost=None):
+    run(lambda: BanditMachine(file, aggregation, of_cost), aggregation, budget)
 
 
 @pytest.mark.parametrize("aggregation", ["once", "sum", "max", "last"])
 def test_it_agrees_with_the_reference(tmp_path, aggregation):
     play(tmp_path / "saved", aggregation, budget(games=5, steps=25))
+
+
+@pytest.mark.parametrize(("aggregation", "of_cost"), [("once", "sum"), ("last", "once")])
+def test_it_agrees_on_a_further_metric_and_a_ratio(tmp_path, aggregation, of_cost):
+    play(tmp_path / "saved", aggregation, budget(games=6, steps=30), of_cost)
