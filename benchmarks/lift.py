@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import carry_over, crowds
+from benchmarks import carry_over, crowds, scorecards
 from benchmarks.common import print_table
 from benchmarks.tasks import FIRST_SEED
 from gmcp_bandit import Bandit
@@ -97,6 +97,24 @@ def _carried_over(runs: int) -> Iterator[list[object]]:
             yield [name, f"{runs:,}", f"{np.mean(truths):.2f}", estimate, *(f"{s:.1%}" for s in shares)]
 
 
+def _scorecards(runs: dict[bool, int]) -> Iterator[list[object]]:
+    with ProcessPoolExecutor() as pool:
+        for name, shop in scorecards.SHOPS.items():
+            seeds = range(FIRST_SEED, FIRST_SEED + runs[shop.effect == 1])
+            yield scorecards.row(name, list(pool.map(partial(scorecards.run, shop), seeds)))
+
+
+def _stories(runs: int) -> Iterator[list[object]]:
+    with ProcessPoolExecutor() as pool:
+        cards = list(pool.map(scorecards.story, range(FIRST_SEED, FIRST_SEED + runs)))
+    for name in cards[0]:
+        means = (
+            np.mean([card[name][field] for card in cards]) for field in ("baseline_reward", "difference")
+        )
+        verdicts = [card[name]["verdict"] for card in cards]
+        yield [f"`{name}`", *(f"{x:.3g}" for x in means), *map(verdicts.count, ("better", "worse"))]
+
+
 def is_proven(baseline: float, gain: float, holdout: float, spread: float | None, seed: int) -> bool:
     """Within the planned number of decisions, by a bandit that must first learn which arm is better."""
     rng, steps = np.random.default_rng(seed), decisions_needed(baseline, gain, holdout, spread)
@@ -120,7 +138,8 @@ def plans(runs: int) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(description=__doc__), ["requests", "units", "carry-over"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ["requests", "units", "carry-over", "scorecard", "coupon"]
     parser.add_argument("--runs", type=int, default=1_000)
     parser.add_argument("--runs-with-a-gain", type=int, default=100)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -137,6 +156,12 @@ def main() -> None:
     if "carry-over" in options.parts:
         headers = ["Case", "Runs", "Truth", "Estimate", "Held at every look", "Ends `better`", "Ends `worse`"]
         print_table("Where an arm changes what comes later", headers, _carried_over(options.runs_with_a_gain))
+    if "scorecard" in options.parts:
+        headers = ["Case", "Runs", "The reward's ever missed", "Another's", "Any", "Proven in the end"]
+        print_table("Ten further metrics", headers, _scorecards(runs))
+    if "coupon" in options.parts:
+        headers = ["Metric", "Baseline", "Difference", "Runs that end `better`", "`worse`"]
+        print_table("A bandit that is rewarded for purchases", headers, _stories(options.runs_with_a_gain))
 
 
 if __name__ == "__main__":
