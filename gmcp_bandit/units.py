@@ -17,7 +17,7 @@ KEY_BYTES = 16
 HEX = re.compile("[0-9a-f]{32}")
 
 
-def _as_text(unit: Any) -> str:
+def as_text(unit: Any) -> str:
     if isinstance(unit, str):
         if not 0 < len(unit) <= MAX_UNIT_LENGTH:
             raise ValueError(f"must have 1 to {MAX_UNIT_LENGTH:,} characters; without one, leave it out")
@@ -33,14 +33,14 @@ def _as_text(unit: Any) -> str:
 
 
 Unit = Annotated[
-    str, BeforeValidator(_as_text), WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "integer"}]})
+    str, BeforeValidator(as_text), WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "integer"}]})
 ]
 
 
 def digest_of(key: str, unit: str | int) -> str:
     """17 and "17" have the same."""
     try:
-        return blake2b(_as_text(unit).encode(), digest_size=16, key=key.encode()).hexdigest()
+        return blake2b(as_text(unit).encode(), digest_size=16, key=key.encode()).hexdigest()
     except ValueError as error:
         raise InvalidInputError("invalid_request", f"unit: {error}") from None
 

@@ -21,6 +21,7 @@ from app.store.log import decision_log, events, loads
 from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, tallies, warnings
+from app.store.tracking import keys, names
 from gmcp_bandit.options import Spec
 
 _log = logging.getLogger(__name__)
@@ -191,6 +192,8 @@ def _prune(context: Context, id: int, now: float, ageing: bool) -> None:
                 days = min(open_arms.IDLE_DAYS, current.spec.retention_days or open_arms.IDLE_DAYS)
                 forget_open_arms(connection, id, open_arms.idle(connection, id, now - days * 86_400))
                 warnings.drop_old(connection, id, now - RECENT_SECONDS)
+                keys.drop_old(connection, id, now - keys.WAITING_DAYS * 86_400)
+                names.prune(connection, id, now)
 
 
 def _want_refits(context: Context, id: int, arm_ids: list[int]) -> None:

@@ -80,16 +80,21 @@ class Access:
                 "or list the origin in GMCP_CORS_ORIGINS",
             )
 
-    async def identify(self, headers: Mapping[str, str]) -> Caller:
+    async def identify(self, headers: Mapping[str, str], write_key: str | None = None) -> Caller:
         if not self.has_keys:
             return KEYLESS
         scheme, _, key = headers.get("authorization", "").partition(" ")
         key = (key if scheme.lower() == "bearer" else headers.get("x-api-key", "")).strip()
+        key = key if write_key is None else write_key
         caller = self._configured.get(digest := digest_of(key)) or self._keyring.callers.get(digest)
         if caller is None and key.startswith(PREFIX):
             # Another process may have made it a moment ago.
             await self._keyring.refresh()
             caller = self._keyring.callers.get(digest)
+        if caller is None and write_key is not None:
+            raise HttpError(
+                401, "unauthorized", "writeKey: is missing or wrong; use a key with the role serve"
+            )
         if caller is None:
             raise HttpError(401, "unauthorized", "Authorization: is missing or wrong; send 'Bearer KEY'")
         return caller

@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Match
 from starlette.types import ASGIApp
 
-from app.api import admin, dashboard, docs, keys, ofrep, reading, schemas, serving
+from app.api import admin, dashboard, docs, keys, ofrep, reading, schemas, serving, tracking
 from app.api.access import Access
 from app.api.gate import Gate
 from app.api.origins import with_cors
@@ -36,6 +36,7 @@ _BODIES = (
     schemas.FeedbackBatch,
     KeyRequest,
     ofrep.Evaluation,
+    tracking.Messages,
 )
 
 
@@ -55,12 +56,12 @@ def create_app(service: Service, access: Access, origins: Collection[str]) -> AS
         },
     )
     app.state.service, app.state.access = service, access
-    for module in (serving, ofrep, reading, admin, keys, dashboard, docs):
+    for module in (serving, tracking, ofrep, reading, admin, keys, dashboard, docs):
         app.router.routes += module.router.routes
     _describe_bodies(app.openapi())
     busy = {
         route.path: route.guard(route.endpoint)
-        for route in serving.router.routes
+        for route in (*serving.router.routes, *tracking.router.routes)
         if isinstance(route, GuardedRoute) and not route.param_convertors
     }
     return with_cors(Gate(app, access, service.traffic, busy, origins), origins)
@@ -86,14 +87,14 @@ async def _left_to_the_gate(request: Request, error: Exception) -> Response:
 
 
 async def _no_such_route(request: Request, error: HTTPException) -> Response:
+    path = request.scope["path"]
     if error.status_code != 405:
-        return refusal(
-            HttpError(error.status_code, "not_found", "path: there is no such route; /docs lists them")
-        )
+        message = "path: there is no such route; /docs lists them"
+        return refusal(HttpError(error.status_code, "not_found", message), path=path)
     near = [route for route in request.app.routes if route.matches(request.scope)[0] is Match.PARTIAL]
     allowed = ", ".join(sorted({method for route in near for method in route.methods})) or "GET"
     return refusal(
-        HttpError(405, "method_not_allowed", f"method: this route takes {allowed}"), {"Allow": allowed}
+        HttpError(405, "method_not_allowed", f"method: this route takes {allowed}"), {"Allow": allowed}, path
     )
 
 

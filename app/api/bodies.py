@@ -3,6 +3,7 @@
 import asyncio
 import json
 import tempfile
+import zlib
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import IO, Any, TypeVar
@@ -24,18 +25,24 @@ MAX_BODY_BYTES = 16 << 20
 MAX_IMPORT_BYTES = 64 << 30
 _BODY_SECONDS, _PAUSE_SECONDS = 30, 300
 _MOST_CONTAINERS = 1_500_000
+_GZIP = 16 + zlib.MAX_WBITS
 _Model = TypeVar("_Model", bound=BaseModel)
 _decode = msgspec.json.Decoder().decode
 
 
-async def read_json(request: Request) -> Any:
-    _check_headers(request, "application/json", MAX_BODY_BYTES)
+async def read_json(request: Request, may_be_packed: bool = False) -> Any:
+    is_packed = may_be_packed and _encoding(request) == "gzip"
+    _check_headers(request, "application/json", MAX_BODY_BYTES, is_packed)
     ticket: Ticket = request.scope["gmcp.ticket"]
     ticket.hold(int(request.scope["gmcp.headers"].get("content-length", 0)))
     charge(request)
     body = request.scope[BODY] = bytearray()
 
+    inflater = zlib.decompressobj(_GZIP) if is_packed else None
+
     def take(part: bytes) -> None:
+        if inflater:
+            part = _inflated(inflater, part, MAX_BODY_BYTES - len(body))
         ticket.hold(len(body) + len(part))
         charge(request)
         body.extend(part)
@@ -49,6 +56,8 @@ async def read_json(request: Request) -> Any:
         # The error's frames may be held for a while.
         body.clear()
         raise
+    if inflater and not inflater.eof:
+        raise _not_gzip()
     if ticket.is_large:
         await ticket.take_turn()
         # Parsing cannot be interrupted, and these take the longest.
@@ -116,12 +125,32 @@ def decode(body: bytes | bytearray) -> Any:
     raise HttpError(400, "invalid_json", f"body: {cause}")
 
 
-def _check_headers(request: Request, media_type: str, limit: int) -> None:
+def _inflated(inflater: "zlib._Decompress", part: bytes, room: int) -> bytes:
+    try:
+        part = inflater.decompress(part, room + 1)
+    except zlib.error:
+        raise _not_gzip() from None
+    if len(part) > room:
+        raise _too_large(MAX_BODY_BYTES)
+    if inflater.unused_data:
+        raise _not_gzip()
+    return part
+
+
+def _not_gzip() -> HttpError:
+    return HttpError(400, "invalid_json", "body: is not one gzip stream; pack it, or drop Content-Encoding")
+
+
+def _encoding(request: Request) -> str:
+    return str(request.scope["gmcp.headers"].get("content-encoding", "identity")).strip().lower()
+
+
+def _check_headers(request: Request, media_type: str, limit: int, is_packed: bool = False) -> None:
     headers = request.scope["gmcp.headers"]
     # A page from another origin cannot send these types without asking first, and is never allowed.
     if headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
         raise HttpError(415, "unsupported_media_type", f"Content-Type: must be {media_type}; add that header")
-    if headers.get("content-encoding", "identity").strip().lower() != "identity":
+    if not is_packed and _encoding(request) != "identity":
         raise HttpError(
             415,
             "unsupported_encoding",

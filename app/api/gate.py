@@ -87,14 +87,15 @@ class Gate:
             code = error.code
             if not status:
                 await refusals.count_whole(scope, receive, error)
-                await refusal(error)(scope, receive, stamped)
+                await refusal(error, path=scope["path"])(scope, receive, stamped)
         finally:
             ticket.close()
             # The route's pattern, never the path: labels stay few, and ids stay out of the log.
             route, seconds = scope.get("gmcp.route", "other"), time.perf_counter() - started
             self._traffic.count(route, status or 499, seconds)
             routine = status < 400 and (
-                scope["method"] == "GET" or route.startswith(("/decide", "/feedback", "/ofrep", "/r/"))
+                scope["method"] == "GET"
+                or route.startswith(("/decide", "/feedback", "/ofrep", "/r/", "/v1/"))
             )
             if _log.isEnabledFor(level := logging.DEBUG if routine else logging.INFO):
                 fields = {

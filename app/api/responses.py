@@ -73,8 +73,11 @@ def envelope(error: GmcpError) -> dict[str, Any]:
     return {"error": {"code": error.code, "message": error.message}}
 
 
-def refusal(error: GmcpError, headers: Mapping[str, str] | None = None) -> Json:
+def refusal(error: GmcpError, headers: Mapping[str, str] | None = None, path: str = "") -> Json:
+    """On the `path` of a tracking library, the code and the message also stand where that looks for them."""
     status = status_of(error)
     wait = {"Retry-After": str(math.ceil(error.seconds) if isinstance(error, RateError) else 1)}
     extra = {503: wait, 429: wait, 401: {"WWW-Authenticate": "Bearer"}}
-    return Json(envelope(error), status, {**extra.get(status, {}), **(headers or {})})
+    body = envelope(error)
+    body |= body["error"] if path.startswith("/v1/") else {}
+    return Json(body, status, {**extra.get(status, {}), **(headers or {})})

@@ -37,25 +37,34 @@ class GuardedRoute(APIRoute):
         return self.guard(super().get_route_handler())
 
     def guard(self, handler: Handler) -> Handler:
-        role = (self.openapi_extra or {}).get("x-role", "admin")
+        extra = self.openapi_extra or {}
+        role = None if extra.get("x-key-in-body") else extra.get("x-role", "admin")
         names_experiment = self.path_format.startswith("/experiments/{name}")
 
         async def guarded(request: Request) -> Response:
             request.scope["gmcp.route"] = self.path_format
             if role is not None:
-                access = request.app.state.access
-                caller = request.scope["gmcp.caller"] = await access.identify(request.scope["gmcp.headers"])
-                if not caller.has(role):
-                    raise ForbiddenError(
-                        f"Authorization: this key may not use this route; use one with the role {role}"
-                    )
-                charge(request)
+                await admit(request, role)
                 if names_experiment:
-                    caller.check_sees(name := request.path_params["name"])
-                    await asyncio.to_thread(settle_queue, service_of(request).context, name)
+                    caller_of(request).check_sees(name := request.path_params["name"])
+                    await asyncio.to_thread(_catch_up, service_of(request), name)
             return await handler(request)
 
         return guarded
+
+
+async def admit(request: Request, role: Role, key: str | None = None) -> None:
+    """By that `key`, or else the headers'. A route whose key may be in its body calls this itself."""
+    access = request.app.state.access
+    caller = request.scope["gmcp.caller"] = await access.identify(request.scope["gmcp.headers"], key)
+    if not caller.has(role):
+        raise ForbiddenError(f"Authorization: this key may not use this route; use one with the role {role}")
+    charge(request)
+
+
+def _catch_up(service: Service, name: str) -> None:
+    settle_queue(service.context, name)
+    service.tracker.seen.save()
 
 
 def new_router(tag: str) -> APIRouter:

@@ -13,6 +13,7 @@ from app.service.access.refusals import Refusals
 from app.service.access.traffic import Traffic
 from app.service.context import Context
 from app.service.decisions.decider import Decider
+from app.service.events.tracker import Tracker
 from app.service.experiments.catalog import Catalog
 from app.service.experiments.refitter import Refitter
 from app.service.outcomes.recorder import Recorder
@@ -45,6 +46,7 @@ class Service:
         self.context, self.catalog, self.jobs = context, catalog, jobs
         self.decider = Decider(context, catalog, rng, lambda ids: self.recorder.show_repeats(ids))
         self.recorder: Recorder = Recorder(context, catalog, jobs.request, self.decider.is_busy)
+        self.tracker = Tracker(context, jobs.request, self.decider.is_busy)
         self.refitter = Refitter(context, catalog, jobs.request)
         self.evaluator = Evaluator(context, jobs.evaluate)
         self.traffic, self.keyring = Traffic(context), Keyring(context)
@@ -67,6 +69,7 @@ class Service:
                 chore.cancel()
             await self.decider.close()
             await self.recorder.close()
+            await self.tracker.close()
             self.traffic.save()
             self.jobs.stop()
             self.catalog.stop()
@@ -77,5 +80,6 @@ class Service:
             await asyncio.sleep(_TIDY_SECONDS)
             await asyncio.to_thread(self.traffic.save)
             await asyncio.to_thread(self.refusals.save)
+            await asyncio.to_thread(self.tracker.seen.save)
             with suppress(UnavailableError):
                 await asyncio.to_thread(self.context.database.scrub_if_due)

@@ -91,9 +91,13 @@ def _add_optional_fields(answer: Slot, slot: Filled, served: Served) -> None:
 
 
 def retried(
-    connection: Connection, request: DecideRequest, served: Served, logged: Mapping[str, DecisionRow]
+    connection: Connection,
+    request: DecideRequest,
+    served: Served,
+    digests: Sequence[str],
+    logged: Mapping[str, DecisionRow],
 ) -> Decision | GmcpError | None:
-    """The first answer, if the request's id is in the log."""
+    """The first answer, if the request's id is in the log. The `digests` are its unit's."""
     if request.decision_id is None:
         return None
     if not (rows := [logged[id] for id in ids_of(request, request.decision_id) if id in logged]):
@@ -105,7 +109,7 @@ def retried(
         and first.mode != "observed"
         and None not in (first.probability, first.model_version)
         and (first.eligible and set(unpack(first.eligible))) == eligible
-        and first.unit in (served.experiment.digests(request.unit) if request.unit else [None])
+        and (first.unit in digests if digests else first.unit is None)
         and decision_log.has_covariates(connection, first, request.covariates)
         and details.request == digest_of(request)
         and len(rows) == (details.slots or 1)

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
+from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from app.service.access import public
@@ -20,6 +21,7 @@ from app.service.decisions.drafts import Draft
 from app.service.decisions.standing import Return, Standings
 from app.service.decisions.stocks import Stocks, is_counted
 from app.service.decisions.verdicts import Verdicts
+from app.service.events.sources import sources_of
 from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import GroupCommit
 from app.service.reporting.versions import recent_users
@@ -29,6 +31,7 @@ from app.store.engine.database import RacedError
 from app.store.log import contents, decision_log
 from app.store.log.rows import WindowRow
 from app.store.setup import experiments
+from app.store.tracking import people
 from gmcp_bandit import sticky
 from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.explaining.choices import explain
@@ -113,11 +116,30 @@ class Decider:
 
     def _commit(self, drafts: Sequence[Draft]) -> list[Decision | Unshown | GmcpError]:
         """Nearly always no experiment has changed, and on Postgres the write itself can make sure of that."""
+        drafts = self._at_home(drafts)
         counted = [(draft.served, draft.slots) for draft in drafts if is_counted(draft.served, draft.slots)]
         if not (self._context.database.file or counted) and all(draft.new_length is None for draft in drafts):
             with suppress(RacedError):
                 return self._log(drafts, counted, hopeful=True)
         return self._log(drafts, counted, hopeful=False)
+
+    def _at_home(self, given: Sequence[Draft]) -> Sequence[Draft]:
+        """Those whose unit was merged are drafted again, as the person's."""
+        asked = {k: d for k, d in enumerate(given) if d.digests and sources_of(d.served.policy.spec)}
+        if not asked:
+            return given
+        with self._context.database.read() as connection:
+            found = people.find(connection, [(d.served.experiment.id, d.digests) for d in asked.values()])
+        made = list(given)
+        for (k, draft), person in zip(asked.items(), found, strict=True):
+            if person and person.home == draft.digests[0]:
+                made[k] = replace(draft, digests=[*draft.digests, *person.ids])
+            elif person:
+                if draft.ticket:
+                    draft.ticket.refund()
+                rest = draft.slots[0].row.created_at, self._rng.random, draft.is_public, person
+                made[k], _ = drafts.draft(draft.request, draft.served, *rest)
+        return made
 
     def _log(
         self, drafts: Sequence[Draft], counted: Sequence[tuple[Served, list[Filled]]], hopeful: bool
@@ -195,14 +217,18 @@ class Decider:
         if (served := self._catalog.get(request.experiment)) is None:
             return None
         with self._context.database.read() as connection:
-            if first := retried(connection, request, served, logged_for(connection, [request])):
+            own = served.experiment.digests(request.unit) if request.unit else []
+            merges = own and sources_of(served.policy.spec)
+            [person] = people.find(connection, [(served.experiment.id, own)]) if merges else [None]
+            every = [*own, *(person.ids if person else ())]
+            if first := retried(connection, request, served, every, logged_for(connection, [request])):
                 return first
             if request.unit is None or refusal.code != "no_eligible_arm":
                 return None
             asked = sticky.Asked(
                 request.slots or 1, served.policy.roster.used_up(request.eligible_arms, request.arms)
             )
-            returning = Return(served, served.experiment.digests(request.unit), asked)
+            returning = Return(served, [person.home] if person else own, asked)
             slots = Standings(connection, [returning], self._context.now()).again(returning)
         return repeated(request, served, slots) if slots else None
 

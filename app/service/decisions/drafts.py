@@ -1,6 +1,6 @@
 """A request's choice, as rows for the log. It needs only what is in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
@@ -15,6 +15,7 @@ from app.service.requests import DecideRequest
 from app.store.engine.codec import pack
 from app.store.log import contents, decision_log
 from app.store.log.rows import DecisionRow, Details
+from app.store.tracking.people import Person
 from gmcp_bandit import sticky, units
 from gmcp_bandit.explaining.choices import Explanation, explain
 from gmcp_bandit.policy.pacing import Ticket
@@ -34,18 +35,26 @@ class Draft(Struct, frozen=True):
     returning: Return | None
     ticket: Ticket | None
     is_public: bool
+    # All that its unit may be logged under.
+    digests: Sequence[str]
 
 
 def draft(
-    request: DecideRequest, served: Served, now: float, uniform: Callable[[], float], is_public: bool
+    request: DecideRequest,
+    served: Served,
+    now: float,
+    uniform: Callable[[], float],
+    is_public: bool,
+    person: Person | None = None,
 ) -> tuple[Draft, int]:
-    """With the rows that its commit is worth."""
+    """With the rows that its commit is worth. If its unit was merged, it is the `person`'s."""
     policy, experiment, registered = served.policy, served.experiment, served.arms.registered
     if now >= policy.snapshot.until:
         raise StaleError()
     features, new_length = admit(served, request.covariates)
     sticky.check_unit(policy.spec, request.unit)
-    digests = experiment.digests(request.unit) if request.unit else ()
+    own = experiment.digests(request.unit) if request.unit else ()
+    digests, every = ([person.home], [*own, *person.ids]) if person else (own, own)
     asked = Request(
         features,
         request.eligible_arms,
@@ -70,7 +79,7 @@ def draft(
     use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
     explanation = explain(policy, asked) if request.explain else None
     return Draft(
-        request, served, new_length, use, slots, explanation, returning, asked.ticket, is_public
+        request, served, new_length, use, slots, explanation, returning, asked.ticket, is_public, every
     ), rows
 
 

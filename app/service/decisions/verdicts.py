@@ -44,7 +44,9 @@ class Verdicts:
         current = self.experiments.get(served.experiment.id)
         if current is None or current.revision != served.experiment.revision:
             return StaleError()
-        if self._logged and (earlier := retried(self._connection, request, served, self._logged)):
+        if self._logged and (
+            earlier := retried(self._connection, request, served, draft.digests, self._logged)
+        ):
             return earlier
         if returning and (standing := self._standings.again(returning)):
             return repeated(request, served, standing)

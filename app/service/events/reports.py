@@ -1,4 +1,4 @@
-"""What `/stats` says of an experiment's events."""
+"""What the service says of events."""
 
 from typing import Literal, TypeAlias
 
@@ -7,6 +7,17 @@ from gmcp_bandit.report import Report
 Miss: TypeAlias = Literal[
     "no_unit", "no_value", "bad_value", "no_key", "no_decision", "not_followed", "late", "second", "invalid"
 ]
+Outcome: TypeAlias = Miss | Literal["matched", "duplicate", "waiting", "merged", "not_merged"]
+
+
+def tally_name(metric: str, outcome: Outcome) -> str:
+    return f"event:{outcome}:{metric}"
+
+
+class EventReceipt(Report):
+    success: bool = True
+    outcomes: dict[str, int]
+    """What became of them. A message counts once for each metric that names it, or for each experiment."""
 
 
 class SourceStats(Report):

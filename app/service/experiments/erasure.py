@@ -33,6 +33,7 @@ from app.store.setup import changes, experiments, metrics
 from app.store.setup.changes import Change
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, warnings
+from app.store.tracking import keys, people
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import text_problem
 
@@ -80,16 +81,19 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
 
     def erase_some(connection: Connection, so_far: _Progress) -> _Progress:
         experiment, now = find(connection, name, lock=True), context.now()
-        digests = experiment.digests(unit)
+        digests = people.digests(connection, experiment, unit)
         if by_unit.is_being_imported(connection, experiment.id, digests):
             raise _import_running("unit")
         ids, stale, listed_as = by_unit.ids(connection, experiment.id, digests, _AT_ONCE), [], None
         if ids:
             stale = _erase_live(connection, experiment, ids, now, asked=True)
         tombstones.add(connection, experiment.id, "unit", digests, now)
-        had_rewards, count = accounts.drop(connection, experiment.id, digests), so_far.erased + len(ids)
+        had_more, count = accounts.drop(connection, experiment.id, digests), so_far.erased + len(ids)
+        had_more |= keys.drop_waiting(connection, experiment.id, "unit", digests)
+        # Last, since the next transaction finds the other ids by them.
+        had_more |= len(ids) < _AT_ONCE and people.drop(connection, experiment.id, digests)
         # With each transaction, so that an erasure which is cut short is listed as far as it came.
-        if count or had_rewards:
+        if count or had_more:
             change = _listed(now, caller, reason, unit, count)
             listed_as = changes.add(connection, experiment.id, change, instead_of=so_far.listed_as)
         return _Progress(so_far.stale.union(stale), count, listed_as, len(ids) < _AT_ONCE)
@@ -143,7 +147,8 @@ def expire(context: Context, experiment: Experiment) -> None:
     with context.database.read() as connection:
         long_ago = cutoff - min(seconds / 20, 3_600)
         overdue = bool(decision_log.oldest_ids(connection, experiment.id, long_ago, 1))
-        overdue = overdue or accounts.has_old_matches(connection, experiment.id, long_ago)
+        kinds = accounts.has_old_matches, people.has_old, keys.has_old
+        overdue = overdue or any(has_old(connection, experiment.id, long_ago) for has_old in kinds)
         versions = models.kept_versions(connection, experiment.id)[1:]
     if not overdue and all(
         v.created_at >= cutoff or v.version == experiment.pinned_version for v in versions
@@ -159,7 +164,7 @@ def expire(context: Context, experiment: Experiment) -> None:
             _erase_live(connection, current, ids, context.now(), asked=False)
     if overdue:
         _drop_contents(context, experiment.id, cutoff)
-        _drop_matches(context, experiment.id, cutoff)
+        _drop_beside_log(context, experiment.id, cutoff)
     with context.database.write() as connection:
         for current in experiments.lock(connection, [experiment.id]).values():
             models.prune(connection, current.id, current.pinned_version, since=cutoff)
@@ -178,7 +183,7 @@ def delete_experiment(context: Context, name: str, expected: management.Expected
 def purge(context: Context, experiment_id: int) -> None:
     """Remove a deleted experiment's log, in short transactions that hold up nothing else."""
     _drop_contents(context, experiment_id, math.inf)
-    _drop_matches(context, experiment_id, math.inf)
+    _drop_beside_log(context, experiment_id, math.inf)
     done = False
     while not done:
         with context.database.write() as connection:
@@ -201,11 +206,15 @@ def _drop_contents(context: Context, experiment_id: int, unused_since: float) ->
             contents.drop(connection, experiment_id, digests[start : start + _AT_ONCE], unused_since)
 
 
-def _drop_matches(context: Context, experiment_id: int, before: float) -> None:
-    while True:
+def _drop_beside_log(context: Context, experiment_id: int, before: float) -> None:
+    """Where rewards by unit went, the merged ids, and the events that wait."""
+    more = True
+    while more:
         with context.database.write() as connection:
-            if not accounts.drop_old_matches(connection, experiment_id, before, _AT_ONCE):
-                return
+            experiments.lock(connection, [experiment_id])
+            keys.drop_old(connection, experiment_id, before)
+            more = accounts.drop_old_matches(connection, experiment_id, before, _AT_ONCE)
+            more |= people.drop_old(connection, experiment_id, before, _AT_ONCE)
 
 
 def _erase_live(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.service.events.sources import sources_of
 from app.service.outcomes.settler import Settler
 from app.service.outcomes.windows import window_of
 from app.service.requests import FeedbackRequest
@@ -16,6 +17,7 @@ from app.store.log.contents import digest_of
 from app.store.log.rows import DecisionRow
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
+from app.store.tracking import people
 from gmcp_bandit.metric import REWARD, REWARD_NAME
 from gmcp_bandit.settling import id_by_time
 
@@ -40,13 +42,23 @@ class UnitReward(NamedTuple):
         return now if time is None else min(max(time.timestamp(), 0.0), now)
 
 
+class _Asked(NamedTuple):
+    reward: UnitReward
+    view: Experiment
+    # The unit's digests. If it was merged: its home, and then those of its other ids.
+    own: tuple[str, ...]
+    others: tuple[str, ...]
+    retry: str | None
+
+
 class _Found(NamedTuple):
-    digests: list[str]
+    asked: _Asked
     # If it came before, where it went.
     known: Match | None
-    # Those of the unit's latest request, and of its request before that one.
+    # Those of the unit's latest request, of its request before that one, and of its other ids' latest.
     slots: list[DecisionRow]
     before: list[DecisionRow]
+    elsewhere: list[DecisionRow]
 
 
 class Matcher:
@@ -57,31 +69,26 @@ class Matcher:
     ) -> None:
         self._connection, self._settler, self._now = connection, settler, now
         self._new: dict[tuple[int, str, str], Match] = {}
-        asked = [
-            (reward, views[name], views[name].digests(reward.request.unit or ""))
-            for reward in rewards
-            if (views := settler.views.get(reward.experiment_id))
-            for name in reward.metric_names
-            if name in views
-        ]
+        asked = self._asked([reward for reward in rewards if reward.experiment_id in settler.views])
         known = self._known(asked)
         wanted = [
-            Wanted(view.id, tuple(own), made_at=match.decided_at)
+            Wanted(each.view.id, each.own + each.others, made_at=match.decided_at)
             if match
-            else Wanted(view.id, tuple(own), _bound(reward))
-            for (reward, view, own), match in zip(asked, known, strict=True)
+            else Wanted(each.view.id, each.own, _bound(each.reward))
+            for each, match in zip(asked, known, strict=True)
         ]
         latest = self._latest(wanted)
         earlier = [
             Wanted(*w[:2], min((row.opened_at for row in slots), default=0) - APART_SECONDS)
             for w, slots in zip(wanted, latest, strict=True)
         ]
-        found = map(_Found, (own for *_, own in asked), known, latest, self._latest(earlier))
-        self._found = dict(zip(((id(reward), view.metric) for reward, view, _ in asked), found, strict=True))
+        others = [Wanted(each.view.id, each.others, _bound(each.reward)) for each in asked]
+        found = map(_Found, asked, known, latest, self._latest(earlier), self._latest(others))
+        self._found = {(id(each.asked.reward), each.asked.view.metric): each for each in found}
 
     def rows(self) -> list[DecisionRow]:
         """Those whose entries `match` and `is_contested` need."""
-        return [row for found in self._found.values() for row in (*found.slots, *found.before)]
+        return [row for each in self._found.values() for row in (*each.slots, *each.before, *each.elsewhere)]
 
     def match(
         self, reward: UnitReward, view: Experiment, just_shown: Mapping[str, list[DecisionRow]]
@@ -90,17 +97,20 @@ class Matcher:
 
         `just_shown` has, by unit, the decisions that this transaction has shown.
         """
-        digests, known, slots, _ = self._found[id(reward), view.metric]
-        key = view.id, digests[0], (retry := _retry_digest(reward, view)) or ""
-        shown = [row for unit in digests for row in just_shown.get(unit, ()) if row.experiment_id == view.id]
+        asked, known, slots, _, elsewhere = self._found[id(reward), view.metric]
+        key = view.id, asked.own[0], asked.retry or ""
+        shown = [
+            row for unit in asked.own for row in just_shown.get(unit, ()) if row.experiment_id == view.id
+        ]
         slots = slots + [row for row in shown if row.opened_at <= _bound(reward)]
         if known := known or self._new.get(key):
-            return next((row.id for row in slots if (row.created_at, slot_of(row)) == known[3:]), None), True
-        row = self._slot(reward, by_unit.newest_request(slots, "shown")) if slots else None
-        if row and not self._is_open(row.id, view, reward):
-            row = None
-        if retry:
-            self._new[key] = Match(*key, row.created_at if row else self._now, row and slot_of(row))
+            went_to = (row.id for row in slots + elsewhere if (row.created_at, slot_of(row)) == known[3:])
+            return next(went_to, None), True
+        # The home's decision comes first even if it is older, since it is the one that stands.
+        row = self._open_slot(reward, view, slots) or self._open_slot(reward, view, elsewhere)
+        if asked.retry:
+            unit, at = (row.unit or key[1], row.created_at) if row else (key[1], self._now)
+            self._new[key] = Match(view.id, unit, asked.retry, at, row and slot_of(row))
         return row and row.id, False
 
     def is_contested(self, reward: UnitReward, view: Experiment, decision_id: str) -> bool:
@@ -116,27 +126,50 @@ class Matcher:
     def write(self) -> None:
         accounts.add_matches(self._connection, list(self._new.values()))
 
+    def _asked(self, rewards: Sequence[UnitReward]) -> list[_Asked]:
+        views = self._settler.views
+        merging = {id for id, own in views.items() if sources_of(own[REWARD_NAME].spec)}
+        units = {(id, request.unit or "") for request, id in rewards}
+        ids = {
+            (id, unit): (tuple(views[id][REWARD_NAME].digests(unit)), tuple[str, ...]()) for id, unit in units
+        }
+        listed = [unit for unit in units if unit[0] in merging]
+        found = people.find(self._connection, [(unit[0], ids[unit][0]) for unit in listed])
+        for unit, person in zip(listed, found, strict=True):
+            if person:
+                ids[unit] = (person.home,), tuple({*person.ids, *ids[unit][0]} - {person.home})
+        return [
+            _Asked(reward, view, *ids[view.id, reward.request.unit or ""], _retry_digest(reward, view))
+            for reward in rewards
+            for name in reward.metric_names
+            if (view := views[reward.experiment_id].get(name))
+        ]
+
     def _latest(self, wanted: Sequence[Wanted]) -> list[list[DecisionRow]]:
         """The values of one reward mostly want the same."""
-        distinct = list(dict.fromkeys(wanted))
+        distinct = [each for each in dict.fromkeys(wanted) if each.digests]
         found = dict(zip(distinct, by_unit.latest(self._connection, distinct, "shown"), strict=True))
-        return [found[each] for each in wanted]
+        return [found.get(each, []) for each in wanted]
 
-    def _known(self, asked: Sequence[tuple[UnitReward, Experiment, list[str]]]) -> list[Match | None]:
+    def _known(self, asked: Sequence[_Asked]) -> list[Match | None]:
         keys = [
-            [(view.id, unit, retry) for unit in own] if (retry := _retry_digest(reward, view)) else []
-            for reward, view, own in asked
+            [(each.view.id, unit, each.retry) for unit in each.own + each.others] if each.retry else []
+            for each in asked
         ]
         found = accounts.matches_of(self._connection, [key for own in keys for key in own])
         stored = {match[:3]: match for match in found}
         return [next((stored[key] for key in own if key in stored), None) for own in keys]
 
-    def _slot(self, reward: UnitReward, slots: list[DecisionRow]) -> DecisionRow:
+    def _open_slot(self, reward: UnitReward, view: Experiment, rows: list[DecisionRow]) -> DecisionRow | None:
         """That of the arm which it names. Else any is as likely, so that no place favours its arm."""
+        if not rows:
+            return None
+        slots = by_unit.newest_request(rows, "shown") if len(rows) > 1 else rows
         if len(slots) > 1 and reward.request.arm:
             names = experiments.names_of(self._connection, {row.arm_id for row in slots})
             slots = [row for row in slots if (row.arm or names[row.arm_id]) == reward.request.arm] or slots
-        return slots[zlib.crc32(slots[0].id.encode()) % len(slots)]
+        row = slots[zlib.crc32(slots[0].id.encode()) % len(slots)]
+        return row if self._is_open(row.id, view, reward) else None
 
     def _is_open(self, decision_id: str, view: Experiment, reward: UnitReward) -> bool:
         entry, metric, time = self._settler.entry(decision_id, view), view.spec.reward, reward.request.seconds

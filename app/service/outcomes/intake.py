@@ -89,6 +89,8 @@ class Intake:
         self._new: dict[str, DecisionRow] = {}
         self._just_shown = defaultdict[str, list[DecisionRow]](list)
         self._uses, self._counts = self._judge.uses, self._settler.counts
+        # Of the last value that was taken by unit, even if it is unmatched.
+        self.was_retry = False
 
     def take(self, item: Item) -> Receipt:
         if isinstance(item, Queue):
@@ -115,10 +117,10 @@ class Intake:
         values, at = list[Value](), item.earned_at(self._now)
         for name, amount in self._values(experiment, item.request).items():
             view = self._views[experiment.id][name]
-            id, is_retry = self._matcher.match(item, view, self._just_shown)
+            id, self.was_retry = self._matcher.match(item, view, self._just_shown)
             row = id and self._entries[id].decision
             if not id or not row or (row.is_fallback and is_past_window(row, view.spec, at)):
-                self._counts.count(view, "duplicate" if is_retry else "unmatched")
+                self._counts.count(view, "duplicate" if self.was_retry else "unmatched")
                 continue
             # Where rewards combine, two equal ones at different times are two.
             is_once = view.spec.reward_aggregation == "once"

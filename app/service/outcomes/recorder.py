@@ -3,10 +3,13 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 
+from sqlalchemy import Connection
+
 from app.service.access.callers import KEYLESS, Caller
 from app.service.admission import Steps, admit, prepare_and_commit, served_now
 from app.service.context import Context
 from app.service.covariate_checks import Reviewer
+from app.service.events.sources import sources_of
 from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import BYTES_PER_ROW, GroupCommit
 from app.service.ids import new_id
@@ -20,6 +23,7 @@ from app.store.engine.bulk import last_writes
 from app.store.engine.codec import pack
 from app.store.log import contents
 from app.store.log.rows import FALLBACK_VERSION, DecisionRow, Details
+from app.store.tracking import people
 from gmcp_bandit.errors import GmcpError, InvalidInputError, UnavailableError
 from gmcp_bandit.limits import needs_auto
 
@@ -158,6 +162,7 @@ class Recorder:
         results: list[Receipt | GmcpError] = []
         self._reviewer.begin()
         with self._context.database.write() as connection:
+            items = self._at_home(connection, items)
             intake = Intake(connection, items, self._context.now(), self._reviewer)
             for item in items:
                 try:
@@ -171,6 +176,21 @@ class Recorder:
         self._reviewer.committed()
         self._grew(grown)
         return results
+
+    def _at_home(self, connection: Connection, items: Sequence[Item]) -> Sequence[Item]:
+        """An observation or a fallback of a unit that was merged is the person's."""
+        asked = {
+            k: item
+            for k, item in enumerate(items)
+            if isinstance(item, Observation) and item.row.unit
+            if (served := self._catalog.get(_experiment_of(item.request) or ""))
+            and sources_of(served.policy.spec)
+        }
+        found = people.find(connection, [(o.row.experiment_id, [o.row.unit or ""]) for o in asked.values()])
+        moved = list(items)
+        for (k, item), person in zip(asked.items(), found, strict=True):
+            moved[k] = item._replace(row=item.row._replace(unit=person.home)) if person else item
+        return moved
 
 
 def _experiment_of(request: FeedbackRequest) -> str | None:

@@ -7,6 +7,7 @@ from app.service.experiments import comparison
 from app.service.experiments.catalog import Served
 from app.service.reporting import covariates
 from app.service.reporting.allocation import Allocation
+from app.service.reporting.events import event_mistakes, event_stats
 from app.service.reporting.further import further_metrics
 from app.service.reporting.mistakes import awaiting_reward, covariate_warnings, mistakes
 from app.service.reporting.totals import Totals, lag, name_for_others, reward_summary
@@ -36,6 +37,8 @@ def stats(context: Context, served: Served) -> reports.Stats:
         further, of_metrics = further_metrics(connection, totals, gains, now)
         warnings = mistakes(connection, totals, gain, allocation, now)
         warnings += [*of_metrics, *covariates.mistakes(connection, experiment, totals.sums, now)]
+        if events := event_stats(connection, experiment, totals.sums):
+            warnings += event_mistakes(events, totals.sums, gain.units or 0)
     sums, shared, states = totals.sums, totals.shared, {arm.name: arm for arm in totals.arms}
     shown = {
         name: _arm_stats(summary, states.get(name), totals, served, now)
@@ -59,6 +62,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         reward=reward_summary(sums, gain),
         lift=gain,
         metrics=further,
+        events=events,
         warnings=warnings,
         covariate_warnings=covariate_warnings(sums),
         altered=reports.Altered(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from app.store.engine import bulk
 from app.store.engine.sql import Frequent, among
@@ -103,6 +103,11 @@ _LOCK_OWNERS = Frequent(
         )
     ).with_for_update(of=experiments, key_share=True)
 )
+_STAMP = Frequent(
+    select(func.count(), func.max(experiments.c.id), func.sum(experiments.c.revision)).select_from(
+        experiments
+    )
+)
 _ARMS_OF = select(arms).where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
 _ARM_NAMED = select(arms).where(arms.c.experiment_id == bindparam("id"), arms.c.name == bindparam("name"))
 _NAMES = select(arms.c.id, arms.c.name).where(among(arms.c.id, "ids"))
@@ -126,6 +131,11 @@ def every(connection: Connection) -> list[Experiment]:
     found = _read(connection, lambda: _EVERY.rows(connection)).values()
     specs.forget_all_but({each.uid for each in found})
     return [each for each in found if not each.name.startswith(UNBORN)]
+
+
+def stamp(connection: Connection) -> tuple[object, ...]:
+    """It changes whenever an experiment is created, revised or deleted."""
+    return tuple(_STAMP.rows(connection)[0])
 
 
 def named(connection: Connection, name: str) -> Experiment | None:

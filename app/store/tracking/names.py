@@ -12,7 +12,7 @@ _ADD = "events = event_names.events + excluded.events, day = excluded.day"
 
 
 def add(connection: Connection, experiment_id: int, counts: Mapping[str, int], now: float) -> None:
-    """The experiment is locked. The names that were seen on the latest days stay, and of those the commonest."""
+    """The experiment is locked. The names of the latest days stay, and of those the commonest."""
     rows = [(experiment_id, name, count, _day(now)) for name, count in counts.items()]
     upsert_rows(connection, event_names, rows, _ADD)
     prune(connection, experiment_id, now)

@@ -15,7 +15,7 @@ from app.store.tables import aliases, decisions
 
 _REPLACE = "home = excluded.home, is_user = excluded.is_user, active_at = excluded.active_at"
 _OLD = select(aliases.c.home).where(
-    aliases.c.active_at < bindparam("before"), aliases.c.experiment_id + 0 == bindparam("id")
+    aliases.c.active_at < bindparam("before"), aliases.c.experiment_id == bindparam("id")
 )
 _LAST_DECIDED = (
     select(decisions.c.unit, func.max(decisions.c.created_at))
@@ -30,10 +30,6 @@ class Person(NamedTuple):
     home: str
     # For the digest of each id, whether it was ever sent as a user's.
     ids: Mapping[str, bool]
-
-    @property
-    def others(self) -> tuple[str, ...]:
-        return tuple(id for id in self.ids if id != self.home)
 
 
 def find(connection: Connection, units: Sequence[tuple[int, Sequence[str]]]) -> list[Person | None]:
@@ -60,6 +56,17 @@ def digests(connection: Connection, experiment: Experiment, unit: str) -> list[s
 def write(connection: Connection, people: Iterable[Person], now: float) -> None:
     rows = [(id, unit, home, is_user, now) for id, home, ids in people for unit, is_user in ids.items()]
     upsert_rows(connection, aliases, rows, _REPLACE)
+
+
+def restore(connection: Connection, people: Sequence[Person], now: float) -> None:
+    """From an export. One who has an id that was merged here stays as they are here."""
+    found, taken = find(connection, [(each.experiment_id, list(each.ids)) for each in people]), set[str]()
+    new = []
+    for person, known in zip(people, found, strict=True):
+        if not known and person.home in person.ids and taken.isdisjoint(person.ids):
+            taken.update(person.ids)
+            new.append(person)
+    write(connection, new, now)
 
 
 def drop(connection: Connection, experiment_id: int, units: Collection[str]) -> bool:
