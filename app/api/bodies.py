@@ -32,7 +32,11 @@ _decode = msgspec.json.Decoder().decode
 
 async def read_json(request: Request, may_be_packed: bool = False) -> Any:
     is_packed = may_be_packed and _encoding(request) == "gzip"
-    _check_headers(request, "application/json", MAX_BODY_BYTES, is_packed)
+    # RudderStack's library for Node calls what it has packed a form. No page can send that without asking.
+    if not is_packed:
+        _check_headers(request, "application/json", MAX_BODY_BYTES)
+    elif int(request.scope["gmcp.headers"].get("content-length", 0)) > MAX_BODY_BYTES:
+        raise _too_large(MAX_BODY_BYTES)
     ticket: Ticket = request.scope["gmcp.ticket"]
     ticket.hold(int(request.scope["gmcp.headers"].get("content-length", 0)))
     charge(request)
@@ -145,12 +149,12 @@ def _encoding(request: Request) -> str:
     return str(request.scope["gmcp.headers"].get("content-encoding", "identity")).strip().lower()
 
 
-def _check_headers(request: Request, media_type: str, limit: int, is_packed: bool = False) -> None:
+def _check_headers(request: Request, media_type: str, limit: int) -> None:
     headers = request.scope["gmcp.headers"]
     # A page from another origin cannot send these types without asking first, and is never allowed.
     if headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
         raise HttpError(415, "unsupported_media_type", f"Content-Type: must be {media_type}; add that header")
-    if not is_packed and _encoding(request) != "identity":
+    if _encoding(request) != "identity":
         raise HttpError(
             415,
             "unsupported_encoding",

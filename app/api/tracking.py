@@ -74,7 +74,8 @@ for _kind, _about in _SINGLE.items():
 async def _take(request: Request, kind: str | None) -> Response:
     service, headers = service_of(request), request.scope["gmcp.headers"]
     received_at, request.scope["gmcp.caller"] = service.context.now(), _UNKNOWN_YET
-    if in_header := "authorization" in headers or "x-api-key" in headers:
+    has_body = "transfer-encoding" in headers or headers.get("content-length", "0") != "0"
+    if in_header := "authorization" in headers or "x-api-key" in headers or not has_body:
         await admit(request, "serve", _user_name(headers.get("authorization", "")))
     body = await read_json(request, may_be_packed=True)
     if not in_header:
