@@ -22,6 +22,7 @@ DECIDE = [
     "POST /ofrep/v1/evaluate/flags/{experiment}",
 ]
 SERVE = [*DECIDE, "POST /decisions/{id}/shown", "POST /feedback", "POST /feedback/batch"]
+SERVE += [f"POST /v1/{kind}" for kind in ("batch", "track", "identify", "alias", "page", "screen", "group")]
 READ = [
     *(
         f"GET /experiments/{{name}}{part}"
