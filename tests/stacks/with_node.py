@@ -1,4 +1,4 @@
-"""OpenFeature's JavaScript providers, and a generated TypeScript client. `make test-stacks` runs these."""
+"""OpenFeature's providers, the tracking libraries and a generated client. `make test-stacks` runs these."""
 
 import json
 import re
@@ -13,12 +13,14 @@ from tests.conftest import ROOT
 from tests.harness.backends import eventually
 from tests.harness.pages import hosted
 from tests.harness.processes import Server
+from tests.service.tracking import ORDERS, REFUNDS, logged
 from tests.support import Experiment
 
 HERE = Path(__file__).parent
 IN_NODE, IN_A_PAGE = re.findall(
     r"```js\n(.*?)```", (ROOT / "docs/how-to/openfeature.md").read_text(), re.DOTALL
 )
+[TRACKING] = re.findall(r"```js\n(.*?)```", (ROOT / "docs/events.md").read_text(), re.DOTALL)
 LISTED = {"name": "a", "payload": [2]}
 TYPED = """
 import createClient from "openapi-fetch";
@@ -69,6 +71,34 @@ def test_the_node_provider_reads_booleans_and_arrays(embedded, run, tmp_path):
     (tmp_path / "main.js").write_text(IN_NODE.replace("http://127.0.0.1:8000", embedded.url) + reads)
     with Experiment(embedded, ["true"], "switch"), Experiment(embedded, [LISTED], "list"):
         assert run("node", "main.js").split()[-1] == "[true,[2]]"
+
+
+@pytest.mark.parametrize("library", ["segment", "rudderstack"])
+def test_a_tracking_library(library, run, tmp_path, stack, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    server = stack.enter_context(
+        Server("--data-dir", tmp_path / "data", "--api-keys", "admin:boss,serve:YOUR_KEY")
+    )
+    server.http.headers["Authorization"] = "Bearer boss"
+    shop = Experiment(server, **ORDERS, metrics={"refund": REFUNDS})
+    decision = shop.decide(unit="cookie-17")
+    more = """
+    analytics.page({ userId: "c-4711", name: "Home" });
+    analytics.alias({ previousId: "c-4711", userId: "ann" });
+    const properties = { total: "2.50", order_id: "93" };
+    analytics.track({ userId: "ann", event: "Order Refunded", properties });
+    const again = { anonymousId: "cookie-17", messageId: "m",
+                    event: "Order Completed", properties: { total: 1 } };
+    analytics.track(again);
+    analytics.track(again);
+    analytics.track({ ...again, messageId: "n", timestamp: new Date(Date.now() - 3600_000) });
+    await analytics.flush();
+    """
+    program = TRACKING if library == "segment" else re.sub(r".*\n// or: ", "", TRACKING)
+    (tmp_path / "main.js").write_text(program.replace("http://127.0.0.1:8000", server.url) + more)
+    run("node", "main.js")
+    found = logged(shop, decision)
+    assert (found["reward"], found["metrics"]) == (13.5, {"refund": 2.5})
 
 
 @pytest.fixture
