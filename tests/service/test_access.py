@@ -37,6 +37,7 @@ READ = [
             "/analysis",
             "/curves",
             "/lift",
+            "/scorecard",
             "/changes",
             "/arms",
         )
