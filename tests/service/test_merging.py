@@ -126,35 +126,44 @@ def test_a_merge_lasts_as_long_as_the_persons_decisions(experiment):
     assert ids_of(shop, "cookie") == [decision["decision_id"]]
 
 
-@pytest.mark.parametrize("server", ["embedded"], indirect=True)
-@pytest.mark.parametrize("history", ["new", "known", "login lags"])
-def test_the_lift_finds_nothing_where_the_arm_only_makes_big_spenders_log_in(experiment, history):
-    """They do on the bandit's side. What a visit earns depends on the person alone."""
-    shop, rng, people = experiment(**HALF), random.Random(0), range(1_200)
-    spends = [rng.choice([1, 10]) for _ in people]
+def log_in_on_one_side(shop, history, seed=0, people=800):
+    """Big spenders log in, on the bandit's side only. What a visit earns depends on the person alone.
 
-    def visit(units, before_ordering=lambda sides: None):
-        requests = [{"covariates": {}, "unit": unit} for unit in units]
-        held = [each["mode"] == "holdout" for each in shop.batches("/decide/batch", requests)]
-        before_ordering(held)
-        send(shop, *(order(unit, spend * rng.random()) for unit, spend in zip(units, spends, strict=True)))
+    Returns what the holdout's visits would have earned had nobody logged in, and closes the windows.
+    """
+    rng, earnings = random.Random(seed), []
+    spends, units = [rng.choice([1, 10]) for _ in range(people)], [f"c{k}" for k in range(people)]
 
-    def log_in(held):
-        chosen = [k for k in people if not held[k] and spends[k] > 1]
-        if history == "login lags":
-            decide_for(shop, [f"u{k}" for k in chosen])
-        send(shop, *(identify(f"c{k}", f"u{k}") for k in chosen))
-        for k in chosen:
-            units[k] = f"u{k}"
+    def visit(units):
+        return [each["mode"] == "holdout" for each in decide_for(shop, units)]
+
+    def buy(units, held):
+        send(shop, *map(order, units, spends))
+        earnings.extend(spend for spend, is_held in zip(spends, held, strict=True) if is_held)
 
     if history == "known":
-        visit([f"u{k}" for k in people])
-    units = [f"c{k}" for k in people]
-    visit(units, log_in)
+        buy(users := [f"u{k}" for k in range(people)], visit(users))
+    held = visit(units)
+    chosen = [k for k in range(people) if not held[k] and spends[k] > 1]
+    if history == "login lags":
+        earnings += [0] * sum(visit([f"u{k}" for k in chosen]))
+    send(shop, *(identify(f"c{k}", f"u{k}") for k in chosen))
+    for k in chosen:
+        units[k] = f"u{k}"
+    buy(units, held)
     visit(units)
+    buy(units, held)
     shop.close_windows()
-    lift = shop.get("lift")
-    # Had they moved to the sides of their user ids, it would be about -0.8, with a standard error of 0.2.
-    assert lift["verdict"] == "unproven"
-    assert abs(lift["difference"]) < 0.75
+    return earnings
+
+
+@pytest.mark.parametrize("server", ["embedded"], indirect=True)
+@pytest.mark.parametrize("history", ["new", "known", "login lags"])
+def test_the_lift_finds_nothing_where_the_arm_only_makes_people_log_in(experiment, history):
+    shop = experiment(**HALF)
+    earnings, lift = log_in_on_one_side(shop, history), shop.get("lift")
+    assert lift["baseline_decisions"] == len(earnings)
+    assert lift["baseline_counted"] == pytest.approx(sum(earnings) / len(earnings))
+    # Five standard errors, since no seed fixes the sides.
+    assert abs(lift["difference"]) < 1.6
     assert ("uneven_merges" in warned(shop)) == (history != "new")

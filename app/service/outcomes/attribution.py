@@ -21,6 +21,8 @@ from app.store.tracking import people
 from gmcp_bandit.metric import REWARD, REWARD_NAME
 from gmcp_bandit.settling import id_by_time
 
+_NOBODY = Wanted(0, ())
+
 
 class UnitReward(NamedTuple):
     request: FeedbackRequest
@@ -79,10 +81,10 @@ class Matcher:
         ]
         latest = self._latest(wanted)
         earlier = [
-            Wanted(*w[:2], min((row.opened_at for row in slots), default=0) - APART_SECONDS)
+            Wanted(*w[:2], min(row.opened_at for row in slots) - APART_SECONDS) if slots else _NOBODY
             for w, slots in zip(wanted, latest, strict=True)
         ]
-        others = [Wanted(each.view.id, each.others, _bound(each.reward)) for each in asked]
+        others = [Wanted(a.view.id, a.others, _bound(a.reward)) if a.others else _NOBODY for a in asked]
         found = map(_Found, asked, known, latest, self._latest(earlier), self._latest(others))
         self._found = {(id(each.asked.reward), each.asked.view.metric): each for each in found}
 
