@@ -17,8 +17,8 @@ from app.store.engine.database import RacedError
 from app.store.learning import fits
 from app.store.log import accounts, by_unit, decision_log, loads
 from app.store.log.loads import Load, Source
-from app.store.log.rows import Entry
-from app.store.setup import experiments
+from app.store.log.rows import Entry, SampleRow
+from app.store.setup import experiments, metrics
 from app.store.setup.changes import Author
 from app.store.setup.experiments import UNBORN, Experiment
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError
@@ -63,6 +63,10 @@ def load(
                 "invalid_import",
                 f"rows: {header.rows:,} were announced and {stager.count:,} came; send the file again",
             )
+        while metric := stager.unnumbered:
+            with context.database.write() as connection:
+                current = _still_loading(connection, experiment, load_id, touched_at=context.now())
+                stager.number_some(connection, current, metric)
         if not dry_run:
             with context.database.write() as connection:
                 current = _still_loading(connection, experiment, load_id, state="tidying")
@@ -104,19 +108,27 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
             entries = decision_log.entries(
                 connection, loads.some_ids(connection, load.id, _AT_ONCE), lean=True, hidden_too=True
             ).values()
+            views = metrics.views(connection, experiment, removed_too=True).values()
+            ids = [decision.id for decision, _ in entries]
+            further = decision_log.further(connection, ids if len(views) > 1 else ())
             if not entries:
                 loads.remove(connection, load.id)
                 if load.state == "replaced":
                     # A worker that read an arm meanwhile took the hidden rows for ones too old to keep.
                     arms = experiments.arm_names(connection, experiment.id)
-                    fits.want(connection, list(arms), now, from_scratch=True)
+                    for view in views:
+                        fits.want(connection, list(arms), now, from_scratch=True, metric=view.metric)
             elif load.state == "replaced":
                 erasure.erase_entries(connection, experiment, entries, now, asked=False)
                 _give_back(connection, experiment, entries, now)
-                _hide_numbers(connection, experiment, entries)
+                samples = [entry.sample for entry in entries]
+                samples += [each.sample for own in further.values() for each in own.values()]
+                for view in views:
+                    _hide_numbers(connection, view, samples)
             else:
-                decision_log.erase(connection, [decision.id for decision, _ in entries])
-                erasure.release_contents(connection, experiment.id, entries)
+                decision_log.erase(connection, ids)
+                given = [entry.with_any_sample(further[entry.decision.id]) for entry in entries]
+                erasure.release_contents(connection, experiment.id, given)
             units = {row.unit for row, _ in entries if row.unit}
             accounts.drop_of_load(connection, experiment.id, units, load.id)
             accounts.drop_unused_matches(connection, experiment.id, units)
@@ -129,16 +141,16 @@ def _tidy_some(connection: Connection, experiment: Experiment, found: list[Load]
     return False
 
 
-def _hide_numbers(connection: Connection, experiment: Experiment, entries: Collection[Entry]) -> None:
+def _hide_numbers(connection: Connection, view: Experiment, samples: Collection[SampleRow | None]) -> None:
     """The samples of a replaced load count neither as seen nor as surplus."""
-    numbered = [sample for _, sample in entries if sample and sample.number]
+    numbered = [sample for sample in samples if sample and sample.number and sample.metric == view.metric]
     surplus = sum(bool(sample.surplus) for sample in numbered)
-    experiments.change(
+    experiments.count(
         connection,
-        experiment.id,
-        hidden=experiment.hidden + len(numbered),
-        surplus=experiment.surplus - surplus,
-        learned=min(experiment.learned, experiment.samples_seen - len(numbered) + surplus),
+        view,
+        hidden=view.hidden + len(numbered),
+        surplus=view.surplus - surplus,
+        learned=min(view.learned, view.samples_seen - len(numbered) + surplus),
     )
 
 
@@ -238,8 +250,8 @@ def _show(
     now: float,
     by: str | None,
 ) -> None:
-    taken = experiment.name != name and experiments.named(connection, name)
-    if taken or (experiment.vector_length not in (None, stager.length) and stager.length is not None):
+    taken, length = experiment.name != name and experiments.named(connection, name), stager.maker.length
+    if taken or (experiment.vector_length not in (None, length) and length is not None):
         raise ConflictError(
             "experiment_changed",
             "the experiment changed during the import, and nothing was stored; run it again",
@@ -248,13 +260,12 @@ def _show(
     for load in replaced:
         loads.move(connection, load.id, "done", state="replaced")
     stager.count_all(connection, experiment, now)
-    length = stager.length or experiment.vector_length
     keys = _unit_keys(connection, experiment, load_id, stager)
     experiments.change(
         connection,
         experiment.id,
         name=name,
-        vector_length=length,
+        vector_length=length or experiment.vector_length,
         unit_keys=keys,
         revision=experiment.revision + 1,
     )
@@ -266,10 +277,10 @@ def _show(
 
 def _unit_keys(connection: Connection, experiment: Experiment, load_id: int, stager: Stager) -> str:
     """An experiment without units goes on with the export's key, so that each unit stays one, on its side."""
-    own, brought = experiment.unit_keys.split(), list(stager.unit_keys)
+    own, brought = experiment.unit_keys.split(), list(stager.maker.unit_keys)
     if not brought or set(brought) <= set(own):
         return experiment.unit_keys
-    if stager.has_own_units or by_unit.has_any(connection, experiment.id, besides_load=load_id):
+    if stager.maker.has_own_units or by_unit.has_any(connection, experiment.id, besides_load=load_id):
         keys = dict.fromkeys([*own, *brought])
     else:
         keys = dict.fromkeys(brought if experiment.name.startswith(UNBORN) else [*brought, *own])
