@@ -1,6 +1,7 @@
 """`gmcp analyse` and `gmcp plan`."""
 
 import json
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,13 +12,15 @@ from app.cli.settings import AsJson
 from gmcp_bandit.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from gmcp_bandit.analysis.reports import Analysis
+    from gmcp_bandit.analysis.presenting.results import Results
 
 
 def analyse(
     file: reading.LogFile,
     arm: reading.ArmColumns = None,
     reward: reading.RewardColumn = None,
+    metric: reading.MetricColumns = None,
+    lower_metric: reading.LowerMetricColumns = None,
     probability: reading.ProbabilityColumn = None,
     unit: reading.UnitColumn = None,
     control: Annotated[
@@ -55,6 +58,7 @@ def analyse(
     from app.lab.reading import ReadOptions
     from app.lab.writing import replacing
     from gmcp_bandit.analysis.analysing import STEPS
+    from gmcp_bandit.analysis.presenting.wording import own_warnings
 
     if html and html.exists() and file.exists() and html.samefile(file):
         raise InvalidInputError("invalid_option", "--html: would overwrite the log; name another file")
@@ -70,6 +74,8 @@ def analyse(
         unit,
         before or (),
         strata or (),
+        metric or (),
+        lower_metric or (),
     )
     options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
     with terminal.progress() as progress:
@@ -77,7 +83,7 @@ def analyse(
         log = open_log(file, roles, options)
         progress.remove_task(checking)
         rows = progress.add_task("Reading", total=log.row_count)
-        steps = progress.add_task("Analysing", total=STEPS)
+        steps = progress.add_task("Analysing", total=STEPS * (1 + len(roles.all_metrics)))
         report = analyse_log(
             log,
             control,
@@ -93,16 +99,41 @@ def analyse(
     if as_json:
         typer.echo(json.dumps(report.to_dict(), allow_nan=False))
     else:
-        _show(report)
-    terminal.remarks(log.notes, report.warnings, to_stderr=as_json)
+        _show_all(report)
+    warnings = [f"{name}: {text}" for name in report.metrics for text in own_warnings(report, name)]
+    terminal.remarks(log.notes, [*report.warnings, *warnings], to_stderr=as_json)
 
 
-def _show(report: "Analysis") -> None:
+def _show_all(report: "Results") -> None:
+    from app.lab.logs.report import printable
+    from gmcp_bandit.analysis.presenting.wording import BY_ITSELF, outcomes, overview
+
+    for name, own in outcomes(report):
+        if report.metrics:
+            typer.echo(("" if own is report else "\n") + printable(f"Outcome: {name}"))
+        _show(own)
+    if report.metrics:
+        typer.echo("\nAll outcomes")
+        _show_table(*overview(report))
+        typer.echo(BY_ITSELF)
+
+
+def _show_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from rich import box
     from rich.table import Column, Table
     from rich.text import Text
 
     from app.cli import terminal
+    from app.lab.logs.report import printable
+
+    columns = (Column(header, justify="right", overflow="fold") for header in headers[1:])
+    table = Table(Column(headers[0], overflow="fold"), *columns, box=box.SIMPLE_HEAD, pad_edge=False)
+    for cells in rows:
+        table.add_row(*(Text(printable(cell)) for cell in cells))
+    terminal.show(table)
+
+
+def _show(report: "Results") -> None:
     from app.lab.logs.report import printable
     from gmcp_bandit.analysis.presenting.wording import (
         Figures,
@@ -114,10 +145,9 @@ def _show(report: "Analysis") -> None:
     )
 
     figures = Figures.of(report)
-    headers = ["Rows", "If all got it", "95% interval", "Against control", "95% interval"]
+    headers = ["Arm", "Rows", "If all got it", "95% interval", "Against control", "95% interval"]
     headers += ("Adjusted", "95% interval") * is_adjusted(report)
-    columns = (Column(header, justify="right", overflow="fold") for header in headers)
-    table, lines = Table(Column("Arm", overflow="fold"), *columns, box=box.SIMPLE_HEAD, pad_edge=False), []
+    rows, lines = [], []
     for name, arm in report.arms.items():
         against = [
             text
@@ -125,15 +155,15 @@ def _show(report: "Analysis") -> None:
             for text in (figures.change(own.difference), figures.span(own.difference_interval, True))
         ]
         cells = (
-            printable(name),
+            name,
             f"{arm.assigned:,}",
             figures.level(arm.mean),
             figures.span(arm.interval),
             *(["control"] if name == report.control else against),
         )
-        table.add_row(*map(Text, cells))
+        rows.append(cells)
         lines += [f"{name}: {arm.reason}."] if arm.reason and arm.reason not in report.warnings else []
-    terminal.show(table)
+    _show_table(headers, rows)
     lines += [
         f"Where {group.rule} ({percent(group.share)} of the users), {group.arm} against {group.against} is "
         f"{figures.change(group.difference)} ({figures.span(group.interval, True)}); elsewhere it is "

@@ -24,12 +24,13 @@ from app.lab.logs.report import direction, printable
 from app.lab.logs.versions import Earlier, recognise
 from app.lab.reading import ReadOptions
 from app.service.importing import loading
+from app.service.importing.rows import unknown_metric
 from app.service.importing.stream import Header, Imported, Line
 from app.service.records import Record
 from app.store.log import loads, vocabulary
 from app.store.setup import experiments
 from gmcp_bandit.data.types import CovariateType
-from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError
+from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError, quoted
 from gmcp_bandit.limits import MAX_ARMS, text_problem
 from gmcp_bandit.options import Spec
 
@@ -73,11 +74,8 @@ def load(settings: Settings, request: Request, progress: Progress) -> Loaded:
         if request.dry_run and not settings.database_url and not settings.data_dir.exists():
             settings = replace(settings, data_dir=Path(scratch))
         target, reading = _target(settings, request.experiment), progress.add_task("Reading", total=None)
-        if request.roles.lower_is_better and target.spec and not target.spec.lower_is_better:
-            raise ConflictError(
-                "experiment_conflict",
-                '--lower-is-better: the experiment has it false; first PATCH its "lower_is_better"',
-            )
+        if target.spec:
+            _check_roles(request.roles, target.spec)
         # The digest of the records, by which the first release knew a file that was saved again.
         content = hashlib.sha256() if any(load.source.flags is None for load in target.loads) else None
 
@@ -123,10 +121,26 @@ def load(settings: Settings, request: Request, progress: Progress) -> Loaded:
     return Loaded(log, imported, notes, [*warnings, *log.warnings, *_about_learning(log, options)])
 
 
+def _check_roles(roles: Roles, spec: Spec) -> None:
+    if roles.lower_is_better and not spec.lower_is_better:
+        raise ConflictError(
+            "experiment_conflict",
+            '--lower-is-better: the experiment has it false; first PATCH its "lower_is_better"',
+        )
+    for name in roles.all_metrics:
+        if name not in spec.metrics or spec.metrics[name].ratio:
+            raise unknown_metric(spec, name, "--metric")
+        if name in roles.lower_metrics and not spec.metrics[name].lower_is_better:
+            raise ConflictError(
+                "experiment_conflict",
+                f'--lower-metric: {quoted(name)} has lower_is_better false; first PATCH the "metrics"',
+            )
+
+
 def _about_learning(log: Log, options: Mapping[str, Any]) -> Iterator[str]:
     if options.get("tuning", "auto") == "auto":
         yield from diagnostics.about_left_out(log.sample, log.layout.types)
-    if log.layout.has_averages:
+    if log.layout.averaged:
         yield "totals of amounts hold no variance, so the learner will be too sure of these arms"
     if len({record.weight for record in log.sample}) > 1:
         yield "the log was thinned unevenly (pdrop), but the learner counts each row once, and is biased"
@@ -168,7 +182,8 @@ def _known_types(target: _Target, replacing: bool) -> dict[str, CovariateType]:
 
 def _header(request: Request, log: Log, target: _Target, digests: list[str]) -> tuple[Header, list[str]]:
     flags, earlier = list(log.layout.flags), [] if request.replace or request.append else target.loads
-    known, hashes, warnings = recognise(log.fingerprints, earlier), log.fingerprints.hashes, []
+    has_metrics = bool(log.layout.metric_columns)
+    known, hashes, warnings = recognise(log.fingerprints, earlier, has_metrics), log.fingerprints.hashes, []
     for id, source, _ in earlier:
         if (id in known.loads or set(digests) & set(source.digests)) and source.flags not in (None, flags):
             warnings = [
@@ -178,8 +193,8 @@ def _header(request: Request, log: Log, target: _Target, digests: list[str]) -> 
             ]
     if known.changed:
         warnings.append(
-            f"rows whose reward has changed since they were loaded: {known.changed:,}; "
-            "they stay as they were, unless you give --replace"
+            f"rows whose reward{' or metric' * has_metrics} has changed since they were loaded: "
+            f"{known.changed:,}; they stay as they were, unless you give --replace"
         )
     if known.doubtful:
         warnings.append(

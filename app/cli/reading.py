@@ -30,6 +30,15 @@ ArmColumns = Annotated[
 RewardColumn = Annotated[
     str | None, typer.Option("--reward", metavar="COL", help="The column of rewards: numbers, or yes and no.")
 ]
+MetricColumns = Annotated[
+    list[str] | None,
+    _option(
+        "--metric", "COL", "A further outcome, which is no covariate; or an export's metric. Repeatable."
+    ),
+]
+LowerMetricColumns = Annotated[
+    list[str] | None, _option("--lower-metric", "COL", "The same, for one of which lower is better.")
+]
 ProbabilityColumn = Annotated[
     str | None,
     _option(

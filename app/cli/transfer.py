@@ -20,6 +20,8 @@ def import_log(
     ] = "default",
     arm: reading.ArmColumns = None,
     reward: reading.RewardColumn = None,
+    metric: reading.MetricColumns = None,
+    lower_metric: reading.LowerMetricColumns = None,
     randomised: Annotated[
         bool,
         typer.Option(
@@ -70,7 +72,16 @@ def import_log(
         raise InvalidInputError("invalid_option", "give --append or --replace, not both")
     options = ReadOptions(encoding, delimiter, decimal, text, missing, sheet, header_line, no_header)
     roles = Roles(
-        arm, reward, None, ignore or (), randomised, trials, lower_is_better=lower_is_better, unit=unit
+        arm,
+        reward,
+        None,
+        ignore or (),
+        randomised,
+        trials,
+        lower_is_better=lower_is_better,
+        unit=unit,
+        metrics=metric or (),
+        lower_metrics=lower_metric or (),
     )
     request = loading.Request(experiment, file, roles, options, family, replace, dry_run, append)
     with terminal.progress() as progress:

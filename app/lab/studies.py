@@ -29,7 +29,7 @@ def setup_of(log: Log) -> Setup:
         unit=roles.unit,
         ignored=roles.ignore,
         has_totals=bool(roles.trials),
-        has_amounts=log.layout.has_averages,
+        has_amounts=roles.reward in log.layout.averaged,
     )
 
 

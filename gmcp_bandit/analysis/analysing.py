@@ -83,8 +83,12 @@ def analysis_of(
     )
 
 
-def without_rows(arms: Sequence[str], control: str | None, lower_is_better: bool) -> Analysis:
-    reason = "no decision has been made yet"
+def without_rows(
+    arms: Sequence[str],
+    control: str | None,
+    lower_is_better: bool,
+    reason: str = "no decision has been made yet",
+) -> Analysis:
     if control is not None and control not in arms:
         raise unknown_arm("control", control, arms)
     return Analysis(

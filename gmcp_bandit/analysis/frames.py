@@ -16,7 +16,7 @@ from gmcp_bandit.data.cells import YES_NO
 from gmcp_bandit.data.features import Features
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.limits import number_problem
+from gmcp_bandit.limits import MAX_METRICS, number_problem
 
 _PLAIN = {int, float, bool, str, list, tuple, dict, type(None)}
 
@@ -34,6 +34,8 @@ def analyse(
     before: Collection[str] = (),
     strata: Collection[str] = (),
     missing: Collection[float] = (),
+    metrics: Collection[str] = (),
+    lower_metrics: Collection[str] = (),
 ) -> Analysis:
     """What each arm earns, who does better on which, and whether choosing for each user pays.
 
@@ -41,11 +43,15 @@ def analyse(
     is a covariate. The arms' own estimates use only those that were known `before` the draw ("*" is all),
     and the `strata` by which the arms' chances differed. Without `probability`, the arms are taken to have
     been drawn in fixed proportions. With several columns as the `arm`, each combination is one. `missing`
-    are the outcomes that stand for a lost one.
+    are the outcomes that stand for a lost one. `metrics` are further outcomes, each with a report of its
+    own; `lower_metrics` too, and of those lower is better.
     """
     columns, factors, ignored, layers = _columns(frame), _listed(arm), _listed(ignore), _listed(strata)
     earlier = [name for name in _listed(before) if name != "*"]
+    lower = _listed(lower_metrics)
+    further = list(dict.fromkeys([*_listed(metrics), *lower]))
     roles = [
+        *(("metrics", name) for name in further),
         *(("arm", name) for name in factors),
         ("reward", reward),
         ("probability", probability),
@@ -62,6 +68,8 @@ def analyse(
     taken = [name for _, name in roles if name is not None]
     if not factors:
         raise _invalid("arm", "name a column")
+    if len(further) > MAX_METRICS:
+        raise _invalid("metrics", f"name at most {MAX_METRICS}, and ignore the rest")
     if len(set(taken)) < len(taken) or ({*earlier, *layers} - {unit}) & {*taken, *ignored}:
         raise _invalid("frame", "a column is given two roles; name it for one only")
     covariates = {str(name): _values(columns[name]) for name in columns if name not in (*taken, *ignored)}
@@ -71,6 +79,7 @@ def analyse(
     if len({len(values) for values in (*given, *covariates.values()) if values is not None}) > 1:
         raise _invalid("frame", "its columns differ in length")
     lost = {_number("missing", code, 0) for code in _listed(missing)}
+    measured, given = given[: len(further)], given[len(further) :]
     rows, users, is_whole = gather(_rows(given, covariates, lost))
     if not rows or not is_whole:
         raise _invalid("frame", f"must hold from 1 row to {MOST_VALUES:,} values")
@@ -87,8 +96,14 @@ def analyse(
     )
     name = None if control is None else combined(map(_label, _listed(control)))
     report = analysis_of(Study.of(rows, users, setup=setup), name, lower_is_better, seed)
+    reports = {}
+    for column, values in zip(further, measured, strict=True):
+        numbers = (_number(f"metrics: {quoted(column)}", value, i) for i, value in enumerate(values or ()))
+        own = [row._replace(reward=None if y in lost else y) for row, y in zip(rows, numbers, strict=True)]
+        study = Study.of(own, users, setup=setup._replace(outcome=str(column)))
+        reports[str(column)] = analysis_of(study, report.control, column in lower, seed)
     notes = [f"the column {quoted(name)} holds neither numbers nor text, and is not used" for name in unread]
-    return report.model_copy(update={"warnings": report.warnings + notes})
+    return report.model_copy(update={"warnings": report.warnings + notes, "metrics": reports})
 
 
 def _listed(names: Any) -> list[Any]:

@@ -30,9 +30,8 @@ class ExportLayout(Layout):
         self._table = table
         self._ignored: set[str] = set()
         options = next(self.records())[1].options or {}
-        self.types = parse(
-            Spec, {"arms": ["any"], "covariate_types": options.get("covariate_types", {})}
-        ).covariate_types
+        needed = {name: options.get(name, {}) for name in ("covariate_types", "metrics")}
+        self.types = parse(Spec, {"arms": ["any"], **needed}).covariate_types
         if ignore:
             names = sorted(
                 {k for _, r in self.records() if isinstance(r.covariates, dict) for k in r.covariates}

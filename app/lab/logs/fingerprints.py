@@ -17,7 +17,7 @@ from app.store.engine.codec import canonical
 from gmcp_bandit.data.buffer import Buffer
 from gmcp_bandit.data.cells import BOOLEANS, MISSING, PLACEHOLDERS, parse_number
 
-# A row's hash; and the low half of that of all but its reward, which agrees with it while there is none.
+# A row's hash; and the low half of that of all but its outcomes, which agrees with it while there is none.
 HASHES = np.dtype([("whole", "<u8"), ("key", "<u4")])
 
 
@@ -40,11 +40,17 @@ class Fingerprints:
         return int(self.hashes["whole"].sum(dtype=np.uint64))
 
     def add(
-        self, lines: Sequence[int], rows: Sequence[Mapping[str, Any]], keys: Sequence[Mapping[str, Any]] | str
+        self,
+        lines: Sequence[int],
+        rows: Sequence[Mapping[str, Any]],
+        keys: Sequence[Mapping[str, Any]] | set[str],
     ) -> None:
-        """`keys` are the rows without their rewards, or the name of the reward's column."""
+        """`keys` are the rows without their outcomes, or the names of the outcomes' columns."""
         sums, hashes = _sums(rows), np.empty(len(rows), HASHES)
-        rest = sums - _sums([{keys: row.get(keys)} for row in rows]) if isinstance(keys, str) else _sums(keys)
+        if isinstance(keys, set):
+            rest = sums - _sums([{name: row.get(name) for name in keys} for row in rows])
+        else:
+            rest = _sums(keys)
         hashes["whole"], hashes["key"] = _mixed(sums), _mixed(rest).astype(np.uint32)
         self._hashes.extend(hashes)
         self._lines.extend(np.array(lines))

@@ -29,6 +29,13 @@ class Roles:
     unit: str | None = None
     before: Sequence[str] = ()
     strata: Sequence[str] = ()
+    # Further outcomes; and those, named there or not, of which lower is better.
+    metrics: Sequence[str] = ()
+    lower_metrics: Sequence[str] = ()
+
+    @property
+    def all_metrics(self) -> list[str]:
+        return list(dict.fromkeys([*self.metrics, *self.lower_metrics]))
 
     @property
     def factors(self) -> Sequence[str]:
@@ -38,7 +45,9 @@ class Roles:
 @dataclass(frozen=True)
 class ColumnReport:
     name: str
-    role: Literal["arm", "reward", "probability", "trials", "unit", "covariate", "ignored", "log field"]
+    role: Literal[
+        "arm", "reward", "metric", "probability", "trials", "unit", "covariate", "ignored", "log field"
+    ]
     read_as: str
     missing: int
 
@@ -55,8 +64,10 @@ class Layout(ABC):
     flags: Sequence[str] = ()
     # What a new experiment needs besides the arms and the family.
     options: Mapping[str, Any] = {}
-    # Whether some reward so far is a share of a total, and so says nothing of how rewards vary.
-    has_averages = False
+    # The columns in which some outcome so far is a share of a total, and says nothing of how outcomes vary.
+    averaged: frozenset[str] = frozenset()
+    # By a metric's name, its column in a table.
+    metric_columns: Mapping[str, str] = {}
 
     @abstractmethod
     def records(self, fingerprints: Fingerprints | None = None) -> Iterator[tuple[int, Record]]:

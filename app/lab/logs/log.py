@@ -15,13 +15,13 @@ from app.lab.logs.layouts import Layout, Roles, invalid
 from app.lab.logs.tables import TableLayout
 from app.lab.logs.vowpal import open_vowpal
 from app.lab.reading import ReadOptions, Source, open_table
-from app.lab.reading.common import located, misused
+from app.lab.reading.common import listed, located, misused
 from app.service.records import Record
 from gmcp_bandit.data.features import are_plain, check_length, encode
 from gmcp_bandit.data.logged import read_logged
-from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.glm.families import FamilyName
-from gmcp_bandit.limits import MAX_ARMS
+from gmcp_bandit.limits import MAX_ARMS, MAX_METRICS
 
 MAX_OPEN_ARMS = 2_000_000
 # The evenly spaced sample that columns are judged on is bounded in rows and in features.
@@ -68,6 +68,8 @@ def open_log(
     take: Callable[[Sequence[tuple[int, Record]]], None] = lambda batch: None,
 ) -> Log:
     """`take` gets the records as they are checked."""
+    if len(roles.all_metrics) > MAX_METRICS:
+        raise misused(f"--metric: is given over {MAX_METRICS} times; name fewer, and --ignore the rest")
     source, options = Source(path), options or ReadOptions()
     if (layout := open_vowpal(source, roles, options)) is None:
         table = open_table(source, options)
@@ -91,6 +93,7 @@ def open_log(
         "logistic" if summary.binary and summary.unrewarded < summary.counts.total() else "linear"
     )
     own = summary.options or {"arms": list(arms), "family": family, **layout.options}
+    own = own | ({"metrics": metrics} if (metrics := summary.metric_options(roles)) else {})
     if roles.lower_is_better and layout.kind == "vw":
         raise misused("--lower-is-better: a Vowpal Wabbit log's costs already become rewards; leave it out")
     return Log(
@@ -117,6 +120,8 @@ class _Summary:
         self.lines: dict[str, int] = {}
         self.options: dict[str, Any] | None = None
         self.binary = True
+        # By further metric, whether all its values are 0 or 1; and those that an export's source removed.
+        self._are_binary, self._removed = dict[str, bool](), set[str]()
         self.unrewarded = self._first_unrewarded = 0
         self.sample: list[Record] = []
         self._unreadable = 0
@@ -149,6 +154,11 @@ class _Summary:
         for line, record in batch:
             if record.arm not in self.lines or self._layout.kind != "table":
                 self._add_arms(line, record)
+            for name, own in record.metrics.items() if record.metrics else ():
+                if own.removed:
+                    self._removed.add(name)
+                elif own.value is not None:
+                    self._are_binary[name] = self._are_binary.get(name, True) and own.value in (0, 1)
         rewarded = [record for _, record in batch if record.reward is not None]
         if len(rewarded) < len(batch):
             self.unrewarded += len(batch) - len(rewarded)
@@ -161,10 +171,28 @@ class _Summary:
         while len(self.sample) > max(1, min(_SAMPLE_ROWS, _SAMPLE_FEATURES // max(width, 1))):
             self.sample, self._stride = self.sample[::2], 2 * self._stride
 
+    def metric_options(self, roles: Roles) -> dict[str, Any]:
+        """An export has its own. Otherwise a family is chosen as the reward's is."""
+        found: dict[str, Any] = {
+            name: {"family": "logistic" if self._are_binary.get(name) else "linear"}
+            for name in (*self._layout.metric_columns, *self._are_binary)
+        }
+        found = dict(self.options.get("metrics") or {}) if self.options else found
+        for name in roles.all_metrics:
+            if name not in found or found[name].get("ratio"):
+                names = listed([name for name, own in found.items() if not own.get("ratio")]) or "none"
+                raise misused(f"--metric: the log has no values of {quoted(name)}; its metrics are {names}")
+        return found | {name: found[name] | {"lower_is_better": True} for name in roles.lower_metrics}
+
     def notes(self, roles: Roles) -> Iterator[str]:
+        if self._removed:
+            yield (
+                f"the values of removed metrics ({listed(sorted(self._removed))}) are used only by an "
+                "experiment that has these"
+            )
         if self._unreadable:
             yield f"values that its types cannot read, and that count as missing: {self._unreadable:,}"
-        if roles.trials and not self._layout.has_averages:
+        if roles.trials and not self._layout.averaged:
             yield "each total is taken for a number of successes, which earn 1 each"
 
     def warnings(self, roles: Roles) -> list[str]:
@@ -179,10 +207,13 @@ class _Summary:
                 "no row has unit_keys, so its units cannot be found or erased by their ids; "
                 "keep the export's first row that has a unit"
             )
+        if empty := [name for name in self._layout.metric_columns if name not in self._are_binary]:
+            found.append(f"no row has a value of {listed(empty)}; if an empty cell means 0, fill it in")
         if self.unrewarded and kind != "export":
             found.append(
                 f"rows without a reward: {self.unrewarded:,}, the first on line {self._first_unrewarded}; "
-                "nothing is learned from them, so if an empty cell means 0, fill it in"
+                f"nothing is learned from them{' about it' * bool(self._are_binary)}, "
+                "so if an empty cell means 0, fill it in"
             )
         return found
 

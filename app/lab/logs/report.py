@@ -9,6 +9,7 @@ from rich.text import Text
 
 from app.lab.export_format import VERSION
 from app.lab.logs.log import Log
+from app.service.records import Measured
 from gmcp_bandit.errors import quoted
 
 
@@ -22,6 +23,9 @@ def column_table(log: Log) -> Table:
             example = ""
         elif column.role == "covariate":
             example = quoted(record.covariates.get(column.name))
+        elif column.role == "metric":
+            name = next(name for name, own in log.layout.metric_columns.items() if own == column.name)
+            example = quoted((record.metrics or {}).get(name, Measured()).value)
         else:
             example = quoted(
                 getattr(record, column.name if column.role == "log field" else column.role, VERSION)

@@ -1,7 +1,7 @@
 """Someone else's table as a log: one column is the arm, one the reward, and most others are covariates."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
@@ -11,7 +11,7 @@ from app.lab.logs.fingerprints import Fingerprints
 from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid
 from app.lab.reading import Table
 from app.lab.reading.common import Column, listed, located, misused
-from app.service.records import Record
+from app.service.records import Measured, Record
 from gmcp_bandit.analysis.arms import WIDE_LAYOUT, combined
 from gmcp_bandit.data.cells import MISSING, YES_NO, parse_list, parse_number
 from gmcp_bandit.data.types import CovariateType
@@ -50,6 +50,8 @@ class TableLayout(Layout):
         self._probability, self._trials, self._unit = (
             name and table.find(name) for name in (roles.probability, roles.trials, roles.unit)
         )
+        self.metric_columns = {name: table.find(name) for name in roles.all_metrics}
+        self._outcomes = [self._reward, *self.metric_columns.values()]
         self._ignored = set(map(table.find, roles.ignore))
         before = [name if name == "*" else table.find(name) for name in roles.before]
         strata = list(map(table.find, roles.strata))
@@ -65,7 +67,11 @@ class TableLayout(Layout):
             strata=strata,
         )
         earlier = {*before, *strata} - {self._unit}
-        taken = [*self._factors, self._reward, *filter(None, [self._probability, self._trials, self._unit])]
+        taken = [
+            *self._factors,
+            *self._outcomes,
+            *filter(None, [self._probability, self._trials, self._unit]),
+        ]
         for name in (*taken, *self._ignored):
             if taken.count(name) + (name in self._ignored) + (name in earlier) > 1:
                 raise misused(f"column {quoted(name)} is given two roles; name it in one option only")
@@ -96,8 +102,9 @@ class TableLayout(Layout):
         self.columns = [self._report(column) for column in table.columns]
         unused = self._ignored | set(self._labels)
         self.notes = table.file_notes + [c.note for c in table.columns if c.note and c.name not in unused]
-        if lost := [label for label, code in self._scales.get(self._reward, {}).items() if code is None]:
-            self.notes.append(located(f"{listed(lost)} is read as missing", column=self._reward))
+        for name in self._outcomes:
+            if lost := [label for label, code in self._scales.get(name, {}).items() if code is None]:
+                self.notes.append(located(f"{listed(lost)} is read as missing", column=name))
         for name in self._readers:
             how = (
                 "is free text, read as a list of words"
@@ -113,6 +120,7 @@ class TableLayout(Layout):
         self.flags = [
             *(f"--arm {name}" for name in self._factors),
             f"--reward {self._reward}",
+            *(f"--metric {name}" for name in sorted(self.metric_columns)),
             *["--randomised"] * roles.randomised,
             *[f"--trials {self._trials}"] * bool(self._trials),
             *[f"--unit {self._unit}"] * bool(self._unit),
@@ -123,12 +131,12 @@ class TableLayout(Layout):
         rows, names, decisions = self._table.numbered_rows(self._labels), dict[tuple[str, ...], str](), 0
         while batch := list(islice(rows, max(1, _BATCH_CELLS // len(self.columns)))):
             if fingerprints:
-                fingerprints.add([line for line, _ in batch], [row for _, row in batch], self._reward)
+                fingerprints.add([line for line, _ in batch], [row for _, row in batch], set(self._outcomes))
             for line, row in batch:
                 if (levels := tuple(map(row.pop, self._factors))) not in names:
                     names[levels] = self._checked_arm(levels, line)
                 arm = names[levels]
-                reward = self._number(row, self._reward, line)
+                values = [self._number(row, name, line) for name in self._outcomes]
                 chance = self._chance(row, self._probability, line) if self._probability else None
                 unit = self._checked_unit(row.pop(self._unit, None), line) if self._unit else None
                 for name in self._ignored:
@@ -136,20 +144,25 @@ class TableLayout(Layout):
                 for name, read in self._readers.items():
                     if isinstance(row.get(name), str) and (value := read(row[name])) is not None:
                         row[name] = value
-                rewards: Iterable[float | None] = (reward,)
+                shares: Iterable[Sequence[float | None]] = (values,)
                 if self._trials:
-                    count = self._count(row, self._trials, reward, line)
+                    count = self._count(row, self._trials, any(values), line)
                     if (decisions := decisions + count) > MAX_TRIALS:
                         cause = f"takes the log past {MAX_TRIALS:,} decisions; divide the counts"
                         raise invalid(cause, line, self._trials)
-                    self.has_averages |= (
-                        count > 1 and reward is not None and not _counts_successes(reward, count)
-                    )
-                    rewards = _shares(reward, count)
-                for each in rewards:
+                    self.averaged |= {
+                        name
+                        for name, total in zip(self._outcomes, values, strict=True)
+                        if count > 1 and total is not None and not _counts_successes(total, count)
+                    }
+                    shares = zip(*(_shares(total, count) for total in values), strict=True)
+                for reward, *further in shares:
                     record = Record(
-                        arm=arm, mode=self._mode, reward=each, probability=chance, covariates=row, unit=unit
+                        arm=arm, mode=self._mode, reward=reward, probability=chance, covariates=row, unit=unit
                     )
+                    if further:
+                        named = zip(self.metric_columns, further, strict=True)
+                        record.metrics = {name: Measured(value) for name, value in named if value is not None}
                     yield line, record
 
     def _checked_arm(self, levels: tuple[Any, ...], line: int) -> str:
@@ -196,9 +209,9 @@ class TableLayout(Layout):
             raise invalid(f"{shown}; the logged arm's probability must be above 0 and at most 1", line, name)
         return chance
 
-    def _count(self, row: dict[str, Any], name: str, total: float | None, line: int) -> int:
+    def _count(self, row: dict[str, Any], name: str, has_earned: bool, line: int) -> int:
         count = self._number(row, name, line)
-        if count is None or count < 0 or not count.is_integer() or (total and not count):
+        if count is None or count < 0 or not count.is_integer() or (has_earned and not count):
             raise invalid(
                 "must be the row's number of decisions: a whole number, and not 0 if it has a reward",
                 line,
@@ -232,6 +245,8 @@ class TableLayout(Layout):
             return ColumnReport(name, "ignored", "", missing)
         if name in (*self._factors, self._unit):
             return ColumnReport(name, "unit" if name == self._unit else "arm", "label", missing)
+        if name in self.metric_columns.values():
+            return ColumnReport(name, "metric", "number", missing)
         if name in (self._reward, self._probability, self._trials):
             role: Any = (
                 "reward" if name == self._reward else "trials" if name == self._trials else "probability"

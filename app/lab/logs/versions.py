@@ -41,7 +41,8 @@ class Recognised(NamedTuple):
     doubtful: int
 
 
-def recognise(file: Fingerprints, earlier: Iterable[Earlier]) -> Recognised:
+def recognise(file: Fingerprints, earlier: Iterable[Earlier], has_metrics: bool = False) -> Recognised:
+    """With further metrics any number of rows may have changed, as a slow one is filled in later."""
     known, changed, doubtful = np.zeros((3, len(file.hashes)), bool)
     loads, continues = list[int](), set[int]()
     for id, source, stored in sorted(earlier, key=lambda each: -each.source.rows):
@@ -55,12 +56,15 @@ def recognise(file: Fingerprints, earlier: Iterable[Earlier]) -> Recognised:
             kept = _matched(old["whole"], file.hashes["whole"])
             others = np.flatnonzero(~found)
             others = others[_matched(file.hashes["key"][others], old["key"][~kept])]
-            shared = _rare_rows_shared(old, file.hashes, len(others))
+            shared = _rare_rows_shared(old["whole"], file.hashes["whole"], len(others))
             is_contained = kept.sum() + len(others) == len(old) and _are_distinct(file.hashes["whole"])
             least = _FEWEST_CONTAINED + len(others) if is_contained else _FEWEST_SHARED
             if shared >= least or (kept.all() and _keeps_order(old, file.hashes)):
                 same = _matched(file.hashes["whole"], np.frombuffer(stored, HASHES)["whole"])
                 is_whole = bool(kept.all())
+                changed[others] = True
+            elif has_metrics and _rare_rows_shared(old["key"], file.hashes["key"], 0) >= _FEWEST_SHARED:
+                same, is_whole = _matched(file.hashes["whole"], np.frombuffer(stored, HASHES)["whole"]), False
                 changed[others] = True
             elif shared:
                 doubtful |= found
@@ -107,9 +111,9 @@ def _rare_rows_shared(old: NDArray[Any], new: NDArray[Any], changed: int) -> int
 
     By Good and Turing, a sample as large holds each of them 2·(pairs)/(singles) times on average.
     """
-    values, counts = np.unique(old["whole"], return_counts=True)
+    values, counts = np.unique(old, return_counts=True)
     singles, size = values[counts == 1], len(new) / max(len(old), 1)
-    shared, by_chance = int((_counts(singles, new["whole"]) == 1).sum()), 2 * int((counts == 2).sum()) * size
+    shared, by_chance = int((_counts(singles, new) == 1).sum()), 2 * int((counts == 2).sum()) * size
     least = max(len(singles) * min(size, 1) / 2, 2 * by_chance + 3 * math.sqrt(by_chance))
     return shared if shared >= least and changed <= 1 + _CHANGED * shared else 0
 

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 from gmcp_bandit.analysis.presenting.results import Results
 from gmcp_bandit.analysis.presenting.wording import (
+    BY_ITSELF,
     Figures,
     assumption,
     is_adjusted,
+    outcomes,
+    overview,
     percent,
     plain,
     sentence,
@@ -21,6 +24,9 @@ _STYLE = """
   font: 15px/1.5 system-ui, sans-serif; overflow-wrap: anywhere; }
 .gmcp h1 { font-size: 1.5rem; line-height: 1.25; }
 .gmcp h2 { margin: 1.8rem 0 0.4rem; font-size: 1.15rem; }
+.gmcp section { margin-top: 2.5rem; border-top: 2px solid #1b2430; }
+.gmcp section > h2 { margin-top: 0.6rem; font-size: 1.35rem; }
+.gmcp h3 { margin: 1.5rem 0 0.4rem; font-size: 1.05rem; }
 .gmcp table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 .gmcp th, .gmcp td { padding: 4px 8px; text-align: right; border-bottom: 1px solid #dce1e8; }
 .gmcp th, .gmcp td { overflow-wrap: normal; }
@@ -73,7 +79,8 @@ def document(analysis: Results) -> str:
 
 def _title(analysis: Results) -> str:
     outcome, file = analysis.design.outcome, analysis.design.file
-    return f"Analysis of {outcome or 'the reward'} by arm" + f", from {file}" * bool(file)
+    names = ", ".join([outcome or "the reward", *analysis.metrics])
+    return f"Analysis of {names} by arm" + f", from {file}" * bool(file)
 
 
 def article(analysis: Results) -> str:
@@ -81,11 +88,22 @@ def article(analysis: Results) -> str:
 
 
 def _parts(analysis: Results) -> Iterator[str]:
-    figures, design, arms = Figures.of(analysis), analysis.design, analysis.arms
     yield _tag("h1", _title(analysis))
+    if analysis.metrics:
+        yield _tag("h2", "All outcomes") + _table(*overview(analysis)) + _tag("p", BY_ITSELF)
+        for name, own in outcomes(analysis):
+            yield f"<section>{_tag('h2', f'Outcome: {name}')}{''.join(_outcome(own, 'h3'))}</section>"
+    else:
+        yield from _outcome(analysis, "h2")
+    yield from _balance(analysis)
+    yield _tag("h2", "The method") + _tag("p", _METHOD)
+
+
+def _outcome(analysis: Results, heading: str) -> Iterator[str]:
+    figures, design, arms = Figures.of(analysis), analysis.design, analysis.arms
     if analysis.warnings:
         yield f'<ul class="warnings">{"".join(_tag("li", sentence(text)) for text in analysis.warnings)}</ul>'
-    yield _tag("h2", "The design")
+    yield _tag(heading, "The design")
     people = f" from {design.units:,} units" if design.units < design.rows else ""
     within = f" with the same {' and '.join(design.strata)}" * bool(design.strata)
     chances = (
@@ -100,7 +118,7 @@ def _parts(analysis: Results) -> Iterator[str]:
         f"of them. The chances of the arms {chances}. The control is {analysis.control}. "
         f"A {'lower' if design.lower_is_better else 'higher'} {design.outcome or 'reward'} is better.",
     )
-    yield _tag("h2", "What each arm would earn if everyone got it")
+    yield _tag(heading, "What each arm would earn if everyone got it")
     rows = (
         [name, f"{arm.assigned:,}", f"{arm.missing:,}", figures.level(arm.mean), figures.span(arm.interval)]
         for name, arm in arms.items()
@@ -111,16 +129,19 @@ def _parts(analysis: Results) -> Iterator[str]:
     }
     yield from (_tag("p", f"{name}: {reason}.") for name, reason in reasons.items())
     if lines := list(_lines(analysis)):
-        yield _tag("h2", "Differences, and who does better on which arm")
+        yield _tag(heading, "Differences, and who does better on which arm")
         yield _tag("p", "A bar that does not cross the line of no difference is unlikely to be chance.")
         yield _forest(lines, figures)
         if not analysis.subgroups and was_searched(analysis):
             yield _tag(
                 "p", "No group of users was shown to differ. A small difference could have been missed."
             )
-    yield _tag("h2", "Does choosing for each user pay?") + _tag("p", verdict(analysis))
+    yield _tag(heading, "Does choosing for each user pay?") + _tag("p", verdict(analysis))
     if assumed := assumption(analysis):
-        yield _tag("h2", "What is assumed") + _tag("p", assumed)
+        yield _tag(heading, "What is assumed") + _tag("p", assumed)
+
+
+def _balance(analysis: Results) -> Iterator[str]:
     if analysis.balance:
         names = sorted({arm for means in analysis.balance.values() for arm in means})
         yield _tag("h2", "The balance of the arms") + _tag(
@@ -131,7 +152,6 @@ def _parts(analysis: Results) -> Iterator[str]:
             for label, own in analysis.balance.items()
         )
         yield _table(["Covariate", *names], means)
-    yield _tag("h2", "The method") + _tag("p", _METHOD)
 
 
 def _lines(analysis: Results) -> Iterator[_Line]:

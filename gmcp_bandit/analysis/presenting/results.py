@@ -83,3 +83,5 @@ class Results(Report):
     """For some covariates, each arm's mean, weighted by the probabilities."""
     assumed_before: list[str] = Field([])
     """The undeclared columns that the adjusted estimates take to have been known before the draw."""
+    metrics: dict[str, "Results"] = Field({}, exclude_if=lambda metrics: not metrics)
+    """The same report for each further outcome that was asked for."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from gmcp_bandit.analysis.presenting.results import Results
 
 _MOST_NAMED = 12
+BY_ITSELF = "Each interval is for its outcome alone: among many, one in twenty misses by chance."
 
 
 class Figures(NamedTuple):
@@ -53,6 +54,29 @@ def plain(value: float) -> str:
     """To three digits or more, and never with an exponent: a year stays a year."""
     decimals = min(max(2 - math.floor(math.log10(abs(value))), 0), 12) if value else 0
     return f"{value:z{',' * (abs(value) >= 10_000)}.{decimals}f}"
+
+
+def outcomes(analysis: Results) -> list[tuple[str, Results]]:
+    """The reward first. Each label says if lower is better."""
+    named = [(analysis.design.outcome or "reward", analysis), *analysis.metrics.items()]
+    return [(name + " (lower is better)" * own.design.lower_is_better, own) for name, own in named]
+
+
+def overview(analysis: Results) -> tuple[list[str], list[list[str]]]:
+    """The headers and the rows of a table of all outcomes."""
+    rows = []
+    for label, own in outcomes(analysis):
+        figures = Figures.of(own)
+        for k, (name, arm) in enumerate(own.arms.items()):
+            against = [figures.change(arm.difference), figures.span(arm.difference_interval, True)]
+            against = ["control", ""] if name == own.control else against
+            rows.append(["" if k else label, name, figures.level(arm.mean), *against])
+    return ["Outcome", "Arm", "If all got it", "Against control", "95% interval"], rows
+
+
+def own_warnings(analysis: Results, metric: str) -> list[str]:
+    """Those that the reward's report does not have too."""
+    return [text for text in analysis.metrics[metric].warnings if text not in analysis.warnings]
 
 
 def is_adjusted(analysis: Results) -> bool:
