@@ -18,6 +18,7 @@ from app.store.log.rows import DecisionRow, Entry, EventRow, Further, Shown, det
 from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import usage
+from app.store.tracking import people
 from gmcp_bandit.limits import text_problem
 from gmcp_bandit.metric import REWARD, Metric
 from gmcp_bandit.settling import settle
@@ -40,7 +41,9 @@ def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.Unit
     found, size = list[reports.LoggedDecision](), 0
     with context.database.read() as connection:
         experiment = find(connection, name)
-        ids = by_unit.ids(connection, experiment.id, experiment.digests(unit), _MOST_LISTED + 1, offset)
+        ids = by_unit.ids(
+            connection, experiment.id, people.digests(connection, experiment, unit), _MOST_LISTED + 1, offset
+        )
         reader, chunks = (
             LogReader(connection, experiment.id),
             (ids[k : k + _AT_ONCE] for k in range(0, len(ids), _AT_ONCE)),
