@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ from gmcp_client.native import native
 from gmcp_client.retrying import Call, encode
 
 Covariates: TypeAlias = Mapping[str, Any] | Sequence[float]
+Metrics: TypeAlias = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ class Decision:
 def _segment(name: str) -> str:
     # Dots are escaped too, or an id of ".." would climb the path.
     return quote(name, safe="").replace(".", "%2E")
+
+
+def _report_path(experiment: str, report: str, **query: str | None) -> str:
+    given = "&".join(f"{name}={_segment(value)}" for name, value in query.items() if value is not None)
+    return f"/experiments/{_segment(experiment)}/{report}{given and '?'}{given}"
 
 
 def decide(
@@ -186,15 +193,16 @@ def shown(decision: Decision | str) -> Call[str]:
 
 def feedback(
     decision: Decision | str,
-    reward: float,
+    reward: float | None = None,
     *,
+    metrics: Metrics | None = None,
     arm: str | None = None,
     override: bool = False,
     reward_id: str | None = None,
     correct: bool = False,
     reason: str | None = None,
 ) -> Call[str]:
-    """Report a reward, or `correct` one; return "recorded", "duplicate" or "corrected".
+    """Report a reward or other `metrics`, or `correct` them; return "recorded", "duplicate" or "corrected".
 
     `arm` is the arm that was played. It is required with a bare id, which cannot tell whether the
     decision fell back. If a person chose another arm than the decided one, add `override=True`.
@@ -209,7 +217,8 @@ def feedback(
                 raise ValueError(f"arm: the decision was {decision.arm!r}; pass override=True to differ")
             described = _described(decision)
         decision = decision.decision_id
-    body = described | {"decision_id": decision, "reward": reward, "arm": arm, "override": override or None}
+    body = described | _values(reward, metrics)
+    body |= {"decision_id": decision, "arm": arm, "override": override or None}
     if correct:
         # An attempt that arrives late must not undo a newer correction.
         body |= {"correct": True, "reward_id": reward_id or uuid4().hex, "reason": reason}
@@ -222,8 +231,9 @@ def feedback(
 
 def unit_feedback(
     unit: str | int,
-    reward: float,
+    reward: float | None = None,
     *,
+    metrics: Metrics | None = None,
     experiment: str = "default",
     time: datetime | None = None,
     reward_id: str | None = None,
@@ -236,7 +246,7 @@ def unit_feedback(
     body = {
         "experiment": experiment,
         "unit": unit,
-        "reward": reward,
+        **_values(reward, metrics),
         "time": time and time.astimezone().isoformat(),
         # The client's own retries must not land on a newer decision either.
         "reward_id": reward_id if reward_id or time else uuid4().hex,
@@ -280,15 +290,16 @@ def _unit_subject(experiment: str, unit: str | float) -> str:
 def observe(
     covariates: Covariates,
     arm: str,
-    reward: float,
+    reward: float | None = None,
     *,
+    metrics: Metrics | None = None,
     experiment: str = "default",
     observation_id: str | None = None,
     features: Covariates | None = None,
     time: datetime | None = None,
     unit: str | int | None = None,
 ) -> Call[str]:
-    """Report the reward of an arm that was chosen elsewhere; return "recorded" or "duplicate".
+    """Report the outcomes of an arm that was chosen elsewhere; return "recorded" or "duplicate".
 
     Only with its `time` can it show drift.
     """
@@ -299,17 +310,22 @@ def observe(
         "features": features,
         "unit": unit,
         "arm": arm,
-        "reward": reward,
+        **_values(reward, metrics),
         "observation_id": uuid4().hex if observation_id is None else observation_id,
     }
     return Call("POST", "/feedback", _status, body)
 
 
-def _native(covariates: Any) -> Any:
+def _values(reward: float | None, metrics: Metrics | None) -> Json:
+    # A copy, so that a retry sends what the first attempt did.
+    return {"reward": reward, "metrics": copy(_native(metrics, "metrics"))}
+
+
+def _native(values: Any, field: str = "covariates") -> Any:
     try:
-        return native(covariates)
+        return native(values)
     except ValueError as error:
-        raise ValueError(f"covariates: {error}") from None
+        raise ValueError(f"{field}: {error}") from None
 
 
 def _status(answer: Json) -> str:
@@ -355,16 +371,28 @@ def _arm_path(experiment: str, arm: str) -> str:
 
 def lift(experiment: str = "default", *, seconds: float | None = None) -> Call[Json]:
     """The gain over the holdout, or over uniform play, in the last `seconds` or since the start."""
-    period = "" if seconds is None else f"?seconds={float(seconds):f}"
-    return Call("GET", f"/experiments/{_segment(experiment)}/lift{period}", dict)
+    return Call("GET", _report_path(experiment, "lift", seconds=_period(seconds)), dict)
+
+
+def scorecard(experiment: str = "default", *, seconds: float | None = None) -> Call[Json]:
+    """Under `metrics`, the `lift` of each one, the reward among them."""
+    return Call("GET", _report_path(experiment, "scorecard", seconds=_period(seconds)), dict)
+
+
+def _period(seconds: float | None) -> str | None:
+    return None if seconds is None else f"{float(seconds):f}"
 
 
 def analysis(
-    experiment: str = "default", *, control: str | None = None, timeout: float = 300.0
+    experiment: str = "default",
+    *,
+    control: str | None = None,
+    metric: str | None = None,
+    timeout: float = 300.0,
 ) -> Call[Json]:
     """What each arm would earn if everyone got it, and who does better on which."""
-    query = "" if control is None else f"?control={_segment(control)}"
-    return Call("GET", f"/experiments/{_segment(experiment)}/analysis{query}", dict, patience=timeout)
+    path = _report_path(experiment, "analysis", control=control, metric=metric)
+    return Call("GET", path, dict, patience=timeout)
 
 
 def refit(experiment: str = "default", *, timeout: float = 300.0) -> Call[Json]:
@@ -372,19 +400,19 @@ def refit(experiment: str = "default", *, timeout: float = 300.0) -> Call[Json]:
     return Call("POST", f"/experiments/{_segment(experiment)}/refit", dict, patience=timeout)
 
 
-def model(experiment: str = "default") -> Call[Json]:
+def model(experiment: str = "default", *, metric: str | None = None) -> Call[Json]:
     """Each arm's coefficients, by name."""
-    return Call("GET", f"/experiments/{_segment(experiment)}/model", dict)
+    return Call("GET", _report_path(experiment, "model", metric=metric), dict)
 
 
-def curves(covariate: str, *, experiment: str = "default") -> Call[Json]:
-    """Each arm's expected reward along one covariate."""
-    return Call("GET", f"/experiments/{_segment(experiment)}/curves?covariate={_segment(covariate)}", dict)
+def curves(covariate: str, *, experiment: str = "default", metric: str | None = None) -> Call[Json]:
+    """Each arm's expected reward, or other `metric`, along one covariate."""
+    return Call("GET", _report_path(experiment, "curves", covariate=covariate, metric=metric), dict)
 
 
 def stats(experiment: str = "default") -> Call[Json]:
     """Counts of decisions and samples, in all and by arm."""
-    return Call("GET", f"/experiments/{_segment(experiment)}/stats", dict)
+    return Call("GET", _report_path(experiment, "stats"), dict)
 
 
 def decision(decision_id: str) -> Call[Json]:

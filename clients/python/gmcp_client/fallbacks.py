@@ -33,5 +33,6 @@ def as_observation(body: Json) -> Json:
         "unit": given.get("unit"),
         "arm": body["arm"],
         "features": given.get("features") if body["arm"] == given["arm"] else None,
-        "reward": body["reward"],
+        "reward": body.get("reward"),
+        "metrics": body.get("metrics"),
     }
