@@ -2,11 +2,13 @@
 // The table of arms. Rows are updated in place, so that a refresh takes nobody's keyboard focus away.
 import { limit as setLimits, pause, reprice } from "./actions.js";
 import { byId, count, element, number, percent, sentence, setText, showList } from "./dom.js";
+import { REWARD } from "./metrics.js";
 import { inPlainWords } from "./problems.js";
 import { limitsText, STATES } from "./sentences.js";
 
 const PAGE = 15;
 const COLUMNS = [["name", "Arm"], ["decisions", "Traffic"], ["rate", "Reward"], ["mean", "If everyone got it"], ["trend", "Trend"], ["state", "State"]];
+const OUTCOME = COLUMNS.findIndex(([key]) => key === "rate");
 const rows = new Map();
 // Null while the log is being analysed.
 let estimates = null;
@@ -28,11 +30,12 @@ function trends(points) {
   };
 }
 
-export function showArms({ arms, experiment, points, decisions, format, isAdmin }) {
+export function showArms({ arms, experiment, points, decisions, metric, isAdmin }) {
   const options = new Map(experiment.arms.map((arm) => [arm.name, arm]));
   const trend = trends(points);
   const all = Object.entries(arms).map(([name, arm]) => ({ ...arm, name, options: options.get(name), ...trend(name), rate: arm.rewards ? arm.total_reward / arm.rewards : null }));
-  view = { experiment: experiment.name, all, decisions, format, isAdmin };
+  view = { experiment: experiment.name, all, decisions, format: metric.format, outcome: metric.name === REWARD ? "Reward" : "Mean", isAdmin };
+  setText(byId("arms").rows[0].cells[OUTCOME].firstChild, view.outcome);
   draw();
 }
 
@@ -75,7 +78,7 @@ function draw() {
   const removed = found.filter((arm) => arm.state === "removed");
   byId("removed").hidden = !removed.length;
   setText(byId("removed").firstChild, `Removed arms (${count(removed.length)})`);
-  showList(byId("removed").lastChild, removed.slice(0, 200).map((arm) => `${arm.name}: ${count(arm.decisions)} decisions, reward ${view.format(arm.rate)}`));
+  showList(byId("removed").lastChild, removed.slice(0, 200).map((arm) => `${arm.name}: ${count(arm.decisions)} decisions, ${view.outcome.toLowerCase()} ${view.format(arm.rate)}`));
 }
 
 function order(a, b) {
@@ -95,6 +98,7 @@ function row(arm) {
     rows.set(arm.name, element("tr", "", ...COLUMNS.map(cell), element("td", "actions", ...buttons)));
   }
   const each = rows.get(arm.name);
+  each.cells[OUTCOME].dataset.label = view.outcome;
   const estimate = estimates?.get(arm.name);
   const why = byId("no-estimates").hidden && estimate?.reason ? `: ${inPlainWords(estimate.reason)}` : "";
   const doubt = !estimates ? "analysing…" : estimate ? `${arm.mean == null ? "the log cannot tell" : "no interval"}${why}` : "";

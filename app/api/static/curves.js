@@ -3,6 +3,7 @@
 import { pathOf, read } from "./api.js";
 import { COLOURS, FONT, legendItem, plain } from "./charts.js";
 import { byId, element, setText } from "./dom.js";
+import { REWARD } from "./metrics.js";
 import { explained } from "./problems.js";
 
 const SHOWN = 4;
@@ -18,13 +19,14 @@ export function resetCurves() {
 }
 
 // They cost a reading of the recent users, so they are not asked for at every refresh.
-export async function showCurves({ name, tag }, stats, isRate) {
+export async function showCurves({ name, tag }, stats, metric) {
+  if (last.metric !== metric.name) resetCurves();
   const chosen = byId("along").value;
   // The tag changes with a price, which moves the curves though the model stays.
   const isSame = last.tag === tag && last.chosen === chosen;
   if (last.due === Infinity || (isSame && (last.version === stats.model_version || Date.now() < last.due))) return;
-  const mine = (last = { tag, chosen, version: stats.model_version, due: Infinity });
-  const along = (covariate) => read(`${pathOf(name)}/curves?${new URLSearchParams({ arms: COLOURS.length, ...(covariate != null && { covariate }) })}`);
+  const mine = (last = { tag, chosen, metric: metric.name, version: stats.model_version, due: Infinity });
+  const along = (covariate) => read(`${pathOf(name)}/curves?${new URLSearchParams({ arms: COLOURS.length, ...(metric.name !== REWARD && { metric: metric.name }), ...(covariate != null && { covariate }) })}`);
   // The recent users may have lost a covariate between two calls.
   const unlessGone = (error) => (error.code === "unknown_covariate" ? { values: [] } : Promise.reject(error));
   try {
@@ -34,7 +36,7 @@ export async function showCurves({ name, tag }, stats, isRate) {
     if (mine !== last) return;
     mine.due = Date.now() + (all.length ? REFRESH_MS : 0);
     showProblem("");
-    drawAll(first, all, chosen, isRate);
+    drawAll(first, all, chosen, metric);
   } catch (error) {
     Object.assign(mine, { version: null, due: 0 });
     if (mine === last) showProblem(`The curves could not be read. ${explained(error)}`);
@@ -47,7 +49,7 @@ function showProblem(text) {
   if (text) byId("curves-card").hidden = false;
 }
 
-function drawAll(first, all, chosen, isRate) {
+function drawAll(first, all, chosen, { isRate, name: metric }) {
   const further = first.covariates.slice(SHOWN);
   byId("curves-card").hidden = !all.length;
   byId("along").parentNode.hidden = !further.length;
@@ -63,7 +65,7 @@ function drawAll(first, all, chosen, isRate) {
   const rewards = all.flatMap(({ arms }) => Object.values(arms).flat());
   const [low, high] = [Math.min(...rewards), Math.max(...rewards)];
   const yaxis = { range: [low - (high - low) / 5, high + (high - low) / 20], fixedrange: true, zeroline: false, ...(isRate ? { tickformat: ".1~%" } : { hoverformat: ".4~r" }) };
-  all.forEach((curves, k) => draw(holder.children[k], curves, Object.keys(first.arms), yaxis));
+  all.forEach((curves, k) => draw(holder.children[k], curves, Object.keys(first.arms), yaxis, metric));
 }
 
 // The values lie closer where the users do, so their shares are gathered into even bins.
@@ -76,9 +78,9 @@ function density(values, shares) {
   return { x: y.map((_, bin) => Math.min(start + (bin + 0.5) * width, start + span)), y };
 }
 
-function draw({ firstChild: title, lastChild: chart }, { covariate, values, arms, shares }, order, yaxis) {
+function draw({ firstChild: title, lastChild: chart }, { covariate, values, arms, shares }, order, yaxis, metric) {
   setText(title, covariate);
-  chart.ariaLabel = `Each arm's expected reward along ${covariate}`;
+  chart.ariaLabel = `Each arm's expected ${metric} along ${covariate}`;
   const isFlag = values.length === 2 && values[0] === 0 && values[1] === 1;
   const labels = isFlag ? ["no", "yes"] : typeof values[0] === "string" && values.map((value) => plain(value, 14));
   const x = labels ? labels.map((_, k) => k) : values;

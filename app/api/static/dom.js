@@ -28,6 +28,20 @@ export function showList(list, lines) {
   lines.forEach((line, k) => setText(list.children[k] ?? list.appendChild(element("li")), line));
 }
 
+/** @type {(text: string, ...remarks: (string | undefined)[]) => HTMLTableCellElement} */
+export const cell = (text, ...remarks) => element("td", "", text, ...remarks.filter(Boolean).map((remark) => element("small", "", remark)));
+
+/**
+ * Each cell carries its header, for a narrow screen.
+ * @type {(id: string, headers: string[], rows: HTMLTableRowElement[]) => void}
+ */
+export function showRows(id, headers, rows) {
+  for (const row of rows) headers.forEach((header, k) => (row.cells[k].dataset.label = header));
+  const head = element("tr", "", ...headers.map((header) => Object.assign(element("th", "", header), { scope: "col" })));
+  const parts = [element("thead", "", head), element("tbody", "", ...rows)];
+  if (!parts.every((part, k) => part.isEqualNode(byId(id).children[k]))) byId(id).replaceChildren(...parts);
+}
+
 export const count = (value) => value.toLocaleString("en");
 export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const named = (name) => `“${name}”`;

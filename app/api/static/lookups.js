@@ -1,6 +1,7 @@
 // The forms whose answer is shown under them. An answer stands only as long as its question does.
 import { pathOf, read, segment } from "./api.js";
 import { byId, element, inputById } from "./dom.js";
+import { metricsOf } from "./metrics.js";
 import { comparisonOf, decisionOf, explanationOf } from "./panels.js";
 import { findPerson } from "./people.js";
 import { explained, Problem } from "./problems.js";
@@ -40,11 +41,10 @@ function jsonIn(id, problem) {
   }
 }
 
-/**
- * @param {() => Experiment} shown
- * @param {Format} format
- */
-export function watchLookups(shown, format) {
+/** @param {() => Experiment} shown */
+export function watchLookups(shown) {
+  /** @type {Format} */
+  const format = (value, signed) => metricsOf(shown())[0].format(value, signed);
   answers("try", "explanation", async () => {
     const covariates = jsonIn("covariates", 'That is not JSON. Write it like {"age": 31, "city": "Oslo"}.');
     const hasArms = shown().open_arms && inputById("candidates").value.trim();

@@ -5,15 +5,18 @@ import { resetArms, showArms } from "./arms.js";
 import { drawLift, drawShares } from "./charts.js";
 import { resetCurves, showCurves } from "./curves.js";
 import { closeDialog } from "./dialogs.js";
-import { byId, named, number, percent, setText, showOnly } from "./dom.js";
+import { byId, named, setText, showOnly } from "./dom.js";
+import { showEvents } from "./events.js";
 import { holdoutText, isStopped, resume, setHoldout, showStop, stop } from "./holdout.js";
 import { clearAnswers, watchLookups } from "./lookups.js";
+import { metricNamed, metricsOf, queryOf, REWARD, showChoice } from "./metrics.js";
 import { showHealth, showTraffic, showWarnings } from "./panels.js";
 import { explained } from "./problems.js";
+import { harmsOf, showScorecard } from "./scorecard.js";
 import { doingText, exploringText, showChanges, stickyText } from "./sentences.js";
 import { keyRefused, showKey, watchSession } from "./session.js";
 import { outdateStudy, resetStudy, study } from "./study.js";
-import { showLift, showTimeToVerdict } from "./verdict.js";
+import { baselineOf, showLift, showTimeToVerdict } from "./verdict.js";
 import { rollBack, undoRollback } from "./versions.js";
 
 const REFRESH_MS = 2000;
@@ -22,21 +25,15 @@ const REST_PER_MS = 8;
 // The name of the experiment that every control acts on, and its options once they are shown.
 let wanted = new URLSearchParams(location.search).get("experiment") || null;
 let options = null;
+// The name of the metric that is wanted for the arms, the curves and the findings.
+let wantedMetric = new URLSearchParams(location.search).get("metric");
 let turn = 0;
 let timer;
 
-// Clicks at one price are rates, and their differences are percentage points.
-const isRate = () => options.family === "logistic" && options.arms.every((arm) => arm.value === 1);
-function format(value, signed = false) {
-  if (value == null || options.family !== "logistic") return number(value, signed, 4);
-  // With prices it is what 100 decisions earn, so that 23.8% stays 23.8 for an arm at the price of 1.
-  if (!isRate()) return `${number(100 * value, signed)} per 100`;
-  return signed ? `${number(100 * value, true, 2)} points`.replace(/^(.1 point)s/, "$1") : percent(value);
-}
-
 function isRevalued(before, after) {
   const prices = new Map(before.arms.map((arm) => [arm.name, arm.value]));
-  return before.lower_is_better !== after.lower_is_better || after.arms.some((arm) => (prices.get(arm.name) ?? arm.value) !== arm.value);
+  const directions = (experiment) => metricsOf(experiment).map((metric) => metric.lowerIsBetter).join();
+  return directions(before) !== directions(after) || after.arms.some((arm) => (prices.get(arm.name) ?? arm.value) !== arm.value);
 }
 
 function listExperiments(names) {
@@ -68,8 +65,9 @@ async function load(mine) {
   if (byId("stopped").hidden === isStopped(listed)) showStop(listed);
   if (!options) showOnly("controls", "loading");
   const period = byId("period").value ? `?seconds=${byId("period").value}` : "";
-  const parts = ["stats", "arms", `lift${period}`, `history${period}`, `changes${period}`];
-  const [experiment, stats, { arms }, lift, { points }, { changes }] = await Promise.all([readExperiment(wanted), ...parts.map((part) => read(`${pathOf(wanted)}/${part}`))]);
+  const metric = metricNamed(listed, wantedMetric);
+  const parts = ["stats", `arms${queryOf(metric)}`, `${metricsOf(listed).length > 1 ? "scorecard" : "lift"}${period}`, `history${period}`, `changes${period}`];
+  const [experiment, stats, { arms }, compared, { points }, { changes }] = await Promise.all([readExperiment(wanted), ...parts.map((part) => read(`${pathOf(wanted)}/${part}`))]);
   if (mine !== turn) return;
   if (options && isRevalued(options, experiment)) {
     clearAnswers("explanation", "comparison");
@@ -84,19 +82,24 @@ async function load(mine) {
   byId("candidates-label").hidden = !options.open_arms;
   showStop(options, arms, changes);
   showWarnings(stats.warnings);
-  showLift(lift, options, stats.warnings, format);
+  const [metrics, lifts] = [metricsOf(options), new Map(Object.entries(compared.metrics ?? { [REWARD]: compared }))];
+  const [[reward], lift, harms] = [metrics, lifts.get(REWARD), harmsOf(lifts, stats)];
+  showLift(lift, options, stats.warnings, harms);
+  showScorecard(metrics, lifts, harms.overall, baselineOf(lift, options));
   showTimeToVerdict(lift, options, points);
   setText(byId("doing-text"), doingText(options, stats, arms));
-  showTraffic(stats, format, isStopped(options));
-  showArms({ arms, experiment, points, decisions: stats.decisions, format, isAdmin: status.is_admin });
+  showTraffic(stats, reward.format, isStopped(options));
+  showChoice(options, metric);
+  showArms({ arms, experiment, points, decisions: stats.decisions, metric, isAdmin: status.is_admin });
   showSettings(stats, arms, status.is_admin);
   showChanges(changes);
+  showEvents(stats.events);
   showHealth(stats, status);
   if (!hasTraffic) return resetAnalyses();
-  study(options, period, stats, format);
-  drawLift(points, changes, isRate());
+  study(options, period, stats, metric);
+  drawLift(points, changes, reward.isRate);
   drawShares(points, changes);
-  showCurves(options, stats, isRate());
+  showCurves(options, stats, metric);
 }
 
 function resetAnalyses() {
@@ -158,11 +161,12 @@ function leave() {
 
 function choose(name) {
   wanted = name;
-  history.replaceState(null, "", `?${new URLSearchParams({ experiment: name })}`);
+  history.replaceState(null, "", `?${new URLSearchParams({ experiment: name, ...(wantedMetric != null && { metric: wantedMetric }) })}`);
 }
 
 function open(name) {
   leave();
+  wantedMetric = null;
   choose(name);
   refresh();
 }
@@ -172,11 +176,17 @@ byId("period").addEventListener("change", () => {
   byId("report").ariaBusy = "true";
   refresh();
 });
+byId("metric").addEventListener("change", () => {
+  wantedMetric = byId("metric").value;
+  choose(wanted);
+  byId("report").ariaBusy = "true";
+  refresh();
+});
 byId("along").addEventListener("change", refresh);
 byId("new-experiment").addEventListener("click", () => newExperiment(open));
 const controls = { stop, resume, "add-arm": addArm, "set-holdout": setHoldout, "set-exploring": setExploring, "roll-back": rollBack, unpin: undoRollback };
 for (const [id, control] of Object.entries(controls)) byId(id).addEventListener("click", () => control(wanted));
 for (const event of ["changed", "visibilitychange"]) document.addEventListener(event, () => byId("login").hidden && refresh());
-watchLookups(() => options, format);
+watchLookups(() => options);
 watchSession(refresh);
 refresh();

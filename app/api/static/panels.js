@@ -1,5 +1,5 @@
 // @ts-nocheck
-import { byId, count, counted, duration, element, moment, number, percent, sentence, showFigures, showList } from "./dom.js";
+import { byId, count, counted, duration, element, moment, named, number, percent, sentence, showFigures, showList } from "./dom.js";
 import { inPlainWords } from "./problems.js";
 
 const STALE_SECONDS = 60;
@@ -72,9 +72,17 @@ export function comparisonOf({ samples, policies }, format, lowerIsBetter) {
   return [table(["Policy", "Estimate", "95% interval"], rows), ...doubts];
 }
 
+const finalText = (closes) => (closes ? `; final at ${moment(closes)}` : "");
+const valueText = (value, isDefault) => (value == null ? "None yet" : `${value}${isDefault ? ", the default" : ""}`);
+const correctionsText = (corrections) => corrections.map(({ reward, corrected_to }) => `from ${number(reward, false, 9)} to ${corrected_to}`).join("; ");
+
+function metricText({ value, defaulted, window_closes: closes, corrections, removed, unlearned }) {
+  const use = removed ? "; the metric has been removed" : unlearned ? "; kept, but not learned from" : "";
+  return valueText(value, defaulted) + finalText(closes) + (corrections.length ? `; corrected ${correctionsText(corrections)}` : "") + use;
+}
+
 export function decisionOf(decision) {
   const how = { random: "at random", holdout: "by the old rule", observed: decision.model_version === 0 ? "by the caller, as its fallback" : "elsewhere" }[decision.mode] ?? "by the model";
-  const reward = decision.reward == null ? "None yet" : `${decision.reward}${decision.defaulted ? ", the default" : ""}`;
   const facts = [
     ["Decision", decision.decision_id],
     ["Experiment", decision.experiment],
@@ -82,8 +90,9 @@ export function decisionOf(decision) {
     ["Arm", `${decision.arm}${decision.slot > 1 ? ` in slot ${decision.slot}` : ""}, chosen ${how}${decision.probability ? ` with a chance of ${percent(decision.probability)}` : ""}`],
     ["The bandit's choice", decision.shadow_arm],
     ["Given instead", decision.override_arm],
-    ["Reward", decision.deferred ? "It has not been shown" : reward + (decision.window_closes ? `; final at ${moment(decision.window_closes)}` : "")],
-    ["Corrected", decision.corrections.map(({ reward, corrected_to }) => `from ${number(reward, false, 9)} to ${corrected_to}`).join("; ")],
+    ["Reward", decision.deferred ? "It has not been shown" : valueText(decision.reward, decision.defaulted) + finalText(decision.window_closes)],
+    ["Corrected", correctionsText(decision.corrections)],
+    ...Object.entries(decision.metric_details).map(([name, own]) => [named(name), metricText(own)]),
     ["Candidates", decision.arms && count(decision.arms.length)],
     ["Covariates", JSON.stringify(decision.covariates)?.slice(0, 2000)],
   ];

@@ -16,6 +16,28 @@ export interface Holdout {
   arm: string | null;
 }
 
+export interface MetricOptions {
+  family: Experiment["family"];
+  lower_is_better: boolean;
+  window_seconds: number | null;
+  default: number | null;
+  ratio?: [string, string];
+}
+
+/** The reward or a further metric, as the page shows it. */
+export interface Metric {
+  name: string;
+  /** For use within a sentence. */
+  label: string;
+  family: Experiment["family"];
+  lowerIsBetter: boolean;
+  ratio?: [string, string];
+  isRate: boolean;
+  format: Format;
+  /** The seconds until a decision's value is final; 0 if it is as soon as it comes. */
+  wait: number;
+}
+
 export interface Experiment {
   name: string;
   tag: string;
@@ -25,6 +47,9 @@ export interface Experiment {
   holdout: Holdout | null;
   lower_is_better: boolean;
   min_exploration: number;
+  reward_window_seconds: number | null;
+  default_reward: number | null;
+  metrics?: Record<string, MetricOptions>;
 }
 
 export type ArmStates = Record<string, { state: string; remaining: number | null }>;
@@ -70,4 +95,12 @@ export interface Stats {
   samples: number;
   feedback: Record<string, number>;
   warnings: { code: string }[];
+  metrics: Record<string, { lift: Lift; samples: number; feedback: Record<string, number> }>;
+}
+
+export interface Events {
+  metrics: Record<string, { event: string; matched: number; duplicates: number; waiting: number; unmatched: Record<string, number> }>;
+  names: Record<string, number>;
+  merged: number;
+  not_merged: number;
 }

@@ -1,6 +1,6 @@
 // @ts-nocheck
 // Settings and changes, in plain words.
-import { byId, count, counted, duration, moment, number, percent, showList } from "./dom.js";
+import { byId, count, counted, duration, moment, named, number, percent, showList } from "./dom.js";
 
 export const STATES = { running: "Running", paused: "Paused", not_started: "Not yet started", ended: "Ended", used_up: "Used up", open: "From requests", other: "All the rest" };
 const ruleName = (arm) => (arm == null ? "an arm at random" : arm);
@@ -32,7 +32,28 @@ export function doingText({ holdout, min_exploration: least, open_arms: isOpen }
   return how + (pinned == null ? "" : ` It is rolled back to version ${pinned}.`) + (holdout?.share ? ` The old rule keeps ${percent(holdout.share)} of the traffic.` : "");
 }
 
+const sourceText = (source) => (source ? `the event ${named(source.event)}${source.property ? `, valued by ${named(source.property)}` : ""}${source.follows ? `, following ${named(source.follows)}` : ""}` : "no event");
+const METRIC_OPTIONS = {
+  lower_is_better: (isLower) => `${isLower ? "less" : "more"} is better`,
+  window_seconds: (seconds) => (seconds ? `a window of ${duration(seconds)}` : "no window"),
+  default: (value) => (value == null ? "no default" : `a default of ${value}`),
+  aggregation: (how) => `the ${{ once: "first value", sum: "sum", max: "largest value", last: "last value" }[how]} counts`,
+  from: (source) => `from ${sourceText(source)}`,
+  ratio: (parts) => parts?.map(named).join(" per ") ?? "no ratio",
+};
+
+function metricEdits(before, after) {
+  const [old, now] = [before, after].map((metrics) => new Map(Object.entries(metrics ?? {})));
+  return [...new Set([...old.keys(), ...now.keys()])].flatMap((name) => {
+    if (!old.has(name) || !now.has(name)) return `${now.has(name) ? "Added" : "Removed"} the metric ${named(name)}`;
+    const changed = Object.entries(METRIC_OPTIONS).filter(([option]) => JSON.stringify(old.get(name)[option]) !== JSON.stringify(now.get(name)[option]));
+    return changed.length ? `Changed the metric ${named(name)} (${changed.map(([option, text]) => text(now.get(name)[option])).join(", ")})` : [];
+  });
+}
+
 function edit({ option, arm, before, after }) {
+  if (option === "metrics") return metricEdits(before, after);
+  if (option === "reward_from") return `The reward now comes from ${sourceText(after)}`;
   if (option === "pinned_version") return after == null ? "Undid the rollback" : `Rolled back to version ${after}`;
   if (option === "erased_decisions") return after ? `Erased ${counted(after, "decision")}` : "Erased the traces of a person without decisions";
   if (option === "old_rule") return `The old rule went from ${ruleName(before)} to ${ruleName(after)}, so the lift began anew`;
@@ -51,7 +72,8 @@ function edit({ option, arm, before, after }) {
 }
 
 export function changeText({ edits }) {
-  return edits.slice(0, 3).map(edit).join("; ") + (edits.length > 3 ? `; and ${edits.length - 3} more` : "");
+  const texts = edits.flatMap(edit);
+  return texts.slice(0, 3).join("; ") + (texts.length > 3 ? `; and ${texts.length - 3} more` : "");
 }
 
 export function showChanges(changes) {

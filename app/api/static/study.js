@@ -3,12 +3,13 @@ import { pathOf, read } from "./api.js";
 import { showEstimates } from "./arms.js";
 import { byId, element } from "./dom.js";
 import { showFindings } from "./findings.js";
+import { metricsOf, queryOf, REWARD } from "./metrics.js";
 import { explained } from "./problems.js";
 
-/** @import { Experiment, Format, Stats } from "./reports.js" */
+/** @import { Experiment, Metric, Stats } from "./reports.js" */
 
 const REST_PER_MS = 8;
-/** The last analysis. One without a period is outdated. @type {{period?: string, state?: string, due: number}} */
+/** The last analysis. One without a query is outdated. @type {{query?: string, state?: string, due: number}} */
 let studied = { due: 0 };
 
 /** @param {HTMLElement} note */
@@ -24,7 +25,7 @@ export function resetStudy() {
 
 // For when what is shown is wrong, and not merely old.
 export function outdateStudy() {
-  delete studied.period;
+  delete studied.query;
   showEstimates(null);
   showInstead(element("p", "faint", "Analysing the log… A long one can take a minute."));
 }
@@ -33,23 +34,24 @@ export function outdateStudy() {
  * @param {Experiment} experiment
  * @param {string} period
  * @param {Stats} stats
- * @param {Format} format
+ * @param {Metric} metric
  */
-export async function study(experiment, period, stats, format) {
-  const [state, started] = [`${experiment.tag} ${stats.samples} ${stats.feedback.corrected}`, Date.now()];
-  if (studied.period !== period) outdateStudy();
+export async function study(experiment, period, stats, metric) {
+  const [own, query] = [metric.name === REWARD ? stats : stats.metrics[metric.name], queryOf(metric, period)];
+  const [state, started] = [`${experiment.tag} ${own?.samples} ${own?.feedback?.corrected}`, Date.now()];
+  if (studied.query !== query) outdateStudy();
   else if (started < studied.due || (studied.state === state && !period)) return;
   // One is still running, and the service makes one at a time.
   if (studied.due === Infinity) return;
-  const mine = (studied = { period, state, due: Infinity });
-  const isWanted = () => mine === studied && mine.period === period;
-  const report = (/** @type {string} */ kind) => read(`${pathOf(experiment.name)}/${kind}${period}`, { seconds: 180 });
+  const mine = (studied = { query, state, due: Infinity });
+  const isWanted = () => mine === studied && mine.query === query;
+  const report = (/** @type {string} */ kind) => read(`${pathOf(experiment.name)}/${kind}${query}`, { seconds: 180 });
   try {
     const analysis = await report("analysis");
     const findings = isWanted() && (await report("findings"));
     if (!isWanted()) return;
     showEstimates(analysis.arms);
-    showFindings(findings, analysis, experiment, format);
+    showFindings(findings, analysis, metric, metricsOf(experiment).length > 1);
   } catch (error) {
     if (!isWanted()) return;
     mine.state = "";

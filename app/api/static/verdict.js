@@ -1,6 +1,7 @@
 // The lift in words and figures, and how long a verdict may take.
-import { byId, count, counted, duration, moment, percent, setText, showFigures } from "./dom.js";
+import { byId, count, counted, duration, moment, named, percent, setText, showFigures } from "./dom.js";
 import { isStopped } from "./holdout.js";
+import { metricsOf } from "./metrics.js";
 import { inPlainWords } from "./problems.js";
 
 /** @import { Experiment, Format, Lift, Point, Stats } from "./reports.js" */
@@ -29,34 +30,58 @@ function margin(difference, baseline, format) {
 /**
  * @param {Lift} lift
  * @param {Experiment} experiment
- * @param {Stats["warnings"]} warnings
- * @param {Format} format
  */
-export function showLift(lift, experiment, warnings, format) {
+const isAgainstRule = ({ against }, { arms, holdout }) => against === "holdout" && !arms.some((arm) => arm.paused && arm.name === holdout?.arm);
+
+/** @type {(lift: Lift, experiment: Experiment) => string} */
+export const baselineOf = (lift, experiment) => (isAgainstRule(lift, experiment) ? "The old rule" : "Random play");
+
+/**
+ * @param {{now: string[], overall: string[]}} harms
+ * @param {string} other
+ */
+function harmText({ now, overall }, other) {
+  const listed = (/** @type {string[]} */ names) => new Intl.ListFormat("en").format(names.map(named));
+  const where = [now.length && `on ${listed(now)}`, overall.length && `since the start on ${listed(overall)}`].filter(Boolean).join(", and ");
+  return where && `It is proven worse than ${other} ${where}.`;
+}
+
+/**
+ * @param {Lift} lift
+ * @param {Experiment} experiment
+ * @param {Stats["warnings"]} warnings
+ * @param {{now: string[], overall: string[]}} harms the further metrics that are proven worse
+ */
+export function showLift(lift, experiment, warnings, harms) {
   const { baseline_reward: baseline, difference, interval } = lift;
-  const isPaused = experiment.arms.some((arm) => arm.paused && arm.name === experiment.holdout?.arm);
-  const isRule = lift.against === "holdout" && !isPaused;
-  const other = isRule ? "the old rule" : "picking arms at random";
-  const by = `than ${other}, by about ${margin(difference ?? 0, baseline ?? 0, format)}`;
+  const [{ format }, ...further] = metricsOf(experiment);
+  const other = isAgainstRule(lift, experiment) ? "the old rule" : "picking arms at random";
+  const size = `by about ${margin(difference ?? 0, baseline ?? 0, format)}`;
+  const by = `than ${other}${further.length ? " on the reward" : ""}, ${size}`;
   const does = isStopped(experiment) ? "Before it was stopped, it did" : "It does";
-  const verdict = {
+  const [harm, cure] = [harmText(harms, other), isStopped(experiment) ? "" : " The emergency stop takes it out of use."];
+  const verdict = harm ? {
+    better: `Not on every metric. ${harm} Weigh that against the reward, which is ${experiment.lower_is_better ? "lower" : "higher"} ${size}.`,
+    worse: `No. ${harm} The reward is worse too, ${size}.${cure}`,
+    unproven: `No. ${harm} The reward has no verdict.${cure}`,
+  }[lift.verdict] : {
     better: `Yes. ${does} better ${by}.`,
-    worse: `No. ${does} worse ${by}.${isStopped(experiment) ? "" : " The emergency stop takes it out of use."}`,
+    worse: `No. ${does} worse ${by}.${cure}`,
     unproven: isAlike(lift) ? `So far its choices are no different from ${other}.`
       : interval ? `Not proven: it may do better or worse than ${other}.` : `${lift.waiting_helps ? "Too early to say" : "No verdict"}: ${inPlainWords(lift.reason ?? "")}.`,
   }[lift.verdict];
   const returns = lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : "";
   const doubt = interval && warnings.length ? " But see the warnings above." : interval && lift.caveat ? ` But ${lift.caveat}.` : "";
-  byId("verdict").className = lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt ? "good" : "";
+  byId("verdict").className = harm || lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt ? "good" : "";
   setText(byId("verdict"), verdict + returns + doubt);
-  setText(byId("lift-title"), `Lift over ${other}, per decision${experiment.lower_is_better ? " (below zero is better)" : ""}`);
+  setText(byId("lift-title"), `${further.length ? "The reward's lift" : "Lift"} over ${other}, per decision${experiment.lower_is_better ? " (below zero is better)" : ""}`);
 
   const people = lift.baseline_units && (lift.units ?? 0) < lift.decisions ? ` for ${count(lift.baseline_units)} people` : "";
   const own = `${counted(lift.baseline_decisions, "decision")}${people}${lift.rule_changed ? ` since it changed, ${moment(lift.rule_changed)}` : ""}`;
   const earned = lift.baseline_counted == null ? `it made ${own}` : `counted: ${format(lift.baseline_counted)} in its ${own}`;
   showFigures("reward-figures", [
     ["The bandit", format(interval && (baseline ?? 0) + (difference ?? 0)), interval && `estimated from ${counted(lift.decisions, "decision")}`],
-    [isRule ? "The old rule" : "Random play", format(baseline), baseline == null ? earned : `estimated; ${earned}`],
+    [baselineOf(lift, experiment), format(baseline), baseline == null ? earned : `estimated; ${earned}`],
     ["Lift", format(isAlike(lift) ? 0 : difference, true), interval && !isAlike(lift) && `95%: ${interval.map((end) => format(end, true)).join(" to ")}`],
     ...(lift.agreement == null ? [] : [["Agreement", percent(lift.agreement, 2), "with the old rule"]]),
   ]);
