@@ -30,6 +30,43 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.experiment }} is proven worse than its baseline; raise its holdout's share to 1."
+      - alert: GmcpMetricProvenWorse
+        expr: min by (experiment, metric, against) (gmcp_metric_lift_verdict) < 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.experiment }} is proven worse on {{ $labels.metric }}; see its scorecard."
+      - alert: GmcpMetricStopped
+        expr: >
+          max by (experiment, metric) (increase(gmcp_metric_feedback_total{outcome="recorded"}[1h])) == 0
+          and max by (experiment, metric) (increase(gmcp_metric_feedback_total{outcome="recorded"}[1d])) > 500
+          and on (experiment) sum by (experiment) (increase(gmcp_decisions_total[1h])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} still decides, but has had no value of {{ $labels.metric }} for an hour."
+      - alert: GmcpMetricWarning
+        expr: max by (experiment, metric, code) (gmcp_metric_warning) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.metric }} in {{ $labels.experiment }} has the warning {{ $labels.code }}; the dashboard gives its cure."
+      # Refunds of orders from before the experiment follow nothing, and rightly so.
+      - alert: GmcpEventsUnmatched
+        expr: >
+          max by (experiment, metric) (sum without (outcome) (increase(gmcp_events_total{outcome!~"matched|duplicate|second|not_followed"}[6h]))) > 100
+          and max by (experiment, metric) (increase(gmcp_events_total{outcome="matched"}[6h])) == 0
+          and on (experiment) max by (experiment) (sum by (experiment, instance) (increase(gmcp_decisions_total[6h]))) > 100
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Events for {{ $labels.metric }} in {{ $labels.experiment }} come, and none matches; the dashboard says why."
+      - alert: GmcpMergesUneven
+        expr: max by (experiment) (gmcp_warning{code="uneven_merges"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Logging in depends on the arm in {{ $labels.experiment }}, which may skew its lift."
       - alert: GmcpNoFeedback
         expr: max by (experiment) (gmcp_warning{code="no_feedback"}) > 0
         for: 30m

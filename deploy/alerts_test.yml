@@ -174,3 +174,65 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, experiment: ads}
             exp_annotations: {summary: "A covariate of ads has stopped coming; check what the caller sends."}
+  - name: a further metric is proven worse, or has a warning
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_metric_lift_verdict{experiment="shop",metric="refund",against="holdout"}', values: 0x9 -1x20}
+      - {series: 'gmcp_metric_lift_verdict{experiment="shop",metric="visit",against="holdout"}', values: 0x9 1x20}
+      - {series: 'gmcp_metric_warning{experiment="shop",metric="refund",code="event_not_seen"}', values: 1x30}
+      - {series: 'gmcp_metric_warning{experiment="shop",metric="visit",code="mostly_late"}', values: 1 1 stale}
+      - {series: 'gmcp_warning{experiment="shop",code="uneven_merges"}', values: 1x30}
+    alert_rule_test:
+      - {eval_time: 12m, alertname: GmcpMetricProvenWorse}
+      - eval_time: 15m
+        alertname: GmcpMetricProvenWorse
+        exp_alerts:
+          - exp_labels: {severity: critical, experiment: shop, metric: refund, against: holdout}
+            exp_annotations: {summary: "shop is proven worse on refund; see its scorecard."}
+      - eval_time: 10m
+        alertname: GmcpMetricWarning
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop, metric: refund, code: event_not_seen}
+            exp_annotations: {summary: "refund in shop has the warning event_not_seen; the dashboard gives its cure."}
+      - eval_time: 30m
+        alertname: GmcpMergesUneven
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop}
+            exp_annotations: {summary: "Logging in depends on the arm in shop, which may skew its lift."}
+  - name: one metric stops, while another goes on, a third is merely rare, and another experiment has ended
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_decisions_total{experiment="shop",arm="a"}', values: 0+1000x120}
+      - {series: 'gmcp_metric_feedback_total{experiment="shop",metric="refund",outcome="recorded"}', values: 0+50x40 2000x80}
+      - {series: 'gmcp_metric_feedback_total{experiment="shop",metric="refund",outcome="defaulted"}', values: 0+950x120}
+      - {series: 'gmcp_metric_feedback_total{experiment="shop",metric="visit",outcome="recorded"}', values: 0+50x120}
+      - {series: 'gmcp_metric_feedback_total{experiment="shop",metric="rare",outcome="recorded"}', values: 0 3x120}
+      - {series: 'gmcp_decisions_total{experiment="ended",arm="a"}', values: 0+1000x40 40000x80}
+      - {series: 'gmcp_metric_feedback_total{experiment="ended",metric="refund",outcome="recorded"}', values: 0+50x40 2000x80}
+    alert_rule_test:
+      - {eval_time: 90m, alertname: GmcpMetricStopped}
+      - eval_time: 110m
+        alertname: GmcpMetricStopped
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop, metric: refund}
+            exp_annotations: {summary: "shop still decides, but has had no value of refund for an hour."}
+  - name: events match nothing, which is no fault where some do, where they follow older orders, or where nothing is decided
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_decisions_total{experiment="shop",arm="a"}', values: 0+100x60}
+      - {series: 'gmcp_events_total{experiment="shop",metric="reward",outcome="no_decision"}', values: 0+10x60}
+      - {series: 'gmcp_events_total{experiment="shop",metric="reward",outcome="matched"}', values: 0x60}
+      - {series: 'gmcp_events_total{experiment="shop",metric="visit",outcome="no_decision"}', values: 0+100x60}
+      - {series: 'gmcp_events_total{experiment="shop",metric="visit",outcome="matched"}', values: 0+1x60}
+      - {series: 'gmcp_events_total{experiment="shop",metric="refund",outcome="not_followed"}', values: 0+10x60}
+      - {series: 'gmcp_events_total{experiment="shop",metric="refund",outcome="matched"}', values: 0x60}
+      - {series: 'gmcp_decisions_total{experiment="ended",arm="a"}', values: 500x60}
+      - {series: 'gmcp_events_total{experiment="ended",metric="reward",outcome="no_decision"}', values: 0+10x60}
+      - {series: 'gmcp_events_total{experiment="ended",metric="reward",outcome="matched"}', values: 7x60}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: GmcpEventsUnmatched}
+      - eval_time: 50m
+        alertname: GmcpEventsUnmatched
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: shop, metric: reward}
+            exp_annotations: {summary: "Events for reward in shop come, and none matches; the dashboard says why."}

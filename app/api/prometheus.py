@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from typing import get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import (
@@ -15,6 +16,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from app.service.access.callers import Caller
+from app.service.events.reports import Miss
 from app.service.experiments import management
 from app.service.outcomes.windows import settle_queue
 from app.service.reporting import mistakes
@@ -64,6 +66,19 @@ _PER_ARM = (
     (GaugeMetricFamily, "stock_remaining", "remaining", "What is left of the arm's max_decisions."),
     (GaugeMetricFamily, "bounded_share", "share", "A bounded arm's share of the bandit's recent decisions."),
 )
+_OF_A_LIFT: dict[str, tuple[str, Callable[[LiftReport], float | None]]] = {
+    "lift": ("The bandit's mean per decision, less the baseline's.", lambda lift: lift.difference),
+    "lift_low": ("The low end of its confidence sequence.", lambda lift: lift.interval and lift.interval[0]),
+    "lift_high": ("The high end.", lambda lift: lift.interval and lift.interval[1]),
+    "lift_verdict": ("1 if proven better, -1 if proven worse, else 0.", lambda lift: _VERDICTS[lift.verdict]),
+}
+# Named as in /stats.
+_PER_METRIC = {
+    "mean": "Of the final values of the policy's decisions.",
+    "samples": "What the metric's models learn from.",
+    "unfitted_samples": "Those that they have not seen yet.",
+    "model_lag_seconds": "How long its most stale arm has waited for a refit.",
+}
 
 
 def render(service: Service, caller: Caller) -> bytes:
@@ -82,6 +97,8 @@ class _Deployment(Collector):
                 stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))
         yield from _learning(stats)
         yield from _proof(stats)
+        yield from _further_metrics(stats)
+        yield from _events(stats)
         # They count the requests of all experiments together.
         yield from self._requests() if self._caller.experiments is None else ()
         health = reporting.health(context)
@@ -143,26 +160,16 @@ def _learning(stats: list[Stats]) -> Iterator[Metric]:
 
 def _proof(stats: list[Stats]) -> Iterator[Metric]:
     lifts = [([s.experiment, s.lift.against], s.lift) for s in stats]
-    figures: dict[str, tuple[str, Callable[[LiftReport], float | None]]] = {
-        "lift": ("The bandit's reward per decision, less the baseline's.", lambda lift: lift.difference),
-        "lift_low": (
-            "The low end of its 95% confidence sequence.",
-            lambda lift: lift.interval and lift.interval[0],
-        ),
-        "lift_high": ("The high end.", lambda lift: lift.interval and lift.interval[1]),
-        "lift_verdict": (
-            "1 if proven better, -1 if proven worse, else 0.",
-            lambda lift: _VERDICTS[lift.verdict],
-        ),
-        "holdout_agreement": ("How often the bandit agrees with the holdout.", lambda lift: lift.agreement),
-    }
-    for name, (meaning, figure) in figures.items():
+    for name, (meaning, figure) in _OF_A_LIFT.items():
         rows: _Rows = ((at, figure(lift)) for at, lift in lifts)
         yield _family(GaugeMetricFamily, name, meaning, ["experiment", "against"], rows)
+    rows = ((at, lift.agreement) for at, lift in lifts)
+    meaning = "How often the bandit agrees with the holdout."
+    yield _family(GaugeMetricFamily, "holdout_agreement", meaning, ["experiment", "against"], rows)
     rows = (
-        ([s.experiment, code], any(w.code == code for w in s.warnings))
+        ([s.experiment, code], any(w.code == code and w.metric is None for w in s.warnings))
         for s in stats
-        for code in mistakes.CODES
+        for code in (*mistakes.CODES, *["uneven_merges"] * bool(s.events))
     )
     yield _family(
         GaugeMetricFamily, "warning", "1 while /stats gives this warning.", ["experiment", "code"], rows
@@ -170,6 +177,48 @@ def _proof(stats: list[Stats]) -> Iterator[Metric]:
     rows = (([s.experiment, code], count) for s in stats for code, count in s.covariate_warnings.items())
     meaning = "Covariates that looked mistaken."
     yield _family(CounterMetricFamily, "covariate_warnings", meaning, ["experiment", "code"], rows)
+
+
+def _further_metrics(stats: list[Stats]) -> Iterator[Metric]:
+    labels = ["experiment", "metric"]
+    every = [([s.experiment, name], own) for s in stats for name, own in s.metrics.items()]
+    for name, (meaning, figure) in _OF_A_LIFT.items():
+        rows: _Rows = (([*at, own.lift.against], figure(own.lift)) for at, own in every)
+        yield _family(GaugeMetricFamily, f"metric_{name}", meaning, [*labels, "against"], rows)
+    rows = (([*at, outcome], n) for at, own in every for outcome, n in own.feedback.items())
+    yield _family(CounterMetricFamily, "metric_feedback", "Values by outcome.", [*labels, "outcome"], rows)
+    for key, meaning in _PER_METRIC.items():
+        # A ratio takes no feedback, and has none of these.
+        rows = ((at, getattr(own, key)) for at, own in every if own.feedback)
+        yield _family(GaugeMetricFamily, f"metric_{key}", meaning, labels, rows)
+    rows = (([s.experiment, w.metric, w.code], 1) for s in stats for w in s.warnings if w.metric is not None)
+    meaning = "Present while /stats gives this warning of a metric."
+    yield _family(GaugeMetricFamily, "metric_warning", meaning, [*labels, "code"], rows)
+
+
+def _events(stats: list[Stats]) -> Iterator[Metric]:
+    """Any sender can make up an event's name, so those are no labels."""
+    tracked = [(s.experiment, s.events) for s in stats if s.events]
+    sources = [([name, metric], own) for name, events in tracked for metric, own in events.metrics.items()]
+    # The zeros too, or Prometheus would miss a counter's first rise.
+    none = dict.fromkeys(get_args(Miss), 0)
+    rows: _Rows = (
+        ([*at, outcome], n)
+        for at, own in sources
+        for outcome, n in (
+            {"matched": own.matched, "duplicate": own.duplicates} | none | own.unmatched
+        ).items()
+    )
+    meaning = "The events that a metric names, by what became of them."
+    yield _family(CounterMetricFamily, "events", meaning, ["experiment", "metric", "outcome"], rows)
+    rows = ((at, own.waiting) for at, own in sources)
+    meaning = "Events that wait for the one that they follow."
+    yield _family(GaugeMetricFamily, "events_waiting", meaning, ["experiment", "metric"], rows)
+    rows = (
+        ([name, key], getattr(events, key)) for name, events in tracked for key in ("merged", "not_merged")
+    )
+    meaning = "Ids that were to be joined to another."
+    yield _family(CounterMetricFamily, "merges", meaning, ["experiment", "outcome"], rows)
 
 
 def _family(

@@ -8,6 +8,7 @@ import subprocess
 import httpx
 import pytest
 import yaml
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.conftest import ROOT
 from tests.harness.backends import eventually, free_port
@@ -19,6 +20,11 @@ pytestmark = pytest.mark.skipif(
 )
 DEPLOY = ROOT / "deploy"
 ODD_NAME = 'say "hi"\\\n} 1'
+SAVED = {"window_seconds": 3_600, "default": 0, "from": {"event": "Saved", "property": "price"}}
+
+
+def track(server, event, **fields):
+    server.call("POST", "/v1/track", {"event": event, "userId": "u", **fields})
 
 
 def promtool(*arguments, text=None):
@@ -33,8 +39,10 @@ def test_the_alert_rules():
 
 @pytest.mark.parametrize("open_arms", [False, True])
 def test_a_scrape_answers_every_panel_and_rule(production, tmp_path, stack, open_arms):
-    ads = stack.enter_context(Experiment(production, [ODD_NAME, "b"] * (not open_arms), open_arms=open_arms))
+    options = {"open_arms": open_arms, "metrics": {ODD_NAME: {}, "saved": SAVED}}
+    ads = stack.enter_context(Experiment(production, [ODD_NAME, "b"] * (not open_arms), **options))
     ads.reward(ads.decide(arms=[ODD_NAME]), 1)
+    track(production, "Saved")
     ads.refit()
     port = free_port()
     text = production.http.get("/metrics").text
@@ -66,7 +74,8 @@ def test_a_scrape_answers_every_panel_and_rule(production, tmp_path, stack, open
 
     def ask(expression):
         """This experiment's series, and those of none."""
-        ads.reward(ads.decide(arms=["b"]), 1)
+        ads.reward(ads.decide(arms=["b"]), 1, metrics={ODD_NAME: 1})
+        track(production, "Saved")
         response = http.get("/api/v1/query", params={"query": expression.replace("$__rate_interval", "1m")})
         found = response.json()["data"]["result"] if response.is_success else []
         return [
@@ -84,6 +93,46 @@ def test_a_scrape_answers_every_panel_and_rule(production, tmp_path, stack, open
         watched = re.sub(r"[<>=]=? [\d.]+( \*)?", lambda found: "and" if found[1] else "", rule["expr"])
         eventually(lambda watched=watched: ask(watched.replace('"5.."', '"4.."')))
     assert ask("sum by (experiment) (increase(gmcp_decisions_total[30m])) > 0")
+
+
+def test_each_metric_has_series_of_its_own(embedded, stack):
+    metrics = {
+        "saved": SAVED,
+        "cost": {"lower_is_better": True},
+        "per": {"ratio": ["cost", "reward"]},
+        "hid": {},
+    }
+    shop = stack.enter_context(Experiment(embedded, holdout={"share": 0.5, "arm": "a"}, metrics=metrics))
+    made = shop.decide_many([{}] * 400)
+    values = [
+        {"cost": k % 3 + 9 * (d["arm"] == "b")} | ({} if k % 9 else {"hid": 1}) for k, d in enumerate(made)
+    ]
+    shop.batches(
+        "/feedback/batch",
+        [{"decision_id": d["decision_id"], "metrics": v} for d, v in zip(made, values, strict=True)],
+    )
+    shop.decide(unit="u")
+    track(embedded, "Saved", properties={"price": 3})
+    track(embedded, "Saved")
+    track(embedded, "Made Up")
+    text = embedded.http.get("/metrics").text
+    found = {
+        (
+            s.name.removeprefix("gmcp_"),
+            *(s.labels[k] for k in ("metric", "outcome", "code") if k in s.labels),
+        ): s.value
+        for family in text_string_to_metric_families(text)
+        for s in family.samples
+        if s.labels.get("experiment") == shop.name
+    }
+    assert (found["metric_lift_verdict", "cost"], found["metric_lift_verdict", "per"]) == (-1, 0)
+    assert found["metric_lift_low", "cost"] < 9 / 2 < found["metric_lift_high", "cost"]
+    assert (
+        found["metric_feedback_total", "cost", "recorded"] == 400 and ("metric_samples", "per") not in found
+    )
+    assert [found["events_total", "saved", each] for each in ("matched", "no_value", "late")] == [1, 1, 0]
+    assert found["metric_warning", "hid", "only_positive_rewards"] == 1
+    assert found["warning", "only_positive_rewards"] == 0 and "Made Up" not in text
 
 
 def test_no_counter_falls(embedded, stack):
