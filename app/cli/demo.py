@@ -21,12 +21,16 @@ if TYPE_CHECKING:
     import httpx
 
     from app.lab.simulation.scenarios import Stream
+    from gmcp_bandit.kernel import Floats
 
 _BATCH = 25
 _HOLDOUT = 0.2
 # So that the dashboard can compare the arms, and say who does better on which.
 _EXPLORED = 0.15
 _REPORT_SECONDS = 2
+_METRICS = {"bought": {"family": "logistic"}, "hid the ad": {"family": "logistic", "lower_is_better": True}}
+# Of the users who click, and of all. No ad annoys more than another, so that metric has nothing to prove.
+_BUYING, _HIDING = 0.3, 0.02
 
 
 def demo(
@@ -70,6 +74,9 @@ def demo(
         if data
         else scenarios.campaign(rng, steps)
     )
+    luck = rng.random((2, len(stream), 1))
+    bought, hid = stream.rewards * (luck[0] < _BUYING), np.ones_like(stream.rewards) * (luck[1] < _HIDING)
+    metrics = {} if data else dict(zip(_METRICS, (bought, hid), strict=True))
     name = ("warfarin" if data else "ads") + (f"-demo-{uuid.uuid4().hex[:6]}" if url else "")
     headers = {"Authorization": f"Bearer {key}"} if key else {}
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -81,18 +88,26 @@ def demo(
         old_rule = "medium" if "medium" in stream.arms else stream.arms[0]
         arms = stream.arms if data else stream.arms[:-1]
         options = {"arms": arms, "family": stream.family, "holdout": {"share": _HOLDOUT, "arm": old_rule}}
-        traffic.call(http, "PUT", f"/experiments/{name}", options | {"min_exploration": _EXPLORED})
+        options |= {"min_exploration": _EXPLORED, "metrics": {} if data else _METRICS}
+        traffic.call(http, "PUT", f"/experiments/{name}", options)
         typer.echo(f"Dashboard: {address}/?experiment={name}")
         typer.echo(
             f"A holdout keeps {_HOLDOUT:.0%} of the users on the old rule, always {old_rule}.\n"
             f"The bandit draws {_EXPLORED:.0%} of its arms at random, so that they can be compared.\n"
             "The lift over the old rule, in percentage points, is the service's own estimate.\n"
             "The true figure is known only because this is a simulation.\n"
+            + (
+                ""
+                if data
+                else "The reward is a click. The dashboard also shows who bought, and who hid the ad.\n"
+            )
         )
         events: dict[float, Callable[..., None]] = (
             {} if data else {scenarios.SALE_ENDS: _end_sale, scenarios.NEW_ARM_COMES: _add_arm}
         )
-        _play(http, name, stream, rate or (200 if data else 1_000), stream.arms.index(old_rule), events)
+        _play(
+            http, name, stream, metrics, rate or (200 if data else 1_000), stream.arms.index(old_rule), events
+        )
         if not url and (sys.stdout.isatty() if stay is None else stay):
             typer.echo("\nDone. The dashboard stays up until you press Ctrl-C.")
             while True:
@@ -114,6 +129,7 @@ def _play(
     http: "httpx.Client",
     name: str,
     stream: "Stream",
+    metrics: dict[str, "Floats"],
     rate: int,
     old_rule: int,
     events: dict[float, Callable[..., None]],
@@ -126,7 +142,7 @@ def _play(
     )
     started = reported = time.monotonic()
     served, earned, lately = 0, 0.0, Counter[int]()
-    for _, chosen in traffic.play(http, name, stream, _BATCH):
+    for _, chosen in traffic.play(http, name, stream, _BATCH, metrics):
         earned += stream.means[range(served, served + len(chosen)), chosen].sum()
         served += len(chosen)
         lately.update(chosen)

@@ -1,6 +1,6 @@
 """Plays a stream against a running service, over HTTP."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import httpx
@@ -8,6 +8,7 @@ import numpy as np
 
 from app.lab.simulation.scenarios import Stream
 from gmcp_bandit.errors import GmcpError, UnavailableError
+from gmcp_bandit.kernel import Floats
 
 
 class Played(NamedTuple):
@@ -31,8 +32,14 @@ def call(http: httpx.Client, method: str, path: str, body: object = None) -> Any
     return answer
 
 
-def play(http: httpx.Client, experiment: str, stream: Stream, batch: int) -> Iterator[Played]:
-    """Decide for `batch` users at a time, and report their rewards."""
+def play(
+    http: httpx.Client,
+    experiment: str,
+    stream: Stream,
+    batch: int,
+    metrics: Mapping[str, Floats] | None = None,
+) -> Iterator[Played]:
+    """Decide for `batch` users at a time, and report their rewards. `metrics` are shaped like those."""
     for start in range(0, len(stream), batch):
         times, requests = range(start, min(start + batch, len(stream))), []
         for t in times:
@@ -49,6 +56,11 @@ def play(http: httpx.Client, experiment: str, stream: Stream, batch: int) -> Ite
             played.chosen.append(names.index(decision.get("shadow_arm", decision["arm"])))
         rewards = [
             {"decision_id": decision["decision_id"], "reward": float(stream.rewards[t, arm])}
+            | (
+                {"metrics": {name: float(values[t, arm]) for name, values in metrics.items()}}
+                if metrics
+                else {}
+            )
             for t, decision, arm in zip(times, decisions, played.arms, strict=True)
         ]
         call(http, "POST", "/feedback/batch", {"requests": rewards})
