@@ -150,6 +150,7 @@ def test_the_examples(embedded):
     clinic = run(sys.executable, ROOT / "examples" / "clinic.py", embedded.url)
     assert int(re.search(r"low: (\d+)%", clinic)[1]) > 80
     assert int(re.search(r"physician: (\d+)", clinic)[1]) > 0
+    assert 2 < int(re.search(r"Bled: (\d+)%", clinic)[1]) < 30
 
 
 def test_the_news_example(embedded):
