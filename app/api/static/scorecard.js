@@ -54,7 +54,7 @@ function row(metric, lift, isWorseOverall) {
  * @param {string} baseline what they are compared with
  */
 export function showScorecard(metrics, lifts, worseOverall, baseline) {
-  byId("scorecard").hidden = metrics.length < 2;
+  byId("scorecard").hidden = byId("reward-title").hidden = metrics.length < 2;
   // A metric may have been added or removed between the two answers.
   const rows = metrics.flatMap((metric) => {
     const lift = lifts.get(metric.name);
