@@ -25,7 +25,10 @@ JSON_COLUMNS = (
     "unit_keys",
     "erased_decisions",
     "metrics",
+    "tracked",
 )
+# An export has these in every record or in none, and then has no such column.
+_OPTIONAL = ("metrics", "tracked")
 
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(JSON_COLUMNS, msgspec.json.decode),
@@ -50,14 +53,14 @@ def to_json(value: Any) -> bytes:
 
 def to_row(record: Record) -> dict[str, Any]:
     row = {MARKER: VERSION, **msgspec.structs.asdict(record)}
-    if record.metrics is None:
-        del row["metrics"]
+    for name in _OPTIONAL:
+        if row[name] is None:
+            del row[name]
     return row
 
 
 def columns_of(first: Record | None) -> list[str]:
-    """Only an experiment that has had further metrics has a column for them."""
-    return [name for name in COLUMNS if name != "metrics" or (first and first.metrics is not None)]
+    return [name for name in COLUMNS if name not in _OPTIONAL or getattr(first, name, None) is not None]
 
 
 def to_cells(record: Record) -> list[Any]:

@@ -26,6 +26,7 @@ _MOST_EVENTS = MAX_REWARDS_PER_DECISION + MAX_CORRECTIONS_PER_DECISION
 # These hold where a record is decoded. An import has millions, which pydantic would make slow.
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Digest = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
 Count = Annotated[int, Meta(ge=0, le=10**15)]
 
 
@@ -66,6 +67,16 @@ class Measured(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False)
     unlearned: bool | None = None
     # The experiment no longer has the metric.
     removed: bool | None = None
+
+
+class Tracked(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """What tracked events have left of a decision, besides values. All are digests, as its unit is."""
+
+    # Those by which later events follow one that it got.
+    keys: Annotated[list[Digest], Meta(max_length=100_000)] = []
+    # If its unit was merged: the id that counts, and of each id whether it is a user's.
+    home: Digest | None = None
+    ids: Annotated[dict[Digest, bool], Meta(max_length=1_000)] = {}
 
 
 class ErasedDecisions(Struct, forbid_unknown_fields=True):
@@ -111,14 +122,13 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
     weight: Annotated[float, Meta(ge=1, le=MAX_MAGNITUDE)] | None = None
     # In an export, a digest under one of the keys that its first such record has. Else the unit itself.
     unit: Annotated[str, Meta(min_length=1, max_length=MAX_UNIT_LENGTH, pattern=r"^[^\x00]*\Z")] | None = None
-    unit_keys: (
-        Annotated[list[Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]], Meta(max_length=MAX_UNIT_KEYS)]
-        | None
-    ) = None
+    unit_keys: Annotated[list[Digest], Meta(max_length=MAX_UNIT_KEYS)] | None = None
     erased_decisions: ErasedDecisions | None = None
     shown_at: datetime | None = None
     # In an export it is None only if the experiment never had a further metric.
     metrics: Annotated[dict[Name, Measured], Meta(max_length=MAX_METRICS_EVER)] | None = None
+    # And this, only if it takes no events.
+    tracked: Tracked | None = None
 
     @property
     def measured(self) -> Measured:

@@ -16,6 +16,7 @@ from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
 from tests.harness.commands import gmcp
+from tests.service import tracking
 from tests.service.transfers import export, load
 from tests.support import Experiment
 
@@ -105,6 +106,21 @@ def test_an_export_restores_each_metric_and_a_later_one_amends(embedded, tmp_pat
         assert imported(embedded, later, shop.name)["added"] == 0
 
 
+def test_a_copy_knows_who_was_merged_and_which_order_a_refund_follows(embedded, tmp_path):
+    options, path = tracking.ORDERS | {"metrics": {"refund": tracking.REFUNDS}}, tmp_path / "log.csv"
+    with Experiment(embedded, **options) as shop:
+        shop.decide(unit="cookie")
+        tracking.send(shop, tracking.identify("cookie", "ann"), tracking.order("ann", 30, "o1"))
+        shop.decide(unit="ann")
+        exported(shop, path)
+    with Experiment(embedded, **options) as copy:
+        for flags in ([], ["--replace"]):
+            assert imported(embedded, path, copy.name, *flags)["added"] == 2
+        tracking.send(copy, tracking.refund("ann", 12, "o1"))
+        found = copy.get("units/ann")["decisions"]
+        assert [(each["reward"], each["metrics"]["refund"]) for each in found] == [(30, 12), (None, None)]
+
+
 def state(context, name):
     """By metric: how many samples count as seen, are surplus, and are in the shared fit."""
     experiment = management.get(context, name)
@@ -154,4 +170,4 @@ def test_each_metric_has_its_own_order_quota_and_counts_through_every_kind_of_lo
 @pytest.mark.parametrize("name", ["log.jsonl", "log.csv", "log.parquet"])
 def test_an_export_without_metrics_has_no_column_for_them(tmp_path, name):
     write_records([Record(arm="a", covariates={})], tmp_path / name)
-    assert "metrics" not in [column.name for column in open_log(tmp_path / name, Roles()).layout.columns]
+    assert open_log(tmp_path / name, Roles()).layout.columns[-1].name == "shown_at"

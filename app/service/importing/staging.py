@@ -15,6 +15,7 @@ from app.service.importing.rows import RowMaker, Staged
 from app.service.importing.samples import StagedSamples
 from app.service.importing.stream import Header, Line, at_line
 from app.service.importing.taken import Taken
+from app.service.importing.tracked import Traces
 from app.service.outcomes.ledgers import Pending
 from app.service.outcomes.settler import Settler
 from app.store.log import contents, decision_log, loads, tombstones
@@ -43,6 +44,7 @@ class Stager:
         self._known_lines, self._contents = sorted(header.known_lines), contents.Writer()
         self._samples = defaultdict[str, StagedSamples](lambda: StagedSamples(Pending(load_id)))
         self._counts, self._taken, self._amendments = Counts(), Taken(arm_ids), Amendments()
+        self._traces = Traces()
         self.maker = RowMaker(experiment, spec, header.restores, arm_ids, load_id, now)
         self.added = self.skipped = self.erased = self.count = 0
 
@@ -76,7 +78,8 @@ class Stager:
         """The transaction holds the lock of `experiment`."""
         views, uses = _views(connection, experiment), Counter[tuple[str | None, ...]]()
         new = self._new(connection, views, rows)
-        for _, row, given, values in new:
+        for record, row, given, values in new:
+            self._traces.add(row, record.tracked)
             self._counts.reserved(row)
             if row.model_version is not None:
                 self._taken.added(row)
@@ -110,6 +113,7 @@ class Stager:
             own.count_all(connection, views[name], self._counts, now)
         self._counts.write(connection, now)
         self._taken.write(connection, experiment, self._load_id, bool(self._replaced))
+        self._traces.write(connection, self._replaced, now)
         self._amendments.settle(Settler(connection, experiments.lock(connection, [experiment.id]), now))
 
     def _bodies(self, digests: Iterable[str | None]) -> dict[str, bytes]:
@@ -142,6 +146,7 @@ class Stager:
                 id = loads.waiting_id(self._load_id, id)
             if id in known:
                 self._taken.known(known[id].decision)
+                self._traces.add(known[id].decision, staged.record.tracked)
                 logged.append((known[id], staged))
             elif place in erased:
                 self.erased += 1
@@ -162,6 +167,8 @@ class Stager:
         if not tombstones.has_any(connection, id := self._experiment.id):
             return set()
         digests = [self.maker.digests(record.unit) if record.unit else [] for record, *_ in rows]
+        for own, (record, *_) in zip(digests, rows, strict=True):
+            own += record.tracked.ids if record.tracked else ()
         by_unit = tombstones.find(connection, id, "unit", set(chain(*digests)))
         by_id = tombstones.find(connection, id, "decision", [*others, *others.values()])
         erased = set()

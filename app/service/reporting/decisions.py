@@ -1,5 +1,6 @@
 """Logged decisions as records: one by its id, those of a unit, or all for an export."""
 
+import math
 from collections.abc import Generator, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -10,7 +11,8 @@ from sqlalchemy import Connection
 from app.service import reports
 from app.service.access.callers import Caller
 from app.service.context import Context, find, unknown_decision
-from app.service.records import ErasedDecisions, LoggedArm, Measured, Record, Reward, source_of
+from app.service.events.sources import sources_of
+from app.service.records import ErasedDecisions, LoggedArm, Measured, Record, Reward, Tracked, source_of
 from app.service.reporting.totals import as_time
 from app.store.engine.codec import pack, unpack
 from app.store.log import by_unit, contents, decision_log, events
@@ -18,7 +20,7 @@ from app.store.log.rows import DecisionRow, Entry, EventRow, Further, Shown, det
 from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import usage
-from app.store.tracking import people
+from app.store.tracking import keys, people
 from gmcp_bandit.limits import text_problem
 from gmcp_bandit.metric import REWARD, Metric
 from gmcp_bandit.settling import settle
@@ -135,14 +137,25 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
             decision_log.in_learning_order(connection, experiment.id),
         )
         options = experiment.spec.model_dump()
-        keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
+        unit_keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
+        tracks = sources_of(experiment.spec) or people.has_old(connection, experiment.id, math.inf)
         while chunk := list(islice(entries, _AT_ONCE)):
-            for record in reader.records(chunk, experiment):
+            tracked = _tracked(connection, [row for row, _ in chunk]) if tracks else [None] * len(chunk)
+            for record, own in zip(reader.records(chunk, experiment), tracked, strict=True):
                 record.options, options = options or None, {}
-                record.erased_decisions, erased = erased, None
-                if record.unit and keys:
-                    record.unit_keys, keys = keys, []
+                record.erased_decisions, erased, record.tracked = erased, None, own
+                if record.unit and unit_keys:
+                    record.unit_keys, unit_keys = unit_keys, []
                 yield record
+
+
+def _tracked(connection: Connection, rows: Sequence[DecisionRow]) -> list[Tracked]:
+    followed = keys.of_decisions(connection, [row.id for row in rows])
+    merged = people.find(connection, [(row.experiment_id, [row.unit] if row.unit else []) for row in rows])
+    return [
+        Tracked(followed[row.id], person.home, dict(person.ids)) if person else Tracked(followed[row.id])
+        for row, person in zip(rows, merged, strict=True)
+    ]
 
 
 def _erased(connection: Connection, experiment: Experiment) -> ErasedDecisions | None:

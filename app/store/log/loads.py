@@ -17,7 +17,7 @@ from sqlalchemy import Connection, delete, exists, func, insert, or_, select, up
 
 from app.store.engine.codec import pack, unpack_as
 from app.store.engine.sql import among
-from app.store.tables import decisions, events, load_hashes, loads, samples, windows
+from app.store.tables import decisions, event_keys, events, load_hashes, loads, samples, windows
 
 State = Literal["loading", "tidying", "done", "abandoned", "replaced"]
 
@@ -122,9 +122,8 @@ def give_ids_back(connection: Connection, load_id: int, limit: int) -> bool:
     prefix = waiting_id(load_id, "")
     waiting = (decisions.c.id > prefix, decisions.c.id < prefix[:-1] + " ", decisions.c.load_id == load_id)
     ids: Collection[str] = list(connection.scalars(select(decisions.c.id).where(*waiting).limit(limit)))
-    for column in (
-        (decisions.c.id, samples.c.decision_id, windows.c.decision_id, events.c.decision_id) if ids else ()
-    ):
+    parts = (table.c.decision_id for table in (samples, windows, events, event_keys))
+    for column in (decisions.c.id, *parts) if ids else ():
         renamed = {column.name: func.substr(column, len(prefix) + 1)}
         connection.execute(update(column.table).where(among(column, "ids")).values(renamed), {"ids": ids})
     return bool(ids)

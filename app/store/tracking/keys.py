@@ -11,7 +11,7 @@ from sqlalchemy import Connection, delete, exists, func, select, tuple_
 
 from app.store.engine.bulk import upsert_rows
 from app.store.engine.sql import among
-from app.store.tables import early_events, event_keys
+from app.store.tables import decisions, early_events, event_keys
 
 MOST_WAITING, WAITING_DAYS = 10_000, 7
 
@@ -52,6 +52,12 @@ def add(connection: Connection, keys: Sequence[Key]) -> None:
     """One that is known stays with its decision."""
     distinct = list({key[:2]: key for key in keys}.values())
     upsert_rows(connection, event_keys, distinct, "decision_id = event_keys.decision_id")
+
+
+def drop_of_loads(connection: Connection, load_ids: Collection[int]) -> None:
+    """So that the load which replaces these can bring them again."""
+    replaced = select(decisions.c.id).where(decisions.c.load_id.in_(load_ids))
+    connection.execute(delete(event_keys).where(event_keys.c.decision_id.in_(replaced)))
 
 
 def waiting_for(connection: Connection, experiment_id: int, digests: Collection[str]) -> list[Early]:
