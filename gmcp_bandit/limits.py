@@ -22,6 +22,8 @@ MAX_SLOTS = 100
 MAX_REWARD_LINKS = 10
 # Besides the reward; and with those that were removed, which keep their samples.
 MAX_METRICS, MAX_METRICS_EVER = 20, 200
+# Of an experiment; and the conditions in one's `where`.
+MAX_GUARDRAILS, MAX_CONDITIONS = 10, 8
 MAX_REASON_LENGTH = 1_000
 MAX_REWARDS_PER_DECISION, MAX_CORRECTIONS_PER_DECISION = 1_000, 2_000
 # For so long after its window has closed, a decision takes a reward that was earned within it.

@@ -18,9 +18,11 @@ from gmcp_bandit.data.features import arm_features, from_python, plain
 from gmcp_bandit.data.types import CovariateType
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.glm.families import FamilyName
+from gmcp_bandit.guardrails import Guardrail, Limit, check_guardrails
 from gmcp_bandit.limits import (
     MAX_ARMS,
     MAX_FEATURE_NAME_LENGTH,
+    MAX_GUARDRAILS,
     MAX_MAGNITUDE,
     MAX_METRICS,
     MAX_REWARD_LINKS,
@@ -198,6 +200,12 @@ class Spec(Strict):
     metrics: dict[Name, MetricOptions] = Field(
         {}, max_length=MAX_METRICS, description="By name, the further outcomes of a decision."
     )
+    goal: Annotated[dict[Name, Number], Field(max_length=MAX_METRICS + 1)] | None = Field(
+        None, description="By metric, its weight in the sum that is maximised. Default: the reward."
+    )
+    guardrails: list[Guardrail] = Field(
+        [], max_length=MAX_GUARDRAILS, description="Limits on metrics' means."
+    )
 
     @property
     def is_auto(self) -> bool:
@@ -224,6 +232,26 @@ class Spec(Strict):
         others = {name: options.metric for name, options in self.metrics.items() if not options.ratio}
         return {REWARD_NAME: self.reward} | others
 
+    @property
+    def weights(self) -> dict[str, float]:
+        """By metric, those of the goal that are not 0."""
+        given = self.goal or {REWARD_NAME: self.reward.sign}
+        return {name: weight for name, weight in given.items() if weight}
+
+    @property
+    def is_steered(self) -> bool:
+        return self.goal is not None or bool(self.guardrails)
+
+    @property
+    def limits(self) -> list[Limit]:
+        return [limit for guardrail in self.guardrails for limit in guardrail.limits]
+
+    @property
+    def steering(self) -> list[str]:
+        """The further metrics whose models a decision needs."""
+        named = (*self.weights, *(guardrail.metric for guardrail in self.guardrails))
+        return [name for name in dict.fromkeys(named) if name != REWARD_NAME]
+
     def rewarding(self, metric: Metric) -> "Spec":
         """The experiment as a further metric is learned and compared: as its reward, without arms' values."""
         fields = (
@@ -235,6 +263,7 @@ class Spec(Strict):
         )
         arms = [arm if arm.value == 1 else arm.model_copy(update={"value": 1.0}) for arm in self.arms]
         rest: dict[str, Any] = {"arms": arms, "reward_links": {}, "reward_from": None, "metrics": {}}
+        rest |= {"goal": None, "guardrails": []}
         return self.model_copy(update=dict(zip(fields, metric, strict=True)) | rest)
 
     def check_values(self, reward: Any, metrics: Mapping[str, Any] | None) -> dict[str, float]:
@@ -315,6 +344,8 @@ class Spec(Strict):
                 "to say when a reward is final"
             )
         check_metrics(self.metrics)
+        if self.is_steered:
+            self._check_aims()
         for name, reward in self.reward_links.items():
             check_reward(self.family, reward, f"reward_links: {quoted(name)}")
         if self.default_reward is not None:
@@ -322,6 +353,23 @@ class Spec(Strict):
                 raise ValueError("default_reward: needs reward_window_seconds, to say when it applies")
             check_reward(self.family, self.default_reward, "default_reward")
         return self
+
+    def _check_aims(self) -> None:
+        if not self.is_auto:
+            raise ValueError('tuning: the paper\'s algorithm has no goal and no guardrails; use "auto"')
+        if self.goal is not None and not any(self.goal.values()):
+            raise ValueError("goal: needs a weight that is not 0; for the reward alone, leave it out")
+        for name in (self.goal or {}).keys() - self.measured.keys():
+            raise ValueError(f"goal: {quoted(name)} is no metric that takes feedback; add it to metrics")
+        check_guardrails(self.guardrails, self.measured)
+        for k, guardrail in enumerate(self.guardrails if self.holdout is None else ()):
+            if guardrail.times or guardrail.on_breach == "stop":
+                need = (
+                    "times: needs a holdout to compare with"
+                    if guardrail.times
+                    else "on_breach: needs an old rule to stop to"
+                )
+                raise ValueError(f'guardrails.{k}.{need}; set a holdout, such as {{"share": 0.1, "arm": …}}')
 
     def _check_shares(self) -> None:
         """Paused arms count where that makes it easier, so that pausing one is never refused."""
