@@ -228,6 +228,27 @@ class Quota:
 
 
 @dataclass(frozen=True)
+class Steering:
+    """The guardrails' prices."""
+
+    # How much of a charged metric's optimism counts.
+    doubt: float = 0.5
+    # Candidates whose worths differ by this share of what is at stake in their charges are chosen by lot.
+    softness: float = 0.05
+    # A debt is repaid over this share of the decisions so far, and so many more.
+    horizon: float = 0.5
+    least_horizon: float = 300
+    # The slack that may be saved, in standard deviations of the horizon's total.
+    credit: float = 1.0
+    # Whether the models are corrected by what really happened.
+    calibrated: bool = True
+    # How many samples of an arm all arms together stand for, in what its reward carries.
+    arm_prior: float = 10
+    # The trust in a metric's own model. None follows how well it has foreseen the values.
+    trust: float | None = None
+
+
+@dataclass(frozen=True)
 class Recipe:
     penalties: Penalties = Penalties()
     support: Support = Support()
@@ -241,6 +262,7 @@ class Recipe:
     optimism: Optimism = Optimism()
     draws: RandomDraws = RandomDraws()
     quota: Quota | None = Quota()
+    steering: Steering = Steering()
     # The share of the typical curvature in each sample's, so that a saturated mean is not unknown for ever.
     curvature_floor: float = 0.13
 

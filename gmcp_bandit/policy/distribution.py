@@ -47,9 +47,27 @@ class Distribution(Struct, frozen=True):
 def distribution(scores: Scores) -> Distribution:
     """An ε draw; else, of those within h/2 of the best under β-random, the best under β-whole."""
     parts, screened = _distribution(scores.table, scores.link, scores.sign, scores.probes)
+    if scores.temperature:
+        _soften(parts, scores.table, scores.temperature)
     if scores.prices is not None and _tilt(parts, scores.table, scores.prices, scores.least_rate):
         screened = False
     return Distribution(parts, screened)
+
+
+@brief_kernel
+def _soften(parts: Floats, table: Floats, temperature: float) -> None:
+    """Give near rivals a chance, in place. Where users do not differ, only a lot can meet a limit."""
+    greedy, best = parts[1], -np.inf
+    total, most = greedy.sum(), greedy.max()
+    if total <= 0:
+        return
+    for i in range(len(greedy)):
+        if not math.isnan(table[PREDICTOR, i]):
+            best = max(best, table[PREDICTOR, i] + table[BONUS, i])
+    for i in range(len(greedy)):
+        near = math.exp((table[PREDICTOR, i] + table[BONUS, i] - best) / temperature)
+        greedy[i] = max(greedy[i] / most, near if near > _NEGLIGIBLE else 0.0)
+    greedy *= total / greedy.sum()
 
 
 @brief_kernel

@@ -52,7 +52,7 @@ def draw(
             mode, shadow, chosen = "holdout", left[chosen], pick if pick >= 0 else int(uniform() * len(left))
         probability, weighed = weigh(found.parts, pick, above, chosen, baseline.share)
         if len(draws) < baseline.compared_slots:
-            level, predicted = predict(found.parts, pick, above, chosen, scores.table, bounds, level)
+            level, predicted = predict(found.parts, pick, above, chosen, scores.reward_table, bounds, level)
             weights, prediction = Weights(*weighed), Prediction(*predicted)
         draws.append(Draw(left.pop(chosen), probability, mode, chances, shadow, weights, prediction))
         if len(draws) == slots or not left:

@@ -15,6 +15,7 @@ from gmcp_bandit.policy.baseline import Contrast, baseline_of, units_prediction,
 from gmcp_bandit.policy.candidates import Candidates, Offer
 from gmcp_bandit.policy.distribution import distribution
 from gmcp_bandit.policy.draw import Mode, draw, summed_chances
+from gmcp_bandit.policy.goal import Foreseen, Steered, steered
 from gmcp_bandit.policy.pacing import Ticket
 from gmcp_bandit.policy.scores import Scores, score
 from gmcp_bandit.policy.snapshot import Snapshot
@@ -44,6 +45,8 @@ class Choice(NamedTuple):
     candidate: int
     shadow_arm: str | None
     contrast: Contrast | None
+    # Only with a goal or guardrails.
+    foreseen: Foreseen | None = None
 
 
 class Decided(Struct, frozen=True):
@@ -57,6 +60,7 @@ class Forecast(Struct, frozen=True):
     scores: Scores
     # Each candidate's chance of the first slot.
     chances: Floats
+    steered: Steered | None = None
 
 
 def decide(snapshot: Snapshot, request: Request, uniform: Callable[[], float]) -> Decided:
@@ -67,7 +71,7 @@ def decide(snapshot: Snapshot, request: Request, uniform: Callable[[], float]) -
     names, position = candidates.names, request.position
     baseline = baseline_of(snapshot, names, request.baseline_arm)
     held = baseline.share > 0 and (uniform() if position is None else position) < baseline.share
-    scores = _priced_scores(snapshot, request, candidates)
+    scores, by_goal = _priced_scores(snapshot, request, candidates)
     draws = draw(scores, request.slots, baseline, held, snapshot.reward_bounds, uniform)
     if request.ticket and scores.prices is not None and not held:
         request.ticket.book(summed_chances(draws), [each.candidate for each in draws])
@@ -82,9 +86,8 @@ def decide(snapshot: Snapshot, request: Request, uniform: Callable[[], float]) -
                 baseline.against, min(len(draws), baseline.compared_slots), weights, prediction
             )
         shadow = None if each.shadow is None else names[each.shadow]
-        choices.append(
-            Choice(names[i], each.probability, each.mode, candidates.values.item(i), i, shadow, contrast)
-        )
+        value, foreseen = candidates.values.item(i), by_goal.foreseen(i) if by_goal else None
+        choices.append(Choice(names[i], each.probability, each.mode, value, i, shadow, contrast, foreseen))
     return Decided(candidates, choices)
 
 
@@ -92,21 +95,26 @@ def forecast(snapshot: Snapshot, request: Request) -> Forecast:
     """What `decide` would go by, for a user whose side of the holdout is not known."""
     candidates = snapshot.roster.candidates(request.eligible_arms, request.arms)
     baseline = baseline_of(snapshot, candidates.names, request.baseline_arm)
-    scores = _priced_scores(snapshot, request, candidates)
+    scores, by_goal = _priced_scores(snapshot, request, candidates)
     chances = (1 - baseline.share) * distribution(scores).chances
     if baseline.picks:
         chances[baseline.picks[0]] += baseline.share
     else:
         chances += baseline.share / len(chances)
-    return Forecast(candidates, scores, chances)
+    return Forecast(candidates, scores, chances, by_goal)
 
 
-def _priced_scores(snapshot: Snapshot, request: Request, candidates: Candidates) -> Scores:
-    scores = score(snapshot, request.features, candidates)
+def _priced_scores(
+    snapshot: Snapshot, request: Request, candidates: Candidates
+) -> tuple[Scores, Steered | None]:
+    scores, by_goal = score(snapshot, request.features, candidates), None
+    if snapshot.goal:
+        by_goal = steered(snapshot.goal, scores, request.features, candidates)
+        scores = by_goal.scores
     if request.ticket is None or snapshot.is_burning_in:
-        return scores
+        return scores, by_goal
     prices = request.ticket.prices(scores, candidates.positions, int(request.slots))
-    return replace(scores, prices=prices, least_rate=snapshot.min_exploration)
+    return replace(scores, prices=prices, least_rate=snapshot.min_exploration), by_goal
 
 
 def _check_slots(snapshot: Snapshot, slots: int) -> None:

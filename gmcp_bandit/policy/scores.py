@@ -45,6 +45,13 @@ class Scores(Struct, frozen=True):
     # Where shares are bounded; and then `min_exploration`.
     prices: Floats | None = None
     least_rate: float = 0.0
+    # Where the `table` is a goal's: the reward's own; and the gap within which rivals are chosen by lot.
+    of_reward: Floats | None = None
+    temperature: float = 0.0
+
+    @property
+    def reward_table(self) -> Floats:
+        return self.table if self.of_reward is None else self.of_reward
 
     @property
     def random(self) -> Floats:
@@ -60,8 +67,11 @@ class Scores(Struct, frozen=True):
         return _optimism(self.table, self.link, self.sign)
 
     def without(self, i: int) -> "Scores":
-        prices = None if self.prices is None else np.delete(self.prices, i, axis=1)
-        return replace(self, table=np.delete(self.table, i, axis=1), prices=prices)
+        table, prices, of_reward = (
+            None if rows is None else np.delete(rows, i, axis=1)
+            for rows in (self.table, self.prices, self.of_reward)
+        )
+        return replace(self, table=table, prices=prices, of_reward=of_reward)
 
 
 def score(snapshot: Snapshot, features: Features, candidates: Candidates) -> Scores:

@@ -18,6 +18,7 @@ from gmcp_bandit.metric import Metric
 from gmcp_bandit.policy.candidates import Candidates, Roster
 from gmcp_bandit.policy.effects import SharedTerms
 from gmcp_bandit.policy.index import Index, Lookup
+from gmcp_bandit.rules import Rule
 
 # Raise it whenever a reader of the last one would decide otherwise than this code does.
 FORMAT = 1
@@ -52,6 +53,48 @@ class Exploration(Struct, frozen=True):
     skewed: bool = False
 
 
+class Outlook(Struct, frozen=True):
+    """How a further metric is foreseen. A discount or a refund comes only with a purchase, and the reward's
+    model then tells who will cause one better than the metric's own few values do:
+
+        expected = carried + trust·(its own model's − carried)        carried = level + ratio·expected reward
+    """
+
+    name: str
+    # One in which it is the reward.
+    snapshot: "Snapshot"
+    # Levels and ratios, by registered arm and then for any other. NaN before it has any value.
+    carried: Floats
+    trust: float
+
+
+class Charge(Struct, frozen=True):
+    """What one limit takes from the worth of a candidate: its price times its metric's expected value."""
+
+    # Its guardrail's.
+    key: str
+    # 0 for the reward, and else its place among the goal's `outlooks`, from 1.
+    metric: int
+    # 1 for an upper limit, and −1 for a lower.
+    sign: float
+    # The users whom it is for, if not all.
+    group: Rule | None = None
+    price: float = 0.0
+    # In the metric's units: candidates that differ by about this much are chosen by lot.
+    softness: float = 0.0
+
+
+class Goal(Struct, frozen=True):
+    """What is maximised, where that is more than the reward."""
+
+    outlooks: list[Outlook]
+    # The reward's, and then theirs.
+    weights: list[float]
+    charges: list[Charge]
+    # How much of a charged metric's optimism counts.
+    doubt: float
+
+
 class Snapshot(Struct, frozen=True):
     """It holds `until` the next of the arms' dates, or until a stock or the burn-in runs out."""
 
@@ -71,6 +114,7 @@ class Snapshot(Struct, frozen=True):
     holdout_arm: str | None
     # Whether there are enough random draws to compare the bandit with uniform play, if there is no holdout.
     is_comparable: bool
+    goal: Goal | None = None
     format: int = FORMAT
 
     def columns(self, candidates: Candidates) -> Ints:
