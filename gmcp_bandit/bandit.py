@@ -15,6 +15,7 @@ import numpy as np
 from gmcp_bandit import saving, sticky, units
 from gmcp_bandit.compiling.availability import Availability, Usage, check_promises
 from gmcp_bandit.compiling.compiler import Policy, compile
+from gmcp_bandit.compiling.goal import outlook_spec
 from gmcp_bandit.data.features import Covariates, Features, check_length, encode, from_python
 from gmcp_bandit.data.people import person_of
 from gmcp_bandit.data.samples import Sample
@@ -38,6 +39,7 @@ from gmcp_bandit.policy.scores import score
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.settling import Event
+from gmcp_bandit.steering.market import Asked
 from gmcp_bandit.tracks import Tracks
 from gmcp_bandit.training.schedule import Schedule
 
@@ -46,7 +48,7 @@ __all__ = ["Bandit", "Decision"]
 _Outcome = Outcome
 
 # The attributes that a `Saved` brings back.
-_SAVED = ("_spec", "_tracks", "_length", "_time", "_vocabulary", "_policy")
+_SAVED = ("_spec", "_tracks", "_length", "_time", "_vocabulary", "_policy", "_further")
 _SAVED_OF_TRAFFIC = ("_unit_key", "_standing", "_given", "_drawn", "_pacer")
 
 
@@ -81,8 +83,11 @@ class Bandit:
         self._time = 0
         self._vocabulary = Vocabulary(self._spec.covariate_types)
         self._given, self._drawn = Counter[str](), 0
+        self._further: dict[str, Policy] = {}
         self._policy = self._compiled(self._spec, self._tracks.reward.schedule)
         self._pacer = Pacer(self._policy.roster, {})
+        if self._spec.is_steered:
+            self._renew_policy()
         self._unit_key: str | None = None
         self._standing = StandingDecisions()
 
@@ -143,6 +148,8 @@ class Bandit:
                 Decision(*choice[:3], sample, candidates, choice, warnings, _unit=digest, payload=payload)
             )
             self._count_made(choice, digest)
+        if snapshot.goal:
+            self._tracks.helm.made(self._spec, Asked(features, candidates, len(decisions)), decided.choices)
         if digest and self._spec.sticky_seconds:
             self._standing.put(digest, now, decisions, self._spec.sticky_seconds)
         self._length, self._time = check_length(features, self._length), self._time + 1
@@ -369,14 +376,26 @@ class Bandit:
         return self._compiled(spec, schedule)
 
     def _current(self) -> Policy:
-        schedule = self._tracks.reward.schedule
-        was_refitted = schedule.fitted_clock != schedule.clock and schedule.catch_up()
-        if was_refitted or wall_clock() >= self._policy.snapshot.until:
+        named = (REWARD_NAME, *self._further)
+        schedules = ((name, self._tracks[name].schedule) for name in named)
+        refitted = [name for name, own in schedules if own.fitted_clock != own.clock and own.catch_up()]
+        if wall_clock() >= self._policy.snapshot.until:
             self._renew_policy()
+        elif refitted or self._tracks.helm.is_due:
+            self._renew_policy(refitted)
         return self._policy
 
-    def _renew_policy(self) -> None:
-        self._policy = self._compiled(self._spec, self._tracks.reward.schedule, self._policy)
+    def _renew_policy(self, refitted: Sequence[str] | None = None) -> None:
+        """By default, all metrics are compiled anew."""
+        spec, tracks = self._spec, self._tracks
+        for name in (REWARD_NAME, *spec.steering) if refitted is None else refitted:
+            if name == REWARD_NAME:
+                self._policy = self._compiled(spec, tracks.reward.schedule, self._policy)
+            else:
+                previous = self._further.get(name)
+                own = previous.spec if previous else outlook_spec(spec, name)
+                self._further[name] = self._compiled(own, tracks[name].schedule, previous)
+        self._policy = tracks.helm.aim(self._policy, self._further)
         self._pacer = self._pacer.following(self._policy.roster)
 
     def _compiled(self, spec: Spec, schedule: Schedule, previous: Policy | None = None) -> Policy:

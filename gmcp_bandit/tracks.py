@@ -14,6 +14,7 @@ from gmcp_bandit.policy.policy import Choice
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.settling import Event, Window, about_metric, admit, id_by_time, settle
+from gmcp_bandit.steering.helm import Helm
 from gmcp_bandit.track import Track
 
 # A further metric is fitted when it is asked about, or once so many samples wait, which takes room.
@@ -33,6 +34,7 @@ class Tracks(dict[str, Track]):
         self.reward = self[REWARD_NAME]
         self._parts = {name: options.ratio for name, options in spec.metrics.items() if options.ratio}
         self.ratios = {name: Sums() for name in self._parts}
+        self.helm = Helm(recipe)
 
     def made(self, spec: Spec, choice: Choice, unit: str | None, time: float) -> None:
         """The reward's totals of decisions serve every metric."""
@@ -92,6 +94,11 @@ class Tracks(dict[str, Track]):
                 blank = track.metric.default or 0
                 track.totals[_VALUED] += ONE * (outcome.reward is None)
                 track.totals[_BLANK] += ONE * ((total == blank) - (outcome.reward == blank))
+            if decision._choice.foreseen:
+                value = decision._choice.value if name == REWARD_NAME else 1.0
+                if outcome.reward is not None:
+                    self.helm.settled(spec, decision._choice, name, value * outcome.reward, -1)
+                self.helm.settled(spec, decision._choice, name, value * total)
             outcome.arm, outcome.reward = sample.arm, total
             outcome.events.append(event)
         if has_further:

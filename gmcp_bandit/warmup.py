@@ -31,6 +31,12 @@ def _decide() -> None:
     bandit.decide([1.0], arms=arms)
     bandit.model()
     Bandit(["a", {"name": "b", "max_share": 0.2}], min_exploration=0.1).rank({}, 2)
+    steered = Bandit(
+        ["a", "b"], metrics={"cost": {}}, guardrails=[{"metric": "cost", "at_most": 0.2}], seed=0
+    )
+    for _ in range(40):
+        decision = steered.decide({})
+        steered.feedback(decision, decision.arm == "a", metrics={"cost": decision.arm == "a"})
     explain(compile(parse(Spec, {"arms": ["a"]}), {}, 0), Request({}))
 
 

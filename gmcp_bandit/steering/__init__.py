@@ -1,0 +1,1 @@
+"""Finds the prices at which the bandit earns most within its guardrails."""

@@ -1,0 +1,57 @@
+"""What a limit can still afford, going by what has really happened.
+
+Its debt is what the decisions so far cost beyond the limit: those that were heard of at their real values,
+and the others at what was expected of them. With H the horizon, the next decisions may cost
+
+    target = limit − debt/H − (what real values exceed the models by) − (what choices exceed the plan by)
+"""
+
+import math
+
+from msgspec.structs import astuple, replace
+
+from gmcp_bandit.prices import Price, Tally
+from gmcp_bandit.recipe import Steering
+
+
+class Budget:
+    """One limit's, brought up to date. All its figures are times the limit's `sign`."""
+
+    def __init__(self, price: Price, tally: Tally, sign: float, bound: float, recipe: Steering) -> None:
+        self._bound, self._horizon = sign * bound, recipe.least_horizon + recipe.horizon * tally.made
+        new = Tally(*(now - then for now, then in zip(astuple(tally), astuple(price.seen), strict=True)))
+        unplanned, surprise = price.unplanned, sign * (new.total_foreseen - new.heard_expected)
+        if price.planned is not None:
+            excess = sign * new.made_expected - new.made_foreseen * price.planned
+            unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.least_horizon)
+        unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, self._horizon)
+        self._unplanned, self._unexpected = (
+            total / (count + recipe.least_horizon) * recipe.calibrated
+            for total, count in (unplanned, unexpected)
+        )
+        debt = self._spent(tally, sign) - self._bound * tally.made
+        variance = tally.squares / tally.heard - (tally.total / tally.heard) ** 2 if tally.heard else 0.0
+        lapsed = max(price.lapsed, -debt - recipe.credit * math.sqrt(max(variance, 0.0) * self._horizon))
+        self._debt = debt + lapsed
+        self.price = replace(price, unplanned=unplanned, unexpected=unexpected, lapsed=lapsed, seen=tally)
+
+    def is_out_of_reach(self, least: float) -> bool:
+        return least + self._unexpected > self._bound
+
+    def target(self, least: float) -> float:
+        """In the models' terms. The last of the way down to the `least` cost would lose most of the goal."""
+        bound = self._bound - self._unplanned - self._unexpected
+        return max(bound - self._debt / self._horizon, min(bound, (3 * least + bound) / 4))
+
+    def _spent(self, tally: Tally, sign: float) -> float:
+        """Those of which nothing was expected cost what their like did, or else the limit."""
+        foreseen, like = tally.made_foreseen - tally.heard_foreseen, tally.heard - tally.heard_foreseen
+        usual = sign * (tally.total - tally.total_foreseen) / like if like >= 1 else self._bound
+        pending = sign * (tally.made_expected - tally.heard_expected) + foreseen * self._unexpected
+        return sign * tally.total + pending + (tally.made - tally.heard - foreseen) * usual
+
+
+def _faded(sums: tuple[float, float], amount: float, count: float, memory: float) -> tuple[float, float]:
+    """More than the `memory` at once count as just that many."""
+    kept, share = math.exp(-max(count, 0) / memory), min(memory / count, 1) if count > 0 else 1
+    return kept * sums[0] + share * amount, kept * sums[1] + share * count

@@ -1,0 +1,50 @@
+"""Steering in memory, for a `Bandit`. In the service the totals are stored, and a worker sets the prices."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+
+from gmcp_bandit.compiling.compiler import Policy
+from gmcp_bandit.compiling.goal import aimed
+from gmcp_bandit.evaluation import watch
+from gmcp_bandit.evaluation.sums import Sums, fixed
+from gmcp_bandit.options import Spec
+from gmcp_bandit.policy.policy import Choice
+from gmcp_bandit.prices import Prices
+from gmcp_bandit.recipe import Recipe
+from gmcp_bandit.steering.market import RECENT_REQUESTS, Asked
+from gmcp_bandit.steering.pricing import reprice
+
+# Prices stand for so many requests and this share of those so far, up to a limit.
+_SOONEST, _SHARE, _LATEST = 10, 0.02, 200
+
+
+class Helm:
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe, self.totals, self.prices = recipe, Sums(), Prices()
+        self.requests = deque[Asked](maxlen=RECENT_REQUESTS)
+        # How many requests there have been, and were at the last pricing.
+        self.count = self.priced_at = 0
+
+    def made(self, spec: Spec, request: Asked, choices: Sequence[Choice]) -> None:
+        self.count += 1
+        self.requests.append(request)
+        for choice in choices:
+            if choice.foreseen:
+                for name, amount in watch.made(spec.guardrails, choice.foreseen, choice.mode).items():
+                    self.totals[name] += fixed(amount)
+
+    def settled(self, spec: Spec, choice: Choice, metric: str, value: float, sign: int = 1) -> None:
+        if choice.foreseen:
+            self.totals.add(watch.settled(spec.guardrails, choice.foreseen, choice.mode, metric, value), sign)
+
+    @property
+    def is_due(self) -> bool:
+        return self.count - self.priced_at >= min(_SOONEST + _SHARE * self.count, _LATEST)
+
+    def aim(self, policy: Policy, further: Mapping[str, Policy]) -> Policy:
+        if self.is_due:
+            self.prices = reprice(
+                policy, further, list(self.requests), self.totals, self.prices, self._recipe
+            )
+            self.priced_at = self.count
+        return aimed(policy, further, self.prices, self._recipe)
