@@ -9,6 +9,7 @@ from hypothesis.stateful import initialize
 from tests.model.conftest import run
 from tests.model.rules import ServiceMachine
 from tests.model.rules.game import ARMS, among
+from tests.model.rules.measuring import MeasuringMachine
 from tests.model.rules.operating import DAY
 
 WINDOW = {"reward_window_seconds": 100}
@@ -34,18 +35,21 @@ def opening(options, *cases):
     return register
 
 
-def play(stores, name, budget):
+def play(stores, name, budget, metric=None):
+    """A further `metric` is sent "beside" the reward, or "alone"."""
     script, options, cases = OPENINGS[name]
 
-    class Machine(ServiceMachine):
+    class Machine(MeasuringMachine if metric else ServiceMachine):
+        with_reward = metric != "alone"
+
         @initialize(seed=st.integers(0, 255), pace=among(100, 7, 7, 1))
         def open(self, seed, pace):
             self.begin(seed, **options)
             self.pace = pace
             script(self)
-            assert cases <= self.model.met
+            assert cases - ({"link", "shown by its reward"} if metric else set()) <= self.model.met
 
-    run(lambda: Machine(stores), name, budget)
+    run(lambda: Machine(stores), name + (metric or ""), budget)
 
 
 @opening({}, "reward_conflict", "duplicate", "override", "retried decision")

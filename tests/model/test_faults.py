@@ -54,8 +54,8 @@ def the_largest_is_taken_for_the_last(original, event):
 
 
 @fault(SampleWriter, "correct", "lagging_stream")
-def an_amendment_keeps_the_old_reward(original, writer, entry, given, reward):
-    return original(writer, entry, given, entry.sample.reward)
+def an_amendment_keeps_the_old_reward(original, writer, entry, given, reward, defaulted):
+    return original(writer, entry, given, entry.sample.reward, defaulted)
 
 
 @fault(accounts, "add_matches", "shown_late")

@@ -13,6 +13,12 @@ def test_it_agrees_with_the_reference(stores, opening):
     play(stores, opening, budget(games=2, steps=18))
 
 
+@pytest.mark.parametrize("opening", OPENINGS)
+@pytest.mark.parametrize("sent", ["beside", pytest.param("alone", marks=long_run)])
+def test_a_further_metric_agrees_with_the_reference(stores, opening, sent):
+    play(stores, opening, budget(games=1, steps=18), sent)
+
+
 @long_run
 def test_a_decision_that_is_full_of_rewards_can_be_corrected(stores):
     game = ServiceMachine(stores)

@@ -4,6 +4,8 @@ from collections import Counter
 
 
 class Experiment:
+    has_metrics = False
+
     def __init__(self, options):
         self.options, self.now = options, 0.0
         # Erased decisions stay here, marked, since the totals keep them.

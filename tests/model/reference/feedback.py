@@ -49,7 +49,7 @@ class Feedback(Experiment):
         """What adds to a reward or corrects it need not name an override's arm again."""
         corrects = body.get("correct", False)
         combines = self._aggregation(decision) != "once"
-        arm = body.get("arm", decision.given if corrects or combines else decision.arm)
+        arm = body.get("arm", decision.given if corrects or combines or self.has_metrics else decision.arm)
         id = _identity(body) if combines else body.get("reward_id")
         return Event(body["reward"], arm, id, corrects, body.get("time"))
 

@@ -8,6 +8,9 @@ def _units(decisions):
 
 
 class Totals(Allocation):
+    # An arm's value multiplies the reward, and no other metric.
+    is_valued = True
+
     def logged(self, decision):
         return {
             "arm": decision.arm,
@@ -67,4 +70,4 @@ class Totals(Allocation):
         }
 
     def _worth(self, decision):
-        return decision.reward(self.now) * self.arms[decision.arm].get("value", 1)
+        return decision.reward(self.now) * (self.arms[decision.arm].get("value", 1) if self.is_valued else 1)

@@ -36,12 +36,15 @@ class Checks(Game):
 
     def look(self):
         self.close_windows()
-        reads = [self._decisions, self._stats, self._export, self._arms, self._lift]
+        reads = self.reads()
         self._looks += 1
         first = (self._looks + len(self.bodies)) % len(reads)
         for read in reads[first:] + reads[:first]:
             read()
         self._erased()
+
+    def reads(self):
+        return [self._decisions, self._stats, self._export, self._arms, self._lift]
 
     def _decisions(self):
         for decision in reversed(self.model.log):
