@@ -83,9 +83,9 @@ async function load(mine) {
   showStop(options, arms, changes);
   showWarnings(stats.warnings);
   const [metrics, lifts] = [metricsOf(options), new Map(Object.entries(compared.metrics ?? { [REWARD]: compared }))];
-  const [[reward], lift, harms] = [metrics, lifts.get(REWARD), harmsOf(lifts, stats)];
-  showLift(lift, options, stats.warnings, harms);
-  showScorecard(metrics, lifts, harms.overall, baselineOf(lift, options));
+  const [[reward], lift] = [metrics, lifts.get(REWARD)];
+  showLift(lift, options, stats.warnings, harmsOf(lifts, stats));
+  showScorecard(metrics, lifts, stats, baselineOf(lift, options));
   showTimeToVerdict(lift, options, points);
   setText(byId("doing-text"), doingText(options, stats, arms));
   showTraffic(stats, reward.format, isStopped(options));
