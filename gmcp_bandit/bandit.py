@@ -22,7 +22,7 @@ from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.decisions import Decision, StandingDecisions
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.evaluation import lift
+from gmcp_bandit.evaluation import breaches, lift
 from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.explaining.curves import RECENT_USERS, curves
@@ -39,7 +39,9 @@ from gmcp_bandit.policy.scores import score
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.settling import Event
+from gmcp_bandit.steering.helm import origin_of
 from gmcp_bandit.steering.market import Asked
+from gmcp_bandit.steering.tradeoff import tradeoff
 from gmcp_bandit.tracks import Tracks
 from gmcp_bandit.training.schedule import Schedule
 
@@ -149,7 +151,8 @@ class Bandit:
             )
             self._count_made(choice, digest)
         if snapshot.goal:
-            self._tracks.helm.made(self._spec, Asked(features, candidates, len(decisions)), decided.choices)
+            asked = Asked(features, candidates, len(decisions))
+            self._tracks.helm.made(self._spec, asked, decided.choices, origin_of(digest, self._time))
         if digest and self._spec.sticky_seconds:
             self._standing.put(digest, now, decisions, self._spec.sticky_seconds)
         self._length, self._time = check_length(features, self._length), self._time + 1
@@ -256,6 +259,17 @@ class Bandit:
     def scorecard(self) -> dict[str, Any]:
         """The lift of every metric and ratio, in the form of the service's `/scorecard`."""
         return self._tracks.scorecard(self._spec).model_dump()
+
+    def guardrails(self) -> dict[str, Any]:
+        """Whether each is kept, and its price, in the form of the service's `/guardrails`."""
+        helm = self._tracks.helm
+        return breaches.guardrails(self._spec, helm.totals, helm.prices).model_dump()
+
+    def tradeoff(self, metric: str, guardrail: int | None = None) -> dict[str, Any]:
+        """What other limits on the metric would earn, in the form of the service's `/tradeoff`."""
+        policy, helm = self._current(), self._tracks.helm
+        known = list(helm.requests), helm.totals, helm.prices
+        return tradeoff(policy, self._further, *known, metric, guardrail, self._recipe).model_dump()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that it knows, its samples included. The file appears only once it is complete."""

@@ -6,7 +6,14 @@ from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.decisions import Decision
 from gmcp_bandit.errors import ConflictError, GmcpError, quoted
 from gmcp_bandit.evaluation import lift, reasons
-from gmcp_bandit.evaluation.scorecard import Measured, Scorecard, ratio_terms, scorecard, unpredicted
+from gmcp_bandit.evaluation.scorecard import (
+    Measured,
+    Scorecard,
+    composites,
+    ratio_terms,
+    scorecard,
+    unpredicted,
+)
 from gmcp_bandit.evaluation.sums import ONE, Sums
 from gmcp_bandit.metric import REWARD_NAME, Metric
 from gmcp_bandit.options import Spec
@@ -14,7 +21,7 @@ from gmcp_bandit.policy.policy import Choice
 from gmcp_bandit.recipe import Recipe
 from gmcp_bandit.rewards import Outcome
 from gmcp_bandit.settling import Event, Window, about_metric, admit, id_by_time, settle
-from gmcp_bandit.steering.helm import Helm
+from gmcp_bandit.steering.helm import Helm, origin_of
 from gmcp_bandit.track import Track
 
 # A further metric is fitted when it is asked about, or once so many samples wait, which takes room.
@@ -32,8 +39,8 @@ class Tracks(dict[str, Track]):
         for name, metric in spec.measured.items():
             self[name] = Track(spec if name == REWARD_NAME else spec.rewarding(metric), growth, recipe)
         self.reward = self[REWARD_NAME]
-        self._parts = {name: options.ratio for name, options in spec.metrics.items() if options.ratio}
-        self.ratios = {name: Sums() for name in self._parts}
+        self._composites = composites(spec)
+        self.ratios = {name: Sums() for name in self._composites}
         self.helm = Helm(recipe)
 
     def made(self, spec: Spec, choice: Choice, unit: str | None, time: float) -> None:
@@ -80,8 +87,8 @@ class Tracks(dict[str, Track]):
         now: float,
     ) -> None:
         """The admitted `events`, for the `sample`'s arm, so long after the decision."""
-        if has_further := len(self) > 1:
-            self._pair(decision, events, -1)
+        has_further = len(self) > 1
+        self._pair(decision, events, -1)
         for name, event in events.items():
             track, outcome = self[name], decision._outcome.of(name)
             total = settle(track.metric, _ALWAYS_OPEN, [*outcome.dated_events(), event], now)
@@ -96,13 +103,14 @@ class Tracks(dict[str, Track]):
                 track.totals[_BLANK] += ONE * ((total == blank) - (outcome.reward == blank))
             if decision._choice.foreseen:
                 value = decision._choice.value if name == REWARD_NAME else 1.0
+                origin = origin_of(decision._unit, sample.time)
                 if outcome.reward is not None:
-                    self.helm.settled(spec, decision._choice, name, value * outcome.reward, -1)
-                self.helm.settled(spec, decision._choice, name, value * total)
+                    self.helm.settled(spec, decision._choice, name, value * outcome.reward, origin, -1)
+                self.helm.settled(spec, decision._choice, name, value * total, origin)
             outcome.arm, outcome.reward = sample.arm, total
             outcome.events.append(event)
+        self._pair(decision, events, 1)
         if has_further:
-            self._pair(decision, events, 1)
             self._move_others(decision, sample._replace(wait=wait))
             self._bound_backlogs(events)
 
@@ -122,10 +130,10 @@ class Tracks(dict[str, Track]):
         return None
 
     def _pair(self, decision: Decision, changed: Mapping[str, Event], sign: int) -> None:
-        """Add the decision to the ratios of the `changed` metrics, or take it out."""
+        """Add the decision to the composites of the `changed` metrics, or take it out."""
         choice = decision._choice
-        for name, parts in self._parts.items():
-            if not choice.contrast or changed.keys().isdisjoint(parts):
+        for name, composite in self._composites.items():
+            if not choice.contrast or changed.keys().isdisjoint(parts := composite.parts):
                 continue
             outcomes = {part: decision._outcome.of(part) for part in parts}
             values = [
@@ -133,10 +141,15 @@ class Tracks(dict[str, Track]):
                 for part, outcome in outcomes.items()
                 if outcome.reward is not None
             ]
-            if len(values) == 2:
+            if len(values) == len(parts):
                 request, surplus = f"{decision._sample.time:f}", not all(o.number for o in outcomes.values())
                 terms = ratio_terms(
-                    choice.contrast, choice.mode, values[0], values[1], decision._unit, request, surplus
+                    choice.contrast,
+                    choice.mode,
+                    *composite.fraction(values),
+                    decision._unit,
+                    request,
+                    surplus,
                 )
                 self.ratios[name].add(terms, sign)
 

@@ -52,3 +52,8 @@ def position_of(digest: str, experiment: str = "") -> float:
 
 def bucket_of(digest: str) -> int:
     return int(digest[-2:], 16) % BUCKETS
+
+
+def cluster_of(unit: str | None, request: str) -> int:
+    """The bucket of a unit's digest; or without one, of any text that only one request's slots share."""
+    return bucket_of(unit or blake2b(request.encode(), digest_size=1).hexdigest())

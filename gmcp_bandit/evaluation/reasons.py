@@ -30,6 +30,9 @@ NO_DENOMINATOR = Reason(
 CONSTANT_RATIO = Reason(
     "the ratio is the same in every decision so far; wait, and check that both parts are sent"
 )
+CONSTANT_GOAL = Reason(
+    "the goal is the same in every decision so far; wait, and check that its parts are sent"
+)
 
 _OF_A_METRIC = {
     "a default_reward": "this metric's default",
@@ -44,7 +47,7 @@ def of_a_metric(text: str) -> str:
 
 
 def of_a_part(part: str, reason: Reason) -> Reason:
-    return reason._replace(text=f"in the ratio's {part}, {reason.text}")
+    return reason._replace(text=f"in the {part}, {reason.text}")
 
 
 def default_advice(metric: Metric) -> str:

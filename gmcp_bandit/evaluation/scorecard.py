@@ -4,11 +4,11 @@ The reward keeps the risk that it has alone. The others share a smaller one even
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
-from hashlib import blake2b
 from typing import NamedTuple
 
+from gmcp_bandit.errors import quoted
 from gmcp_bandit.evaluation import lift, reasons
 from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.lift import LiftReport
@@ -19,16 +19,18 @@ from gmcp_bandit.metric import REWARD_NAME, Metric
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.baseline import Contrast
 from gmcp_bandit.report import Report
-from gmcp_bandit.units import bucket_of
+from gmcp_bandit.units import cluster_of
 
 # The reward's interval uses up its 5% only in a run without end, which leaves room for this.
 _FURTHER_RISK = 0.005
+GOAL = "goal"
+_OF_A_RATIO = ["ratio's numerator", "ratio's denominator"]
 _NO_INTERVAL = {"verdict": "unproven", "difference": None, "interval": None, "decisions_to_verdict": None}
 
 
 class Scorecard(Report):
     metrics: dict[str, LiftReport]
-    """By name, `reward` first. Of a ratio, `difference` and `baseline_reward` are ratios of totals."""
+    """By name, `reward` first, any `goal` last. A ratio's `difference` and baseline are ratios of totals."""
 
 
 class Measured(NamedTuple):
@@ -39,6 +41,28 @@ class Measured(NamedTuple):
     met: tuple[int, int] | None = None
     # Why a further metric cannot be compared, if its keeper knows more than the totals do.
     flaw: reasons.Reason | None = None
+
+
+class Composite(NamedTuple):
+    """A ratio of two metrics, or with `weights` a sum of any, over the decisions in which all are final."""
+
+    parts: tuple[str, ...]
+    weights: tuple[float, ...] = ()
+
+    def fraction(self, values: Sequence[float]) -> tuple[float, float]:
+        """For `ratio_terms`, from the parts' values. The reward comes times its arm's value."""
+        if not self.weights:
+            return values[0], values[1]
+        return math.fsum(weight * value for weight, value in zip(self.weights, values, strict=True)), 1.0
+
+
+def composites(spec: Spec) -> dict[str, Composite]:
+    """By their names in the scorecard. One that changes has to begin its totals anew."""
+    found = {name: Composite(tuple(options.ratio)) for name, options in spec.metrics.items() if options.ratio}
+    if spec.goal is not None:
+        parts = tuple(sorted(spec.weights))
+        found[GOAL] = Composite(parts, tuple(spec.weights[part] for part in parts))
+    return found
 
 
 def unpredicted(contrast: Contrast) -> Contrast:
@@ -55,19 +79,20 @@ def ratio_terms(
     request: str,
     surplus: bool,
 ) -> dict[str, int]:
-    """What a decision adds to a ratio's totals once both parts are final.
+    """What a decision adds to a composite's totals once all its parts are final.
 
     `unit` is a digest. Without one, `request` is any text that only the slots of one request share.
     """
-    bucket = bucket_of(unit or blake2b(request.encode(), digest_size=1).hexdigest())
-    drawn = lift.is_drawn(contrast, mode)
+    bucket, drawn = cluster_of(unit, request), lift.is_drawn(contrast, mode)
     return ratios.terms(contrast, drawn, fixed(numerator), fixed(denominator), bucket, surplus)
 
 
 def scorecard(
     spec: Spec, measured: Mapping[str, Measured], rule_changed: datetime | None = None
 ) -> Scorecard:
-    assignment, risk = Assignment.of(spec), _FURTHER_RISK / max(len(spec.metrics), 1)
+    """`measured` has every metric, and the goal if the options name one."""
+    names = [*spec.metrics, *[GOAL] * (spec.goal is not None)]
+    assignment, risk = Assignment.of(spec), _FURTHER_RISK / max(len(names), 1)
     own = measured[REWARD_NAME]
     found = {
         REWARD_NAME: lift.estimate(own.totals, spec.reward, assignment, own.earlier, rule_changed, own.met)
@@ -80,22 +105,28 @@ def scorecard(
                 own.totals, options.metric, assignment, own.earlier, rule_changed, own.met, risk
             )
             found[name] = _withheld(_reworded(report), own.flaw)
-    for name, options in spec.metrics.items():
-        if options.ratio:
-            parts = [found[part] for part in options.ratio]
-            report = _reworded(_of_ratio(measured[name], options.metric, assignment, parts, risk))
-            for label, part in zip(("numerator", "denominator"), options.ratio, strict=True):
-                flaw = measured[part].flaw
-                if found[part].unbalanced:
-                    report = report.model_copy(update={"unbalanced": True})
-                    flaw = reasons.Reason(found[part].reason or "", False)
-                report = _withheld(report, flaw and reasons.of_a_part(label, flaw))
-            found[name] = report
-    return Scorecard(metrics={name: found[name] for name in (REWARD_NAME, *spec.metrics)})
+    for name, (parts, weights) in composites(spec).items():
+        metric, own = Metric() if weights else spec.metrics[name].metric, measured.get(name, Measured(Sums()))
+        report = _of_ratio(own, metric, assignment, [found[part] for part in parts], risk, bool(weights))
+        report = _reworded(report)
+        labels = [f"goal's {quoted(part)}" for part in parts] if weights else _OF_A_RATIO
+        for label, part in zip(labels, parts, strict=True):
+            flaw = measured[part].flaw
+            if found[part].unbalanced:
+                report = report.model_copy(update={"unbalanced": True})
+                flaw = reasons.Reason(found[part].reason or "", False)
+            report = _withheld(report, flaw and reasons.of_a_part(label, flaw))
+        found[name] = report
+    return Scorecard(metrics={name: found[name] for name in (REWARD_NAME, *names)})
 
 
 def _of_ratio(
-    measured: Measured, metric: Metric, assignment: Assignment, parts: list[LiftReport], risk: float
+    measured: Measured,
+    metric: Metric,
+    assignment: Assignment,
+    parts: list[LiftReport],
+    risk: float,
+    is_sum: bool,
 ) -> LiftReport:
     slower = min(parts, key=lambda part: part.decisions)
     s = ratios.Ratio.against(slower.against, Sums(measured.totals).add(measured.earlier or {}, -1))
@@ -112,10 +143,11 @@ def _of_ratio(
         counted = "decisions" if s.drawn < FEWEST_ON_A_SIDE else "units"
         return _withheld(report, reasons.too_few(assignment, counted, bool(slower.rule_changed)))
     if (stratum := ratios.stratum(s, risk)) is None:
-        return _withheld(report, reasons.nothing_compared(assignment) or reasons.NO_DENOMINATOR)
+        reason = reasons.too_few(assignment, "units", False) if is_sum else reasons.NO_DENOMINATOR
+        return _withheld(report, reasons.nothing_compared(assignment) or reason)
     report = report.model_copy(update={"baseline_reward": stratum.baseline})
     if not stratum.large_residual:
-        return _withheld(report, reasons.CONSTANT_RATIO)
+        return _withheld(report, reasons.CONSTANT_GOAL if is_sum else reasons.CONSTANT_RATIO)
     fields = lift.judged([stratum], Imbalance(0.0, 0.0), units.Returns(), metric, assignment)
     return report.model_copy(update=fields)
 

@@ -16,6 +16,13 @@ from gmcp_bandit.steering.pricing import reprice
 
 # Prices stand for so many requests and this share of those so far, up to a limit.
 _SOONEST, _SHARE, _LATEST = 10, 0.02, 200
+# A recent breach is sought from the start of each so many requests.
+_PERIOD = 500
+
+
+def origin_of(unit: str | None, time: float) -> watch.Origin:
+    """Of the request at that time, as a `Bandit` counts it."""
+    return watch.Origin(unit, f"{time:f}", int(time // _PERIOD))
 
 
 class Helm:
@@ -25,17 +32,21 @@ class Helm:
         # How many requests there have been, and were at the last pricing.
         self.count = self.priced_at = 0
 
-    def made(self, spec: Spec, request: Asked, choices: Sequence[Choice]) -> None:
+    def made(self, spec: Spec, request: Asked, choices: Sequence[Choice], origin: watch.Origin) -> None:
         self.count += 1
         self.requests.append(request)
         for choice in choices:
             if choice.foreseen:
-                for name, amount in watch.made(spec.guardrails, choice.foreseen, choice.mode).items():
+                for name, amount in watch.made(spec.guardrails, choice.foreseen, choice.mode, origin).items():
                     self.totals[name] += fixed(amount)
 
-    def settled(self, spec: Spec, choice: Choice, metric: str, value: float, sign: int = 1) -> None:
+    def settled(
+        self, spec: Spec, choice: Choice, metric: str, value: float, origin: watch.Origin, sign: int = 1
+    ) -> None:
         if choice.foreseen:
-            self.totals.add(watch.settled(spec.guardrails, choice.foreseen, choice.mode, metric, value), sign)
+            self.totals.add(
+                watch.settled(spec.guardrails, choice.foreseen, choice.mode, metric, value, origin), sign
+            )
 
     @property
     def is_due(self) -> bool:
