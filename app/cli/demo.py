@@ -88,8 +88,8 @@ def demo(
         old_rule = "medium" if "medium" in stream.arms else stream.arms[0]
         arms = stream.arms if data else stream.arms[:-1]
         options = {"arms": arms, "family": stream.family, "holdout": {"share": _HOLDOUT, "arm": old_rule}}
-        options |= {"min_exploration": _EXPLORED, "metrics": {} if data else _METRICS}
-        traffic.call(http, "PUT", f"/experiments/{name}", options)
+        further = {"min_exploration": _EXPLORED, "metrics": {} if data else _METRICS}
+        traffic.call(http, "PUT", f"/experiments/{name}", options | further)
         typer.echo(f"Dashboard: {address}/?experiment={name}")
         typer.echo(
             f"A holdout keeps {_HOLDOUT:.0%} of the users on the old rule, always {old_rule}.\n"
