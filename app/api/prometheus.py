@@ -191,7 +191,8 @@ def _further_metrics(stats: list[Stats]) -> Iterator[Metric]:
         # A ratio takes no feedback, and has none of these.
         rows = ((at, getattr(own, key)) for at, own in every if own.feedback)
         yield _family(GaugeMetricFamily, f"metric_{key}", meaning, labels, rows)
-    rows = (([s.experiment, w.metric, w.code], 1) for s in stats for w in s.warnings if w.metric is not None)
+    warned = {(s.experiment, w.metric, w.code) for s in stats for w in s.warnings if w.metric is not None}
+    rows = ((list(at), 1) for at in sorted(warned))
     meaning = "Present while /stats gives this warning of a metric."
     yield _family(GaugeMetricFamily, "metric_warning", meaning, [*labels, "code"], rows)
 
