@@ -20,7 +20,10 @@ def arguments(name, function):
     print(name)
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         where = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else parameter.kind.name
-        print(name, parameter.name, where, repr(parameter.default))
+        print(name, parameter.name, where)
+        # An argument may gain a default, but not lose or change one.
+        if parameter.default is not parameter.empty:
+            print(name, parameter.name, where, repr(parameter.default))
 
 
 modules = [(app.bandit, app.bandit.__all__), (app.client, app.client.__all__), (app.errors, ERRORS)]
