@@ -7,11 +7,12 @@ import pytest
 
 from app.lab.logs import Roles, open_log
 from app.lab.writing import write_records
-from app.service.experiments import management
+from app.service.experiments import erasure, management
 from app.service.importing import samples, stream
 from app.service.records import Measured, Record
 from app.store.learning import fits
 from app.store.setup import metrics
+from app.store.tables import contents
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Spec
 from gmcp_bandit.parsing import parse
@@ -165,6 +166,22 @@ def test_each_metric_has_its_own_order_quota_and_counts_through_every_kind_of_lo
     assert state(context, "e") == once
     load(context, "e", rows(10), replace=True)
     assert state(context, "e") == {"reward": (5, 0, 5), "m": (10, 0, 10)}
+
+
+def test_an_override_by_an_open_arm_needs_no_reward_and_leaves_nothing_behind(context):
+    management.ensure(context, "e", parse(Spec, {"arms": [], "open_arms": True, "metrics": {"m": {}}}))
+    given = {"override_arm": "y", "features": {"size": 3}, "metrics": {"m": Measured(1, order=7)}}
+    record = Record(decision_id="d", arm="x", mode="random", probability=0.5, covariates={}, **given)
+    load(context, "e", [record], dry_run=True)
+    with context.database.read() as connection:
+        assert not connection.execute(contents.select()).all()
+    load(context, "e", [record])
+    [found] = export(context, "e")
+    assert (found.override_arm, found.features, found.reward) == ("y", {"size": 3}, None)
+    erasure.erase_decision(context, "d")
+    with context.database.read() as connection:
+        assert not connection.execute(contents.select()).all()
+    assert load(context, "e", [record]).erased == 1
 
 
 @pytest.mark.parametrize("name", ["log.jsonl", "log.csv", "log.parquet"])

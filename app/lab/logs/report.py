@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from msgspec import to_builtins
 from rich import box
 from rich.table import Table
 from rich.text import Text
@@ -27,9 +28,8 @@ def column_table(log: Log) -> Table:
             name = next(name for name, own in log.layout.metric_columns.items() if own == column.name)
             example = quoted((record.metrics or {}).get(name, Measured()).value)
         else:
-            example = quoted(
-                getattr(record, column.name if column.role == "log field" else column.role, VERSION)
-            )
+            field = column.name if column.role == "log field" else column.role
+            example = quoted(to_builtins(getattr(record, field, VERSION)))
         cells = (printable(column.name), column.role, column.read_as, f"{column.missing:,}", example)
         table.add_row(*map(Text, cells))
     return table
