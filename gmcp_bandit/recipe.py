@@ -237,7 +237,11 @@ class Steering:
     softness: float = 0.05
     # A debt is repaid over this share of the decisions so far, and so many more.
     horizon: float = 0.5
-    least_horizon: float = 300
+    least_horizon: float = 1_500
+    # To that end a price rises to at most so many times that which just keeps the limit.
+    surcharge: float = 1.5
+    # So many decisions' worth of belief that the models are right, and deserve half the trust.
+    prior: float = 300
     # The slack that may be saved, in standard deviations of the horizon's total.
     credit: float = 1.0
     # Whether the models are corrected by what really happened.

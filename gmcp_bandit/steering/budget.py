@@ -23,11 +23,10 @@ class Budget:
         unplanned, surprise = price.unplanned, sign * (new.total_foreseen - new.heard_expected)
         if price.planned is not None:
             excess = sign * new.made_expected - new.made_foreseen * price.planned
-            unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.least_horizon)
+            unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.prior)
         unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, self._horizon)
         self._unplanned, self._unexpected = (
-            total / (count + recipe.least_horizon) * recipe.calibrated
-            for total, count in (unplanned, unexpected)
+            total / (count + recipe.prior) * recipe.calibrated for total, count in (unplanned, unexpected)
         )
         debt = self._spent(tally, sign) - self._bound * tally.made
         variance = tally.squares / tally.heard - (tally.total / tally.heard) ** 2 if tally.heard else 0.0
@@ -38,10 +37,14 @@ class Budget:
     def is_out_of_reach(self, least: float) -> bool:
         return least + self._unexpected > self._bound
 
-    def target(self, least: float) -> float:
-        """In the models' terms. The last of the way down to the `least` cost would lose most of the goal."""
-        bound = self._bound - self._unplanned - self._unexpected
-        return max(bound - self._debt / self._horizon, min(bound, (3 * least + bound) / 4))
+    @property
+    def steady(self) -> float:
+        """The cost, in the models' terms, that just keeps the limit from now on."""
+        return self._bound - self._unplanned - self._unexpected
+
+    @property
+    def target(self) -> float:
+        return self.steady - self._debt / self._horizon
 
     def _spent(self, tally: Tally, sign: float) -> float:
         """Those of which nothing was expected cost what their like did, or else the limit."""

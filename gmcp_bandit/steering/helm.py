@@ -15,7 +15,7 @@ from gmcp_bandit.steering.market import RECENT_REQUESTS, Asked
 from gmcp_bandit.steering.pricing import reprice
 
 # Prices stand for so many requests and this share of those so far, up to a limit.
-_SOONEST, _SHARE, _LATEST = 10, 0.02, 200
+_SOONEST, _SHARE, _LATEST = 20, 0.04, 200
 # A recent breach is sought from the start of each so many requests.
 _PERIOD = 500
 

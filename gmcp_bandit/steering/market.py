@@ -17,7 +17,7 @@ from gmcp_bandit.policy.snapshot import Snapshot
 # As many of the newest requests as are priced on, and as many of their candidates.
 RECENT_REQUESTS, _MOST_CANDIDATES = 500, 20_000
 # A price is sought between these powers of 10 times what is at stake in the goal over that in its metric.
-_CHEAPEST, _DEAREST, _HALVINGS, _SWEEPS = -3.0, 2.0, 14, 4
+_CHEAPEST, _DEAREST, _HALVINGS, _SWEEPS = -3.0, 2.0, 12, 3
 
 
 class Asked(NamedTuple):
@@ -78,7 +78,7 @@ class Market:
         prices[limit] = self._price(limit, _DEAREST)
         return float(self.plan(prices).costs[limit])
 
-    def prices(self, targets: Floats) -> Floats:
+    def prices(self, targets: Floats, most: Floats | None = None) -> Floats:
         """The least at which each cost is within its target, by bisection on one limit at a time.
 
         A cost falls as its price rises. Where no price is enough, it is the dearest.
@@ -93,7 +93,7 @@ class Market:
                 for _ in range(_HALVINGS):
                     prices[k] = self._price(k, middle := (low + high) / 2)
                     low, high = (low, middle) if self.plan(prices).costs[k] <= target else (middle, high)
-                prices[k] = self._price(k, high)
+                prices[k] = min(self._price(k, high), math.inf if most is None else most[k])
             if np.array_equal(before, prices):
                 break
         return prices

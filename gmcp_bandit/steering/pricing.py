@@ -39,14 +39,15 @@ def reprice(
     if not (limits and requests):
         return prices
     market = Market(aimed(policy, further, prices, recipe).snapshot, requests, steering.softness)
-    targets, found = np.full(len(limits), math.inf), dict(prices.limits)
+    (steady, targets), found = np.full((2, len(limits)), math.inf), dict(prices.limits)
     for k, limit in enumerate(limits):
         tally = watch.tally(totals, limit.guardrail.key)
         if market.is_open[k] and (bound := bound_of(limit, tally)) is not None:
             budget, least = Budget(found[limit.key], tally, limit.sign, bound, steering), market.least(k)
-            targets[k] = budget.target(least)
+            steady[k], targets[k] = budget.steady, budget.target
             found[limit.key] = replace(budget.price, is_out_of_reach=budget.is_out_of_reach(least))
-    cleared = market.prices(targets)
+    # The last of the way down to the least cost would lose most of the goal, so a debt may have to wait.
+    cleared = market.prices(targets, steering.surcharge * market.prices(steady))
     for k, cost in enumerate(market.plan(cleared).costs.tolist()):
         if targets[k] < math.inf:
             own = found[limits[k].key]
@@ -71,6 +72,6 @@ def _trust(trust: Trust, record: Record, recipe: Steering) -> Trust:
     parts = zip(astuple(trust.recent), astuple(record), astuple(trust.seen), strict=True)
     recent = Record(*(kept * old + now - then for old, now, then in parts))
     slope = recent.products / recent.departures if recent.departures > 0 else 0.5
-    weight = recent.count / (recent.count + recipe.least_horizon)
+    weight = recent.count / (recent.count + recipe.prior)
     share = 0.5 + weight * (min(max(slope, 0.0), 1.0) - 0.5)
     return Trust(share if recipe.trust is None else recipe.trust, recent, record)
