@@ -15,14 +15,14 @@ _CATEGORIES, _NUMBERS = {"segment": 6, "device": 3, "region": 10}, 10
 _INDICATORS = sum(_CATEGORIES.values())
 
 
-class _Users(NamedTuple):
+class Users(NamedTuple):
     covariates: list[dict[str, Any]]
     codes: dict[str, Ints]
     # A column for each value of each category, and then the numbers.
     matrix: Floats
 
     @classmethod
-    def drawn(cls, rng: Rng, count: int) -> "_Users":
+    def drawn(cls, rng: Rng, count: int) -> "Users":
         codes = {name: rng.integers(size, size=count) for name, size in _CATEGORIES.items()}
         numbers = rng.standard_normal((count, _NUMBERS)).round(3)
         columns = {name: np.char.add("v", values.astype(str)) for name, values in codes.items()}
@@ -52,7 +52,7 @@ def clicks(rng: Rng, covariates: list[dict[str, Any]], logits: Floats, **rest: A
 
 def _banners(rng: Rng, steps: int, change: Callable[[Floats], Floats] = lambda own: own) -> Stream:
     """Five banners near 10%. Some users click more on all, and each banner suits some."""
-    users = _Users.drawn(rng, steps)
+    users = Users.drawn(rng, steps)
     own = rng.normal(0, 0.3, 5) + users.effects(rng, 5, 3, 0.7)
     return clicks(rng, users.covariates, logit(0.1) + users.effects(rng, 1, 6, 0.5) + change(own))
 
@@ -84,7 +84,7 @@ def crowd(rng: Rng, steps: int, arms: int = 20, best: float = 0.15, others: floa
 
 
 def small_effects(rng: Rng, steps: int) -> Stream:
-    users = _Users.drawn(rng, steps)
+    users = Users.drawn(rng, steps)
     common = 120 + users.matrix @ rng.normal(0, 3, (users.matrix.shape[1], 1))
     means = common + rng.normal(0, 0.5, 3) + users.effects(rng, 3, 2, 3)
     outcomes = means + rng.normal(0, 3, (steps, 1))
@@ -99,14 +99,14 @@ def revenue(rng: Rng, steps: int) -> Stream:
 
 
 def interactions(rng: Rng, steps: int) -> Stream:
-    users = _Users.drawn(rng, steps)
+    users = Users.drawn(rng, steps)
     by_pair = rng.normal(0, 0.7, (6, 3, 4))[users.codes["segment"], users.codes["device"]]
     in_band = np.abs(users.matrix[:, _INDICATORS : _INDICATORS + 4]) < 0.6
     return clicks(rng, users.covariates, logit(0.1) + by_pair + 0.8 * in_band)
 
 
 def _items(rng: Rng, offered: Ints, own_spread: float) -> Stream:
-    users, count = _Users.drawn(rng, len(offered)), int(offered.max()) + 1
+    users, count = Users.drawn(rng, len(offered)), int(offered.max()) + 1
     topics = rng.integers(8, size=count)
     formats = rng.integers(3, size=count)
     lengths = rng.standard_normal(count)
