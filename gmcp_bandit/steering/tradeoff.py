@@ -68,7 +68,7 @@ def tradeoff(
         reason = "too little is known of this metric for its users yet; wait for decisions and their values"
         return found.model_copy(update={"reason": reason})
     # By how much real values exceed the models'.
-    gaps = [total / (n + recipe.steering.least_horizon) for total, n in (p.unexpected for p in priced)]
+    gaps = [total / (n + recipe.steering.prior) for total, n in (p.unexpected for p in priced)]
     targets = np.array(
         [
             each.sign * bound - gap if is_open and bound is not None else math.inf
