@@ -21,6 +21,13 @@ class Buffer:
     def nbytes(self) -> int:
         return self._array.nbytes
 
+    def adopt(self, items: NDArray[Any]) -> None:
+        """As `extend`, but the first items are not copied."""
+        if self._size:
+            self.extend(items)
+        else:
+            self._array, self._size = np.asarray(items, self._array.dtype, self._order), len(items)
+
     def extend(self, items: NDArray[Any]) -> None:
         size = self._size + len(items)
         if size > len(self._array):

@@ -47,25 +47,42 @@ class Names:
 
     def add(self, names: Iterable[str]) -> Ints:
         """Each name's number, which for a new one is the next."""
-        numbers, self._table, text, ends = self._look_up(names, add=True)
-        self._text.extend(text)
-        self._starts.extend(self._starts.view[-1] + ends)
-        return numbers
+        return self._add(_text_of(names))
+
+    def add_from(self, other: Naming, numbers: Ints) -> Ints:
+        """As `add`, for those that have these numbers in the `other`."""
+        return self._add(
+            other._text_at(numbers) if isinstance(other, Names) else _text_of(other.take(numbers))
+        )
 
     def find(self, names: Iterable[str]) -> Ints:
         """Each name's number, or −1."""
-        return self._look_up(names, add=False)[0]
+        return self._look_up(_text_of(names), add=False)[0]
 
     def take(self, numbers: Ints | Indices | Sequence[int]) -> list[str]:
-        text = _gather(self._text.view, self._starts.view, np.array(numbers, np.int64))
-        return text.tobytes().decode().split(_END)[:-1]
+        return self._text_at(numbers).tobytes().decode().split(_END)[:-1]
 
     def since(self, first: int) -> list[str]:
         return self.take(np.arange(first, len(self)))
 
-    def _look_up(self, names: Iterable[str], add: bool) -> tuple[Ints, _Table, _Text, Ints]:
-        given = np.frombuffer(_END.join(chain(names, [""])).encode(), np.uint8)
+    def _text_at(self, numbers: Ints | Indices | Sequence[int]) -> _Text:
+        text = _gather(self._text.view, self._starts.view, np.array(numbers, np.int64))
+        # Or `_look_up` would be compiled a second time.
+        text.flags.writeable = False
+        return text
+
+    def _add(self, given: _Text) -> Ints:
+        numbers, self._table, text, ends = self._look_up(given, add=True)
+        self._text.extend(text)
+        self._starts.extend(self._starts.view[-1] + ends)
+        return numbers
+
+    def _look_up(self, given: _Text, add: bool) -> tuple[Ints, _Table, _Text, Ints]:
         return _look_up(given, self._text.view, self._starts.view, self._table, _SALT, add)
+
+
+def _text_of(names: Iterable[str]) -> _Text:
+    return np.frombuffer(_END.join(chain(names, [""])).encode(), np.uint8)
 
 
 @kernel

@@ -39,14 +39,19 @@ class Frame:
         """With only the columns that its rows use, in the order in which they first do."""
         if isinstance(self.design, Dense):
             return self
-        starts, positions, values = self.design.data
-        own = slice(starts[0], starts[-1])
-        first = np.full(self.design.width, self.design.entries)
-        np.minimum.at(first, positions[own], np.arange(self.design.entries))
-        order = np.argsort(first)
-        used, places = order[first[order] < self.design.entries], np.argsort(order).astype(np.uint32)
-        rows = Compressed(starts - starts[0], places[positions[own]], values[own])
-        return Frame(Sparse(rows, len(used)), Names(self.names.take(used)))
+        rows = self.numbered_by(names := Names())
+        return Frame(Sparse(rows, len(names)), names)
+
+    def numbered_by(self, names: Names) -> Compressed:
+        """Its rows over these names, which gain those that they lack as the rows come to use them."""
+        starts, positions, values = self.design.rows()
+        own, entries = slice(starts[0], starts[-1]), self.design.entries
+        first = np.full(self.design.shape[1], entries)
+        np.minimum.at(first, positions[own], np.arange(entries))
+        used, places = np.flatnonzero(first < entries), np.empty(len(first), np.uint32)
+        used = used[np.argsort(first[used])]
+        places[used] = names.add_from(self.names, used)
+        return Compressed(starts - starts[0], places[positions[own]], values[own])
 
     def row(self, i: int) -> Features:
         if isinstance(self.design, Dense):
@@ -132,19 +137,29 @@ class RowStore:
     def extend(self, rows: Sequence[Features]) -> None:
         kinds = set(map(type, rows))
         widths = {0} if dict in kinds else set(map(len, rows))
-        if not self._count and len(widths) == 1 and 0 not in widths:
-            self.width = len(rows[0])
-            self._set_columns(Names(position_names(self.width)), self._compressed())
-        if widths == {self.width}:
+        if self._stays_dense(widths):
             self._values.extend(flushed(np.array(rows).reshape(-1)))
         else:
-            if self.width is not None:
-                compressed, self.width = self._design().rows(), None
-                self._set_columns(self.names, compressed)
             self._append_named(
                 cast(Sequence[dict[str, float]], rows) if kinds == {dict} else list(map(by_name, rows))
             )
         self._count += len(rows)
+
+    def append(self, frame: Frame) -> None:
+        """As `extend`, for rows that another store has read. An empty store takes their arrays over."""
+        design = frame.design
+        if self._stays_dense({design.shape[1] if isinstance(design, Dense) else 0}):
+            self._values.adopt(design.dense().reshape(-1))
+        else:
+            starts, positions, values = frame.numbered_by(self.names)
+            self._positions.adopt(positions)
+            self._values.adopt(values)
+            self._starts.extend(self._starts.view[-1] + starts[1:])
+        self._count += design.shape[0]
+
+    def unmeasured(self) -> Frame:
+        """All rows, without the cost of their moments."""
+        return Frame(self._design(), self.names)
 
     def frame(self, first: int) -> Frame:
         """The rows from `first` on. Its moments, unlike its rows, hold only until the next call."""
@@ -161,6 +176,16 @@ class RowStore:
         if self.width is not None:
             return self._count - entries // self.width
         return int(np.searchsorted(self._starts.view, self._starts.view[-1] - entries))
+
+    def _stays_dense(self, widths: set[int]) -> bool:
+        """Make ready for rows of these lengths, where 0 stands for those with names."""
+        if not self._count and len(widths) == 1 and 0 not in widths:
+            self.width = min(widths)
+            self._set_columns(Names(position_names(self.width)), self._compressed())
+        if self.width is not None and widths != {self.width}:
+            compressed, self.width = self._design().rows(), None
+            self._set_columns(self.names, compressed)
+        return self.width is not None
 
     def _compressed(self) -> Compressed:
         return Compressed(self._starts.view, self._positions.view, self._values.view)

@@ -10,10 +10,12 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from gmcp_bandit.data.buffer import Buffer
-from gmcp_bandit.data.features import Features, by_name
+from gmcp_bandit.data.features import Features, by_name, position_names
 from gmcp_bandit.data.names import Names
 from gmcp_bandit.data.people import people_of
 from gmcp_bandit.data.rows import Frame, RowStore, SavedRows, flushed
+from gmcp_bandit.data.rule_columns import values_of
+from gmcp_bandit.glm.design import Dense
 from gmcp_bandit.glm.merging import Targets
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.terms import Factor, arm_key, slot_key
@@ -21,6 +23,8 @@ from gmcp_bandit.terms import Factor, arm_key, slot_key
 # Wide rows reach this before they reach `max_samples_per_arm`; the newest are kept either way.
 MAX_ENTRIES_PER_ARM = 100_000_000
 _RANDOM, _NUMBER, _TIME, _WAIT, _UNDATED, _PERSON = _FACTS = range(6)
+# These differ between the metrics of a decision.
+_OWN_FACTS = [_NUMBER, _WAIT]
 
 
 class Sample(NamedTuple):
@@ -61,6 +65,8 @@ class Data:
     offset: Floats | None = None
     # Every earlier view of the same sample set is the first rows of this one.
     only_grows: bool = False
+    # Those by which a `Pool` knows them.
+    keys: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -134,9 +140,15 @@ class Data:
     def with_rewards(self, rewards: Floats) -> "Data":
         return replace(self, rewards=rewards)
 
+    def with_outcomes(self, rewards: Floats, numbers_and_waits: Floats) -> "Data":
+        """The same decisions, as samples of another metric."""
+        facts = self.facts.copy("F")
+        facts[:, _OWN_FACTS] = numbers_and_waits
+        return replace(self, rewards=rewards, facts=facts)
+
     def _part(self, users: Frame, shown: Frame, rows: slice | Ints) -> "Data":
-        offset = None if self.offset is None else self.offset[rows]
-        return Data(users, shown, self.rewards[rows], self.facts[rows], offset)
+        offset, keys = (None if each is None else each[rows] for each in (self.offset, self.keys))
+        return Data(users, shown, self.rewards[rows], self.facts[rows], offset, keys=keys)
 
 
 class SavedSamples(Struct):
@@ -160,13 +172,16 @@ class SampleSet:
         self._first = 0
         self._users, self._shown = RowStore(), RowStore()
         self._rewards, self._facts = Buffer(np.zeros(0)), Buffer(np.zeros((0, len(_FACTS))), "F")
+        self._keys = Buffer(np.zeros(0, np.int64))
+        # While it is put away: the size of what was left out, and the length of its vectors.
+        self.bytes_away, self._width_away = 0, self._users.width
 
     def __len__(self) -> int:
         return len(self._rewards.view) - self._first
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in (self._users, self._shown, self._rewards, self._facts))
+        return sum(part.nbytes for part in (self._users, self._shown, self._rewards, self._facts, self._keys))
 
     @property
     def vector_width(self) -> int | None:
@@ -178,11 +193,17 @@ class SampleSet:
         """The same object, growing, until old rows are freed."""
         return self._users.names
 
+    @property
+    def keys(self) -> Ints:
+        """Of the stored samples. Any from before the first that had a key have 0."""
+        return self._keys.view
+
     def skip(self, count: int) -> None:
         """Count samples that are too old to be kept, without reading them."""
         self.seen += count
 
-    def extend(self, samples: Sequence[Sample]) -> None:
+    def extend(self, samples: Sequence[Sample], keys: Ints | None = None) -> None:
+        """Once some came with `keys`, all later ones must."""
         if not samples:
             return
         features, rewards, *facts, _, _, _, undated, person = zip(*samples, strict=True)
@@ -190,8 +211,36 @@ class SampleSet:
         self._shown.extend(list(map(Sample.shown, samples)))
         self._rewards.extend(flushed(np.array(rewards, float)))
         self._facts.extend(np.array([*facts, undated, person], float).T)
-        self.seen += len(samples)
-        self._drop_oldest()
+        self._added(len(samples), keys)
+
+    def append(self, data: Data) -> None:
+        """As `extend`, for samples that were taken from another set. It may take their arrays over."""
+        if len(data):
+            self._append(data)
+            self._added(len(data), data.keys)
+
+    def put_away(self) -> None:
+        """Keep only what differs between the metrics of a decision. It is of no use until `take_back`."""
+        self.bytes_away, self._width_away = self.nbytes, self.vector_width
+        self._users, self._shown = RowStore(), RowStore()
+        self._facts = Buffer(self._facts.view[:, _OWN_FACTS])
+        self._rewards, self._keys = Buffer(self._rewards.view.copy()), Buffer(self._keys.view.copy())
+
+    def take_back(self, decisions: Data) -> None:
+        """Those that have its `keys`."""
+        data = decisions.with_outcomes(self._rewards.view, self._facts.view)
+        if self._width_away and not isinstance(data.users.design, Dense):
+            # They were held beside rows with names.
+            names = position_names(self._width_away)
+            data = replace(data, users=Frame(Dense(values_of(data.users, names)), Names(names)))
+        self._rewards, self._facts = Buffer(np.zeros(0)), Buffer(np.zeros((0, len(_FACTS))), "F")
+        self._append(data)
+        self.bytes_away = 0
+
+    def stored(self) -> Data:
+        """With those that are no longer kept, but not yet freed. Another thread may read it."""
+        frames = self._users.unmeasured(), self._shown.unmeasured()
+        return Data(*frames, self._rewards.view, self._facts.view, keys=self.keys)
 
     def amend(self, number: int, reward: float) -> float:
         """Give the sample with this number another reward, if it is still kept. Returns the difference."""
@@ -247,7 +296,22 @@ class SampleSet:
 
     def _data(self, first: int) -> Data:
         users, shown, only_grows = self._users.frame(first), self._shown.frame(first), self.seen == len(self)
-        return Data(users, shown, self._rewards.view[first:], self._facts.view[first:], None, only_grows)
+        keys = self.keys[first:] if len(self.keys) else None
+        return Data(
+            users, shown, self._rewards.view[first:], self._facts.view[first:], None, only_grows, keys
+        )
+
+    def _append(self, data: Data) -> None:
+        self._users.append(data.users)
+        self._shown.append(data.shown)
+        self._rewards.adopt(data.rewards)
+        self._facts.adopt(data.facts)
+
+    def _added(self, count: int, keys: Ints | None) -> None:
+        if keys is not None:
+            self._keys.extend(np.pad(keys, (len(self._rewards.view) - len(self.keys) - count, 0)))
+        self.seen += count
+        self._drop_oldest()
 
     def _drop_oldest(self) -> None:
         stored = len(self._rewards.view)
@@ -260,6 +324,7 @@ class SampleSet:
         """Free the dropped rows, and the names that only they used."""
         self._users, self._shown = RowStore.of(kept.users), RowStore.of(kept.shown)
         self._rewards, self._facts, self._first = Buffer(kept.rewards), Buffer(kept.facts, "F"), 0
+        self._keys = Buffer(np.zeros(0, np.int64) if kept.keys is None else kept.keys)
 
 
 def _as_if_read(data: Data) -> Data:

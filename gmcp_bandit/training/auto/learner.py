@@ -41,7 +41,7 @@ class AutoLearner:
 
     def forget_fits(self) -> None:
         self._estimator.forget()
-        self._effects = EffectsOnSamples()
+        self._effects, self._names = EffectsOnSamples(), None
 
     def validate(self, validations: Validations, progress: Progress, effort: float, exactly: bool) -> bool:
         if not len(self.samples):
