@@ -1,4 +1,4 @@
-"""What the fits of one experiment exchange through the database: cross-validations and the shared model."""
+"""What the fits of one metric exchange through the database: cross-validations and the shared model."""
 
 import threading
 from collections.abc import Mapping
@@ -58,6 +58,20 @@ class Known:
                 self.shared = found[0], shared_model(found[1])
             return self.shared
 
+    def read_validations(self, connection: Connection, experiment: Experiment) -> None:
+        """Its lock is held. The serial also rises for other metrics, and then all stays as it is."""
+        marks = models.validation_marks(connection, experiment.id, self.metric)
+        if marks != self.marks:
+            changed = [mark.arm_id for arm, mark in marks.items() if self.marks.get(arm) != mark]
+            bodies = models.validation_bodies(connection, changed, self.metric)
+            self.validations = {
+                arm: unpack_as(CrossValidation, bodies[mark.arm_id])
+                if mark.arm_id in bodies
+                else self.validations[arm]
+                for arm, mark in sorted(marks.items())
+            }
+        self.serial, self.marks = experiment.validations, marks
+
 
 class StoredValidations:
     """As one arm's job sees them. `serial` names the set that it last read."""
@@ -82,16 +96,7 @@ class StoredValidations:
                 raise SupersededError
             self.serial = experiment.validations
             if known.serial != self.serial:
-                marks = models.validation_marks(connection, experiment.id, known.metric)
-                changed = [mark.arm_id for arm, mark in marks.items() if known.marks.get(arm) != mark]
-                bodies = models.validation_bodies(connection, changed, known.metric)
-                known.validations = {
-                    arm: unpack_as(CrossValidation, bodies[mark.arm_id])
-                    if mark.arm_id in bodies
-                    else known.validations[arm]
-                    for arm, mark in sorted(marks.items())
-                }
-                known.serial, known.marks = self.serial, marks
+                known.read_validations(connection, experiment)
             if name in known.marks and known.marks[name].epoch >= self._since:
                 self._own = {name: known.validations[name]}
                 return known.validations

@@ -1,4 +1,4 @@
-"""The one job: bring an arm or the shared model up to date. It may run twice, late or on two workers.
+"""The one job: bring one metric's arm or shared model up to date. It may run twice, late or on two workers.
 
 A row of `fits` holds its state, as counters that only rise:
 
@@ -26,11 +26,12 @@ from enum import Enum, auto
 
 from app.service.context import Context
 from app.store.engine.codec import pack
-from app.store.learning import amendments, fits
-from app.store.learning.fits import INEXACT, FitState
-from app.store.setup import experiments
+from app.store.learning import amendments, fits, models
+from app.store.learning.fits import INEXACT, FitKey, FitState
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import UnavailableError
+from gmcp_bandit.metric import REWARD
 from gmcp_bandit.training.learner import Progress
 from worker.exchange import StoredValidations, SupersededError
 from worker.memory import ArmMemory, Memory
@@ -41,6 +42,8 @@ _log = logging.getLogger(__name__)
 # Work beyond these sizes goes to the slow lane, where it holds up no routine refit.
 _QUICK_ROWS = 3_000
 _QUICK_ENTRIES = 20_000
+# Of samples that were put away, and must be gathered and fitted from cold.
+_QUICK_BYTES = 2 << 20
 # An arm that has grown by less than this share can wait for spare time, but not for long.
 _NOTABLE_GROWTH = 0.03
 _LONGEST_WAIT_SECONDS = 10.0
@@ -55,18 +58,32 @@ class Ending(Enum):
 
 
 class Job:
-    def __init__(self, context: Context, memory: Memory, published: Callable[[Iterable[int]], None]) -> None:
-        """`published` hears of each new model, with the arms that it leaves stale."""
-        self._context, self._memory, self._published = context, memory, published
+    def __init__(
+        self,
+        context: Context,
+        memory: Memory,
+        published: Callable[[Iterable[FitKey]], None],
+        found: Callable[[Iterable[FitKey]], None] = lambda stale: None,
+    ) -> None:
+        """`published` hears of each new model, with the fits that it leaves stale.
+
+        A request names only an arm, and gets the reward's job. `found` hears of its other stale fits.
+        """
+        self._context, self._memory, self._published, self._found = context, memory, published, found
         self._started_at = context.now()
 
-    def run(self, arm_id: int, slow_lane: bool = True, spare_time: bool = True) -> Ending:
+    def run(
+        self, arm_id: int, metric: int = REWARD, slow_lane: bool = True, spare_time: bool = True
+    ) -> Ending:
         with self._context.database.read() as connection:
-            fit = fits.get(connection, arm_id)
+            fit = (of_arm := fits.of_arm(connection, arm_id)).pop(metric, None)
+            if metric == REWARD:
+                self._found([other.key for other in of_arm.values() if other.stale])
             experiment = experiments.get(connection, fit.experiment_id) if fit and fit.stale else None
-            shared = fits.get(connection, experiment.shared_id) if experiment else None
-        if fit is None or experiment is None or shared is None:
-            return Ending.NOTHING_TO_DO
+            shared = fits.get(connection, experiment.shared_id, metric) if experiment else None
+            if fit is None or experiment is None or shared is None:
+                return Ending.NOTHING_TO_DO
+            experiment = metrics.numbered(connection, experiment, metric)
         too_early = not fit.is_shared and self._is_about_to_change(shared) and fit.exact <= fit.served
         overdue = self._context.now() - (fit.stale_since or 0) > _LONGEST_WAIT_SECONDS
         if not (
@@ -80,7 +97,8 @@ class Job:
         except UnavailableError:
             raise
         except Exception as error:
-            _log.exception("a fit failed", extra={"fields": {"experiment": experiment.name, "arm": fit.name}})
+            fields = {"experiment": experiment.name, "arm": fit.name, "metric": experiment.metric_name}
+            _log.exception("a fit failed", extra={"fields": fields})
             self._context.at_writer(publish_failure, fit, type(error).__name__)
             return Ending.FAILED
 
@@ -95,14 +113,21 @@ class Job:
         if fit.is_shared and not experiment.spec.is_auto:
             self._context.at_writer(publish, experiment, fit, Publication(None), {})
             return Ending.NOTHING_TO_DO
+        if only_read and fit.metric != REWARD:
+            # Each look would gather its samples again.
+            return Ending.CAN_WAIT
         held = self._memory.take(experiment, fit)
+        if held.samples.bytes_away > _QUICK_BYTES and not slow_lane:
+            self._memory.keep(fit.key, held)
+            return Ending.NEEDS_SLOW_LANE
+        held.take_back()
         if not self._amend(fit, held, slow_lane) or (held.backlog(fit) > _QUICK_ROWS and not slow_lane):
-            self._memory.keep(fit.arm_id, held)
+            self._memory.keep(fit.key, held)
             return Ending.NEEDS_SLOW_LANE
         held.read_new_rows(self._context.database, fit, experiment.spec.covariate_types)
         features = self._count_features(experiment, fit, held)
         if only_read:
-            self._memory.keep(fit.arm_id, held)
+            self._memory.keep(fit.key, held)
             return Ending.CAN_WAIT
         effort = math.inf if slow_lane else _QUICK_ENTRIES
         fitted = (
@@ -115,7 +140,7 @@ class Job:
             fitted = fitted._replace(unreadable=held.unreadable)
             self._published(self._context.at_writer(publish, experiment, fit, fitted, work))
             held.rows_read = 0
-        self._memory.keep(fit.arm_id, held)
+        self._memory.keep(fit.key, held)
         return Ending.FITTED if fitted.complete else Ending.NEEDS_SLOW_LANE
 
     def _amend(self, fit: FitState, held: ArmMemory, slow_lane: bool) -> bool:
@@ -161,7 +186,14 @@ class Job:
 
     def _count_features(self, experiment: Experiment, fit: FitState, held: ArmMemory) -> int:
         features = experiment.features
+        if fit.metric != REWARD and experiment.spec.is_auto:
+            # Only the paper's λ needs the count.
+            return features
+        held.update_sketch()
         if held.sketch != held.stored_sketch:
             features = self._context.at_writer(publish_sketch, experiment, fit, held.sketch)
             held.stored_sketch = held.sketch
+        if fit.metric != REWARD:
+            with self._context.database.read() as connection:
+                features = models.count_features(connection, experiment.id, fit.metric)
         return held.samples.vector_width or features

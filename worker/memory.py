@@ -4,7 +4,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -13,11 +13,12 @@ from app.service.studies.learned import SampleReader
 from app.store.engine.database import Database
 from app.store.learning import samples
 from app.store.learning.amendments import Amended
-from app.store.learning.fits import FitState
+from app.store.learning.fits import FitKey, FitState
 from app.store.setup import experiments
 from app.store.setup.experiments import SHARED, Experiment
 from gmcp_bandit.data import sketch
 from gmcp_bandit.data.names import Names
+from gmcp_bandit.data.pool import Pool
 from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.data.types import Types
 from gmcp_bandit.metric import REWARD
@@ -34,16 +35,22 @@ _NOTABLE_CORRECTIONS = 0.01
 @dataclass(eq=False)
 class ExperimentMemory:
     fitting: Fitting
-    trainer: Trainer
-    known: Known
+    # By metric.
+    trainers: dict[int, Trainer] = field(default_factory=dict)
+    known: dict[int, Known] = field(default_factory=dict)
+    # By arm, for as long as one of its fits is held or worked on.
+    pools: WeakValueDictionary[int, Pool] = field(default_factory=WeakValueDictionary)
 
 
 @dataclass
 class ArmMemory:
-    """One arm's samples, or for the shared row all arms', up to `cursor` and as they were in `epoch`."""
+    """One fit's samples, which for the shared row are all arms', up to `cursor` and as of `epoch`."""
 
     experiment: ExperimentMemory
     name: str
+    metric: int
+    # None in an experiment that has only the reward.
+    pool: Pool | None
     epoch: int
     # The epoch from which the heavy part of a fit serves, and the squares of the corrections since then.
     heavy_since: int
@@ -58,11 +65,11 @@ class ArmMemory:
 
     @property
     def trainer(self) -> Trainer:
-        return self.experiment.trainer
+        return self.experiment.trainers[self.metric]
 
     @property
     def known(self) -> Known:
-        return self.experiment.known
+        return self.experiment.known[self.metric]
 
     @property
     def samples(self) -> SampleSet:
@@ -70,7 +77,8 @@ class ArmMemory:
 
     @property
     def nbytes(self) -> int:
-        return self.trainer.shared.nbytes if self.name == SHARED else self.trainer.nbytes(self.name)
+        own = self.trainer.shared.nbytes if self.name == SHARED else self.trainer.nbytes(self.name)
+        return own + (self.pool.share_of_bytes if self.pool and self.metric != REWARD else 0)
 
     def backlog(self, fit: FitState) -> int:
         """How many rows are to be read."""
@@ -81,6 +89,22 @@ class ArmMemory:
             self.trainer.forget_shared()
         else:
             self.trainer.forget(self.name)
+        if self.pool and self.metric == REWARD:
+            self.pool.lend(SampleSet(1))
+        elif self.pool:
+            self.pool.release(self.metric)
+
+    def take_back(self) -> None:
+        if self.pool:
+            self.pool.take_back(self.samples)
+
+    def put_away(self) -> None:
+        """A further metric keeps nothing that grows with its covariates, and so no warm start."""
+        if self.pool and self.metric != REWARD:
+            self.pool.put_away(self.metric, self.samples)
+            self._sketched = None, 0
+            if self.name != SHARED:
+                self.trainer.forget_fit(self.name)
 
     def amend(self, amended: Amended | None, epoch: int, exactly: bool) -> None:
         """Take up what leads to this `epoch`. Where that cannot be done, all is left to be read again."""
@@ -119,13 +143,17 @@ class ArmMemory:
                     connection, names, self.cursor, fit.last_sample, _ROWS_AT_ONCE, fit.metric
                 )
             # What is erased between two pieces calls for a new reading anyway.
-            for piece in reader.pieces(rows):
-                held.extend(piece)
+            if self.pool:
+                reader.read_into(held, rows, self.pool)
+            else:
+                for piece in reader.pieces(rows):
+                    held.extend(piece)
             self.rows_read += len(rows)
         self.numbered, self.unreadable = fit.numbered, self.unreadable + reader.unreadable
-        self._update_sketch()
+        if self.pool and self.metric == REWARD:
+            self.pool.lend(held)
 
-    def _update_sketch(self) -> None:
+    def update_sketch(self) -> None:
         names, (known, count) = self.samples.feature_names, self._sketched
         last, first = (self.sketch, count) if names is known else (b"", 0)
         self.sketch = sketch.extended(last, names.since(first))
@@ -133,57 +161,67 @@ class ArmMemory:
 
 
 class Memory:
-    """Arms are dropped, least recently used first, to stay within `budget` bytes."""
+    """Fits are dropped, least recently used first, to stay within `budget` bytes."""
 
     def __init__(self, budget: int) -> None:
         self._budget = budget
         self._lock = threading.Lock()
-        self._arms: OrderedDict[int, tuple[ArmMemory, int]] = OrderedDict()
+        self._fits: OrderedDict[FitKey, tuple[ArmMemory, int]] = OrderedDict()
         self._used = 0
         # Those that were held at the last check. Of any other, the next check may not know.
-        self._checked: set[int] = set()
+        self._checked: set[FitKey] = set()
         # An experiment's lasts for as long as one of its arms is held or worked on.
         self._experiments = WeakValueDictionary[int, ExperimentMemory]()
 
-    def take(self, experiment: Experiment, fit: FitState) -> ArmMemory:
-        """Remove an arm while it is worked on; if the work fails, it is simply read again."""
-        spec = experiment.spec
+    def take(self, view: Experiment, fit: FitState) -> ArmMemory:
+        """Remove a fit while it is worked on; if the work fails, it is simply read again."""
+        spec = view.spec
         with self._lock:
-            held, size = self._arms.pop(fit.arm_id, (None, 0))
+            held, size = self._fits.pop(fit.key, (None, 0))
             self._used -= size
-            mine = self._experiments.get(experiment.id)
+            mine = self._experiments.get(view.id)
             if mine is None or mine.fitting != spec.fitting:
-                mine = self._experiments[experiment.id] = ExperimentMemory(
-                    spec.fitting, Trainer(spec.reward, spec.fitting), Known(REWARD)
-                )
+                mine = self._experiments[view.id] = ExperimentMemory(spec.fitting)
+            if fit.metric not in mine.trainers:
+                mine.trainers[fit.metric] = Trainer(spec.reward, spec.fitting)
+                mine.known[fit.metric] = Known(fit.metric)
+            pool = mine.pools.get(fit.arm_id)
+            if pool is None and (spec.metrics or fit.metric != REWARD):
+                pool = mine.pools[fit.arm_id] = Pool()
         if held and held.experiment is mine and held.epoch <= fit.epoch and held.cursor <= fit.last_sample:
+            held.pool = pool
             return held
-        held = ArmMemory(mine, fit.name, fit.epoch, fit.epoch)
+        held = ArmMemory(mine, fit.name, fit.metric, pool, fit.epoch, fit.epoch)
         held.forget()
         return held
 
-    def keep(self, arm_id: int, held: ArmMemory) -> None:
+    def keep(self, key: FitKey, held: ArmMemory) -> None:
+        held.put_away()
         with self._lock:
             size = held.nbytes
-            self._arms[arm_id] = held, size
+            self._fits[key] = held, size
             self._used += size
+            # The reward's goes last of an arm's, as the others rest on it.
+            if FitKey(key.arm_id) in self._fits:
+                self._fits.move_to_end(FitKey(key.arm_id))
             # The newest stays even if it alone is too large: it had to fit in order to be fitted.
-            while self._used > self._budget and len(self._arms) > 1:
-                self._drop(next(iter(self._arms)))
+            while self._used > self._budget and len(self._fits) > 1:
+                self._drop(next(iter(self._fits)))
 
-    def held(self) -> list[int]:
+    def held(self) -> set[int]:
+        """The arms."""
         with self._lock:
-            return list(self._arms)
+            return {key.arm_id for key in self._fits}
 
-    def keep_only(self, epochs: Mapping[int, int]) -> None:
+    def keep_only(self, epochs: Mapping[FitKey, int]) -> None:
         """Drop what was deleted, what another worker looks after, and what another has amended."""
         with self._lock:
-            for id, (held, _) in list(self._arms.items()):
-                if id in self._checked and epochs.get(id, math.inf) > held.epoch:
-                    self._drop(id)
-            self._checked = set(self._arms)
+            for key, (held, _) in list(self._fits.items()):
+                if key in self._checked and epochs.get(key, math.inf) > held.epoch:
+                    self._drop(key)
+            self._checked = set(self._fits)
 
-    def _drop(self, arm_id: int) -> None:
-        held, size = self._arms.pop(arm_id)
+    def _drop(self, key: FitKey) -> None:
+        held, size = self._fits.pop(key)
         held.forget()
         self._used -= size

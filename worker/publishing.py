@@ -9,12 +9,12 @@ from app.service.context import Context
 from app.store.engine.bulk import last_writes
 from app.store.engine.codec import pack
 from app.store.learning import amendments, fits, models
-from app.store.learning.fits import INEXACT, FitState
+from app.store.learning.fits import INEXACT, FitKey, FitState
 from app.store.learning.models import Stamp
-from app.store.setup import experiments
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import tallies
-from gmcp_bandit.data import sketch
+from gmcp_bandit.metric import REWARD
 from worker.exchange import lock_fit
 
 
@@ -34,24 +34,25 @@ class Publication(NamedTuple):
 
 def publish(
     context: Context, seen: Experiment, fit: FitState, fitted: Publication, work: Mapping[str, float]
-) -> list[int]:
-    """`seen` and `fit` are as they were when the fit began. Returns the arms that must follow."""
+) -> list[FitKey]:
+    """`seen` and `fit` are as they were when the fit began. Returns the fits that must follow."""
     body, now, stamp = fitted.body or pack(None), context.now(), None
     with context.database.write() as connection:
         experiment, latest = lock_fit(connection, seen, fit)
         # A fit on older data never replaces a newer one.
         if (latest.fitted_numbered, latest.served) > (fit.numbered, fit.wanted):
             return []
+        learned = max(metrics.numbered(connection, experiment, fit.metric).learned, seen.samples_seen)
         following = _have_arms_follow(connection, fit, now) if fitted.new_effects else []
         if fit.epoch and fit.wanted > fit.served:
             amendments.drop(connection, fit)
         with last_writes(connection):
             exactly_on = fitted.exactly_on
             if fitted.body or latest.fitted_shared:
-                stamp, learned = (
-                    Stamp(fit.arm_id, experiment.version + 1, now),
-                    max(experiment.learned, seen.samples_seen),
-                )
+                stamp = Stamp(fit.arm_id, experiment.version + 1, now, fit.metric)
+                if fit.metric != REWARD:
+                    experiments.count(connection, seen, learned=learned)
+                    learned = experiment.learned
                 models.publish(connection, fit, stamp, learned, body)
                 experiments.change(connection, experiment.id, version=stamp.version, learned=learned)
                 exactly_on = exactly_on or (stamp.version if fit.is_shared and fitted.body else 0)
@@ -82,7 +83,7 @@ def publish(
     if fit.erased:
         context.database.scrub()
     if context.cache and stamp:
-        context.cache.put(experiment.uid, {stamp: body}, announce=True)
+        context.cache.put(experiment.uid, {stamp: body}, announce=fit.metric == REWARD)
     return following
 
 
@@ -94,14 +95,12 @@ def publish_failure(context: Context, fit: FitState, error: str) -> None:
 
 
 def publish_sketch(context: Context, seen: Experiment, fit: FitState, body: bytes) -> int:
-    """Of the arm's feature names. Returns how many the experiment has."""
+    """Of the fit's feature names. Returns how many the experiment has, which are the reward's."""
     with context.database.write() as connection:
         current, _ = lock_fit(connection, seen, fit)
-        if not models.put_sketch(connection, fit.arm_id, body):
+        if not models.put_sketch(connection, fit, body) or fit.metric != REWARD:
             return seen.features
-        heads = models.sketch_heads(connection, seen.id, sketch.HEAD_BYTES)
-        whole = models.whole_sketches(connection, sketch.cut_too_soon(heads))
-        if (features := sketch.distinct([*heads.values(), *whole])) != current.features:
+        if (features := models.count_features(connection, seen.id, REWARD)) != current.features:
             experiments.change(connection, seen.id, features=features)
     return features
 
@@ -114,7 +113,7 @@ def _served_by(fit: FitState, latest: FitState, fitted: Publication) -> int:
     )
 
 
-def _have_arms_follow(connection: Connection, shared: FitState, now: float) -> list[int]:
+def _have_arms_follow(connection: Connection, shared: FitState, now: float) -> list[FitKey]:
     """Each arm's model holds the shared effects, and so whatever those held that was erased."""
     arms = [
         fit.arm_id
@@ -122,4 +121,4 @@ def _have_arms_follow(connection: Connection, shared: FitState, now: float) -> l
         if fit.samples and not fit.is_shared
     ]
     fits.want(connection, arms, now, erased=shared.erased, metric=shared.metric)
-    return arms
+    return [FitKey(arm_id, shared.metric) for arm_id in arms]

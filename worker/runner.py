@@ -14,8 +14,11 @@ from pathlib import Path
 
 from app.service.context import Context
 from app.store.learning import fits, workers
+from app.store.learning.fits import FitKey
 from gmcp_bandit.errors import UnavailableError
+from gmcp_bandit.metric import REWARD
 from worker.job import Ending, Job
+from worker.lane import Lane
 from worker.memory import Memory
 from worker.upkeep import Upkeep
 
@@ -24,11 +27,12 @@ _log = logging.getLogger(__name__)
 _SWEEP_SECONDS = 0.5
 _BEAT_SECONDS = 1.5
 # The share of the time for refits that could wait, and how much they may save up. Others take what they need.
-# It goes by the clock, so they thin out when the processor or the store is busy.
+# It goes by the clock, so they thin out when the processor or the store is busy. The further metrics
+# together have as much again.
 _SHARE, _MOST_SAVED_SECONDS = 0.12, 0.25
 # Against each process that does not give way, this leaves about a tenth of a core.
 _NICENESS = 10
-# Per waiting arm, so that looking again costs the same however many wait.
+# Per waiting fit, so that looking again costs the same however many wait.
 _RECHECK_SECONDS = 0.06
 _REST_AFTER_FAILURE_SECONDS = 5.0
 
@@ -70,38 +74,36 @@ class Runner:
         published: Callable[[], None] = lambda: None,
         name: str | None = None,
     ) -> None:
-        self._in_credit_at = 0.0
+        # By whether it is for the reward.
+        self._in_credit_at = {True: 0.0, False: 0.0}
         self.name = name or new_name()
         self._context = context
         self._memory = Memory(memory_budget)
-        self._job = Job(context, self._memory, self._after_publishing)
+        self._job = Job(context, self._memory, self._after_publishing, self._add)
         self._published = published
         self._upkeep = Upkeep(context, self.name)
         self._alive: tuple[str, ...] = (self.name,)
         self._beaten_at = 0.0
         self._changed = threading.Condition()
-        # Per lane (True is the slow one), the waiting arms in order, each with its earliest start.
-        self._waiting: dict[bool, dict[int, float]] = {False: {}, True: {}}
-        self._busy: set[int] = set()
-        # The arm in the slow lane; those that were offered to others; and those taken from others.
-        self._heavy: int | None = None
-        self._offered: set[int] = set()
-        self._guests: set[int] = set()
+        self._quick, self._slow = Lane(), Lane()
+        self._busy: set[FitKey] = set()
+        # The fit in the slow lane; those that were offered to others; and those taken from others.
+        # Only the reward's are: the others rest on covariates that the arm's owner holds.
+        self._heavy: FitKey | None = None
+        self._offered: set[FitKey] = set()
+        self._guests: set[FitKey] = set()
         self._stopped = threading.Event()
         self._threads: list[threading.Thread] = []
 
     def request(self, arm_ids: Iterable[int]) -> None:
-        with self._changed:
-            if new := [id for id in arm_ids if id not in self._waiting[False] and self._owns(id)]:
-                self._waiting[False].update(dict.fromkeys(new, 0.0))
-                self._changed.notify_all()
+        self._add(map(FitKey, arm_ids))
 
     def help_with(self, arm_id: int, cancelled: threading.Event, hand_back: Callable[[], object]) -> None:
         """Do another worker's heavy job, unless there is one of our own. Returns once there is none."""
         with self._changed:
             if idle := not self._has_heavy_work():
-                self._guests.add(arm_id)
-                self._waiting[True][arm_id] = 0.0
+                self._guests.add(FitKey(arm_id))
+                self._slow.of_reward[FitKey(arm_id)] = 0.0
                 self._changed.notify_all()
         if not idle:
             hand_back()
@@ -115,8 +117,8 @@ class Runner:
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),
             "offers": lambda: self._repeat(lambda: self._offer(offer)),
-            "refit": lambda: self._work(slow_lane=False),
-            "refit-slow": lambda: self._work(slow_lane=True),
+            "refit": lambda: self._work(self._quick),
+            "refit-slow": lambda: self._work(self._slow),
         }
         self._threads = [
             threading.Thread(target=step, name=name, daemon=True) for name, step in steps.items()
@@ -134,13 +136,20 @@ class Runner:
             thread.join(max(0, deadline - time.monotonic()))
         self._guarded(lambda: leave(self._context, self.name))
 
-    def _after_publishing(self, stale: Iterable[int]) -> None:
+    def _add(self, keys: Iterable[FitKey]) -> None:
+        with self._changed:
+            for key in keys:
+                if key not in (waiting := self._quick.peers(key)) and self._owns(key.arm_id):
+                    waiting[key] = 0.0
+                    self._changed.notify_all()
+
+    def _after_publishing(self, stale: Iterable[FitKey]) -> None:
         self._published()
         with self._changed:
             # They may have been put off until just this.
-            for id in (stale := list(stale)):
-                self._waiting[False].pop(id, None)
-        self.request(stale)
+            for key in (stale := list(stale)):
+                self._quick.peers(key).pop(key, None)
+        self._add(stale)
 
     def _owns(self, id: int) -> bool:
         return workers.owner(self._alive, id) == self.name
@@ -154,24 +163,24 @@ class Runner:
             self._alive = tuple(sorted({self.name, *workers.alive(connection, now)}))
             stale = [fit for fit in fits.stale(connection) if self._owns(fit.arm_id)]
             self._memory.keep_only(fits.epochs(connection, list(filter(self._owns, self._memory.held()))))
-        self.request(fit.arm_id for fit in stale if fit.arm_id not in self._waiting[True] or fit.unfitted)
+        self._add(fit.key for fit in stale if fit.key not in self._slow.peers(fit.key) or fit.unfitted)
 
     def _has_heavy_work(self) -> bool:
-        return self._heavy is not None or bool(self._waiting[True])
+        return bool(self._slow.of_reward or (self._heavy and self._heavy.metric == REWARD))
 
     def _offer(self, offer: Callable[[int], bool]) -> None:
         """The slow lane takes the waiting jobs from the front, so they are offered from the back."""
         with self._changed:
-            self._offered &= self._waiting[True].keys()
+            self._offered &= self._slow.of_reward.keys()
             waiting = [
-                id
-                for id in reversed(self._waiting[True])
-                if id not in self._offered and id not in self._guests
+                key
+                for key in reversed(self._slow.of_reward)
+                if key not in self._offered and key not in self._guests
             ]
-        for id in waiting if len(self._alive) > 1 else ():
-            if not offer(id):
+        for key in waiting if len(self._alive) > 1 else ():
+            if not offer(key.arm_id):
                 return
-            self._offered.add(id)
+            self._offered.add(key)
 
     def _look_after(self) -> None:
         for step in self._upkeep.due(self._owns):
@@ -197,49 +206,44 @@ class Runner:
         except Exception:
             _log.exception("background work failed")
 
-    def _work(self, slow_lane: bool) -> None:
-        while (arm_id := self._next(slow_lane)) is not None:
-            self._guarded(lambda: self._run(arm_id, slow_lane))
+    def _work(self, lane: Lane) -> None:
+        while (key := self._next(lane)) is not None:
+            self._guarded(lambda: self._run(key, lane is self._slow))
 
-    def _next(self, slow_lane: bool) -> int | None:
-        waiting = self._waiting[slow_lane]
+    def _next(self, lane: Lane) -> FitKey | None:
         with self._changed:
             while not self._stopped.is_set():
-                now, soonest = time.monotonic(), None
-                for id, start in waiting.items():
-                    if id not in self._busy and start <= now:
-                        del waiting[id]
-                        self._busy.add(id)
-                        self._heavy = id if slow_lane else self._heavy
-                        return id
-                    if start > now:
-                        soonest = min(start - now, soonest or start - now)
-                self._changed.wait(soonest)
+                if key := lane.take(now := time.monotonic(), self._busy):
+                    self._busy.add(key)
+                    self._heavy = key if lane is self._slow else self._heavy
+                    return key
+                self._changed.wait(lane.seconds_to_next(now))
         return None
 
-    def _run(self, arm_id: int, slow_lane: bool) -> None:
-        started, ending = time.monotonic(), None
+    def _run(self, key: FitKey, slow_lane: bool) -> None:
+        started, ending, is_reward = time.monotonic(), None, key.metric == REWARD
+        in_credit, is_heavy = started >= self._in_credit_at[is_reward], slow_lane and is_reward
         try:
-            if slow_lane and (self._owns(arm_id) or arm_id in self._guests):
-                ending = self._run_heavy(arm_id)
-            elif self._owns(arm_id):
-                ending = self._job.run(arm_id, slow_lane=False, spare_time=started >= self._in_credit_at)
+            if is_heavy and (self._owns(key.arm_id) or key in self._guests):
+                ending = self._run_heavy(key.arm_id)
+            elif self._owns(key.arm_id):
+                ending = self._job.run(*key, slow_lane, spare_time=in_credit or slow_lane)
         finally:
-            now = time.monotonic()
+            now, waiting = time.monotonic(), self._quick.peers(key)
             with self._changed:
-                self._busy.discard(arm_id)
+                self._busy.discard(key)
                 if slow_lane:
                     self._heavy = None
-                    self._guests.discard(arm_id)
+                    self._guests.discard(key)
                 if ending is Ending.CAN_WAIT:
-                    self._waiting[False][arm_id] = now + _RECHECK_SECONDS * (1 + len(self._waiting[False]))
+                    waiting[key] = now + _RECHECK_SECONDS * (1 + len(waiting))
                 elif ending is Ending.FAILED:
-                    self._waiting[False][arm_id] = now + _REST_AFTER_FAILURE_SECONDS
+                    waiting[key] = now + _REST_AFTER_FAILURE_SECONDS
                 elif ending is Ending.NEEDS_SLOW_LANE:
-                    self._waiting[True].setdefault(arm_id, 0.0)
-                elif ending is Ending.FITTED and started >= self._in_credit_at and not slow_lane:
-                    saved_since = max(self._in_credit_at, started - _MOST_SAVED_SECONDS / _SHARE)
-                    self._in_credit_at = saved_since + (now - started) / _SHARE
+                    self._slow.peers(key).setdefault(key, 0.0)
+                elif ending is Ending.FITTED and in_credit and not is_heavy:
+                    saved_since = max(self._in_credit_at[is_reward], started - _MOST_SAVED_SECONDS / _SHARE)
+                    self._in_credit_at[is_reward] = saved_since + (now - started) / _SHARE
                 self._changed.notify_all()
 
     def _run_heavy(self, arm_id: int) -> Ending:

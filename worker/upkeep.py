@@ -141,26 +141,30 @@ class Upkeep:
         if experiment.spec.is_auto:
             return
         with self._context.database.read() as connection:
-            arms = fits.of_experiment(connection, experiment.id)
-        if behind := [
-            a.arm_id
-            for a in arms
-            if a.samples
-            and not (a.stale or a.is_shared)
-            and experiment.samples_seen > _CLOCK_GROWTH * a.fitted_clock
-        ]:
-            self._context.at_writer(_want_refits, experiment.id, behind)
+            views = metrics.views(connection, experiment).values()
+            found = [(view, fits.of_experiment(connection, view.id, view.metric)) for view in views]
+        for view, arms in found:
+            if behind := [
+                a.arm_id
+                for a in arms
+                if a.samples
+                and not (a.stale or a.is_shared)
+                and view.samples_seen > _CLOCK_GROWTH * a.fitted_clock
+            ]:
+                self._context.at_writer(_want_refits, view.id, behind, view.metric)
 
     def _refill_redis(self, experiment: Experiment) -> bool:
         """False if it is down."""
         if self._context.cache is None or (held := self._context.cache.holds(experiment.uid)) is None:
             return self._context.cache is None
         with self._context.database.read() as connection:
-            if current := experiments.get(connection, experiment.id):
+            current = experiments.get(connection, experiment.id)
+            for view in metrics.views(connection, current, removed_too=True).values() if current else ():
                 # One that Redis did not hear was replaced may hold what was erased.
-                stale = [s for s in models.stamps(connection, current.id, current.version) if s not in held]
-                bodies = models.bodies(connection, current.id, stale)
-                self._context.cache.put(current.uid, {stamp: bodies[stamp.arm_id] for stamp in stale})
+                stamps = models.stamps(connection, view.id, view.version, metric=view.metric)
+                stale = [stamp for stamp in stamps if stamp not in held]
+                bodies = models.bodies(connection, view.id, stale)
+                self._context.cache.put(view.uid, {stamp: bodies[stamp.arm_id] for stamp in stale})
         return True
 
 
@@ -196,7 +200,7 @@ def _prune(context: Context, id: int, now: float, ageing: bool) -> None:
                 names.prune(connection, id, now)
 
 
-def _want_refits(context: Context, id: int, arm_ids: list[int]) -> None:
+def _want_refits(context: Context, id: int, arm_ids: list[int], metric: int) -> None:
     with context.database.write() as connection:
         if experiments.lock(connection, [id]):
-            fits.want(connection, arm_ids, context.now())
+            fits.want(connection, arm_ids, context.now(), metric=metric)

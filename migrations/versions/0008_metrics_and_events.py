@@ -68,7 +68,8 @@ def _separate_fits() -> None:
     op.execute(f"INSERT INTO fits SELECT id, 0, {', '.join(moved)} FROM arms")
     for name in moved:
         op.execute(f"ALTER TABLE arms DROP COLUMN {name}")
-    for table, rest in (("models", ["version"]), ("cross_validations", []), ("amendments", ["epoch"])):
+    owned = {"models": ["version"], "cross_validations": [], "amendments": ["epoch"], "sketches": []}
+    for table, rest in owned.items():
         _key_by_metric(table, ["arm_id", "metric", *rest])
 
 

@@ -69,7 +69,7 @@ class Log:
             with self.context.database.read() as connection:
                 if not (stale := fits.stale(connection)):
                     return
-            self.worker.run(stale[0].arm_id)
+            self.worker.run(*stale[0].key)
 
     def refit(self):
         for is_behind in (_shared_is_behind, _behind_own_samples, _behind_other_arms):
@@ -138,7 +138,7 @@ def test_an_erasure_reads_nothing_again_and_equals_a_cold_start(context):
     after = held.refit()
     assert held.costs()[0] == rows
     assert after != pytest.approx(before, abs=1e-4)
-    for memory, _ in held.worker._memory._arms.values():
+    for memory, _ in held.worker._memory._fits.values():
         assert not {"own0", "own1", "own599"} & set(memory.samples.feature_names.since(0))
     assert after == pytest.approx(held.from_cold(), abs=1e-4)
 

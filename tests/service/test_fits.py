@@ -3,21 +3,20 @@
 import pytest
 from sqlalchemy import delete, insert, text
 
-from app.service.experiments import management
 from app.service.experiments.catalog import Catalog
 from app.store import tables
 from app.store.learning import amendments, fits, models, samples
 from app.store.learning.fits import Growth
 from app.store.log import decision_log
 from app.store.log.rows import DecisionRow, SampleRow
-from app.store.setup import experiments
+from app.store.setup import experiments, metrics
 from tests.service.staging import add, create, job
 from worker.exchange import _store_validation
 from worker.publishing import Publication, publish
 
 
 def test_two_metrics_of_one_arm_are_kept_apart(context):
-    id, a, _ = create(context, tuning="auto")
+    id, a, _ = create(context, tuning="auto", metrics={"m": {}})
     ids = [row.id for row in add(context, id, a, [1, 2, 3])]
     job(context).run(a)
 
@@ -33,7 +32,6 @@ def test_two_metrics_of_one_arm_are_kept_apart(context):
 
     before = of_reward()
     with context.database.write() as connection:
-        connection.execute(insert(tables.fits).values(arm_id=a, metric=1))
         decision_log.add(connection, new_samples=[SampleRow(ids[0], a, 1, 7, False, False, metric=1)])
         fits.grow(connection, [Growth(a, 1, 0, 0, 1, 1, 0)], metric=1)
         fits.want(connection, [a], 0, from_scratch=True, metric=1)
@@ -41,8 +39,9 @@ def test_two_metrics_of_one_arm_are_kept_apart(context):
         other = fits.get(connection, a, metric=1)
         assert (other.samples, amendments.since(connection, other, 0)) == (1, {1: 7})
         assert [row.reward for row in samples.after(connection, [a], 0, 9, 9, metric=1)[0]] == [7]
-    _store_validation(context, management.get(context, "e"), other, b"validation")
-    publish(context, management.get(context, "e"), other, Publication(b"model"), {})
+        view = metrics.numbered(connection, experiments.get(connection, id), 1)
+    _store_validation(context, view, other, b"validation")
+    publish(context, view, other, Publication(b"model"), {})
     assert of_reward() == before
 
     with context.database.write() as connection:

@@ -23,7 +23,7 @@ from tests.service.transfers import load, table
 
 
 def seen_by_worker(held):
-    return [held.worker._memory._arms[id][0].samples.seen for id in held.arms]
+    return [held.worker._memory._fits[id, 0][0].samples.seen for id in held.arms]
 
 
 @pytest.mark.parametrize("most", [60, 200])

@@ -158,7 +158,7 @@ class Catalog:
         old = self._served.get(experiment.name)
         if old and old.experiment.uid != experiment.uid:
             old = None
-        if old and self._is_in_date(old) and _decides_alike(old, experiment):
+        if old and self._is_in_date(old) and _decides_alike(connection, old, experiment):
             served = replace(old, experiment=experiment)
         else:
             served = self._rebuilt(connection, experiment, old)
@@ -224,8 +224,12 @@ def fetch_models(
     return cached | stored
 
 
-def _decides_alike(old: Served, new: Experiment) -> bool:
+def _decides_alike(connection: Connection, old: Served, new: Experiment) -> bool:
     then = old.experiment
-    if old.follows_newest and then.version != new.version:
+    if (then.revision, then.pinned_version) != (new.revision, new.pinned_version):
         return False
-    return (then.revision, then.version_in_use) == (new.revision, new.version_in_use)
+    if then.version == new.version or (new.pinned_version and not old.follows_newest):
+        return True
+    # The versions in between may have brought only further metrics' models.
+    is_later = bool(new.spec.metrics) and then.version < new.version and then.learned == new.learned
+    return is_later and not models.stamps(connection, new.id, new.version, then.version)

@@ -2,21 +2,34 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from sqlalchemy import Connection
 
 from app.service.context import Context, find, unknown_experiment
 from app.service.experiments.catalog import Catalog, Served
 from app.service.experiments.erasure import expire
 from app.service.outcomes.windows import close_windows
-from app.store.learning import fits, workers
-from app.store.learning.fits import FitState
-from app.store.setup import experiments
+from app.store.learning import fits, models, workers
+from app.store.learning.fits import FitKey, FitState
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import UnavailableError, quoted
 
 _PATIENCE_SECONDS = 900.0
 # A worker that is just starting has this long to show itself.
 _NO_WORKER_SECONDS = 15.0
+
+
+class _Fits(NamedTuple):
+    """One metric's."""
+
+    view: Experiment
+    every: list[FitState]
+    shared: FitState
+    # The serial of its newest cross-validation.
+    validations: int
 
 
 class Refitter:
@@ -50,35 +63,33 @@ class Refitter:
         close_windows(self._context, experiment.id)
         expire(self._context, experiment)
 
-    def _ask(self, name: str, is_behind: Callable[[Experiment, FitState, FitState], bool]) -> dict[int, int]:
+    def _ask(self, name: str, is_behind: Callable[[_Fits, FitState], bool]) -> dict[FitKey, int]:
+        targets = dict[FitKey, int]()
         with self._context.database.write() as connection:
-            experiment = find(connection, name, lock=True)
-            found = fits.of_experiment(connection, experiment.id)
-            shared = next(fit for fit in found if fit.is_shared)
-            targets = {fit.arm_id: fit.wanted + 1 for fit in found if is_behind(experiment, shared, fit)}
-            fits.want(connection, list(targets), self._context.now(), exactly=True)
-        self._request(targets)
+            for own in _fits_of(connection, find(connection, name, lock=True)):
+                behind = [fit for fit in own.every if is_behind(own, fit)]
+                targets |= {fit.key: fit.wanted + 1 for fit in behind}
+                ids = [fit.arm_id for fit in behind]
+                fits.want(connection, ids, self._context.now(), exactly=True, metric=own.view.metric)
+        self._request({key.arm_id for key in targets})
         return targets
 
-    def _unserved(self, name: str, targets: dict[int, int]) -> tuple[dict[int, int], bool]:
+    def _unserved(self, name: str, targets: dict[FitKey, int]) -> tuple[dict[FitKey, int], bool]:
         with self._context.database.read() as connection:
+            experiment = find(connection, name)
             found = [
                 fit
-                for fit in fits.of_experiment(connection, find(connection, name).id)
-                if fit.arm_id in targets
+                for metric in sorted({key.metric for key in targets})
+                for fit in fits.of_experiment(connection, experiment.id, metric)
+                if fit.key in targets
             ]
+            if not found:
+                raise unknown_experiment(name)
+            behind = [fit for fit in found if fit.served < targets[fit.key]]
+            if behind and all(fit.failed >= targets[fit.key] for fit in behind):
+                raise _failure(metrics.numbered(connection, experiment, behind[0].metric), behind[0])
             working = bool(workers.alive(connection, self._context.now()))
-        if not found:
-            raise unknown_experiment(name)
-        behind = [fit for fit in found if fit.served < targets[fit.arm_id]]
-        if behind and all(fit.failed >= targets[fit.arm_id] for fit in behind):
-            raise UnavailableError(
-                "refit_failed",
-                f"the fit of {f'arm {quoted(behind[0].name)}' if behind[0].name else 'the shared model'} "
-                f"failed with {behind[0].error}; "
-                "it keeps its last model, and the worker's log has the details",
-            )
-        return {fit.arm_id: targets[fit.arm_id] for fit in behind}, working
+        return {fit.key: targets[fit.key] for fit in behind}, working
 
     def _serve(self, name: str) -> Served:
         with self._context.database.write() as connection:
@@ -88,19 +99,38 @@ class Refitter:
         return self._catalog.load(name)
 
 
-def _shared_is_behind(experiment: Experiment, shared: FitState, fit: FitState) -> bool:
-    is_inexact = experiment.spec.is_auto and fit.samples > 0 and fit.fitted_shared <= 0
+def _fits_of(connection: Connection, experiment: Experiment) -> Iterator[_Fits]:
+    """Those of a removed metric too, which may have an erasure to take up."""
+    for view in metrics.views(connection, experiment, removed_too=True).values():
+        if found := fits.of_experiment(connection, view.id, view.metric):
+            marks = models.validation_marks(connection, view.id, view.metric).values()
+            shared = next(fit for fit in found if fit.is_shared)
+            yield _Fits(view, found, shared, max((mark.serial for mark in marks), default=0))
+
+
+def _failure(view: Experiment, fit: FitState) -> UnavailableError:
+    which = f"arm {quoted(fit.name)}" if fit.name else "the shared model"
+    which += f" for the metric {quoted(view.metric_name)}" if view.metric else ""
+    return UnavailableError(
+        "refit_failed",
+        f"the fit of {which} failed with {fit.error}; "
+        "it keeps its last model, and the worker's log has the details",
+    )
+
+
+def _shared_is_behind(own: _Fits, fit: FitState) -> bool:
+    is_inexact = own.view.spec.is_auto and fit.samples > 0 and fit.fitted_shared <= 0
     return fit.is_shared and (fit.stale or is_inexact)
 
 
-def _behind_own_samples(experiment: Experiment, shared: FitState, fit: FitState) -> bool:
-    behind_shared = experiment.spec.is_auto and fit.samples > 0 and fit.fitted_shared < shared.fitted_shared
+def _behind_own_samples(own: _Fits, fit: FitState) -> bool:
+    behind_shared = own.view.spec.is_auto and fit.samples > 0 and fit.fitted_shared < own.shared.fitted_shared
     return not fit.is_shared and (fit.stale or behind_shared)
 
 
-def _behind_other_arms(experiment: Experiment, shared: FitState, fit: FitState) -> bool:
+def _behind_other_arms(own: _Fits, fit: FitState) -> bool:
     if fit.is_shared or not fit.samples:
         return False
-    if not experiment.spec.is_auto:
-        return fit.fitted_clock < experiment.samples_seen
-    return fit.fitted_validations < experiment.validations
+    if not own.view.spec.is_auto:
+        return fit.fitted_clock < own.view.samples_seen
+    return fit.fitted_validations < own.validations

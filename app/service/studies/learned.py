@@ -1,6 +1,9 @@
 """Logged samples, as the learner takes them."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
 
 from app.store.engine.codec import pack, unpack
 from app.store.engine.database import Database
@@ -10,7 +13,9 @@ from app.store.log.rows import details_of, is_dated
 from gmcp_bandit.data.features import by_name
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.data.people import person_of
-from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.data.pool import Part, Pool, joined, lacking, unbounded
+from gmcp_bandit.data.rows import flushed
+from gmcp_bandit.data.samples import Sample, SampleSet
 from gmcp_bandit.data.types import Types
 
 _BYTES_AT_ONCE = 8 << 20
@@ -25,18 +30,31 @@ class SampleReader:
     ) -> None:
         self._database, self._contents = database, contents.Reader(experiment_id)
         self._names, self._types = names, types
-        # How many values could not be read.
-        self.unreadable = 0
+        # How many values could not be read, and the numbers of the samples that had any.
+        self.unreadable, self._flawed = 0, set[int]()
 
     def pieces(self, rows: Sequence[Learned]) -> Iterator[list[Sample]]:
         """Each with about as many bytes of covariates as are worth holding at once."""
-        start = size = 0
-        for stop, row in enumerate(rows, 1):
-            # Those that the slots of a request share are of any size.
-            size += _BYTES_AT_ONCE // 4 if row.covariates == _ELSEWHERE else row.size
-            if size >= _BYTES_AT_ONCE or stop == len(rows):
-                yield list(self._samples(rows[start:stop]))
-                start, size = stop, 0
+        return (list(self._samples(piece)) for piece in _pieces(rows))
+
+    def read_into(self, held: SampleSet, rows: Sequence[Learned], pool: Pool) -> None:
+        """A decision that the pool has is not parsed again."""
+        # The first tells whether the set holds vectors.
+        alone = 0 if len(held) else 1
+        for piece in chain(_pieces(rows[:alone]), _pieces(rows[alone:])):
+            parts = pool.find(np.array([row.key for row in piece], np.int64), held)
+            places = lacking(parts, len(piece))
+            self._parse_into(parsed := unbounded() if parts else held, [piece[i] for i in places])
+            if parts:
+                parts += [Part(parsed.stored(), places)] if len(places) else []
+                own = np.array([(row.reward, row.number, row.wait) for row in piece], float)
+                held.append(joined(parts).with_outcomes(flushed(own[:, 0].copy()), own[:, 1:]))
+
+    def _parse_into(self, held: SampleSet, rows: Sequence[Learned]) -> None:
+        samples = list(self._samples(rows)) if rows else []
+        # Each metric counts the unreadable values for itself, so `find` must miss their rows.
+        keys = [~row.key if row.number in self._flawed else row.key for row in rows]
+        held.extend(samples, np.array(keys, np.int64))
 
     def _samples(self, rows: Sequence[Learned]) -> Iterator[Sample]:
         details = [details_of(row.details) for row in rows]
@@ -53,7 +71,9 @@ class SampleReader:
             # The types may have changed since it was logged.
             features, unreadable = read_logged(sent, self._types)
             shown = stored.get(row.features or "")
-            self.unreadable += unreadable
+            if unreadable:
+                self.unreadable += unreadable
+                self._flawed.add(row.number)
             yield Sample(
                 features,
                 row.reward,
@@ -61,12 +81,20 @@ class SampleReader:
                 row.number,
                 # To the microsecond, as an export has it.
                 round(row.created_at, 6),
-                0.0
-                if row.probability is None or row.imported or not row.learned_at
-                else row.learned_at - row.created_at,
+                row.wait,
                 row.arm or self._names[row.arm_id],
                 None if shown is None else by_name(read_logged(shown).features),
                 len(own.above),
                 not is_dated(row.probability, own.dated),
                 person_of(row.unit, round(row.created_at, 6), own.slots),
             )
+
+
+def _pieces(rows: Sequence[Learned]) -> Iterator[Sequence[Learned]]:
+    start = size = 0
+    for stop, row in enumerate(rows, 1):
+        # Those that the slots of a request share are of any size.
+        size += _BYTES_AT_ONCE // 4 if row.covariates == _ELSEWHERE else row.size
+        if size >= _BYTES_AT_ONCE or stop == len(rows):
+            yield rows[start:stop]
+            start, size = stop, 0

@@ -26,7 +26,7 @@ _EXPIRY_SECONDS = 3_600
 
 
 class ModelCache:
-    """A hash per experiment, with a field per arm that holds β-random and β-whole."""
+    """A hash per experiment, with a field per arm and metric that holds β-random and β-whole."""
 
     def __init__(self, url: str) -> None:
         try:
@@ -51,8 +51,8 @@ class ModelCache:
         def send() -> None:
             with self._redis.pipeline(transaction=False) as pipeline:
                 for stamp, body in bodies.items():
-                    pipeline.hset(_key(uid), str(stamp.arm_id), _tag(stamp) + body)
-                    pipeline.hset(_stamps_key(uid), str(stamp.arm_id), _tag(stamp))
+                    pipeline.hset(_key(uid), _field(stamp), _tag(stamp) + body)
+                    pipeline.hset(_stamps_key(uid), _field(stamp), _tag(stamp))
                 for key in (_key(uid), _stamps_key(uid)):
                     pipeline.expire(key, _EXPIRY_SECONDS)
                 if announce:
@@ -64,7 +64,7 @@ class ModelCache:
 
     def get(self, uid: str, stamps: Sequence[Stamp]) -> dict[int, bytes]:
         """By arm id, those of the models that are here in exactly the version asked for."""
-        fields = [str(stamp.arm_id) for stamp in stamps]
+        fields = [_field(stamp) for stamp in stamps]
         found: Any = self._attempt(lambda: self._redis.hmget(_key(uid), fields)) if stamps else None
         return {
             stamp.arm_id: value[_STAMP.size :]
@@ -80,7 +80,7 @@ class ModelCache:
             return self._redis.hgetall(_stamps_key(uid)) if kept else {}
 
         tags = self._attempt(renew)
-        return None if tags is None else {Stamp(int(id), *_STAMP.unpack(tag)) for id, tag in tags.items()}
+        return None if tags is None else {_stamp_of(field, tag) for field, tag in tags.items()}
 
     def was_emptied(self, name: str) -> bool:
         """Since `name` last asked."""
@@ -164,6 +164,15 @@ def _key(uid: str) -> str:
 def _stamps_key(uid: str) -> str:
     """They stand apart too, so that an outdated model can be found without reading it."""
     return f"gmcp:stamps:{uid}"
+
+
+def _field(stamp: Stamp) -> str:
+    return f"{stamp.arm_id}:{stamp.metric}" if stamp.metric else str(stamp.arm_id)
+
+
+def _stamp_of(field: bytes, tag: bytes) -> Stamp:
+    (arm_id, *metric), (version, created_at) = map(int, field.split(b":")), _STAMP.unpack(tag)
+    return Stamp(arm_id, version, created_at, *metric)
 
 
 def _tag(stamp: Stamp) -> bytes:

@@ -19,6 +19,11 @@ from gmcp_bandit.metric import REWARD
 INEXACT = -1
 
 
+class FitKey(NamedTuple):
+    arm_id: int
+    metric: int = REWARD
+
+
 class FitState(NamedTuple):
     """With its arm's experiment and name."""
 
@@ -45,6 +50,10 @@ class FitState(NamedTuple):
     fitted_shared: int
     unreadable: int
     surplus: int
+
+    @property
+    def key(self) -> FitKey:
+        return FitKey(self.arm_id, self.metric)
 
     @property
     def learnable(self) -> int:
@@ -88,6 +97,7 @@ class Growth(NamedTuple):
 _ALL = select(arms.c.experiment_id, arms.c.name, fits).join_from(arms, fits)
 _OF_METRIC = _ALL.where(fits.c.metric == bindparam("metric"))
 _ONE = Frequent(_OF_METRIC.where(arms.c.id == bindparam("id")))
+_OF_ARM = Frequent(_ALL.where(arms.c.id == bindparam("id")))
 _OF_EXPERIMENT = _OF_METRIC.where(arms.c.experiment_id == bindparam("id")).order_by(arms.c.id)
 # In the order of `Growth`.
 _GROWN = [
@@ -106,6 +116,11 @@ def get(connection: Connection, arm_id: int, metric: int = REWARD) -> FitState |
     return next(map(FitState._make, _ONE.rows(connection, id=arm_id, metric=metric)), None)
 
 
+def of_arm(connection: Connection, arm_id: int) -> dict[int, FitState]:
+    """By metric."""
+    return {fit.metric: fit for fit in map(FitState._make, _OF_ARM.rows(connection, id=arm_id))}
+
+
 def of_experiment(connection: Connection, id: int, metric: int = REWARD) -> list[FitState]:
     return [FitState(*row) for row in connection.execute(_OF_EXPERIMENT, {"id": id, "metric": metric})]
 
@@ -113,15 +128,16 @@ def of_experiment(connection: Connection, id: int, metric: int = REWARD) -> list
 def stale(connection: Connection) -> list[FitState]:
     """The shared ones first, as the arms build on them."""
     stale = (fits.c.numbered > fits.c.fitted_numbered) | (fits.c.wanted > fits.c.served)
-    query = _ALL.where(stale).order_by(arms.c.name != SHARED, fits.c.arm_id)
+    query = _ALL.where(stale).order_by(arms.c.name != SHARED, fits.c.metric, fits.c.arm_id)
     return [FitState(*row) for row in connection.execute(query)]
 
 
-def epochs(connection: Connection, arm_ids: Collection[int], metric: int = REWARD) -> dict[int, int]:
-    """Of each, the one that its last fit had reached; 0 while another fit is wanted."""
+def epochs(connection: Connection, arm_ids: Collection[int]) -> dict[FitKey, int]:
+    """Of each of their fits, the one that it had reached when last made; 0 while another is wanted."""
     reached = case((fits.c.wanted > fits.c.served, 0), else_=fits.c.epoch)
-    query = select(fits.c.arm_id, reached).where(among(fits.c.arm_id, "ids"), fits.c.metric == metric)
-    return dict(connection.execute(query, {"ids": arm_ids}).all()) if arm_ids else {}
+    query = select(fits.c.arm_id, fits.c.metric, reached).where(among(fits.c.arm_id, "ids"))
+    rows = connection.execute(query, {"ids": arm_ids}) if arm_ids else ()
+    return {FitKey(arm_id, metric): epoch for arm_id, metric, epoch in rows}
 
 
 def change(connection: Connection, fit: FitState, **values: Any) -> None:

@@ -1,8 +1,8 @@
 """Published models, their versions, and what workers share in order to fit them."""
 
 from bisect import bisect_left
-from collections import Counter
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,11 +12,12 @@ from app.store.engine.bulk import insert_rows, update_rows
 from app.store.engine.sql import among
 from app.store.learning.fits import FitState
 from app.store.tables import arms, cross_validations, models, sketches, versions
+from gmcp_bandit.data import sketch
 from gmcp_bandit.metric import REWARD
 
 RECENT_VERSIONS = 100
 HOURLY_VERSIONS = 48
-# Of an experiment's models that were replaced. The pinned version's come on top.
+# Of one metric's models that were replaced. The pinned version's come on top.
 KEPT_BYTES = 256 << 20
 
 
@@ -26,9 +27,12 @@ class Stamp(NamedTuple):
     arm_id: int
     version: int
     created_at: float
+    metric: int = REWARD
 
 
 class Version(NamedTuple):
+    """It holds the models of all metrics. `learned` counts the reward's samples."""
+
     version: int
     learned: int
     created_at: float
@@ -44,7 +48,7 @@ def _within(version: ColumnElement[int]) -> ColumnElement[bool]:
     return (models.c.version <= version) & or_(models.c.replaced_by.is_(None), models.c.replaced_by > version)
 
 
-_STAMPS = select(models.c.arm_id, models.c.version, models.c.created_at).where(
+_STAMPS = select(models.c.arm_id, models.c.version, models.c.created_at, models.c.metric).where(
     models.c.experiment_id == bindparam("id"),
     models.c.version > bindparam("since"),
     _within(bindparam("at")),
@@ -58,8 +62,11 @@ _VERSIONS = select(versions.c.version, versions.c.learned, versions.c.created_at
 )
 _VERSION = _VERSIONS.where(versions.c.version == bindparam("at"))
 _SIZE = func.length(models.c.body)
-_REPLACED = select(models.c.version, models.c.replaced_by, _SIZE).where(
+_REPLACED = select(models.c.metric, models.c.version, models.c.replaced_by, _SIZE).where(
     models.c.experiment_id == bindparam("id"), models.c.replaced_by.is_not(None)
+)
+_OF_REWARD = select(models.c.version).where(
+    models.c.experiment_id == bindparam("id"), models.c.metric == REWARD
 )
 _MARKS = (
     select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.epoch)
@@ -95,7 +102,7 @@ def stamps(
 
 
 def bodies(connection: Connection, experiment_id: int, wanted: Collection[Stamp]) -> dict[int, bytes]:
-    """By arm id."""
+    """Those of one metric, by arm id."""
     if not wanted:
         return {}
     rows = connection.execute(_BODIES, {"id": experiment_id, "versions": [stamp.version for stamp in wanted]})
@@ -125,7 +132,9 @@ def kept_versions(connection: Connection, experiment_id: int) -> list[Version]:
 
 
 def replaced_bytes(connection: Connection, experiment_id: int) -> int:
-    return int(connection.scalar(_REPLACED.with_only_columns(func.sum(_SIZE)), {"id": experiment_id}) or 0)
+    """Of the metric that has most."""
+    query = _REPLACED.with_only_columns(func.sum(_SIZE)).group_by(models.c.metric)
+    return int(max(connection.scalars(query, {"id": experiment_id}), default=0))
 
 
 def prune(
@@ -133,15 +142,15 @@ def prune(
 ) -> None:
     """Keep the newest and the pinned version; and if there is room, the recent ones and each hour's last.
 
-    Of those, only the ones from the time `since` and from the version `oldest` on.
+    Of those, only the ones from the time `since` and from the version `oldest` on. The versions that
+    brought a model of the reward are also counted by themselves, so that the others push none of them out.
     """
     kept = kept_versions(connection, experiment_id)
     young = [entry for entry in kept if entry.created_at >= since and entry.version >= oldest]
-    hourly = {entry.created_at // 3_600: entry.version for entry in reversed(young)}
-    wanted = {entry.version for entry in young[:RECENT_VERSIONS]}.union(
-        sorted(hourly.values())[-HOURLY_VERSIONS:]
-    )
-    keep = {pinned, *(entry.version for entry in kept[:1]), *_within_room(connection, experiment_id, wanted)}
+    of_reward = set(connection.scalars(_OF_REWARD, {"id": experiment_id}))
+    keep = {pinned, *(entry.version for entry in kept[:1])}
+    for counted in {tuple(young), tuple(entry for entry in young if entry.version in of_reward)}:
+        keep.update(_within_room(connection, experiment_id, _worth_keeping(counted)))
     if dropped := [entry.version for entry in kept if entry.version not in keep]:
         mine = versions.c.experiment_id == experiment_id
         connection.execute(delete(versions).where(mine, among(versions.c.version, "ids")), {"ids": dropped})
@@ -152,14 +161,22 @@ def prune(
         connection.execute(delete(models).where(*replaced, ~used))
 
 
+def _worth_keeping(newest_first: Sequence[Version]) -> set[int]:
+    hourly = {entry.created_at // 3_600: entry.version for entry in reversed(newest_first)}
+    recent = {entry.version for entry in newest_first[:RECENT_VERSIONS]}
+    return recent.union(sorted(hourly.values())[-HOURLY_VERSIONS:])
+
+
 def _within_room(connection: Connection, experiment_id: int, wanted: Collection[int]) -> list[int]:
     """The newest of these versions. A model counts once, for the newest that has it."""
-    versions, sizes = sorted(wanted), Counter[int]()
-    for first, replaced_by, size in connection.execute(_REPLACED, {"id": experiment_id}):
+    versions, sizes = sorted(wanted), defaultdict[int, Counter[int]](Counter)
+    for metric, first, replaced_by, size in connection.execute(_REPLACED, {"id": experiment_id}):
         if (place := bisect_left(versions, replaced_by)) and versions[place - 1] >= first:
-            sizes[versions[place - 1]] += size
-    totals = accumulate(sizes[version] for version in reversed(versions))
-    return [version for version, total in zip(reversed(versions), totals, strict=True) if total <= KEPT_BYTES]
+            sizes[metric][versions[place - 1]] += size
+    versions.reverse()
+    for own in sizes.values():
+        del versions[sum(total <= KEPT_BYTES for total in accumulate(own[each] for each in versions)) :]
+    return versions
 
 
 def validation_marks(connection: Connection, experiment_id: int, metric: int) -> dict[str, ValidationMark]:
@@ -182,24 +199,25 @@ def drop_validations(connection: Connection, arm_ids: Collection[int], metric: i
     connection.execute(delete(cross_validations).where(*_OF_FITS), {"ids": arm_ids, "of": metric})
 
 
-def put_sketch(connection: Connection, arm_id: int, body: bytes) -> bool:
-    """Store an arm's sketch of its feature names; false if it was there already."""
-    mine = sketches.c.arm_id == arm_id
+def put_sketch(connection: Connection, fit: FitState, body: bytes) -> bool:
+    """Store a fit's sketch of its feature names; false if it was there already."""
+    mine = (sketches.c.arm_id == fit.arm_id) & (sketches.c.metric == fit.metric)
     if connection.scalar(select(sketches.c.body).where(mine)) == body:
         return False
     connection.execute(delete(sketches).where(mine))
-    connection.execute(insert(sketches), {"arm_id": arm_id, "body": body})
+    connection.execute(insert(sketches), {"arm_id": fit.arm_id, "metric": fit.metric, "body": body})
     return True
 
 
-def sketch_heads(connection: Connection, experiment_id: int, size: int) -> dict[int, bytes]:
-    """By arm, the first bytes of each."""
-    heads = select(sketches.c.arm_id, func.substr(sketches.c.body, 1, size)).join(arms)
-    found = connection.execute(heads.where(arms.c.experiment_id == experiment_id))
+def count_features(connection: Connection, experiment_id: int, metric: int) -> int:
+    """How many names the sketches of a metric's fits have between them."""
+    own = (
+        select(sketches.c.arm_id, func.substr(sketches.c.body, 1, sketch.HEAD_BYTES))
+        .join(arms, arms.c.id == sketches.c.arm_id)
+        .where(arms.c.experiment_id == experiment_id, sketches.c.metric == metric)
+    )
     # SQLite makes nothing of an empty blob's part.
-    return {arm_id: head or b"" for arm_id, head in found.all()}
-
-
-def whole_sketches(connection: Connection, arm_ids: Collection[int]) -> list[bytes]:
-    query = select(sketches.c.body).where(among(sketches.c.arm_id, "ids"))
-    return list(connection.scalars(query, {"ids": arm_ids})) if arm_ids else []
+    heads = {arm_id: head or b"" for arm_id, head in connection.execute(own).all()}
+    rest = own.with_only_columns(sketches.c.body).where(among(sketches.c.arm_id, "ids"))
+    whole = connection.scalars(rest, {"ids": ids}) if (ids := sketch.cut_too_soon(heads)) else ()
+    return sketch.distinct([*heads.values(), *whole])

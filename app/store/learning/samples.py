@@ -25,10 +25,23 @@ class Learned(NamedTuple):
     probability: float | None
     details: bytes | None
     unit: str | None
+    load_id: int | None
     decision_id: str
     size: int
     # None if they are large.
     covariates: bytes | None
+
+    @property
+    def wait(self) -> float:
+        """From the decision until it could be learned from; 0 where that is not known."""
+        is_known = self.probability is not None and not self.imported
+        return self.learned_at - self.created_at if is_known and self.learned_at else 0.0
+
+    @property
+    def key(self) -> int:
+        """Within one process, the same for all metrics of a decision. An id alone may be used again."""
+        given = self.arm_id, self.arm, self.features, self.random
+        return hash((self.decision_id, self.created_at, self.load_id, self.unit, self.details, given))
 
 
 _WITHIN = (
@@ -41,7 +54,7 @@ _OF_ARMS = (among(samples.c.arm_id, "arms"), *_WITHIN)
 _LEARNED = (
     select(
         *(samples.c[name] for name in Learned._fields[:7]),
-        *(decisions.c[name] for name in Learned._fields[7:12]),
+        *(decisions.c[name] for name in Learned._fields[7:13]),
         decisions.c.id,
         func.length(decisions.c.covariates),
         SMALL_COVARIATES,

@@ -91,5 +91,5 @@ amendments = Table(
     required("body", LargeBinary),
 )
 
-# Of the names of an arm's covariates, which all its fits share.
-sketches = Table("sketches", metadata, part_of("arm", True), required("body", LargeBinary))
+# Of the names of the covariates in a fit's samples.
+sketches = Table("sketches", metadata, *_of_fit(), required("body", LargeBinary))
