@@ -55,17 +55,23 @@ def get_experiment(request: Request, name: ExperimentName) -> Response:
 
 @router.get("/experiments/{name}/model", **described("read", ModelReport))
 def model(
-    request: Request, name: ExperimentName, version: Annotated[int | None, Query(ge=1, lt=2**63)] = None
+    request: Request,
+    name: ExperimentName,
+    version: Annotated[int | None, Query(ge=1, lt=2**63)] = None,
+    metric: MetricName = None,
 ) -> Response:
     """The models in use, or those of a kept version, in your own units."""
     service = service_of(request)
-    return Json(kept.model(service.context, service.catalog.load(name), version))
+    return Json(kept.model(service.context, service.catalog.load(name), version, metric))
 
 
 @router.get("/experiments/{name}/findings", **described("read", Findings))
-async def findings(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
+async def findings(
+    request: Request, name: ExperimentName, seconds: Seconds = None, metric: MetricName = None
+) -> Response:
     """What the log shows of users and arms; and apart from that, which users the policy sends where."""
-    return Json(await service_of(request).evaluator.answer(Question("findings", name, seconds=seconds)))
+    question = Question("findings", name, seconds=seconds, metric=metric)
+    return Json(await service_of(request).evaluator.answer(question))
 
 
 @router.get("/experiments/{name}/analysis", **described("read", Analysis))
@@ -75,11 +81,11 @@ async def analysis(
     control: Annotated[str | None, Query(max_length=MAX_NAME_LENGTH)] = None,
     decisions: Decisions = DEFAULT_DECISIONS,
     seconds: Seconds = None,
+    metric: MetricName = None,
 ) -> Response:
     """What each arm would earn if everyone got it, and who does better on which."""
-    return Json(
-        await service_of(request).evaluator.answer(Question("analysis", name, decisions, seconds, control))
-    )
+    question = Question("analysis", name, decisions, seconds, control, metric)
+    return Json(await service_of(request).evaluator.answer(question))
 
 
 @router.get("/experiments/{name}/curves", **described("read", Curves))
@@ -88,10 +94,11 @@ def curves(
     name: ExperimentName,
     covariate: str | None = None,
     arms: Annotated[int, Query(ge=1, le=MOST_ARMS)] = MOST_ARMS,
+    metric: MetricName = None,
 ) -> Response:
     """The busiest `arms`' expected rewards along a `covariate`; by default, the one that matters most."""
     service = service_of(request)
-    return Json(kept.along(service.context, service.catalog.load(name), covariate, arms))
+    return Json(kept.along(service.context, service.catalog.load(name), covariate, arms, metric))
 
 
 @router.get("/experiments/{name}/versions", **described("read", reports.Versions))
@@ -142,9 +149,11 @@ async def evaluation(
     request: Request,
     name: ExperimentName,
     decisions: Decisions = DEFAULT_DECISIONS,
+    metric: MetricName = None,
 ) -> Response:
     """The realised reward against uniform play and each fixed arm, over the newest `decisions`."""
-    return Json(await service_of(request).evaluator.answer(Question("evaluation", name, decisions)))
+    question = Question("evaluation", name, decisions, metric=metric)
+    return Json(await service_of(request).evaluator.answer(question))
 
 
 @router.post(

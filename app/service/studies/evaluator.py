@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from app.service.context import Context, find
+from app.service.context import Context
 from app.service.groups import overloaded
 from app.service.studies import questions
 from app.service.studies.questions import Question
@@ -39,7 +39,7 @@ class Evaluator:
         self._kept: dict[Question, _Kept] = {}
 
     async def answer(self, question: Question) -> Report:
-        state, clock = await asyncio.to_thread(self._state, question.experiment)
+        state, clock = await asyncio.to_thread(self._state, question)
         if (kept := self._kept.get(question)) and kept.serves(state, clock):
             return kept.report
         await self._take_turn()
@@ -53,10 +53,10 @@ class Evaluator:
         finally:
             self._turn.release()
 
-    def _state(self, name: str) -> tuple[tuple[object, ...], int]:
+    def _state(self, question: Question) -> tuple[tuple[object, ...], int]:
         with self._context.database.read() as connection:
-            experiment = find(connection, name)
-            shared = fits.get(connection, experiment.shared_id)
+            experiment = question.view(connection)
+            shared = fits.get(connection, experiment.shared_id, experiment.metric)
         return (experiment.uid, experiment.revision, shared and shared.epoch), experiment.clock
 
     async def _take_turn(self) -> None:

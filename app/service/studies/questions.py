@@ -14,6 +14,7 @@ from app.service.reporting.decisions import LogReader
 from app.store.engine.codec import unpack
 from app.store.log import contents, decision_log
 from app.store.log.rows import DecisionRow, details_of
+from app.store.setup import metrics
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.analysis.analysing import analysis_of, without_rows
 from gmcp_bandit.analysis.checks.review import review
@@ -45,6 +46,10 @@ class Question(NamedTuple):
     decisions: int = DEFAULT_DECISIONS
     seconds: float | None = None
     control: str | None = None
+    metric: str | None = None
+
+    def view(self, connection: Connection) -> Experiment:
+        return metrics.named(connection, find(connection, self.experiment), self.metric)
 
 
 def answer(context: Context, question: Question) -> Report:
@@ -53,11 +58,9 @@ def answer(context: Context, question: Question) -> Report:
 
 def _evaluation(context: Context, question: Question) -> Comparison:
     with context.database.read() as connection:
-        experiment = find(connection, question.experiment)
+        experiment = question.view(connection)
         try:
-            trial = replace(
-                Trial.of([], _choices(connection, experiment.id, question.decisions)), is_exact=True
-            )
+            trial = replace(Trial.of([], _choices(connection, experiment, question.decisions)), is_exact=True)
         except InvalidInputError:
             return Comparison(samples=0, policies={})
     policies, order = {}, {offpolicy.ALWAYS + arm.name: k for k, arm in enumerate(experiment.spec.arms)}
@@ -114,10 +117,10 @@ class _Offers:
         return tuple(each.name for each in self._reader.candidates(digest, eligible) or ())
 
 
-def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iterator[LoggedChoice]:
-    offers = _Offers(reader := LogReader(connection, experiment_id))
+def _choices(connection: Connection, view: Experiment, decisions: int) -> Iterator[LoggedChoice]:
+    offers = _Offers(reader := LogReader(connection, view.id))
     lists, listed = set[int](), 0
-    for count, entry in enumerate(decision_log.newest_outcomes(connection, experiment_id, decisions)):
+    for count, entry in enumerate(decision_log.newest_outcomes(connection, view.id, decisions, view.metric)):
         row, sample = entry
         if sample and row.probability and not entry.is_overridden:
             above = details_of(row.details).above
@@ -134,7 +137,7 @@ def _choices(connection: Connection, experiment_id: int, decisions: int) -> Iter
 def _study(context: Context, question: Question, valued: bool) -> tuple[Experiment, Study | None]:
     since = 0.0 if question.seconds is None else context.now() - question.seconds
     with context.database.read() as connection:
-        experiment = find(connection, question.experiment)
+        experiment = question.view(connection)
         read = partial(_rows, connection, experiment, question.decisions, since, valued)
         watch = breaks.Watch()
         with closing(read()) as newest:
@@ -159,7 +162,8 @@ def _rows(
     """An override counts for the arm that was drawn. With `valued`, a reward is taken times today's value."""
     offers, spec = _Offers(reader := LogReader(connection, experiment.id)), experiment.spec
     values = {arm.name: arm.value for arm in spec.arms}
-    for count, (row, sample) in enumerate(decision_log.newest(connection, experiment.id, limit, since)):
+    entries = decision_log.newest(connection, experiment.id, limit, since, experiment.metric)
+    for count, (row, sample) in enumerate(entries):
         if count % _ROWS_BETWEEN_PAUSES == 0:
             time.sleep(0.001)
         if row.closes_at is not None and not (sample and sample.number):
