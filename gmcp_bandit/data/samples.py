@@ -147,7 +147,8 @@ class Data:
         return replace(self, rewards=rewards, facts=facts)
 
     def _part(self, users: Frame, shown: Frame, rows: slice | Ints) -> "Data":
-        offset, keys = (None if each is None else each[rows] for each in (self.offset, self.keys))
+        offset = None if self.offset is None else self.offset[rows]
+        keys = None if self.keys is None else self.keys[rows]
         return Data(users, shown, self.rewards[rows], self.facts[rows], offset, keys=keys)
 
 
