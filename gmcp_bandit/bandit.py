@@ -18,7 +18,7 @@ from gmcp_bandit.data.features import Covariates, check_length, from_python
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.decisions import Decision
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.evaluation import breaches, lift
+from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.assignment import Assignment
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.explaining.curves import RECENT_USERS, curves
@@ -134,13 +134,12 @@ class Bandit(Chooser):
         return lift.estimate(totals, self._spec.reward, Assignment.of(self._spec)).model_dump()
 
     def scorecard(self) -> dict[str, Any]:
-        """The lift of every metric and ratio, in the form of the service's `/scorecard`."""
+        """The lift of every metric, ratio and goal, in the form of the service's `/scorecard`."""
         return self._tracks.scorecard(self._spec).model_dump()
 
     def guardrails(self) -> dict[str, Any]:
         """Whether each is kept, and its price, in the form of the service's `/guardrails`."""
-        helm = self._tracks.helm
-        return breaches.guardrails(self._spec, helm.totals, helm.prices).model_dump()
+        return self._guarded().model_dump()
 
     def tradeoff(self, metric: str, guardrail: int | None = None) -> dict[str, Any]:
         """What other limits on the metric would earn, in the form of the service's `/tradeoff`."""
@@ -190,6 +189,7 @@ class Bandit(Chooser):
             ),
             metrics=tracks,
             ratios={name: totals.as_bytes() for name, totals in self._tracks.ratios.items()},
+            helm=saving.SavedHelm.of(self._tracks.helm),
         )
 
     def _restore(self, saved: saving.Saved) -> None:
@@ -198,6 +198,7 @@ class Bandit(Chooser):
         for name, track in saved.tracks.items():
             self._tracks[name].restore(track)
         self._tracks.ratios |= {name: Sums.of_bytes(totals) for name, totals in saved.ratios.items()}
+        saved.helm.restore(self._tracks.helm)
         self._given, self._drawn = Counter(saved.given), saved.drawn
         self._renew_policy()
         self._standing.restore(saved.units.standing, self._policy.roster)

@@ -1,5 +1,6 @@
 """The half of a `Bandit` that decides, and keeps its policy in step with what has been learned."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from time import time as wall_clock
@@ -10,13 +11,14 @@ import numpy as np
 from gmcp_bandit import sticky, units
 from gmcp_bandit.compiling.availability import Availability, Usage, check_promises
 from gmcp_bandit.compiling.compiler import Policy, compile
-from gmcp_bandit.compiling.goal import outlook_spec
+from gmcp_bandit.compiling.goal import aimed, outlook_spec
 from gmcp_bandit.data.features import Covariates, Features, check_length, encode, from_python
 from gmcp_bandit.data.people import person_of
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.data.vocabulary import CovariateWarning, Vocabulary
 from gmcp_bandit.decisions import Decision, StandingDecisions
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.evaluation import breaches
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.options import Spec
@@ -29,6 +31,8 @@ from gmcp_bandit.steering.helm import origin_of
 from gmcp_bandit.steering.market import Asked
 from gmcp_bandit.tracks import Tracks
 from gmcp_bandit.training.schedule import Schedule
+
+_log = logging.getLogger(__name__)
 
 
 class Chooser:
@@ -184,17 +188,40 @@ class Chooser:
         if metric == REWARD_NAME:
             return self._current()
         spec, schedule = self._spec.rewarding(self._spec.metric_named(metric)), self._tracks[metric].schedule
-        schedule.catch_up()
+        if metric in self._further:
+            self._current()
+        else:
+            schedule.catch_up()
         return self._compiled(spec, schedule)
 
+    def _guarded(self) -> breaches.Guardrails:
+        """A breach that calls for a stop gets it."""
+        spec, found = self._spec, self._tracks.helm.look(self._spec)
+        if spec.holdout and self._can_stop and (breached := breaches.to_stop(found)):
+            _log.warning("the limit on %r is breached; the holdout now has everyone", breached[0].metric)
+            self._spec = spec.model_copy(update={"holdout": spec.holdout.model_copy(update={"share": 1.0})})
+            self._renew_policy()
+        return found
+
+    @property
+    def _can_stop(self) -> bool:
+        is_running = self._spec.holdout is not None and self._spec.holdout.share < 1
+        return is_running and any(each.on_breach == "stop" for each in self._spec.guardrails)
+
     def _current(self) -> Policy:
+        helm = self._tracks.helm
+        if helm.has_news and self._can_stop:
+            self._guarded()
         named = (REWARD_NAME, *self._further)
         schedules = ((name, self._tracks[name].schedule) for name in named)
         refitted = [name for name, own in schedules if own.fitted_clock != own.clock and own.catch_up()]
         if wall_clock() >= self._policy.snapshot.until:
             self._renew_policy()
-        elif refitted or self._tracks.helm.is_due:
+        elif refitted:
             self._renew_policy(refitted)
+        if helm.is_due:
+            helm.reprice(self._policy, self._further)
+            self._renew_policy(())
         return self._policy
 
     def _renew_policy(self, refitted: Sequence[str] | None = None) -> None:
@@ -207,7 +234,7 @@ class Chooser:
                 previous = self._further.get(name)
                 own = previous.spec if previous else outlook_spec(spec, name)
                 self._further[name] = self._compiled(own, tracks[name].schedule, previous)
-        self._policy = tracks.helm.aim(self._policy, self._further)
+        self._policy = aimed(self._policy, self._further, tracks.helm.prices, self._recipe)
         self._pacer = self._pacer.following(self._policy.roster)
 
     def _compiled(self, spec: Spec, schedule: Schedule, previous: Policy | None = None) -> Policy:

@@ -17,8 +17,12 @@ import numpy as np
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.metric import REWARD_NAME
+from gmcp_bandit.policy.candidates import Candidates
 from gmcp_bandit.policy.policy import Choice
+from gmcp_bandit.prices import Prices
 from gmcp_bandit.rewards import Outcome
+from gmcp_bandit.steering.helm import Helm
+from gmcp_bandit.steering.market import Asked
 from gmcp_bandit.training.ledger import Account
 from gmcp_bandit.training.schedule import SavedSchedule
 
@@ -57,6 +61,55 @@ class SavedTrack(msgspec.Struct):
     openings: dict[str, float]
 
 
+class SavedOffer(msgspec.Struct):
+    """`Candidates`, field by field."""
+
+    names: list[str]
+    positions: list[int]
+    values: list[float]
+    starts: list[int]
+    feature_names: list[str]
+    feature_values: list[float]
+
+
+class SavedHelm(msgspec.Struct):
+    totals: dict[str, bytes] = {}
+    prices: Prices = Prices()
+    # Each one's features, the place of its candidates among the `offers`, and its slots.
+    requests: list[tuple[dict[str, float] | list[float], int, int]] = []
+    offers: list[SavedOffer] = []
+    count: int = 0
+    priced_at: int = 0
+    unseen: int = 0
+
+    @classmethod
+    def of(cls, helm: Helm) -> "SavedHelm":
+        saved = cls(helm.totals.as_bytes(), helm.prices, [], [], helm.count, helm.priced_at, helm.unseen)
+        places: dict[int, int] = {}
+        for features, candidates, slots in helm.requests:
+            if (place := places.setdefault(id(candidates), len(places))) == len(saved.offers):
+                names, positions, values, starts, keys, numbers = candidates
+                # A feature that is true or false would be written as that.
+                shown = list(starts), list(keys), list(map(float, numbers))
+                saved.offers.append(SavedOffer(names, positions.tolist(), values.tolist(), *shown))
+            saved.requests.append(
+                (features if isinstance(features, dict) else features.tolist(), place, slots)
+            )
+        return saved
+
+    def restore(self, helm: Helm) -> None:
+        helm.totals, helm.prices = Sums.of_bytes(self.totals), self.prices
+        helm.count, helm.priced_at, helm.unseen = self.count, self.priced_at, self.unseen
+        offers = [
+            Candidates(names, np.array(positions, np.int64), np.array(values), *features)
+            for names, positions, values, *features in map(msgspec.structs.astuple, self.offers)
+        ]
+        helm.requests.extend(
+            Asked(features if isinstance(features, dict) else np.array(features), offers[place], slots)
+            for features, place, slots in self.requests
+        )
+
+
 class Saved(msgspec.Struct):
     # These two are JSON.
     options: str
@@ -73,9 +126,10 @@ class Saved(msgspec.Struct):
     given: dict[str, int] = {}
     prices: dict[str, list[float]] = {}
     drawn: int = 0
-    # By name, the further metrics, and the totals of the ratios.
+    # By name, the further metrics, and the totals of the ratios and the goal.
     metrics: dict[str, SavedTrack] = {}
     ratios: dict[str, dict[str, bytes]] = {}
+    helm: SavedHelm = msgspec.field(default_factory=SavedHelm)
 
     @property
     def tracks(self) -> dict[str, SavedTrack]:

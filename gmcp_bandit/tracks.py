@@ -42,6 +42,8 @@ class Tracks(dict[str, Track]):
         self._composites = composites(spec)
         self.ratios = {name: Sums() for name in self._composites}
         self.helm = Helm(recipe)
+        # Their models make the decisions, and are fitted before the next.
+        self._in_use = {REWARD_NAME, *spec.steering}
 
     def made(self, spec: Spec, choice: Choice, unit: str | None, time: float) -> None:
         """The reward's totals of decisions serve every metric."""
@@ -164,7 +166,7 @@ class Tracks(dict[str, Track]):
     def _bound_backlogs(self, changed: Mapping[str, object]) -> None:
         for name in changed:
             schedule = self[name].schedule
-            if name != REWARD_NAME and schedule.clock - schedule.fitted_clock >= _MOST_UNFITTED:
+            if name not in self._in_use and schedule.clock - schedule.fitted_clock >= _MOST_UNFITTED:
                 schedule.catch_up()
 
 

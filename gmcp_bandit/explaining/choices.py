@@ -2,19 +2,27 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from pydantic import Field
 
 from gmcp_bandit.compiling.compiler import Policy
 from gmcp_bandit.data.features import by_name
+from gmcp_bandit.explaining.charges import Bill
 from gmcp_bandit.explaining.models import present_predictor
 from gmcp_bandit.model import Fit
-from gmcp_bandit.policy.policy import Request, forecast
+from gmcp_bandit.policy.policy import Choice, Request, forecast
+from gmcp_bandit.policy.scores import score
 from gmcp_bandit.report import Report
 from gmcp_bandit.rules import Rule, is_rule, value_of
 from gmcp_bandit.terms import ONE, Factor, Linear, Role, Term
 
 _EXPLAINED_FEATURES = 10
 _NO_FIT = Fit()
+
+
+def _optional() -> Any:
+    return Field(None, exclude_if=lambda value: value is None)
 
 
 class ArmExplanation(Report):
@@ -28,10 +36,18 @@ class ArmExplanation(Report):
     intercept: float
     features: dict[str, float]
     """The largest terms of β-whole's linear predictor. Those on one number are added up, under its name."""
+    metrics: dict[str, float] | None = _optional()
+    """With a goal or guardrails: the expected reward, and each metric that they name, once it has a model."""
+    goal: float | None = _optional()
+    """The expected goal. The choice goes by this, less the `charges`, plus what is still uncertain."""
+    charges: dict[str, float] | None = _optional()
+    """By limit that is for this user: its price times the expected metric. A lower limit's is a credit."""
 
 
 class Explanation(Report):
     arms: dict[str, ArmExplanation]
+    passed_over: str | None = _optional()
+    """Where a limit changed the choice of the first slot: which arm lost by it, and why."""
 
 
 class _Line(NamedTuple):
@@ -42,9 +58,12 @@ class _Line(NamedTuple):
     value: float
 
 
-def explain(policy: Policy, request: Request) -> Explanation:
+def explain(policy: Policy, request: Request, chosen: Choice | None = None) -> Explanation:
+    """`chosen` is the first slot's, if the request was decided."""
     expected, user = forecast(policy.snapshot, request), by_name(request.features)
     candidates, scores = expected.candidates, expected.scores
+    if scores.of_reward is not None:
+        scores = score(policy.snapshot, request.features, candidates)
     effects = policy.shared.checkpoint.effects if policy.shared else None
     on_features = [
         (term.shown, _line(term, part))
@@ -72,7 +91,11 @@ def explain(policy: Policy, request: Request) -> Explanation:
             "intercept": own.intercept + alike.intercept,
             "features": _largest(lines) if lines else {},
         }
-    return Explanation.model_validate({"arms": arms})
+    if expected.steered is None:
+        return Explanation.model_validate({"arms": arms})
+    bill = Bill(policy, expected)
+    arms = {arm: own | bill.of(i) for i, (arm, own) in enumerate(arms.items())}
+    return Explanation.model_validate({"arms": arms, "passed_over": bill.passed_over(request, chosen)})
 
 
 def _lines(linear: Linear, user: Mapping[str, float]) -> list[_Line]:

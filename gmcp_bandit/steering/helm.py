@@ -4,8 +4,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 
 from gmcp_bandit.compiling.compiler import Policy
-from gmcp_bandit.compiling.goal import aimed
-from gmcp_bandit.evaluation import watch
+from gmcp_bandit.evaluation import breaches, watch
 from gmcp_bandit.evaluation.sums import Sums, fixed
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.policy import Choice
@@ -31,6 +30,8 @@ class Helm:
         self.requests = deque[Asked](maxlen=RECENT_REQUESTS)
         # How many requests there have been, and were at the last pricing.
         self.count = self.priced_at = 0
+        # How many values have come since the last look for a breach.
+        self.unseen = 0
 
     def made(self, spec: Spec, request: Asked, choices: Sequence[Choice], origin: watch.Origin) -> None:
         self.count += 1
@@ -44,18 +45,27 @@ class Helm:
         self, spec: Spec, choice: Choice, metric: str, value: float, origin: watch.Origin, sign: int = 1
     ) -> None:
         if choice.foreseen:
+            self.unseen += 1
             self.totals.add(
                 watch.settled(spec.guardrails, choice.foreseen, choice.mode, metric, value, origin), sign
             )
 
     @property
     def is_due(self) -> bool:
-        return self.count - self.priced_at >= min(_SOONEST + _SHARE * self.count, _LATEST)
+        return self._is_many(self.count - self.priced_at)
 
-    def aim(self, policy: Policy, further: Mapping[str, Policy]) -> Policy:
-        if self.is_due:
-            self.prices = reprice(
-                policy, further, list(self.requests), self.totals, self.prices, self._recipe
-            )
-            self.priced_at = self.count
-        return aimed(policy, further, self.prices, self._recipe)
+    @property
+    def has_news(self) -> bool:
+        """Whether enough values have come to look for a breach again."""
+        return self._is_many(self.unseen)
+
+    def reprice(self, policy: Policy, further: Mapping[str, Policy]) -> None:
+        self.prices = reprice(policy, further, list(self.requests), self.totals, self.prices, self._recipe)
+        self.priced_at = self.count
+
+    def look(self, spec: Spec) -> breaches.Guardrails:
+        self.unseen = 0
+        return breaches.guardrails(spec, self.totals, self.prices)
+
+    def _is_many(self, new: int) -> bool:
+        return new >= min(_SOONEST + _SHARE * self.count, _LATEST)
