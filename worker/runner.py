@@ -20,6 +20,7 @@ from gmcp_bandit.metric import REWARD
 from worker.job import Ending, Job
 from worker.lane import Lane
 from worker.memory import Memory
+from worker.pricing import Pricing
 from worker.upkeep import Upkeep
 
 _log = logging.getLogger(__name__)
@@ -82,6 +83,7 @@ class Runner:
         self._job = Job(context, self._memory, self._after_publishing, self._add)
         self._published = published
         self._upkeep = Upkeep(context, self.name)
+        self._pricing = Pricing(context, published)
         self._alive: tuple[str, ...] = (self.name,)
         self._beaten_at = 0.0
         self._changed = threading.Condition()
@@ -116,6 +118,7 @@ class Runner:
         steps: dict[str, Callable[[], None]] = {
             "sweep": lambda: self._repeat(self._sweep),
             "upkeep": lambda: self._repeat(self._look_after),
+            "prices": lambda: self._repeat(self._steer),
             "offers": lambda: self._repeat(lambda: self._offer(offer)),
             "refit": lambda: self._work(self._quick),
             "refit-slow": lambda: self._work(self._slow),
@@ -191,6 +194,10 @@ class Runner:
                 continue
             except Exception:
                 _log.exception("an experiment's upkeep failed")
+
+    def _steer(self) -> None:
+        for step in self._pricing.due(self._owns):
+            self._guarded(step)
 
     def _repeat(self, step: Callable[[], None]) -> None:
         self._guarded(step)

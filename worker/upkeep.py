@@ -114,7 +114,7 @@ class Upkeep:
             read = Totals.read(connection, newest)
             lift = comparison.estimate(experiment, comparison.totals(connection, experiment.id))
             totals, found = (
-                point_totals(read),
+                point_totals(connection, read),
                 mistakes(connection, read, lift, Allocation.read(connection, read, now), now),
             )
         for mistake in found:

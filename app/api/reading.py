@@ -16,6 +16,7 @@ from app.service import reports
 from app.service.admission import aside
 from app.service.experiments import management
 from app.service.reporting import decisions as logged
+from app.service.reporting import guardrails as limits
 from app.service.reporting import history as over_time
 from app.service.reporting import stats as current
 from app.service.reporting import versions as kept
@@ -23,12 +24,14 @@ from app.service.requests import PreviewRequest
 from app.service.studies.questions import DEFAULT_DECISIONS, MAX_DECISIONS, Question
 from gmcp_bandit.analysis.findings import Findings
 from gmcp_bandit.analysis.reports import Analysis
+from gmcp_bandit.evaluation.breaches import Guardrails
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.evaluation.offpolicy import Comparison
 from gmcp_bandit.evaluation.scorecard import Scorecard
 from gmcp_bandit.explaining.curves import MOST_ARMS, Curves
 from gmcp_bandit.explaining.models import ModelReport
 from gmcp_bandit.limits import MAX_NAME_LENGTH
+from gmcp_bandit.steering.tradeoff import Tradeoff
 
 router = new_router("Reading")
 
@@ -130,6 +133,25 @@ def lift(request: Request, name: ExperimentName, seconds: Seconds = None) -> Res
 def scorecard(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
     """The lift of every metric, the reward among them, in the last `seconds`; by default, since the start."""
     return Json(over_time.scorecard(service_of(request).context, name, seconds))
+
+
+@router.get("/experiments/{name}/guardrails", **described("read", Guardrails))
+def guardrails(request: Request, name: ExperimentName) -> Response:
+    """Whether each guardrail is kept, and what one more unit of its limit would bring."""
+    service = service_of(request)
+    return Json(limits.guardrails(service.context, service.catalog.load(name)))
+
+
+@router.get("/experiments/{name}/tradeoff", **described("read", Tradeoff))
+def tradeoff(
+    request: Request,
+    name: ExperimentName,
+    metric: Annotated[str, Query(max_length=MAX_NAME_LENGTH)],
+    guardrail: Annotated[int | None, Query(ge=0, description="Its place, if the metric has several.")] = None,
+) -> Response:
+    """What the models expect the goal to be under other limits on the `metric`."""
+    service = service_of(request)
+    return Json(limits.tradeoff(service.context, service.catalog.load(name), metric, guardrail))
 
 
 @router.get("/experiments/{name}/changes", **described("read", reports.ChangeList))

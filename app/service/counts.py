@@ -7,10 +7,12 @@ from sqlalchemy import Connection
 
 from app.service.experiments.catalog import Served
 from app.service.outcomes.ledgers import Ledgers
+from app.service.steering import watching
 from app.store.log.rows import DecisionRow, Details, Entry, SampleRow, details_of
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
 from gmcp_bandit.evaluation import arm_means, lift, scorecard
+from gmcp_bandit.evaluation.scorecard import Composite
 from gmcp_bandit.evaluation.sums import ONE, Sums
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.policy.baseline import Contrast
@@ -117,6 +119,9 @@ class Counts:
         if details.shadow_arm is not None and _is_compared(experiment, details):
             self.add(row.experiment_id, lift.SHADOWED)
             self.add(row.experiment_id, lift.AGREED, details.shadow_arm == arm)
+        if details.foreseen:
+            for name, amount in watching.made(experiment, row, details).items():
+                self.add(row.experiment_id, name, amount)
 
     def learned(
         self, experiment: Experiment, entry: Entry, sign: int = 1, ledgers: Ledgers | None = None
@@ -136,7 +141,11 @@ class Counts:
             self.count(experiment, "zero_rewards", sign * (not sample.reward))
         if sample.arm is not None:
             self.add_samples(experiment, sample.arm, sign, own)
-        if terms := _lift_terms(experiment, entry, ledgers):
+        details = details_of(decision.details)
+        if details.foreseen:
+            watched = watching.settled(experiment, decision, details, sample.reward * decision.value)
+            self._sums[sums.watched(id)].add(watched, sign)
+        if terms := _lift_terms(experiment, entry, details, ledgers):
             self._sums[sums.Key(id, metric=metric)].add(terms, sign)
         return terms
 
@@ -148,9 +157,11 @@ class Counts:
         withdrawn = _is_policys(before) and not _is_policys(after)
         self.count(experiment, "withdrawn_rewards", withdrawn, before.sample.arm_id)
 
-    def paired(self, ratio: Experiment, before: Sequence[Entry], after: Sequence[Entry]) -> None:
-        """A decision's entries for the two parts of a ratio have changed. It counts once both are final."""
-        old, new = _ratio_terms(ratio, *before), _ratio_terms(ratio, *after)
+    def paired(
+        self, ratio: Experiment, of: Composite, before: Sequence[Entry], after: Sequence[Entry]
+    ) -> None:
+        """The entries of a ratio's or the goal's parts have changed. It counts once all are final."""
+        old, new = _ratio_terms(ratio, of, before), _ratio_terms(ratio, of, after)
         if change := Sums(new).add(old, -1):
             self._sums[sums.Key(ratio.id, metric=ratio.metric)].add(change)
         if old:
@@ -211,24 +222,27 @@ def _contrast(view: Experiment, decision: DecisionRow, details: Details) -> Cont
     return details.contrast if view.metric == REWARD else scorecard.unpredicted(details.contrast)
 
 
-def _ratio_terms(ratio: Experiment, top: Entry, bottom: Entry) -> dict[str, int]:
-    (decision, above), below = top, bottom.sample
-    if not (above and above.number and below and below.number):
-        return {}
-    if not (contrast := _contrast(ratio, decision, details_of(decision.details))):
-        return {}
-    parts, surplus = (
-        (above.reward * decision.value, below.reward * bottom.decision.value),
-        above.surplus or below.surplus,
+def _ratio_terms(ratio: Experiment, of: Composite, entries: Sequence[Entry]) -> dict[str, int]:
+    decision, final = (
+        entries[0].decision,
+        [(own.value, sample) for own, sample in entries if sample and sample.number],
     )
+    if len(final) < len(entries) or not (
+        contrast := _contrast(ratio, decision, details_of(decision.details))
+    ):
+        return {}
+    parts = of.fraction([value * sample.reward for value, sample in final])
+    surplus = any(sample.surplus for _, sample in final)
     # The slots of a request share their time.
     request = repr(decision.created_at) if contrast.slots > 1 else decision.id
-    return scorecard.ratio_terms(contrast, decision.mode, *parts, decision.unit, request, bool(surplus))
+    return scorecard.ratio_terms(contrast, decision.mode, *parts, decision.unit, request, surplus)
 
 
-def _lift_terms(experiment: Experiment, entry: Entry, ledgers: Ledgers | None) -> dict[str, int]:
+def _lift_terms(
+    experiment: Experiment, entry: Entry, details: Details, ledgers: Ledgers | None
+) -> dict[str, int]:
     """An override counts for the rule whose advice was not taken: the overriding is part of its effect."""
-    (decision, sample), details = entry, details_of(entry.decision.details)
+    decision, sample = entry
     if not (sample and (contrast := _contrast(experiment, decision, details))):
         return {}
     unit, surplus, arrival = decision.unit, bool(sample.surplus), None

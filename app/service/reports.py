@@ -9,6 +9,7 @@ from typing_extensions import TypedDict
 
 from app.service.events.reports import EventStats
 from app.store.log.rows import Mode as LoggedMode
+from gmcp_bandit.evaluation.breaches import GuardrailReport
 from gmcp_bandit.evaluation.lift import LiftReport
 from gmcp_bandit.explaining.choices import Explanation
 from gmcp_bandit.explaining.models import LeftOut
@@ -308,6 +309,7 @@ class Stats(Report):
     lift: LiftReport
     metrics: dict[str, MetricStats]
     """Those besides the reward."""
+    guardrails: list[GuardrailReport]
     warnings: list[Mistake]
     covariate_warnings: dict[str, int]
     """By code, how many were ever given."""
@@ -331,6 +333,15 @@ class Stats(Report):
     """For /metrics: by registered arm, and for all others as one."""
 
 
+class GuardrailPoint(Report):
+    """Since it was set, how many of the decisions for its users had a final value, and their mean."""
+
+    decisions: int
+    mean: float | None
+    holdout_decisions: int
+    holdout_mean: float | None
+
+
 class HistoryPoint(RewardSummary):
     """Totals since the experiment began."""
 
@@ -343,6 +354,8 @@ class HistoryPoint(RewardSummary):
     arms: dict[str, int]
     period: LiftReport
     """The lift from the start of the period that was asked for up to this time."""
+    guardrails: list[GuardrailPoint]
+    """For the present ones, in the options' order."""
 
 
 class History(Report):

@@ -190,12 +190,24 @@ def _track_events() -> None:
     )
 
 
+def _price_limits() -> None:
+    op.add_column("experiments", sa.Column("watched", sa.Text()))
+    owner = sa.ForeignKey("experiments.id", ondelete="CASCADE")
+    op.create_table(
+        "prices",
+        sa.Column("experiment_id", sa.Integer(), owner, primary_key=True),
+        sa.Column("version", sa.BigInteger(), primary_key=True),
+        sa.Column("body", sa.LargeBinary(), nullable=False),
+    )
+
+
 # With their shares of the time on a large store.
 _STEPS = {
     _list_metrics: 0,
     _separate_fits: 1,
     _log_events: 2,
     _track_events: 0,
+    _price_limits: 0,
     _key_windows: 1,
     _key_totals: 1,
     _key_samples: 7,

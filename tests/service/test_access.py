@@ -38,6 +38,8 @@ READ = [
             "/curves",
             "/lift",
             "/scorecard",
+            "/guardrails",
+            "/tradeoff",
             "/changes",
             "/arms",
         )

@@ -12,6 +12,7 @@ from app.service.experiments.catalog import Served
 from app.service.groups import BYTES_PER_ROW
 from app.service.ids import new_id
 from app.service.requests import DecideRequest
+from app.service.steering.watching import period_of
 from app.store.engine.codec import pack
 from app.store.log import contents, decision_log
 from app.store.log.rows import DecisionRow, Details
@@ -77,7 +78,7 @@ def draft(
         rows += _ROWS_PER_PACED_RETURN * bool(asked.ticket)
         returning = Return(served, digests, sticky.Asked.of(policy.roster, asked, decided))
     use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
-    explanation = explain(policy, asked) if request.explain else None
+    explanation = explain(policy, asked, decided.choices[0]) if request.explain else None
     return Draft(
         request, served, new_length, use, slots, explanation, returning, asked.ticket, is_public, every
     ), rows
@@ -110,6 +111,8 @@ def _slots(
             contrast=choice.contrast,
             comparison=experiment.comparison if choice.contrast or choice.shadow_arm else None,
             covariates=shared,
+            foreseen=choice.foreseen,
+            period=period_of(experiment) if choice.foreseen else 0,
         )
         shown = served.shown(choice.arm, listed.features[choice.arm])
         row = DecisionRow(

@@ -3,14 +3,16 @@
 import logging
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from app.service.context import Context, find
 from app.service.experiments.candidates import Registered
 from app.service.outcomes.links import Links
+from app.service.steering.priced import InUse, in_use
 from app.store.engine.codec import pack, unpack_as
 from app.store.learning import models
 from app.store.log.rows import Shown
@@ -19,10 +21,13 @@ from app.store.setup.experiments import Experiment
 from app.store.totals import usage
 from gmcp_bandit.compiling.availability import Availability, Usage
 from gmcp_bandit.compiling.compiler import NO_MODEL, Policy, compile
+from gmcp_bandit.compiling.goal import aimed, outlook_spec
 from gmcp_bandit.errors import NotFoundError, UnavailableError
-from gmcp_bandit.metric import Metric
+from gmcp_bandit.metric import REWARD_NAME, Metric
 from gmcp_bandit.model import ArmModel, SharedModel
+from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.pacing import Pacer
+from gmcp_bandit.prices import Prices
 
 _log = logging.getLogger(__name__)
 
@@ -81,16 +86,45 @@ class Models:
         return Models(version, self.arms | own, shared_model(shared) if shared else self.shared)
 
 
+class Compiled(NamedTuple):
+    """One metric's models in use."""
+
+    fitted: Models
+    policy: Policy
+    clock: int
+    # Whether some running arm has no model in the pinned version, and follows the newest instead.
+    follows_newest: bool
+
+
 @dataclass(frozen=True)
 class Served:
     experiment: Experiment
     arms: Arms
-    fitted: Models
+    # By metric: the reward, and those that the goal and the guardrails name.
+    compiled: dict[str, Compiled]
+    priced: InUse
+    # The reward's, with the goal and the prices.
     policy: Policy
     pacer: Pacer
     links: Links
-    # Whether some running arm has no model in the pinned version, and follows the newest instead.
-    follows_newest: bool = False
+
+    @property
+    def fitted(self) -> Models:
+        return self.compiled[REWARD_NAME].fitted
+
+    @property
+    def further(self) -> dict[str, Policy]:
+        return {name: own.policy for name, own in self.compiled.items() if name != REWARD_NAME}
+
+    @property
+    def prices(self) -> Prices:
+        return self.priced.priced.carried_to(self.experiment)
+
+    @property
+    def follows_newest(self) -> bool:
+        """In some part, in spite of a pin."""
+        has_free_prices = self.policy.spec.is_steered and not self.priced.is_pinned
+        return has_free_prices or any(own.follows_newest for own in self.compiled.values())
 
     def shown(self, arm: str, features: str | None = None) -> Shown:
         id = self.arms.ids.get(arm)
@@ -158,7 +192,7 @@ class Catalog:
         old = self._served.get(experiment.name)
         if old and old.experiment.uid != experiment.uid:
             old = None
-        if old and self._is_in_date(old) and _decides_alike(connection, old, experiment):
+        if old and self._is_in_date(old) and _decides_alike(old, experiment):
             served = replace(old, experiment=experiment)
         else:
             served = self._rebuilt(connection, experiment, old)
@@ -173,38 +207,74 @@ class Catalog:
             arms = old.arms
         else:
             arms = Arms.of(connection, experiment, self._context.now())
-        at = experiment.version_in_use
-        fitted = old.fitted if old and old.fitted.version <= at else Models()
-        stamps = models.stamps(connection, experiment.id, at, fitted.version)
-        fitted = fitted.with_bodies(
-            at, fetch_models(self._context, connection, experiment, stamps), experiment, arms
-        )
-        in_use, clock, joined, newer = fitted.arms, experiment.learned, arms.joined, set[int]()
-        if pinned := experiment.pinned_version and models.version(connection, experiment.id, at):
-            # Such an arm would otherwise be drawn at random for as long as the pin lasts.
-            running = (arm.name for arm in experiment.spec.arms if not arm.paused)
-            newer = {arms.ids[name] for name in running if not in_use.get(name, NO_MODEL).whole.samples}
-            stamps = [
-                s
-                for s in models.stamps(connection, experiment.id, experiment.version, at)
-                if s.arm_id in newer
-            ]
-            bodies = fetch_models(self._context, connection, experiment, stamps)
-            in_use, clock = fitted.with_bodies(at, bodies, experiment, arms).arms, pinned.learned
-            joined = joined | {
-                arms.names[id]: joined[arms.names[id]] + clock - experiment.learned for id in newer
-            }
+        spec, before = experiment.spec, old.compiled if old else {}
+        views = metrics.views(connection, experiment) if spec.steering else {REWARD_NAME: experiment}
+        compiled, is_alike = {}, old is not None and old.arms is arms
+        for name in (REWARD_NAME, *spec.steering):
+            own = (
+                before[name].policy.spec
+                if is_alike
+                else spec
+                if name == REWARD_NAME
+                else outlook_spec(spec, name)
+            )
+            compiled[name] = self._compiled(connection, views[name], own, arms, before.get(name), is_alike)
+        policy = compiled[REWARD_NAME].policy
+        pacer = old.pacer.following(policy.roster) if old else Pacer(policy.roster, {})
+        if not spec.is_steered:
+            return Served(experiment, arms, compiled, InUse(), policy, pacer, self.links)
+        served = Served(experiment, arms, compiled, in_use(connection, experiment), policy, pacer, self.links)
+        return replace(served, policy=aimed(policy, served.further, served.prices))
+
+    def _compiled(
+        self,
+        connection: Connection,
+        view: Experiment,
+        spec: Spec,
+        arms: Arms,
+        old: Compiled | None,
+        is_alike: bool,
+    ) -> Compiled:
+        """`is_alike` if the `old` one was for the same options, arms and pin."""
+
+        def with_newer(base: Models, version: int, only: Container[int] | None = None) -> Models:
+            stamps = models.stamps(connection, view.id, version, base.version, view.metric)
+            stamps = [stamp for stamp in stamps if only is None or stamp.arm_id in only]
+            if not stamps:
+                return replace(base, version=version)
+            return base.with_bodies(
+                version, fetch_models(self._context, connection, view, stamps), view, arms
+            )
+
+        at = view.version_in_use
+        fitted = used = with_newer(old.fitted if old and old.fitted.version <= at else Models(), at)
+        # A version counts only the reward's samples, and so does an arm's time of joining.
+        clock, joined, newer = view.learned, {} if view.metric else arms.joined, set[int]()
+        if pinned := view.pinned_version and models.version(connection, view.id, at):
+            # Such an arm would otherwise be drawn at random, or as if harmless, for as long as the pin lasts.
+            running = (arm.name for arm in spec.arms if not arm.paused)
+            newer = {arms.ids[name] for name in running if not fitted.arms.get(name, NO_MODEL).whole.samples}
+            if view.metric:
+                newer |= set() if fitted.shared else {view.shared_id}
+            else:
+                clock = pinned.learned
+                joined = joined | {
+                    arms.names[id]: joined[arms.names[id]] + clock - view.learned for id in newer
+                }
+            used = with_newer(fitted, view.version, newer)
+            clock = sum(own.whole.samples for own in used.arms.values()) if view.metric else clock
+        if old and is_alike and old.fitted.arms is used.arms and old.clock == clock and not newer:
+            return old._replace(fitted=fitted)
         policy = compile(
-            experiment.spec,
-            in_use,
+            spec,
+            used.arms,
             clock,
-            fitted.shared,
+            used.shared,
             joined=joined,
             availability=arms.availability,
             previous=old.policy if old else None,
         )
-        pacer = old.pacer.following(policy.roster) if old else Pacer(policy.roster, {})
-        return Served(experiment, arms, fitted, policy, pacer, self.links, bool(newer))
+        return Compiled(fitted, policy, clock, bool(newer))
 
 
 def shared_model(body: bytes) -> SharedModel | None:
@@ -224,12 +294,8 @@ def fetch_models(
     return cached | stored
 
 
-def _decides_alike(connection: Connection, old: Served, new: Experiment) -> bool:
+def _decides_alike(old: Served, new: Experiment) -> bool:
     then = old.experiment
     if (then.revision, then.pinned_version) != (new.revision, new.pinned_version):
         return False
-    if then.version == new.version or (new.pinned_version and not old.follows_newest):
-        return True
-    # The versions in between may have brought only further metrics' models.
-    is_later = bool(new.spec.metrics) and then.version < new.version and then.learned == new.learned
-    return is_later and not models.stamps(connection, new.id, new.version, then.version)
+    return then.version == new.version or bool(new.pinned_version and not old.follows_newest)

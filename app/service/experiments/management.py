@@ -14,6 +14,7 @@ from app.service.experiments.catalog import usage_of
 from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, OptionChanges
+from app.service.steering import watching
 from app.store.engine.database import RacedError
 from app.store.learning import fits, models
 from app.store.setup import changes, experiments, metrics, specs
@@ -199,7 +200,12 @@ def _put(
 
 
 def update(
-    connection: Connection, experiment: Experiment, spec: Spec, now: float, author: Author
+    connection: Connection,
+    experiment: Experiment,
+    spec: Spec,
+    now: float,
+    author: Author,
+    reason: str | None = None,
 ) -> Experiment:
     old = experiment.spec
     if spec.family != old.family:
@@ -233,8 +239,9 @@ def update(
         experiments.hold_off_decisions(connection, experiment.id)
         rebounded = (arms[arm.name] for was, arm in changed if was.shares != arm.shares)
         tallies.reset(connection, experiment.id, [name for id in rebounded for name in paced_names(id)])
-    if spec.metrics != old.metrics:
+    if (spec.metrics, spec.goal) != (old.metrics, old.goal):
         measures.follow(connection, experiment, spec, now)
+    watching.follow(connection, experiment, spec, now)
     specs.write(connection, experiment.id, spec)
     if (spec.arms, spec.least_share) != (old.arms, old.least_share):
         ids = {name: id for id, name in experiments.arm_names(connection, experiment.id).items()}
@@ -244,7 +251,7 @@ def update(
     if old.holdout and (spec.holdout is None or spec.holdout_arm != old.holdout_arm):
         comparison.begin_anew(connection, experiment, now)
         edits += [["old_rule", old.holdout_arm, spec.holdout_arm]] if spec.holdout else []
-    changes.add(connection, experiment.id, Change(now, author, edits))
+    changes.add(connection, experiment.id, Change(now, author, edits, reason))
     if spec.fitting != old.fitting:
         experiments.change(connection, experiment.id, validations=experiment.validations + 1)
         for view in metrics.views(connection, experiment, removed_too=True).values():

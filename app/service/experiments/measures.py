@@ -4,9 +4,11 @@ from sqlalchemy import Connection
 
 from app.service.experiments import comparison
 from app.store.setup import experiments, metrics
-from app.store.setup.experiments import RATIO, Experiment, family_of
+from app.store.setup.experiments import RATIO, Experiment, families
 from gmcp_bandit.errors import ConflictError, quoted
+from gmcp_bandit.evaluation.scorecard import GOAL, composites
 from gmcp_bandit.limits import MAX_METRICS_EVER
+from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.options import Spec
 
 
@@ -16,9 +18,10 @@ def with_their_families(connection: Connection, experiment: Experiment, spec: Sp
         metrics.views(connection, experiment, bool(spec.metrics)),
         dict[str, object](spec.metrics),
     )
+    stored = families(spec)
     for name, own in spec.metrics.items():
         was = experiment.spec.metrics.get(name)
-        if name not in known or (was and was.ratio) or family_of(own) == (family := known[name].spec.family):
+        if name not in known or (was and was.ratio) or stored[name] == (family := known[name].spec.family):
             continue
         if own.ratio or "family" in own.model_fields_set:
             raise ConflictError(
@@ -32,13 +35,14 @@ def with_their_families(connection: Connection, experiment: Experiment, spec: Sp
 
 def follow(connection: Connection, experiment: Experiment, spec: Spec, now: float) -> None:
     """Make the locked `experiment`'s metrics those of its new options."""
-    old, known = experiment.spec.metrics, metrics.views(connection, experiment, removed_too=True)
-    for name, was in old.items():
-        if was.ratio and (name not in spec.metrics or spec.metrics[name].ratio != was.ratio):
+    old, new = families(experiment.spec), families(spec)
+    known, composed = metrics.views(connection, experiment, removed_too=True), composites(spec)
+    for name, was in composites(experiment.spec).items():
+        if composed.get(name) != was:
             comparison.forget(connection, view := known.pop(name))
             metrics.drop_ratio(connection, view)
-    begun = [name for name in spec.metrics if name not in old or name not in known]
-    if len(known.keys() | spec.metrics.keys()) - 1 > MAX_METRICS_EVER:
+    begun = [name for name in new if name not in old or name not in known]
+    if len((known.keys() | spec.metrics.keys()) - {REWARD_NAME, GOAL}) > MAX_METRICS_EVER:
         raise ConflictError(
             "too_many_metrics", f"metrics: over {MAX_METRICS_EVER} in this experiment's life; create another"
         )
@@ -48,7 +52,7 @@ def follow(connection: Connection, experiment: Experiment, spec: Spec, now: floa
     number = max(view.metric for view in known.values())
     for name in begun:
         if name not in known:
-            metrics.add(connection, experiment.id, number := number + 1, name, family_of(spec.metrics[name]))
+            metrics.add(connection, experiment.id, number := number + 1, name, new[name])
         view = known.get(name) or experiment._replace(metric=number)
         metrics.begin(connection, view, now)
-        comparison.begin(connection, view, family_of(spec.metrics[name]) == RATIO)
+        comparison.begin(connection, view, new[name] == RATIO)

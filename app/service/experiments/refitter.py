@@ -11,6 +11,8 @@ from app.service.context import Context, find, unknown_experiment
 from app.service.experiments.catalog import Catalog, Served
 from app.service.experiments.erasure import expire
 from app.service.outcomes.windows import close_windows
+from app.service.steering.pricer import set_prices
+from app.service.steering.requests import RecentRequests
 from app.store.learning import fits, models, workers
 from app.store.learning.fits import FitKey, FitState
 from app.store.setup import experiments, metrics
@@ -39,7 +41,7 @@ class Refitter:
     async def refit(self, name: str) -> Served:
         """First the shared model, then each arm with that, then each with what the others just learned.
 
-        After that the models depend on the samples alone, not on when each arm was fitted.
+        After that the models depend on the samples alone, not on when each arm was fitted. Prices come last.
         """
         await asyncio.to_thread(self._settle_log, name)
         for is_behind in (_shared_is_behind, _behind_own_samples, _behind_other_arms):
@@ -92,6 +94,8 @@ class Refitter:
         return {fit.key: targets[fit.key] for fit in behind}, working
 
     def _serve(self, name: str) -> Served:
+        if (served := self._catalog.load(name)).policy.spec.is_steered:
+            set_prices(self._context, served, RecentRequests(served.experiment.id), insist=True)
         with self._context.database.write() as connection:
             experiment = find(connection, name, lock=True)
             # A server is several processes; this makes each load the models before it decides again.

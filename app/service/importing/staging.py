@@ -24,6 +24,7 @@ from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.data.features import are_plain
 from gmcp_bandit.errors import InvalidInputError
+from gmcp_bandit.evaluation.scorecard import composites
 from gmcp_bandit.options import Spec
 
 
@@ -182,5 +183,5 @@ class Stager:
 
 def _views(connection: Connection, experiment: Experiment) -> dict[str, Experiment]:
     """Those that can have samples. One may be removed while the import runs."""
-    views, options = metrics.views(connection, experiment, removed_too=True), experiment.spec.metrics
-    return {name: view for name, view in views.items() if not (name in options and options[name].ratio)}
+    views, composed = metrics.views(connection, experiment, removed_too=True), composites(experiment.spec)
+    return {name: view for name, view in views.items() if name not in composed}

@@ -12,6 +12,7 @@ from app.store.log import decision_log, events
 from app.store.log.rows import DecisionRow, Entry, EventRow, Further, SampleRow, Shown, WindowRow
 from app.store.setup import metrics
 from app.store.setup.experiments import Experiment
+from gmcp_bandit.evaluation.scorecard import composites
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.settling import Event, settle, time_of_undated
 
@@ -25,6 +26,9 @@ class Settler:
         self._connection, self._locked, self._now = connection, locked, now
         # By experiment and the metric's name.
         self.views = {id: metrics.views(connection, experiment) for id, experiment in locked.items()}
+        self._composites = {
+            id: composites(each.spec) for id, each in locked.items() if len(self.views[id]) > 1
+        }
         # As the reward sees them.
         self.entries: dict[str, Entry] = {}
         self._further, self._rows = decision_log.further(connection, ()), events.of_all(connection, ())
@@ -226,19 +230,16 @@ class Settler:
             self._put(view, writer.correct(entry, given, reward, defaulted))
 
     def _put(self, view: Experiment, entry: Entry) -> None:
-        """Note a changed sample, and what that does to the ratios that it is a part of."""
-        id, views, options = entry.decision.id, self.views[view.id], self._locked[view.id].spec.metrics
-        is_final = entry.sample and entry.sample.number
-        ratios = {
-            n: own.ratio for n, own in options.items() if is_final and view.metric_name in (own.ratio or ())
-        }
-        for name, parts in ratios.items():
-            before = [self.entry(id, views[part]) for part in parts or ()]
-            after = [
-                entry if part == view.metric_name else old
-                for part, old in zip(parts or (), before, strict=True)
-            ]
-            self.counts.paired(views[name], before, after)
+        """Note a changed sample, and what that does to the ratios and the goal that it is a part of."""
+        id, views, is_final = entry.decision.id, self.views[view.id], entry.sample and entry.sample.number
+        for name, composite in self._composites.get(view.id, {}).items() if is_final else ():
+            if view.metric_name in (parts := composite.parts):
+                before = [self.entry(id, views[part]) for part in parts]
+                after = [
+                    entry if part == view.metric_name else old
+                    for part, old in zip(parts, before, strict=True)
+                ]
+                self.counts.paired(views[name], composite, before, after)
         if view.metric == REWARD:
             self.entries[id] = entry
         else:

@@ -2,12 +2,16 @@
 
 from typing import Any
 
+from sqlalchemy import Connection
+
 from app.service import reports
 from app.service.context import Context, find
 from app.service.counts import MODES
 from app.service.experiments import comparison
 from app.service.experiments.catalog import usage_of
+from app.service.reporting import guardrails
 from app.service.reporting.totals import Totals, as_time, reward_summary
+from app.service.steering.watching import TALLIED
 from app.store.setup import changes, experiments
 from app.store.totals import history_points
 from gmcp_bandit.compiling.availability import Availability
@@ -21,13 +25,19 @@ _MOST_CHANGES = 1_000
 _LEFT_OUT = {"refits", "refit_seconds", "rows_read", "failed_fits", *lift.OF_DECISIONS}
 
 
-def point_totals(totals: Totals) -> dict[str, Any]:
+def point_totals(connection: Connection, totals: Totals) -> dict[str, Any]:
     """What `history` is made of. It is stored."""
     arms = {arm.name: totals.decisions(arm.arm_id) for arm in totals.arms}
     if totals.decisions(totals.shared.arm_id):
         arms = {name: summary.decisions for name, summary in totals.summaries().items()}
-    return {
-        "sums": {name: value for name, value in totals.sums.items() if value and name not in _LEFT_OUT},
+    experiment = totals.experiment
+    guarded = {"guardrails": guardrails.point_totals(connection, experiment)} if experiment.guardrails else {}
+    return guarded | {
+        "sums": {
+            name: n
+            for name, n in totals.sums.items()
+            if n and name not in _LEFT_OUT and not name.startswith(TALLIED)
+        },
         "samples": totals.shared.samples,
         "random_samples": totals.shared.random_samples,
         "arms": arms,
@@ -63,6 +73,7 @@ def history(context: Context, name: str, seconds: float | None) -> reports.Histo
                 random_decisions=int(sums.get("random", 0)),
                 rewards=int(sums.get("rewards", 0)),
                 period=comparison.estimate(experiment, compared, before),
+                guardrails=list(guardrails.points(experiment, totals.get("guardrails", {}))),
                 **dict(reward_summary(sums, comparison.estimate(experiment, compared))),
                 **{key: totals[key] for key in ("samples", "random_samples", "arms")},
             )

@@ -53,6 +53,11 @@ def mistakes(connection: Connection, totals: Totals, now: float) -> Iterator[Mis
     return filter(None, found)
 
 
+def silence(connection: Connection, view: Experiment, sums: Mapping[str, float], now: float) -> str | None:
+    """If the values of the view's metric have stopped, the rest of a sentence about them."""
+    return _gap(connection, view, Timeline(connection, view, sums, now))
+
+
 def _total(sums: Mapping[str, float], *names: str) -> float:
     return sum(sums[name] for name in names)
 
@@ -66,6 +71,18 @@ def _heard(sums: Mapping[str, float]) -> float:
 
 
 def _stopped(connection: Connection, experiment: Experiment, timeline: Timeline) -> Mistake | None:
+    if (found := _gap(connection, experiment, timeline)) is None:
+        return None
+    message = f"rewards {found}"
+    if (default := experiment.spec.default_reward) is not None:
+        message += (
+            f'. Each is being learned as {default:g}: send the lost ones with "correct": true, and '
+            "meanwhile pin a version from before"
+        )
+    return Mistake(code="rewards_stopped", message=message)
+
+
+def _gap(connection: Connection, experiment: Experiment, timeline: Timeline) -> str | None:
     now = timeline.now
     if _heard(now.sums) < _FEWEST:
         return None
@@ -76,18 +93,11 @@ def _stopped(connection: Connection, experiment: Experiment, timeline: Timeline)
             _silence(connection, experiment, timeline, last, timeline[before]) if before > 1 else (0, 0)
         )
         if usual >= _MISSED * (1 + now.since(last, _heard)):
-            default = experiment.spec.default_reward
-            message = (
-                f"rewards have stopped since {as_time(last.time):%Y-%m-%d %H:%M} UTC, though {silent:,.0f} "
+            return (
+                f"have stopped since {as_time(last.time):%Y-%m-%d %H:%M} UTC, though {silent:,.0f} "
                 f"decisions should have brought about {usual:,.0f}; check that the caller still sends them, "
                 "and what /feedback answers"
             )
-            if default is not None:
-                message += (
-                    f'. Each is being learned as {default:g}: send the lost ones with "correct": true, and '
-                    "meanwhile pin a version from before"
-                )
-            return Mistake(code="rewards_stopped", message=message)
     return None
 
 

@@ -5,7 +5,7 @@ from app.service.context import Context, find
 from app.service.counts import MODES, OUTCOMES
 from app.service.experiments import comparison
 from app.service.experiments.catalog import Served
-from app.service.reporting import covariates
+from app.service.reporting import covariates, guardrails
 from app.service.reporting.allocation import Allocation
 from app.service.reporting.events import event_mistakes, event_stats
 from app.service.reporting.further import further_metrics
@@ -35,7 +35,8 @@ def stats(context: Context, served: Served) -> reports.Stats:
         }
         gain = gains[REWARD_NAME]
         further, of_metrics = further_metrics(connection, totals, gains, now)
-        warnings = mistakes(connection, totals, gain, allocation, now)
+        limits, warnings = guardrails.with_mistakes(connection, served, totals, now)
+        warnings += mistakes(connection, totals, gain, allocation, now)
         warnings += [*of_metrics, *covariates.mistakes(connection, experiment, totals.sums, now)]
         if events := event_stats(connection, experiment, totals.sums):
             warnings += event_mistakes(events, totals.sums, gain.units or 0)
@@ -62,6 +63,7 @@ def stats(context: Context, served: Served) -> reports.Stats:
         reward=reward_summary(sums, gain),
         lift=gain,
         metrics=further,
+        guardrails=limits,
         events=events,
         warnings=warnings,
         covariate_warnings=covariate_warnings(sums),

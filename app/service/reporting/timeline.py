@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
+from app.service.counts import MODES, own_name
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points
 
@@ -24,13 +25,13 @@ class Point(NamedTuple):
 
 
 class Timeline:
-    """Its first point is now, and its last the experiment's start."""
+    """Of the metric whose view the `experiment` is. Its first point is now, and its last the start."""
 
     def __init__(
         self, connection: Connection, experiment: Experiment, sums: Mapping[str, float], now: float
     ) -> None:
         self._connection, self._experiment = connection, experiment
-        self.now = Point(now, sums)
+        self.now = self._point(now, sums)
         self._points = {0: self.now}
 
     def __getitem__(self, i: int) -> Point:
@@ -41,7 +42,7 @@ class Timeline:
                 if i < self._last
                 else {}
             )
-            self._points[i] = Point(time, defaultdict(float, sums))
+            self._points[i] = self._point(time, sums)
         return self._points[i]
 
     def reach(self, is_far_enough: Callable[[Point], bool]) -> int:
@@ -56,6 +57,12 @@ class Timeline:
     def before(self, time: float) -> Point:
         """The newest that was surely taken by then. A history point's time is rounded down."""
         return self[bisect_left(self._times, True, 1, self._last, key=lambda taken: taken + 1 <= time)]
+
+    def _point(self, time: float, sums: Mapping[str, float]) -> Point:
+        if ending := own_name(self._experiment, ""):
+            own = (name for name in sums if name.endswith(ending) or name in MODES)
+            sums = {name.removesuffix(ending): sums[name] for name in own}
+        return Point(time, defaultdict(float, sums))
 
     @cached_property
     def _times(self) -> list[float]:

@@ -62,6 +62,9 @@ class ModelCache:
         if bodies:
             self._attempt(send)
 
+    def announce(self, uid: str) -> None:
+        self._attempt(lambda: self._redis.publish(_CHANNEL, uid))
+
     def get(self, uid: str, stamps: Sequence[Stamp]) -> dict[int, bytes]:
         """By arm id, those of the models that are here in exactly the version asked for."""
         fields = [_field(stamp) for stamp in stamps]

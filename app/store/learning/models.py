@@ -10,6 +10,7 @@ from sqlalchemy import ColumnElement, Connection, bindparam, delete, exists, fun
 
 from app.store.engine.bulk import insert_rows, update_rows
 from app.store.engine.sql import among
+from app.store.learning import prices
 from app.store.learning.fits import FitState
 from app.store.tables import arms, cross_validations, models, sketches, versions
 from gmcp_bandit.data import sketch
@@ -65,9 +66,7 @@ _SIZE = func.length(models.c.body)
 _REPLACED = select(models.c.metric, models.c.version, models.c.replaced_by, _SIZE).where(
     models.c.experiment_id == bindparam("id"), models.c.replaced_by.is_not(None)
 )
-_OF_REWARD = select(models.c.version).where(
-    models.c.experiment_id == bindparam("id"), models.c.metric == REWARD
-)
+_BROUGHT = select(models.c.version, models.c.metric).where(models.c.experiment_id == bindparam("id"))
 _MARKS = (
     select(arms.c.name, cross_validations.c.arm_id, cross_validations.c.serial, cross_validations.c.epoch)
     .join_from(cross_validations, arms, arms.c.id == cross_validations.c.arm_id)
@@ -143,13 +142,18 @@ def prune(
     """Keep the newest and the pinned version; and if there is room, the recent ones and each hour's last.
 
     Of those, only the ones from the time `since` and from the version `oldest` on. The versions that
-    brought a model of the reward are also counted by themselves, so that the others push none of them out.
+    brought a model, and a model of the reward, are also counted by themselves, so that none is crowded out.
     """
     kept = kept_versions(connection, experiment_id)
     young = [entry for entry in kept if entry.created_at >= since and entry.version >= oldest]
-    of_reward = set(connection.scalars(_OF_REWARD, {"id": experiment_id}))
+    brought = dict(connection.execute(_BROUGHT, {"id": experiment_id}).all())
+    fitted = tuple(entry for entry in young if entry.version in brought)
     keep = {pinned, *(entry.version for entry in kept[:1])}
-    for counted in {tuple(young), tuple(entry for entry in young if entry.version in of_reward)}:
+    for counted in {
+        tuple(young),
+        fitted,
+        tuple(entry for entry in fitted if brought[entry.version] == REWARD),
+    }:
         keep.update(_within_room(connection, experiment_id, _worth_keeping(counted)))
     if dropped := [entry.version for entry in kept if entry.version not in keep]:
         mine = versions.c.experiment_id == experiment_id
@@ -159,6 +163,7 @@ def prune(
         )
         replaced = (models.c.experiment_id == experiment_id, models.c.replaced_by.is_not(None))
         connection.execute(delete(models).where(*replaced, ~used))
+        prices.drop_unused(connection, experiment_id)
 
 
 def _worth_keeping(newest_first: Sequence[Version]) -> set[int]:

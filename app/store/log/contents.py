@@ -118,6 +118,11 @@ class Reader:
         return None if listed is None else list(map(Candidate._make, listed))
 
 
+def is_lasting(connection: Connection, experiment_id: int, digest: str) -> bool:
+    query = select(contents.c.uses).where(_MINE, contents.c.digest == digest)
+    return (connection.scalar(query, {"id": experiment_id}) or 0) > _LASTING // 2
+
+
 def release(connection: Connection, experiment_id: int, uses: Mapping[str, int]) -> None:
     # In the order in which decisions take these rows, or the two could wait for each other.
     held = (

@@ -1,11 +1,12 @@
 """Short stretches of an experiment's log, by its index on time. Each reads a bounded number of rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, select
 
 from app.store.log.decision_log import SMALL_COVARIATES
+from app.store.log.loads import IS_SHOWN
 from app.store.tables import decisions
 
 _TIME, _MINE = decisions.c.created_at, decisions.c.experiment_id == bindparam("id")
@@ -13,6 +14,11 @@ _IS_OWN = ~decisions.c.imported & (decisions.c.mode != "observed")
 _BEFORE = (
     select(_TIME, _IS_OWN.label("is_own")).where(_MINE, bindparam("before") > _TIME).order_by(_TIME.desc())
 )
+
+
+class Listed(NamedTuple):
+    id: str
+    is_own: bool
 
 
 def time_back(connection: Connection, experiment_id: int, rows: int) -> float | None:
@@ -35,6 +41,16 @@ def covariates_before(
     """Newest first: the time, whether it is the policy's own, the unit, the details, and small covariates."""
     query = _BEFORE.add_columns(decisions.c.unit, decisions.c.details, SMALL_COVARIATES).limit(limit)
     return connection.execute(query, {"id": experiment_id, "before": before}).all()
+
+
+def newest(connection: Connection, experiment_id: int, limit: int) -> list[Listed]:
+    """Of all kinds, newest first."""
+    query = select(decisions.c.id, _IS_OWN).where(_MINE, IS_SHOWN)
+    return list(
+        map(
+            Listed._make, connection.execute(query.order_by(_TIME.desc()).limit(limit), {"id": experiment_id})
+        )
+    )
 
 
 def count_between(connection: Connection, experiment_id: int, after: float, before: float, limit: int) -> int:

@@ -9,6 +9,7 @@ from msgspec import Struct
 from app.store.engine.codec import pack, unpack_as
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.policy.baseline import Contrast
+from gmcp_bandit.policy.goal import Foreseen
 from gmcp_bandit.settling import Event
 
 # "observed" marks a sample whose arm was chosen elsewhere.
@@ -36,6 +37,9 @@ class Details(Struct, frozen=True, omit_defaults=True):
     weight: float | None = None
     # The digest of its covariates in `contents`, where the slots of a request share large ones.
     covariates: str | None = None
+    # With a goal or guardrails; and as `watch.Origin` has it.
+    foreseen: Foreseen | None = None
+    period: int = 0
 
     def packed(self) -> bytes | None:
         return None if self == _NO_DETAILS else pack(self)

@@ -16,7 +16,9 @@ from app.store.engine.sql import Frequent, among
 from app.store.setup import specs
 from app.store.tables import arms, decisions, deletions, experiments, fits, metrics
 from gmcp_bandit import units
-from gmcp_bandit.metric import REWARD, REWARD_NAME, MetricOptions
+from gmcp_bandit.evaluation.scorecard import composites
+from gmcp_bandit.guardrails import Guardrail
+from gmcp_bandit.metric import REWARD, REWARD_NAME
 from gmcp_bandit.options import Spec
 
 # The name of the row that stands for all arms.
@@ -52,6 +54,7 @@ class Experiment(NamedTuple):
     unit_keys: str
     surplus: int
     repeats: int
+    watched: str | None
     shared_id: int
     metric: int = REWARD
     metric_name: str = REWARD_NAME
@@ -70,6 +73,11 @@ class Experiment(NamedTuple):
     @property
     def spec(self) -> Spec:
         return self.stored_spec.parsed
+
+    @property
+    def guardrails(self) -> list[Guardrail]:
+        """The experiment's, whichever metric's view this is."""
+        return self.stored_spec._replace(metric=None).parsed.guardrails
 
     @property
     def version_in_use(self) -> int:
@@ -184,16 +192,16 @@ def create(connection: Connection, name: str, spec: Spec, now: float) -> Experim
     values["unit_keys"] = secrets.token_hex(units.KEY_BYTES)
     id = connection.execute(insert(experiments).values(values).returning(experiments.c.id)).scalar_one()
     specs.write(connection, id, spec)
-    named = {REWARD_NAME: spec.family} | {name: family_of(own) for name, own in spec.metrics.items()}
+    named = {REWARD_NAME: spec.family} | families(spec)
     listed = [{"number": k, "name": name, "family": family} for k, (name, family) in enumerate(named.items())]
     connection.execute(insert(metrics).values(experiment_id=id), listed)
     _add_arms(connection, id, [*(arm.name for arm in spec.arms), SHARED], joined_at=0)
     return lock(connection, [id])[id]
 
 
-def family_of(options: MetricOptions) -> str:
-    """As it is stored."""
-    return RATIO if options.ratio else options.family
+def families(spec: Spec) -> dict[str, str]:
+    """By further metric, as they are stored. A goal is compared as a ratio is."""
+    return {name: own.family for name, own in spec.metrics.items()} | dict.fromkeys(composites(spec), RATIO)
 
 
 def count(connection: Connection, view: Experiment, **values: int) -> None:

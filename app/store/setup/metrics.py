@@ -7,6 +7,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, literal, select, u
 from app.store.engine.sql import Frequent
 from app.store.setup.experiments import RATIO, Experiment
 from app.store.tables import arms, fits, metrics
+from gmcp_bandit.evaluation.scorecard import GOAL
 from gmcp_bandit.metric import REWARD, Metric
 
 _FURTHER = select(metrics).where(metrics.c.experiment_id == bindparam("id"), metrics.c.number != REWARD)
@@ -14,13 +15,15 @@ _OF = Frequent(_FURTHER.order_by(metrics.c.number))
 
 
 def views(connection: Connection, experiment: Experiment, removed_too: bool = False) -> dict[str, Experiment]:
-    """By name. The reward's comes first, and is the `experiment`. The ratios are among them."""
+    """By name. The reward's comes first, and is the `experiment`. Ratios and the goal are among them."""
     assert experiment.metric == REWARD
     found, options = {experiment.metric_name: experiment}, experiment.spec.metrics
-    for row in _OF.rows(connection, id=experiment.id) if options or removed_too else ():
+    for row in (
+        _OF.rows(connection, id=experiment.id) if options or experiment.spec.goal or removed_too else ()
+    ):
         _, number, name, family, since, clock, learned, hidden, surplus, repeats = row
-        if name in options or removed_too:
-            metric = options[name].metric if name in options else Metric(family)
+        if name in options or name == GOAL or removed_too:
+            metric = options[name].metric if name in options else Metric() if name == GOAL else Metric(family)
             found[name] = experiment._replace(
                 stored_spec=experiment.stored_spec._replace(metric=metric),
                 metric=number,

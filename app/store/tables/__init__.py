@@ -15,7 +15,7 @@ from app.store.tables._log import (
     vocabulary,
     windows,
 )
-from app.store.tables._models import amendments, cross_validations, fits, models, sketches, versions
+from app.store.tables._models import amendments, cross_validations, fits, models, prices, sketches, versions
 from app.store.tables._setup import (
     api_keys,
     arms,
@@ -58,6 +58,7 @@ __all__ = [
     "metrics",
     "models",
     "open_arms",
+    "prices",
     "samples",
     "sketches",
     "snapshots",

@@ -59,6 +59,15 @@ versions = Table(
     required("created_at", Double),
 )
 
+# The guardrails' prices. A row belongs to every version from its own up to the next row's.
+prices = Table(
+    "prices",
+    metadata,
+    part_of("experiment", True),
+    Column("version", BigInteger, primary_key=True),
+    required("body", LargeBinary),
+)
+
 # A row belongs to every version from its own up to, but not including, `replaced_by`.
 models = Table(
     "models",

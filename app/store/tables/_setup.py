@@ -39,6 +39,7 @@ experiments = Table(
     Column("unit_keys", Text, nullable=False, server_default=""),
     counter("surplus"),  # How many of the other numbers went to samples that were over their unit's quota.
     counter("repeats"),  # See `Ledger`.
+    Column("watched", Text),  # See `setup/watched.py`.
     sqlite_autoincrement=True,
 )
 

@@ -28,6 +28,11 @@ class Key(NamedTuple):
     metric: int = REWARD
 
 
+def watched(experiment_id: int) -> Key:
+    """Those that a goal and guardrails are steered by. They belong to no one arm or metric."""
+    return Key(experiment_id, "", -1, -1)
+
+
 def packed(totals: Sums) -> bytes:
     return pack(totals.as_bytes())
 
@@ -59,6 +64,10 @@ def add(connection: Connection, amounts: Mapping[Key, Sums]) -> None:
     stored = read(connection, amounts)
     rows = [(*key[:3], packed(stored[key].add(own)), key.metric) for key, own in amounts.items()]
     upsert_rows(connection, sums, rows, "body = excluded.body")
+
+
+def put(connection: Connection, key: Key, totals: Sums) -> None:
+    upsert_rows(connection, sums, [(*key[:3], packed(totals), key.metric)], "body = excluded.body")
 
 
 def drop_open_arms(connection: Connection, experiment_id: int, names: Collection[str]) -> None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
-from sqlalchemy import Connection, delete, func, select
+from sqlalchemy import ColumnElement, Connection, delete, func, select
 
 from app.store.engine.bulk import upsert_rows
 from app.store.engine.sql import among
@@ -53,6 +53,28 @@ def named(connection: Connection, experiment_id: int, names: Collection[str]) ->
     return {name: value for _, _, name, value in rows}
 
 
+def beginning(connection: Connection, experiment_id: int, start: str) -> dict[str, float]:
+    """Those that belong to no arm, and whose names begin so."""
+    return {
+        name: value for _, _, name, value in connection.execute(_TOTALS.where(*_from(experiment_id, start)))
+    }
+
+
+def take(connection: Connection, experiment_id: int, start: str) -> dict[str, float]:
+    """As `beginning`, and deletes them. The rows are locked as in `reset`."""
+    mine, row = _from(experiment_id, start), (tallies.c.name, tallies.c.shard)
+    held = connection.execute(
+        select(*row, tallies.c.value).where(*mine).order_by(*row).with_for_update()
+    ).all()
+    found, by_shard = defaultdict[str, float](float), defaultdict[int, list[str]](list)
+    for name, shard, value in held:
+        found[name] += value
+        by_shard[shard].append(name)
+    for shard, names in by_shard.items():
+        connection.execute(delete(tallies).where(*mine, *_NAMED, tallies.c.shard == shard), {"names": names})
+    return found
+
+
 def activity(connection: Connection, names: Collection[str]) -> dict[int, float]:
     """By experiment, a number that moves whenever one of these counts does."""
     query = select(tallies.c.experiment_id, func.sum(tallies.c.value)).where(among(tallies.c.name, "names"))
@@ -71,3 +93,13 @@ def reset(connection: Connection, experiment_id: int, names: Collection[str]) ->
 
 def drop(connection: Connection, experiment_id: int) -> None:
     connection.execute(delete(tallies).where(tallies.c.experiment_id == experiment_id))
+
+
+def _from(experiment_id: int, start: str) -> tuple[ColumnElement[bool], ...]:
+    name = tallies.c.name
+    return (
+        tallies.c.experiment_id == experiment_id,
+        tallies.c.arm_id == 0,
+        name >= start,
+        name < start + "\x7f",
+    )
