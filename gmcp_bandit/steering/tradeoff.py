@@ -10,6 +10,7 @@ from gmcp_bandit.compiling.goal import aimed
 from gmcp_bandit.errors import InvalidInputError, quoted
 from gmcp_bandit.evaluation import watch
 from gmcp_bandit.evaluation.sums import Sums
+from gmcp_bandit.kernel import Floats
 from gmcp_bandit.options import Spec
 from gmcp_bandit.prices import Price, Prices
 from gmcp_bandit.recipe import RECIPE, Recipe
@@ -80,12 +81,15 @@ def tradeoff(
     return found.model_copy(update={"limits": sorted(curve), "goal": [curve[x] for x in sorted(curve)]})
 
 
-def _curve(market: Market, targets: np.ndarray, k: int) -> list[tuple[float, float]]:
-    """Limit k's costs, each with the goal at it."""
-    targets = targets.copy()
+def _curve(market: Market, targets: Floats, k: int) -> list[tuple[float, float]]:
+    """Limit k's costs, each with the goal at it, down to where another limit would have to give way."""
+    targets, points = targets.copy(), []
     targets[k] = math.inf
-    least, most, points = market.least(k), market.plan(market.prices(targets)).costs.item(k), []
-    for cost in np.linspace(most, min(least, most), _POINTS).tolist():
-        targets[k] = cost
-        points.append((cost, market.plan(market.prices(targets)).goal))
+    free = market.plan(market.prices(targets)).costs
+    allowed = np.maximum(targets, free) + market.softness
+    for cost in np.linspace(free[k], min(market.least(k), free[k]), _POINTS).tolist():
+        targets[k], allowed[k] = cost, cost + market.softness[k]
+        if ((plan := market.plan(market.prices(targets))).costs > allowed).any():
+            break
+        points.append((cost, plan.goal))
     return points

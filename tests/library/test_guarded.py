@@ -161,6 +161,21 @@ def test_a_tradeoff_needs_a_guardrail_and_models():
             bandit.tradeoff(*asked)
 
 
+def test_a_tradeoff_ends_where_another_limit_would_give_way():
+    bandit = clinic(guardrails=[BLED | {"at_most": 0.2}, {"metric": "reward", "at_least": 0.65}])
+    treat(bandit, np.random.default_rng(0), 800)
+    curve = bandit.tradeoff("bled")
+    assert 0.07 < curve["limits"][0] < 0.18 and min(curve["goal"]) > 0.6
+
+
+def test_many_observations_reach_the_policy_that_steers():
+    bandit = clinic()
+    for k in range(10_000):
+        bandit.observe({}, "strong", metrics={"bled": k % 2})
+    found = explain(bandit._current(), Request({}))
+    assert found.arms["strong"].metrics["bled"] == pytest.approx(0.5, abs=0.02)
+
+
 def test_a_lower_limit_on_the_reward_holds_against_a_goal_that_shuns_harm():
     bandit = clinic(goal={"bled": -1}, guardrails=[{"metric": "reward", "at_least": 0.65}])
     treat(bandit, np.random.default_rng(0), 1_200)

@@ -47,7 +47,7 @@ CASES = {
         {
             "metrics": {"cost": {}},
             "goal": {"reward": 1, "cost": -0.1},
-            "guardrails": [{"metric": "cost", "at_most": 0.05, "where": "age >= 30 and not shop=1"}],
+            "guardrails": [{"metric": "cost", "at_most": 0.5, "where": "age >= 30 and not shop=1"}],
         },
         {"slots": 2},
         lambda s: s.goal.charges[0].price and s.goal.charges[0].group,
@@ -73,7 +73,7 @@ def trained(options, asked, steps):
         covariates = user(rng)
         for decision in bandit.rank(covariates, **{"slots": 1, **asked}):
             suits = (40 < (covariates["age"] or 0) < 60) == (decision.arm in ("a", "item 1"))
-            costs = dict.fromkeys(options.get("metrics", ()), decision.arm == "a")
+            costs = dict.fromkeys(options.get("metrics", ()), decision.arm != "a")
             bandit.feedback(decision, rng.random() < 0.05 + 0.9 * suits, metrics=costs)
     bandit.refit()
     return bandit
