@@ -26,6 +26,8 @@ _LATER, _EARLY = 0.25, 1_000
 _MARGIN = 0.25
 # Values needed on a side; and where a rare large one could undo a breach, and nothing bounds its size.
 _FEWEST, _FEWEST_UNBOUNDED = 30, 500
+# With fewer degrees of freedom, there are too few units to prove much.
+_FEWEST_FREE = 4
 
 
 class Stretch(Report):
@@ -120,19 +122,15 @@ def _judged(
     risks = risk * _shares(runs.made)
     low, high = ours.bound(runs, -1, risks).item(0), ours.bound(runs, 1, risks, has_floor).item(0)
     found: dict[str, object] = {"interval": (low, high)}
-    if is_patchy := report.values < report.decisions / 2:
-        found["reason"] = (
-            f"only {report.values:,} of {report.decisions:,} decisions have a final value, and the others "
-            "could be anything; wait, and see that every decision gets one, also where nothing happened"
-        )
+    found["reason"] = _caveat(report, limits, ours)
     if report.limit is None:
-        return found | {"reason": "too few of the holdout's decisions have a value; wait, or raise its share"}
+        return found
     held = theirs and _Seen(theirs, theirs.runs(periods))
     if all(
         each.sign * ((high if each.sign > 0 else low) - _line(each, held, -1, risks).item(0)) <= 0
         for each in limits
     ):
-        found["state"] = "unproven" if is_patchy else "kept"
+        found["state"] = "unproven" if _is_patchy(report) else "kept"
     # Periods whose values are mostly still to come would only thin out the evidence of those before.
     complete = [k for k, period in enumerate(periods, 1) if ours.is_complete(period)]
     for end in dict.fromkeys((len(periods), *complete[-1:])):
@@ -148,7 +146,7 @@ def _breach(
     limit: Limit, own: _Seen, held: _Seen | None, risks: Floats, is_whole: bool
 ) -> dict[str, object] | None:
     (side, runs), sign = own, limit.sign
-    if not (side.has_floor if sign > 0 else side.has_ceiling) and runs.heard[0] < _FEWEST_UNBOUNDED:
+    if _may_be_undone(limit, side, runs.heard[0]):
         return None
     line, bound = _line(limit, held, 1, risks), side.bound(runs, -sign, risks)
     margins = _MARGIN * np.minimum(np.abs(line), math.sqrt(runs.squares[0] / max(runs.heard[0], 1)))
@@ -162,6 +160,10 @@ def _breach(
     k = int(beyond.argmax())
     recent = Stretch(decisions=round(runs.made[k]), mean=runs.mean[k], bound=bound[k])
     return {"state": "breached", "recent": recent}
+
+
+def _may_be_undone(limit: Limit, side: Side, values: float) -> bool:
+    return not side.ends(-limit.sign) and values < _FEWEST_UNBOUNDED
 
 
 def _line(limit: Limit, held: _Seen | None, way: float, risks: Floats) -> Floats:
@@ -185,6 +187,25 @@ def _top(spec: Spec, name: str) -> float | None:
     if spec.measured[name].family != "logistic" or (name == REWARD_NAME and spec.open_arms):
         return None
     return max([1.0, *(arm.value for arm in spec.arms)]) if name == REWARD_NAME else 1.0
+
+
+def _is_patchy(report: GuardrailReport) -> bool:
+    return report.values < report.decisions / 2
+
+
+def _caveat(report: GuardrailReport, limits: list[Limit], side: Side) -> str | None:
+    if report.limit is None:
+        return "too few of the holdout's decisions have a value; wait, or raise holdout.share"
+    if _is_patchy(report):
+        return (
+            f"only {report.values:,} of {report.decisions:,} decisions have a final value, and the others "
+            "could be anything; wait, and see that every decision gets one, also where nothing happened"
+        )
+    if side.freedom < _FEWEST_FREE:
+        return "a few units have nearly all the decisions, so little can be proven; wait for more units"
+    if any(_may_be_undone(each, side, report.values) for each in limits):
+        return f"a rare large value could turn the mean, so a breach takes {_FEWEST_UNBOUNDED} values; wait"
+    return None
 
 
 def _too_few(report: GuardrailReport) -> str:

@@ -21,7 +21,9 @@ _BY_PERIOD = ("made", "heard", "total", "squares")
 # The bounds are tightest around so many large values.
 _LARGE_VALUES = 10.0
 # Until so many values were not 0, the next may be so many times the limit.
-_FEWEST_SEEN, _UNSEEN_LUMP = 5, 50.0
+_FEWEST_SEEN, _UNSEEN_LUMP = 5, 100.0
+# With k large values seen, those to come may be 2 + this/k times as large.
+_GROWTH = 100.0
 
 
 class Runs(NamedTuple):
@@ -54,12 +56,13 @@ class Side:
         fourth = own.exact("fourths") - 4 * c * own.exact("cubes") + 6 * c**2 * squares - 3 * c**3 * total
         mean, self._kurtosis = float(c), float(min(max(n * fourth / second**2, 3), n)) if second > 0 else 3.0
         large = math.sqrt(self._kurtosis * float(second / n)) if second > 0 else 0.0
+        large *= 2 + _GROWTH * self._kurtosis / max(float(n), 1)
         self.has_floor, self.has_ceiling = own["negative"] <= 0, top is not None
         # The least and the most that a value which is still missing is taken to be.
-        self._low, self._high = 0.0 if self.has_floor else mean - 2 * large, top or mean + 2 * large
+        self._low, self._high = 0.0 if self.has_floor else mean - large, top or mean + large
         if top is None and self.has_floor and total**2 <= _FEWEST_SEEN * squares:
             self._high = max(self._high, _UNSEEN_LUMP * abs(limit))
-        self._together, self._freedom = _dependence(own, mean, float(second))
+        self._together, self.freedom = _dependence(own, mean, float(second))
 
     def is_complete(self, period: int) -> bool:
         made, heard, *_ = self.periods[period]
@@ -87,13 +90,14 @@ class Side:
         variance = (runs.squares + runs.heard * missing / count * (far - runs.mean) ** 2) / count
         n, start = count / self._together, _LARGE_VALUES * self._kurtosis
         level = np.log((1 + n / start) / risk**2)
-        level = self._freedom * np.expm1(np.minimum(level / self._freedom, 100)) * (1 + start / n) / n
+        level = self.freedom * np.expm1(np.minimum(level / self.freedom, 100)) * (1 + start / n) / n
         # The root of r² = level·(variance + r·reach − r²): values at `far` would move the mean by r.
         reach = np.maximum(sign * (far - mean), 0)
         radius = level * reach + np.sqrt((level * reach) ** 2 + 4 * level * (1 + level) * variance)
-        return mean + sign * np.minimum(radius / (2 + 2 * level), reach if self._ends(sign) else np.inf)
+        return mean + sign * np.minimum(radius / (2 + 2 * level), reach if self.ends(sign) else np.inf)
 
-    def _ends(self, sign: float) -> bool:
+    def ends(self, sign: float) -> bool:
+        """Whether no value can be arbitrarily far that way."""
         return self.has_ceiling if sign > 0 else self.has_floor
 
 
