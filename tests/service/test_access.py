@@ -158,6 +158,23 @@ def test_a_public_key_gets_no_explanation(keyed):
     assert "warnings" not in keyed.http.post("/decide", json=body, headers=public).json()
 
 
+def test_a_public_key_learns_nothing_of_limits(keyed):
+    public, admin, path = make_key(keyed, "ward", "decide"), bearer("admin"), "/experiments/ward"
+    limit = {"metrics": {"bled": {}}, "guardrails": [{"metric": "bled", "at_most": 0.1}]}
+    keyed.http.put(path, json={"arms": ["a"], **limit}, headers=admin)
+    decision = keyed.http.post(
+        "/decide", json={"experiment": "ward", "covariates": {}}, headers=public
+    ).json()
+    assert decision.keys() == {"decision_id", "experiment", "arm", "probability", "mode", "model_version"}
+    flag = keyed.http.post(
+        "/ofrep/v1/evaluate/flags/ward", json={"context": {"targetingKey": "1"}}, headers=public
+    )
+    assert flag.json()["value"] == "a" and "bled" not in flag.text
+    for part in ("guardrails", "tradeoff?metric=bled"):
+        refused(keyed.http.get(f"{path}/{part}", headers=public), 403, "forbidden")
+    keyed.http.delete(path, headers=admin)
+
+
 def test_a_public_key_changes_nothing_for_other_visitors(keyed):
     public, admin, path = make_key(keyed, "window", "decide"), bearer("admin"), "/experiments/window"
     keyed.http.put(path, json={"arms": ["a", "gone"], "open_arms": True}, headers=admin)

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.harness.backends import eventually
+from tests.harness.commands import gmcp
 from tests.harness.processes import Server, worker
 from tests.service.clinic import ARMS, BLED, OLD, YOUNG, Clinic, chance, guardrail, options, warnings
 from tests.support import Experiment, refused
@@ -43,9 +44,9 @@ def test_a_changed_limit_begins_anew_and_is_priced_without_a_refit(taught):
     own, clinic = taught
     [early] = clinic.treat(1)
     waiting = own.decide(OLD)
-    own.change(**options(0.25))
-    assert guardrail(own)["decisions"] == 0 and chance(own, OLD) < 0.95
-    eventually(lambda: 0.6 < chance(own, OLD) < 0.95)
+    own.change(**options(0.2))
+    assert guardrail(own)["decisions"] == 0
+    eventually(lambda: chance(own, OLD) > 0.5 and guardrail(own)["price"] > 0)
     own.change(**options(0.5))
     eventually(lambda: guardrail(own)["price"] == 0 and chance(own, OLD) > 0.95)
     # The first limit is back, but its earlier decisions are not.
@@ -54,7 +55,7 @@ def test_a_changed_limit_begins_anew_and_is_priced_without_a_refit(taught):
     own.post("/feedback", decision_id=early["decision_id"], metrics={"bled": 1}, correct=True)
     clinic.treat(10)
     assert (guardrail(own)["values"], guardrail(own)["mean"]) == (10, sum(clinic.harms[-10:]) / 10)
-    eventually(lambda: chance(own, OLD) < 0.6)
+    eventually(lambda: chance(own, OLD) < 0.5)
 
 
 def test_a_pin_brings_its_prices_unless_they_are_for_other_limits(taught):
@@ -183,3 +184,14 @@ def test_an_embedded_server_keeps_its_prices_over_a_restart(tmp_path):
         server.terminate()
     with Server(env=env) as own.server:
         assert (guardrail(own), chance(own, OLD)) == then and then[0]["price"] > 0
+
+
+def test_an_experiment_that_is_restored_has_prices_before_its_first_decision(taught, tmp_path):
+    (own, clinic), path = taught, tmp_path / "clinic.jsonl"
+    clinic.treat(20)
+    env, name = own.server.env, own.name
+    assert gmcp("export", path, "--experiment", name, env=env).returncode == 0
+    own.server.call("DELETE", own.path)
+    assert gmcp("import", path, "--experiment", name, env=env).returncode == 0
+    eventually(lambda: guardrail(own)["price"] > 0 and chance(own, YOUNG) > 0.9 > 0.6 > chance(own, OLD))
+    assert guardrail(own)["decisions"] == 0

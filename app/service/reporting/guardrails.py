@@ -95,12 +95,7 @@ def _judged(served: Served, totals: Sums) -> Guardrails:
 
 def _mistakes(served: Served, report: GuardrailReport, passed_over: float) -> Iterator[tuple[str, str]]:
     if report.state == "breached":
-        cure = (
-            "unpin, so that its price can follow"
-            if served.priced.is_pinned
-            else "pause the arm that causes it, or set holdout.share to 1"
-        )
-        yield "guardrail_breached", f"{evidence(report)}; if it goes on, {cure}"
+        yield "guardrail_breached", f"{evidence(report)}; {_cure(served)}"
     if report.out_of_reach:
         message = "cannot be kept by any choice of arms, going by the models, so the least harmful are given"
         yield "limit_out_of_reach", f"{named(report)} {message}; loosen it, or add an arm that keeps it"
@@ -113,3 +108,11 @@ def _mistakes(served: Served, report: GuardrailReport, passed_over: float) -> It
     if report.on_breach == "stop" and (arm := missing_arm(served.policy.spec, served.arms.availability)):
         message = f"cannot stop to {quoted(arm)}, which is paused, outside its dates or used up"
         yield "nothing_to_stop_to", f"{named(report)} {message}; resume that, or name another holdout.arm"
+
+
+def _cure(served: Served) -> str:
+    if (holdout := served.policy.spec.holdout) and holdout.share == 1:
+        return "the holdout now has everyone, so remove the cause, then lower holdout.share to resume"
+    if served.priced.is_pinned:
+        return "its price is pinned with the version, so unpin that"
+    return "if it goes on, pause the arm that causes it, or set holdout.share to 1"
