@@ -1,4 +1,4 @@
-"""What three further metrics cost: in the time of a decision, and in the refitting process's memory."""
+"""What three further metrics cost in a decision's time and a worker's memory; and what two limits add."""
 
 import argparse
 import statistics
@@ -34,13 +34,24 @@ def _teach(deployment: Deployment, name: str, kind: str, size: int, metrics: lis
     deployment.refit(name)
 
 
-def _decisions(embedded: bool, seconds: int, turns: int) -> list[object]:
-    """In both experiments the reward has a window too."""
+def _limit(deployment: Deployment, name: str) -> None:
+    """The values' mean is 0, so both bind."""
+    limits = [{"metric": metric, "at_most": -0.05} for metric in _NAMES[1:]]
+    deployment.server.call("PATCH", f"/experiments/{name}", {"guardrails": limits})
+    deployment.refit(name)
+    found = deployment.server.call("GET", f"/experiments/{name}/guardrails")["guardrails"]
+    assert any(each["price"] for each in found)
+
+
+def _decisions(embedded: bool, seconds: int, turns: int, limited: bool) -> list[object]:
+    """In both experiments the reward has a window too. Pricing goes on meanwhile, and is part of the cost."""
     rng = np.random.default_rng(1)
     users = [_USERS["10 numbers"](rng) for _ in range(1_000)]
     with deployed(embedded) as deployment:
-        for name, metrics in (("without", []), ("with", _NAMES)):
+        for name, metrics in (("without", _NAMES if limited else []), ("with", _NAMES)):
             _teach(deployment, name, "10 numbers", 600, metrics)
+        if limited:
+            _limit(deployment, "with")
 
         def rate(name: str) -> float:
             bodies = ({"experiment": name, "covariates": user} for user in users)
@@ -66,20 +77,22 @@ def _memory(embedded: bool, kind: str, size: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["decisions", "memory"])
+    parser.add_argument("--only", choices=["decisions", "limits", "memory"])
     parser.add_argument("--store", choices=["postgres", "embedded"])
     parser.add_argument("--samples", type=int, default=20_000, help="of numbers; a quarter as many of words")
     parser.add_argument("--seconds", type=int, default=2)
     parser.add_argument("--turns", type=int, default=5)
     options = parser.parse_args()
     stores = [options.store == "embedded"] if options.store else [False, True]
-    if options.only != "memory":
-        print_table(
-            "The cost of a decision with three metrics over that without (target: 1.1)",
-            ["Store", "Decisions a second without", "Ratio"],
-            (_decisions(embedded, options.seconds, options.turns) for embedded in stores),
-        )
-    if options.only != "decisions":
+    costs = {"decisions": ("three metrics", 1.1), "limits": ("two limits", 2)}
+    for part, (what, target) in costs.items():
+        if options.only in (None, part):
+            print_table(
+                f"The cost of a decision with {what} over that without (target: {target})",
+                ["Store", "Decisions a second without", "Ratio"],
+                (_decisions(each, options.seconds, options.turns, part == "limits") for each in stores),
+            )
+    if options.only in (None, "memory"):
         sizes = dict(zip(_USERS, (options.samples, options.samples // 4), strict=True))
         print_table(
             "The refitting process's MiB with three metrics over those without (target: 1.5)",

@@ -69,5 +69,15 @@ class Totals(Allocation):
             "baseline_units": _units(held),
         }
 
+    def guardrail(self):
+        """One for all users. An override counts, since the bandit's advice led to it."""
+        own = [decision for decision in self._counted if decision.mode != "holdout"]
+        values = [self._worth(decision) for decision in own if decision.is_settled(self.now)]
+        return {
+            "decisions": len(own),
+            "values": len(values),
+            "mean": sum(values) / len(values) if values else None,
+        }
+
     def _worth(self, decision):
         return decision.reward(self.now) * (self.arms[decision.arm].get("value", 1) if self.is_valued else 1)

@@ -19,13 +19,15 @@ OPTIONS = {
     "reward_aggregation": "aggregation",
 }
 OTHER = {"other": {"window_seconds": 40, "default": 7}}
+# It never binds, and so changes no choice.
+GUARDRAILS = [{"metric": "echo", "at_most": 1e12}]
 
 
 class MeasuringMachine(Rewarding, Operating, Checks):
     with_reward, others, has_new_window = True, OTHER, False
 
     def begin(self, seed=0, **options):
-        super().begin(seed, metrics=self._metrics(options), **options)
+        super().begin(seed, guardrails=GUARDRAILS, metrics=self._metrics(options), **options)
         self.model.has_metrics = True
 
     @rule()
@@ -68,6 +70,7 @@ class MeasuringMachine(Rewarding, Operating, Checks):
             self._values,
             self._scorecard,
             self._metrics_stats,
+            self._guardrails,
             *(super().reads() if self.with_reward else ()),
         ]
 
@@ -88,6 +91,10 @@ class MeasuringMachine(Rewarding, Operating, Checks):
         agree(found["echo"], expected, "scorecard")
         if self.with_reward:
             agree(found["share"], {name: expected[name] for name in expected.keys() & {"decisions"}}, "ratio")
+
+    def _guardrails(self):
+        [found] = self.real.get(f"{self.path}/guardrails")["guardrails"]
+        agree(found, self._echo.guardrail(), "guardrail")
 
     def _metrics_stats(self):
         stats, arms = (
