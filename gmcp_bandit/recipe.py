@@ -232,20 +232,24 @@ class Steering:
     """The guardrails' prices."""
 
     # How much of a charged metric's optimism counts.
-    doubt: float = 0.5
+    doubt: float = 1.0
     # Candidates whose worths differ by this share of what is at stake in their charges are chosen by lot.
     softness: float = 0.05
     # A debt is repaid over this share of the decisions so far, and so many more.
-    horizon: float = 0.5
-    least_horizon: float = 1_500
+    horizon: float = 1.0
+    least_horizon: float = 1_200
     # To that end a price rises to at most so many times that which just keeps the limit.
     surcharge: float = 1.5
-    # So many decisions' worth of belief that the models are right, and deserve half the trust.
-    prior: float = 300
-    # The slack that may be saved, in standard deviations of the horizon's total.
+    # In standard deviations of the total: the slack that may be saved; and the debt that is put down to
+    # chance, up to a share of the limit.
     credit: float = 1.0
-    # Whether the models are corrected by what really happened.
+    tolerance: float = 0.25
+    most_tolerated: float = 0.025
+    # Whether the models are corrected by what really happened; by what is beyond so many standard errors;
+    # and against so many decisions' worth of belief that they are right.
     calibrated: bool = True
+    chance: float = 0.5
+    prior: float = 300
     # How many samples of an arm all arms together stand for, in what its reward carries.
     arm_prior: float = 10
     # The trust in a metric's own model. None follows how well it has foreseen the values.

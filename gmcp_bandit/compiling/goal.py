@@ -10,7 +10,7 @@ from gmcp_bandit.kernel import Floats
 from gmcp_bandit.metric import REWARD_NAME
 from gmcp_bandit.options import Spec
 from gmcp_bandit.policy.snapshot import Charge, Goal, Outlook
-from gmcp_bandit.prices import Price, Prices, Record, Trust
+from gmcp_bandit.prices import Price, Prices, Trust
 from gmcp_bandit.recipe import RECIPE, Recipe
 
 
@@ -33,18 +33,19 @@ def aimed(policy: Policy, further: Mapping[str, Policy], prices: Prices, recipe:
         charges.append(Charge(guardrail.key, metric, sign, guardrail.group, own.price, own.softness))
     for name in names[1:]:
         trust = prices.trusts.get(name, Trust())
-        carried = _carried(policy, further[name], trust.recent, recipe.steering.arm_prior)
-        outlooks.append(Outlook(name, further[name].snapshot, carried, trust.share))
+        carried = _carried(policy, further[name], trust, recipe.steering.arm_prior)
+        outlooks.append(Outlook(name, further[name].snapshot, carried))
     goal = Goal(outlooks, [spec.weights.get(name, 0.0) for name in names], charges, recipe.steering.doubt)
     return replace(policy, snapshot=replace(policy.snapshot, goal=goal))
 
 
-def _carried(reward: Policy, metric: Policy, record: Record, prior: float) -> Floats:
+def _carried(reward: Policy, metric: Policy, trust: Trust, prior: float) -> Floats:
     """Each arm's mean of the metric over its mean reward; or, if rewards can be negative, just the first.
 
     All arms together stand for `prior` samples of each, and for an arm without any.
     """
-    carried = np.zeros((2, len(reward.roster.names) + 1))
+    carried, record = np.zeros((3, len(reward.roster.names) + 1)), trust.recent
+    carried[2] = trust.share
     if not record.count:
         return carried + np.nan
     own, rewards = metric.layout.summary, reward.layout.summary.reward_mean
@@ -56,4 +57,7 @@ def _carried(reward: Policy, metric: Policy, record: Record, prior: float) -> Fl
         )
     else:
         carried[0] = totals / (counts + prior)
+    if metric.spec.family != "linear":
+        # On a log scale the shared effects multiply, so an arm's own fit already has their shape.
+        carried[:, counts > 0] = np.nan
     return carried

@@ -98,7 +98,7 @@ def expectations(goal: Goal, reward: Scores, features: Features, candidates: Can
     _expect_reward(found, reward.table, reward.link, reward.sign)
     for m, outlook in enumerate(goal.outlooks, 1):
         own = score(outlook.snapshot, features, candidates)
-        _expect(found, m, own.table, own.link, own.sign, outlook.carried, candidates.positions, outlook.trust)
+        _expect(found, m, own.table, own.link, own.sign, outlook.carried, candidates.positions)
     return found
 
 
@@ -122,11 +122,10 @@ def _expect(
     sign: float,
     carried: Floats,
     positions: Ints,
-    trust: float,
 ) -> None:
     """The reward's CARRIED is its mean without the arm's value."""
     for i, k in enumerate(positions):
-        eta, level, ratio = table[PREDICTOR, i], carried[0, k], carried[1, k]
+        eta, level, ratio, trust = table[PREDICTOR, i], carried[0, k], carried[1, k], carried[2, k]
         can_carry = found[0, KNOWN, i] > 0 and not math.isnan(level)
         if math.isnan(eta) and not can_carry:
             continue

@@ -63,9 +63,8 @@ class Outlook(Struct, frozen=True):
     name: str
     # One in which it is the reward.
     snapshot: "Snapshot"
-    # Levels and ratios, by registered arm and then for any other. NaN before it has any value.
+    # Levels, ratios and trusts, by registered arm and then for any other. NaN where nothing is carried.
     carried: Floats
-    trust: float
 
 
 class Charge(Struct, frozen=True):

@@ -24,15 +24,18 @@ class Budget:
         if price.planned is not None:
             excess = sign * new.made_expected - new.made_foreseen * price.planned
             unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.prior)
-        unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, self._horizon)
-        self._unplanned, self._unexpected = (
-            total / (count + recipe.prior) * recipe.calibrated for total, count in (unplanned, unexpected)
+        unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, recipe.least_horizon)
+        self._unplanned, spread = (
+            recipe.calibrated * unplanned[0] / (unplanned[1] + recipe.prior),
+            _spread(tally),
         )
+        price = replace(price, unplanned=unplanned, unexpected=unexpected, seen=tally)
+        self._unexpected = understated(price, recipe)
         debt = self._spent(tally, sign) - self._bound * tally.made
-        variance = tally.squares / tally.heard - (tally.total / tally.heard) ** 2 if tally.heard else 0.0
-        lapsed = max(price.lapsed, -debt - recipe.credit * math.sqrt(max(variance, 0.0) * self._horizon))
-        self._debt = debt + lapsed
-        self.price = replace(price, unplanned=unplanned, unexpected=unexpected, lapsed=lapsed, seen=tally)
+        lapsed = max(price.lapsed, -debt - recipe.credit * spread * math.sqrt(self._horizon))
+        by_chance = recipe.tolerance * spread * math.sqrt(tally.made)
+        self._debt = debt + lapsed - min(by_chance, recipe.most_tolerated * abs(bound) * tally.made)
+        self.price = replace(price, lapsed=lapsed)
 
     def is_out_of_reach(self, least: float) -> bool:
         return least + self._unexpected > self._bound
@@ -58,3 +61,19 @@ def _faded(sums: tuple[float, float], amount: float, count: float, memory: float
     """More than the `memory` at once count as just that many."""
     kept, share = math.exp(-max(count, 0) / memory), min(memory / count, 1) if count > 0 else 1
     return kept * sums[0] + share * amount, kept * sums[1] + share * count
+
+
+def understated(price: Price, recipe: Steering) -> float:
+    """By how much real values exceed the models', beyond what chance explains."""
+    total, count = price.unexpected
+    # A fading sum has half the variance of a plain one.
+    beyond = max(abs(total) - recipe.chance * _spread(price.seen) * math.sqrt(max(count, 0) / 2), 0.0)
+    return recipe.calibrated * math.copysign(beyond, total) / (count + recipe.prior)
+
+
+def _spread(tally: Tally) -> float:
+    return (
+        math.sqrt(max(tally.squares / tally.heard - (tally.total / tally.heard) ** 2, 0))
+        if tally.heard
+        else 0.0
+    )
