@@ -15,6 +15,7 @@ from gmcp_bandit.options import Spec
 from gmcp_bandit.prices import Price, Prices
 from gmcp_bandit.recipe import RECIPE, Recipe
 from gmcp_bandit.report import Report
+from gmcp_bandit.steering.budget import understated
 from gmcp_bandit.steering.market import Asked, Market
 from gmcp_bandit.steering.pricing import bound_of
 
@@ -68,8 +69,7 @@ def tradeoff(
     if market is None or not market.is_open[k] or (present := bounds[k]) is None:
         reason = "too little is known of this metric for its users yet; wait for decisions and their values"
         return found.model_copy(update={"reason": reason})
-    # By how much real values exceed the models'.
-    gaps = [total / (n + recipe.steering.prior) for total, n in (p.unexpected for p in priced)]
+    gaps = [understated(each, recipe.steering) for each in priced]
     targets = np.array(
         [
             each.sign * bound - gap if is_open and bound is not None else math.inf
