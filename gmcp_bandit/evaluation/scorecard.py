@@ -111,7 +111,7 @@ def scorecard(
         report = _reworded(report)
         labels = [f"goal's {quoted(part)}" for part in parts] if weights else _OF_A_RATIO
         for label, part in zip(labels, parts, strict=True):
-            flaw = measured[part].flaw
+            flaw = _doubt(found[part], spec.measured[part]) if weights else measured[part].flaw
             if found[part].unbalanced:
                 report = report.model_copy(update={"unbalanced": True})
                 flaw = reasons.Reason(found[part].reason or "", False)
@@ -150,6 +150,14 @@ def _of_ratio(
         return _withheld(report, reasons.CONSTANT_GOAL if is_sum else reasons.CONSTANT_RATIO)
     fields = lift.judged([stratum], Imbalance(0.0, 0.0), units.Returns(), metric, assignment)
     return report.model_copy(update=fields)
+
+
+def _doubt(part: LiftReport, metric: Metric) -> reasons.Reason | None:
+    """What keeps a part from a verdict does so with a sum, unless it is only that the part never varies."""
+    constant = reasons.all_the_same(metric).text
+    if part.reason is None or part.reason in (constant, reasons.of_a_metric(constant)):
+        return None
+    return reasons.Reason(part.reason, part.waiting_helps)
 
 
 def _reworded(report: LiftReport) -> LiftReport:

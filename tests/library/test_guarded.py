@@ -74,7 +74,7 @@ def test_a_limit_steers_with_other_options_and_a_copy_goes_on_alike(case, tmp_pa
         assert (
             twin.guardrails()["guardrails"][0]["interval"] == bandit.guardrails()["guardrails"][0]["interval"]
         )
-        assert last_row(twin)["difference"] == pytest.approx(last_row(bandit)["difference"], 1e-4)
+        assert last_row(twin)["difference"] == pytest.approx(last_row(bandit)["difference"], abs=1e-4)
     bleeds = [bled for decision, bled in seen + later[-1] if decision.mode != "holdout"]
     [report] = bandit.guardrails()["guardrails"]
     assert (report["decisions"], report["mean"]) == (len(bleeds), pytest.approx(np.mean(bleeds)))
@@ -117,6 +117,27 @@ def test_the_goal_waits_for_all_its_parts_and_takes_the_arms_value_and_correctio
         counted.append(bandit.scorecard()["metrics"]["goal"]["baseline_counted"])
     assert counted == [None, 2, 5]
     assert "goal" not in clinic().scorecard()["metrics"]
+
+
+def goal_rows(seed, is_reported=lambda decision: True):
+    """Both arms earn the same goal: the strong one's cures are paid for by its bleeding."""
+    rng, bandit = (
+        np.random.default_rng(seed),
+        clinic(holdout=HOLDOUT, goal={"reward": 1, "bled": -2}, guardrails=[]),
+    )
+    for step, (cured, bled) in enumerate(rng.random((1_000, 2)).tolist(), 1):
+        strong = (decision := bandit.decide({})).arm == "strong"
+        metrics = {"bled": bled < 0.2 * strong} if is_reported(decision) else None
+        bandit.feedback(decision, cured < 0.2 + 0.4 * strong, metrics=metrics)
+        if step % 50 == 0:
+            yield last_row(bandit)
+
+
+def test_a_goal_has_no_verdict_where_its_parts_cancel_or_one_is_reported_unevenly():
+    rows = [row for seed in range(3) for row in goal_rows(seed)]
+    assert {row["verdict"] for row in rows} == {"unproven"} and rows[-1]["interval"]
+    *_, uneven = goal_rows(0, lambda decision: decision.mode != "holdout" or decision._sample.time < 100)
+    assert uneven["interval"] is None and uneven["reason"].startswith("in the goal's 'bled', ")
 
 
 def test_an_explanation_says_who_was_passed_over_and_keeps_the_rewards_figures(steered):
