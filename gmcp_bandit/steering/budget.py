@@ -33,8 +33,9 @@ class Budget:
         self._unexpected = understated(price, recipe)
         debt = self._spent(tally, sign) - self._bound * tally.made
         lapsed = max(price.lapsed, -debt - recipe.credit * spread * math.sqrt(self._horizon))
-        by_chance = recipe.tolerance * spread * math.sqrt(tally.made)
-        self._debt = debt + lapsed - min(by_chance, recipe.most_tolerated * abs(bound) * tally.made)
+        debt, noise = debt + lapsed, spread * math.sqrt(tally.made)
+        tolerated = min(recipe.tolerance * noise, recipe.most_tolerated * abs(bound) * tally.made)
+        self._debt = debt - tolerated + recipe.urgency * max(debt - noise, 0.0)
         self.price = replace(price, lapsed=lapsed)
 
     def is_out_of_reach(self, least: float) -> bool:
