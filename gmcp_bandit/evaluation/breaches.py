@@ -118,14 +118,14 @@ def _judged(
     report: GuardrailReport, limits: list[Limit], ours: Side, theirs: Side | None, risk: float
 ) -> dict[str, object]:
     periods = sorted(ours.periods)
-    runs, has_floor = ours.runs(periods), report.at_least is not None
+    # Under an upper limit alone, values that are merely late would keep it from ever being called kept.
+    runs, is_wary = ours.runs(periods), report.at_least is not None
     risks = risk * _shares(runs.made)
-    low, high = ours.bound(runs, -1, risks).item(0), ours.bound(runs, 1, risks, has_floor).item(0)
-    found: dict[str, object] = {"interval": (low, high)}
-    found["reason"] = _caveat(report, limits, ours)
+    low, high = ours.bound(runs, -1, risks).item(0), ours.bound(runs, 1, risks, is_wary).item(0)
+    found: dict[str, object] = {"interval": (low, high), "reason": _caveat(report, limits, ours)}
     if report.limit is None:
         return found
-    held = theirs and _Seen(theirs, theirs.runs(periods))
+    held = _Seen(theirs, theirs.runs(periods)) if theirs else None
     if all(
         each.sign * ((high if each.sign > 0 else low) - _line(each, held, -1, risks).item(0)) <= 0
         for each in limits
@@ -135,7 +135,7 @@ def _judged(
     complete = [k for k, period in enumerate(periods, 1) if ours.is_complete(period)]
     for end in dict.fromkeys((len(periods), *complete[-1:])):
         own = _Seen(ours, ours.runs(periods[:end]))
-        held = theirs and _Seen(theirs, theirs.runs(periods[:end]))
+        held = _Seen(theirs, theirs.runs(periods[:end])) if theirs else None
         for limit in limits:
             if breach := _breach(limit, own, held, risks[:end], is_whole=end == len(periods)):
                 return found | breach
@@ -179,7 +179,7 @@ def _line(limit: Limit, held: _Seen | None, way: float, risks: Floats) -> Floats
 def _shares(made: Floats) -> Floats:
     """Of the risk, for the run from each period on. A share goes by what came before it, and so is fixed."""
     left = 1 / (1 + np.log1p((made[0] - made) / _EARLY))
-    return np.r_[1 - _LATER, np.maximum(_LATER * -np.diff(left), 1e-100)]
+    return np.append(1 - _LATER, np.maximum(_LATER * -np.diff(left), 1e-100))
 
 
 def _top(spec: Spec, name: str) -> float | None:

@@ -54,7 +54,7 @@ class Side:
         c = total / n if n else Fraction()
         second = squares - c * total
         fourth = own.exact("fourths") - 4 * c * own.exact("cubes") + 6 * c**2 * squares - 3 * c**3 * total
-        mean, self._kurtosis = float(c), float(min(max(n * fourth / second**2, 3), n)) if second > 0 else 3.0
+        mean, self._kurtosis = float(c), max(float(min(n * fourth / second**2, n)), 3) if second > 0 else 3.0
         large = math.sqrt(self._kurtosis * float(second / n)) if second > 0 else 0.0
         large *= 2 + _GROWTH * self._kurtosis / max(float(n), 1)
         self.has_floor, self.has_ceiling = own["negative"] <= 0, top is not None

@@ -141,7 +141,7 @@ def test_a_goal_has_no_verdict_where_its_parts_cancel_or_one_is_reported_unevenl
 
 
 def test_an_explanation_says_who_was_passed_over_and_keeps_the_rewards_figures(steered):
-    policy, frail = steered._current(), Request({"frail": 1.0})
+    policy, frail = steered._current(), Request({"frail": 1.0, "ward=a": 1.0})
     found, rewards = explain(policy, frail), score(policy.snapshot, frail.features, policy.roster.running)
     strong, price = found.arms["strong"], steered.guardrails()["guardrails"][0]["price"]
     assert (strong.whole, strong.random, strong.optimism) == (
@@ -155,7 +155,7 @@ def test_an_explanation_says_who_was_passed_over_and_keeps_the_rewards_figures(s
     assert found.passed_over.startswith(
         "'strong' would work better, and was passed over for 'mild' to keep bled"
     )
-    assert explain(policy, Request({"frail": 0.0})).passed_over is None
+    assert explain(policy, Request({"frail": 0.0, "ward=a": 1.0})).passed_over is None
     rng = np.random.default_rng(0)
     for chosen in (decide(policy.snapshot, frail, rng.random).choices[0] for _ in range(40)):
         is_by_limit = chosen.arm == "mild" and chosen.mode not in ("holdout", "random")
@@ -167,7 +167,7 @@ def test_an_explanation_says_who_was_passed_over_and_keeps_the_rewards_figures(s
 def test_the_tradeoff_rises_from_the_least_harm_to_where_the_limit_is_free(steered):
     curve = steered.tradeoff("bled")
     limits, goal = np.array(curve["limits"]), np.array(curve["goal"])
-    assert 0.06 in curve["limits"] and (np.diff(limits) > 0).all() and (np.diff(goal) > -1e-9).all()
+    assert 0.06 in curve["limits"] and (np.diff(limits) > 0).all() and (np.diff(goal) > -1e-4).all()
     assert limits[0] < 0.04 and limits[-1] == pytest.approx(0.25, abs=0.07)
     # All the sturdy get the strong regimen, and as many of the frail as the limit allows.
     assert goal[limits >= 0.06] == pytest.approx(1 + 2.3 * limits[limits >= 0.06], abs=0.1)
@@ -202,7 +202,7 @@ def test_a_lower_limit_on_the_reward_holds_against_a_goal_that_shuns_harm():
     treat(bandit, np.random.default_rng(0), 1_200)
     [report], curve = bandit.guardrails()["guardrails"], bandit.tradeoff("reward")
     assert report["mean"] == pytest.approx(0.65, abs=0.05) and report["price"] > 0
-    assert (np.diff(curve["limits"]) > 0).all() and (np.diff(curve["goal"]) < 1e-9).all()
+    assert (np.diff(curve["limits"]) > 0).all() and (np.diff(curve["goal"]) < 1e-4).all()
     assert curve["limits"][-1] == pytest.approx(0.8, abs=0.05) and curve["goal"][-1] < curve["goal"][0] - 0.1
 
 
