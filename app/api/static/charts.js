@@ -1,13 +1,16 @@
 // @ts-nocheck
 import { byId, element } from "./dom.js";
-import { changeText } from "./sentences.js";
 import { isAlike } from "./verdict.js";
 
 export const FONT = { family: "system-ui, sans-serif", size: 12 };
 export const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"];
 const GREY = "#77828f";
+const RED = "#b3261e";
 const BAND = "rgba(0,114,178,0.16)";
 const MOST_MARKS = 30;
+// A guardrail's recent mean is that of this share of the period's values.
+const LATELY = 0.1;
+const CONFIG = { displayModeBar: false, responsive: true };
 
 // Plotly reads a few HTML tags and its own %{...} templates in labels.
 export function plain(name, most = 24) {
@@ -21,7 +24,7 @@ function local(time) {
   return new Date(date - date.getTimezoneOffset() * 60000).toISOString().slice(0, 19);
 }
 
-// Both charts cover the same time. It is at least a few seconds, or the ticks would be milliseconds.
+// All charts over time cover the same time. It is at least a few seconds, or the ticks would be milliseconds.
 function timeSpan(points, changes) {
   if (!points.length) return {};
   const [start, end, changed] = [points[0], points.at(-1), changes[0] ?? points[0]].map((each) => Date.parse(each.time));
@@ -35,11 +38,11 @@ export function legendItem(colour, label) {
 }
 
 // The legend is our own, since it must wrap on a phone; `swatch` puts a trace in it.
-function draw(id, points, changes, traces, yaxis) {
+function draw(chart, legend, points, changes, traces, yaxis) {
   const visible = traces.some((trace) => trace.x.length);
-  const marks = visible ? changes.slice(0, MOST_MARKS).map((change) => ({ x: local(change.time), text: changeText(change) })) : [];
-  byId(`${id}-legend`).replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => legendItem(trace.swatch, trace.label ?? trace.name)));
-  if (marks.length) byId(`${id}-legend`).append(element("li", "", "▼ A change"));
+  const marks = visible ? changes.slice(0, MOST_MARKS).map((change) => ({ x: local(change.time), text: change.text })) : [];
+  legend.replaceChildren(...traces.filter((trace) => visible && trace.swatch).map((trace) => legendItem(trace.swatch, trace.label ?? trace.name)));
+  if (marks.length) legend.append(element("li", "", "▼ A change"));
   const layout = {
     margin: { l: 48, r: 20, t: 18, b: 36 },
     font: FONT,
@@ -52,7 +55,7 @@ function draw(id, points, changes, traces, yaxis) {
     xaxis: { tickangle: 0, nticks: innerWidth < 600 ? 3 : 6, type: "date", fixedrange: true, ticklabelstandoff: 6, visible, ...timeSpan(points, changes) },
     yaxis: { fixedrange: true, visible, ...yaxis },
   };
-  Plotly.react(id, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, { displayModeBar: false, responsive: true });
+  Plotly.react(chart, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, CONFIG);
 }
 
 export function drawLift(points, changes, inPoints) {
@@ -64,7 +67,7 @@ export function drawLift(points, changes, inPoints) {
   const settled = [0, ...[lows, highs].flatMap((ends) => ends.slice(Math.floor(known.length / 8)))];
   const [low, high] = [Math.min(...settled), Math.max(...settled)];
   const edge = { line: { width: 0, color: COLOURS[0] } };
-  draw("lift-chart", points, changes, [
+  draw("lift-chart", byId("lift-chart-legend"), points, changes, [
     line("At least", lows, edge),
     line("At most", highs, { ...edge, fill: "tonexty", fillcolor: BAND, swatch: BAND, label: "95% interval, however often you look" }),
     line("Lift", values((lift) => lift.difference), { swatch: COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
@@ -90,5 +93,40 @@ export function drawShares(points, changes) {
     const rest = (step) => 1 - names.reduce((sum, name) => sum + share(name, step), 0);
     traces.push(area("Other arms", "#c9cfd7", rest));
   }
-  draw("share-chart", points, changes, traces, { range: [0, 1], tickformat: ".0%" });
+  draw("share-chart", byId("share-chart-legend"), points, changes, traces, { range: [0, 1], tickformat: ".0%" });
+}
+
+export const erase = (chart) => Plotly.purge(chart);
+const formatsOf = ({ isRate }) => (isRate ? { tickformat: ".3~p", hoverformat: ".3~p" } : { hoverformat: ".4~r" });
+
+export function drawGuardrail(chart, legend, report, k, points, changes, metric) {
+  const { at_most: most, at_least: least, times } = report;
+  const known = points.map(({ time, guardrails }) => ({ x: local(time), ...guardrails[k] })).filter(({ mean }) => mean != null);
+  const stretch = Math.max(1, LATELY * (known.at(-1)?.decisions - known[0]?.decisions));
+  function lately({ decisions, mean }) {
+    const from = known.findLast((point) => point.decisions <= decisions - stretch);
+    return from ? (decisions * mean - from.decisions * from.mean) / (decisions - from.decisions) : null;
+  }
+  const line = (name, value, style, swatch = style.color) => ({ name, x: known.map(({ x }) => x), y: known.map(value), mode: known.length > 1 ? "lines" : "markers", line: style, swatch });
+  const limits = [most, least].filter((bound) => bound != null).map((bound, i) =>
+    line("The limit", ({ holdout_mean: held }) => (!times ? bound : held == null ? null : bound * held), { color: RED, width: 2, dash: "dash" }, i ? null : RED));
+  const traces = [line("Lately", lately, { color: COLOURS[4], width: 1.5 }), line("Mean since it was set", ({ mean }) => mean, { color: COLOURS[0], width: 3 }), ...limits];
+  draw(chart, legend, points, changes, traces, { rangemode: "tozero", ...formatsOf(metric) });
+}
+
+export function drawTradeoff(chart, legend, { limit, limits, goal }, metric, aim) {
+  // Where less is better, the goal is the reward's negative.
+  const y = goal.map((value) => (aim.lowerIsBetter ? -value : value) * (aim.family === "logistic" && !aim.isRate ? 100 : 1));
+  legend.replaceChildren(legendItem(COLOURS[2], `What the models expect of ${aim.label} under each limit`), legendItem(RED, "The present limit"));
+  Plotly.react(chart, [
+    { name: "Expected", x: limits, y, mode: "lines", line: { color: COLOURS[2], width: 3 } },
+    { name: "Now", x: [limit], y: [y[limits.indexOf(limit)]], mode: "markers", marker: { color: RED, size: 12 }, hoverinfo: "skip" },
+  ], {
+    margin: { l: 48, r: 20, t: 18, b: 40 },
+    font: FONT,
+    showlegend: false,
+    hovermode: "x unified",
+    xaxis: { fixedrange: true, zeroline: false, title: { text: `Limit on ${plain(metric.name)}`, font: FONT, standoff: 6 }, ...formatsOf(metric) },
+    yaxis: { fixedrange: true, ...formatsOf(aim) },
+  }, CONFIG);
 }

@@ -1,7 +1,7 @@
 // The holdout, and the emergency stop, which is a holdout of everyone.
 import { pathOf, read, readExperiment, write } from "./api.js";
 import { ask, asShare, choice, field, inPercent, says, warns } from "./dialogs.js";
-import { byId, count, moment, named, percent, setText } from "./dom.js";
+import { byId, count, moment, named, percent, sentence, setText } from "./dom.js";
 import { Problem } from "./problems.js";
 import { STATES } from "./sentences.js";
 
@@ -63,6 +63,9 @@ function stopAmong(changes) {
   return edits.find(({ option, before, after }) => option === "holdout" && after?.share === 1 && before?.share !== 1);
 }
 
+/** @param {Change} [stop] */
+const causeOf = (stop) => (stop?.role === "guardrail" ? ` A guardrail stopped it. ${sentence(stop.reason ?? "")}` : "");
+
 /**
  * @param {Experiment} experiment
  * @param {ArmStates} arms
@@ -72,7 +75,7 @@ export function showStop(experiment, arms = statesOf(experiment), changes = []) 
   const stop = stopAmong(changes);
   const since = stop ? ` since ${moment(stop.time)}${stop.by ? `, by ${stop.by}` : ""}` : ", and only watches";
   byId("stopped").hidden = !isStopped(experiment);
-  setText(byId("stopped-text"), isStopped(experiment) ? `The bandit of ${named(experiment.name)} is stopped${since}. ${holdoutText(experiment, arms)}` : "");
+  setText(byId("stopped-text"), isStopped(experiment) ? `The bandit of ${named(experiment.name)} is stopped${since}.${causeOf(stop)} ${holdoutText(experiment, arms)}` : "");
 }
 
 /**
@@ -140,7 +143,8 @@ export function resume(name) {
       return `Resumed the bandit of ${named(name)}. ${holdoutText(saved, arms)}`;
     }
     const hint = `${stopped ? "As before the stop. " : ""}The bandit chooses for all the rest.`;
-    return { content: [field("Share that stays on the old rule, in percent", share, hint)], act };
+    const cause = causeOf(stopped) && warns(`${causeOf(stopped).trim()} Remove the cause first: it stops again if the decisions from now on prove a breach.`);
+    return { content: [cause || false, field("Share that stays on the old rule, in percent", share, hint)], act };
   });
 }
 

@@ -1,7 +1,7 @@
 // The forms whose answer is shown under them. An answer stands only as long as its question does.
 import { pathOf, read, segment } from "./api.js";
 import { byId, element, inputById } from "./dom.js";
-import { metricsOf } from "./metrics.js";
+import { aimOf, metricsOf } from "./metrics.js";
 import { comparisonOf, decisionOf, explanationOf } from "./panels.js";
 import { findPerson } from "./people.js";
 import { explained, Problem } from "./problems.js";
@@ -49,7 +49,7 @@ export function watchLookups(shown) {
     const covariates = jsonIn("covariates", 'That is not JSON. Write it like {"age": 31, "city": "Oslo"}.');
     const hasArms = shown().open_arms && inputById("candidates").value.trim();
     const arms = hasArms ? jsonIn("candidates", 'The candidates are not JSON. Write them like ["a", "b"].') : undefined;
-    return explanationOf(await read(`${pathOf(shown().name)}/preview`, { body: { covariates, arms } }), format);
+    return explanationOf(await read(`${pathOf(shown().name)}/preview`, { body: { covariates, arms } }), metricsOf(shown()), aimOf(shown()));
   });
   answers("compare", "comparison", async () => comparisonOf(await read(`${pathOf(shown().name)}/evaluation`, { seconds: 180 }), format, shown().lower_is_better));
   answers("look-up", "decision", async () => {

@@ -7,16 +7,18 @@ import { resetCurves, showCurves } from "./curves.js";
 import { closeDialog } from "./dialogs.js";
 import { byId, named, setText, showOnly } from "./dom.js";
 import { showEvents } from "./events.js";
+import { addGuardrail } from "./guarding.js";
+import { resetGuardrails, showGuardrails } from "./guardrails.js";
 import { holdoutText, isStopped, resume, setHoldout, showStop, stop } from "./holdout.js";
 import { clearAnswers, watchLookups } from "./lookups.js";
-import { metricNamed, metricsOf, queryOf, REWARD, showChoice } from "./metrics.js";
+import { aimOf, metricNamed, metricsOf, queryOf, REWARD, showChoice } from "./metrics.js";
 import { showHealth, showTraffic, showWarnings } from "./panels.js";
 import { explained } from "./problems.js";
 import { harmsOf, showScorecard } from "./scorecard.js";
-import { doingText, exploringText, showChanges, stickyText } from "./sentences.js";
+import { changeText, doingText, exploringText, showChanges, stickyText } from "./sentences.js";
 import { keyRefused, showKey, watchSession } from "./session.js";
 import { outdateStudy, resetStudy, study } from "./study.js";
-import { baselineOf, showLift, showTimeToVerdict } from "./verdict.js";
+import { baselineOf, showLift, showTimeToVerdict, showVerdict } from "./verdict.js";
 import { rollBack, undoRollback } from "./versions.js";
 
 const REFRESH_MS = 2000;
@@ -35,6 +37,8 @@ function isRevalued(before, after) {
   const directions = (experiment) => metricsOf(experiment).map((metric) => metric.lowerIsBetter).join();
   return directions(before) !== directions(after) || after.arms.some((arm) => (prices.get(arm.name) ?? arm.value) !== arm.value);
 }
+
+const aimsOf = ({ goal, guardrails }) => JSON.stringify([goal, guardrails]);
 
 function listExperiments(names) {
   const [select, values] = [byId("experiment"), names.includes(wanted) ? names : ["", ...names]];
@@ -73,6 +77,7 @@ async function load(mine) {
     clearAnswers("explanation", "comparison");
     outdateStudy();
   }
+  if (options && aimsOf(options) !== aimsOf(experiment)) clearAnswers("explanation");
   options = experiment;
   const hasTraffic = stats.decisions > 0 || stats.samples > 0;
   if (!hasTraffic) showFirstCommand("No decisions yet", firstDecision(options));
@@ -84,8 +89,13 @@ async function load(mine) {
   showWarnings(stats.warnings);
   const [metrics, lifts] = [metricsOf(options), new Map(Object.entries(compared.metrics ?? { [REWARD]: compared }))];
   const [[reward], lift] = [metrics, lifts.get(REWARD)];
-  showLift(lift, options, stats.warnings, harmsOf(lifts, stats));
-  showScorecard(metrics, lifts, stats, baselineOf(lift, options));
+  const harms = harmsOf(options, lifts, stats);
+  for (const change of changes) change.text = changeText(change, metrics);
+  // A goal may have been set between the two answers.
+  if (lifts.has(aimOf(options).name)) showVerdict(lifts.get(aimOf(options).name), options, stats.warnings, harms);
+  showLift(lift, options);
+  showScorecard(metrics, lifts, stats, baselineOf(lift, options), harms);
+  showGuardrails(options, stats, points, changes, status.is_admin);
   showTimeToVerdict(lift, options, points);
   setText(byId("doing-text"), doingText(options, stats, arms));
   showTraffic(stats, reward.format, isStopped(options));
@@ -152,6 +162,7 @@ function leave() {
   closeDialog();
   clearAnswers();
   resetArms();
+  resetGuardrails();
   resetAnalyses();
   showWarnings([]);
   showTrouble("");
@@ -184,7 +195,7 @@ byId("metric").addEventListener("change", () => {
 });
 byId("along").addEventListener("change", refresh);
 byId("new-experiment").addEventListener("click", () => newExperiment(open));
-const controls = { stop, resume, "add-arm": addArm, "set-holdout": setHoldout, "set-exploring": setExploring, "roll-back": rollBack, unpin: undoRollback };
+const controls = { stop, resume, "add-arm": addArm, "add-guardrail": addGuardrail, "first-guardrail": addGuardrail, "set-holdout": setHoldout, "set-exploring": setExploring, "roll-back": rollBack, unpin: undoRollback };
 for (const [id, control] of Object.entries(controls)) byId(id).addEventListener("click", () => control(wanted));
 for (const event of ["changed", "visibilitychange"]) document.addEventListener(event, () => byId("login").hidden && refresh());
 watchLookups(() => options);

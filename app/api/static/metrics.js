@@ -4,6 +4,7 @@ import { byId, named, number, percent, setText } from "./dom.js";
 /** @import { Experiment, Format, Metric } from "./reports.js" */
 
 export const REWARD = "reward";
+export const GOAL = "goal";
 
 /**
  * @param {Experiment["family"]} family
@@ -18,7 +19,7 @@ const formatOf = (family, isRate) => (value, signed = false) => {
 };
 
 /**
- * The reward first.
+ * The reward first, and any goal last.
  * @param {Experiment} experiment
  * @returns {Metric[]}
  */
@@ -27,19 +28,33 @@ export function metricsOf(experiment) {
   const all = new Map([[REWARD, reward], ...Object.entries(experiment.metrics ?? {})]);
   /** @type {(name: string) => number} */
   const waitOf = (name) => (all.get(name)?.default == null ? 0 : all.get(name)?.window_seconds ?? 0);
-  return [...all].map(([name, { family, lower_is_better: lowerIsBetter, ratio }]) => {
+  /** @type {Metric[]} */
+  const metrics = [...all].map(([name, { family, lower_is_better: lowerIsBetter, ratio }]) => {
     // Clicks at one price are rates, and their differences are percentage points. Only the reward has prices.
     const isRate = family === "logistic" && (name !== REWARD || experiment.arms.every((arm) => arm.value === 1));
     const label = name === REWARD ? "the reward" : named(name);
     return { name, label, family, lowerIsBetter, ratio, isRate, format: formatOf(family, isRate), wait: Math.max(...(ratio ?? [name]).map(waitOf)) };
   });
+  const { goal: weights } = experiment;
+  if (!weights) return metrics;
+  const wait = Math.max(...Object.keys(weights).filter((name) => weights[name]).map(waitOf));
+  return [...metrics, { name: GOAL, label: "the goal", family: "linear", lowerIsBetter: false, weights, isRate: false, format: formatOf("linear", false), wait }];
+}
+
+/**
+ * What the bandit tries to earn: the goal, or else the reward.
+ * @param {Experiment} experiment
+ */
+export function aimOf(experiment) {
+  const all = metricsOf(experiment);
+  return all.find(({ weights }) => weights) ?? all[0];
 }
 
 /**
  * Those that have arms and models of their own.
  * @param {Experiment} experiment
  */
-const modelled = (experiment) => metricsOf(experiment).filter(({ ratio }) => !ratio);
+export const modelled = (experiment) => metricsOf(experiment).filter(({ ratio, weights }) => !ratio && !weights);
 
 /**
  * @param {Experiment} experiment

@@ -46,7 +46,22 @@ export function table(headers, rows) {
   return element("table", "", line("th", headers), ...rows.map((cells) => line("td", cells)));
 }
 
-export function explanationOf({ arm, explanation, from_typical: moves, warnings = [] }, format) {
+// With a goal or guardrails: what is expected of each arm, and what the limits charge it.
+function chargesOf(arms, metrics, aim) {
+  if (arms[0]?.[1].goal == null) return [];
+  const figure = (name, value) => metrics.find((metric) => metric.name === name)?.format(value) ?? number(value);
+  const lines = (figures, text) => Object.entries(figures).map(([name, value]) => element("div", "", text(name, value)));
+  const rows = arms.map(([name, { metrics: expected, goal, charges }]) => [
+    name,
+    lines({ ...expected, ...(aim.weights && { goal }) }, (metric, value) => `${metric}: ${figure(metric, value)}`),
+    Object.keys(charges).length ? lines(charges, (limit, value) => element("span", "", aim.format(value, true).replace("+", ""), element("small", "", limit))) : "Nothing",
+  ]);
+  const note = `A limit charges its price times the expected metric. The choice goes by ${aim.label}, less the charges.`;
+  return [Object.assign(table(["Arm", "Expected", "The limits charge"], rows), { className: "charges" }), element("p", "faint", note)];
+}
+
+export function explanationOf({ arm, explanation, from_typical: moves, warnings = [] }, metrics, aim) {
+  const [{ format }] = metrics;
   const arms = Object.entries(explanation.arms).sort((a, b) => b[1].probability - a[1].probability || b[1].whole - a[1].whole);
   const terms = (name) => Object.entries(moves?.[name] ?? {}).slice(0, 3).map(([covariate, move]) => `${covariate} ${move > 0 ? "▲" : "▼"}`).join(", ");
   const rows = arms.slice(0, LISTED_ARMS).map(([name, entry]) =>
@@ -54,8 +69,10 @@ export function explanationOf({ arm, explanation, from_typical: moves, warnings 
   return [
     ...warnings.map(({ message }) => element("p", "notice", sentence(message))),
     element("p", "", "It would most likely pick ", element("strong", "", arm), ". An arm that it is still unsure of gets a bonus on top of its expected reward."),
+    ...(explanation.passed_over ? [element("p", "caution", explanation.passed_over)] : []),
     table(["Arm", "Chance", "Expected", "Bonus"], rows),
     element("p", "faint", moves ? "▲ and ▼: this user's value raises or lowers the arm's expected reward, against the typical recent user's." : "Too few users have a reward yet to say how this one differs from the typical."),
+    ...chargesOf(arms.slice(0, LISTED_ARMS), metrics, aim),
   ];
 }
 

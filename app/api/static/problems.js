@@ -54,7 +54,7 @@ const REFUSALS = {
  */
 export function refusal({ code, message }, status) {
   // A message begins with its field. That is either its subject, or of no use here.
-  const text = message.replace(/^(?:arms\.\d+\.)?([\w.]+): (?:input |string )?(?=((?:is|must|has|holds|needs|should) )?)/, (_, field, verb) => (verb ? `${field} ` : ""));
+  const text = message.replace(/^guardrails\.\d+(?:\.\w+)?: (?=is |needs )/, "this guardrail ").replace(/^(?:arms\.\d+\.)?([\w.]+): (?:input |string )?(?=((?:is|must|has|holds|needs|should) )?)/, (_, field, verb) => (verb ? `${field} ` : ""));
   // After these, as after no answer, a change may have been stored.
   const isUnsure = status >= 500 && !["overloaded", "import_running"].includes(code);
   return new Problem(REFUSALS[code] ?? sentence(inPlainWords(text)), isUnsure ? "unanswered" : code);

@@ -32,6 +32,8 @@ export interface Metric {
   family: Experiment["family"];
   lowerIsBetter: boolean;
   ratio?: [string, string];
+  /** The goal's. */
+  weights?: Record<string, number>;
   isRate: boolean;
   format: Format;
   /** The seconds until a decision's value is final; 0 if it is as soon as it comes. */
@@ -50,6 +52,40 @@ export interface Experiment {
   reward_window_seconds: number | null;
   default_reward: number | null;
   metrics?: Record<string, MetricOptions>;
+  goal?: Record<string, number> | null;
+  guardrails?: Guardrail[];
+}
+
+export interface Guardrail {
+  metric: string;
+  at_most?: number | null;
+  at_least?: number | null;
+  where?: string | null;
+  times?: string | null;
+  on_breach?: string;
+}
+
+export interface GuardrailReport extends Guardrail {
+  limit: number | null;
+  decisions: number;
+  values: number;
+  mean: number | null;
+  interval: Interval | null;
+  state: "kept" | "unproven" | "breached";
+  recent: { decisions: number; mean: number; bound: number } | null;
+  price: number;
+  out_of_reach: boolean;
+  reason: string | null;
+}
+
+/** By name, the metrics that are proven worse, and the guardrails that are breached. */
+export interface Harms {
+  now: string[];
+  overall: string[];
+  /** Worse, as the goal or a guardrail allows. */
+  weighed: string[];
+  limited: string[];
+  breached: GuardrailReport[];
 }
 
 export type ArmStates = Record<string, { state: string; remaining: number | null }>;
@@ -57,6 +93,8 @@ export type ArmStates = Record<string, { state: string; remaining: number | null
 export interface Change {
   time: string;
   by: string | null;
+  role: string;
+  reason: string | null;
   edits: { option: string; before: any; after: any }[];
 }
 
@@ -94,7 +132,9 @@ export interface Point {
 export interface Stats {
   samples: number;
   feedback: Record<string, number>;
+  model_version: number;
   warnings: { code: string }[];
+  guardrails: GuardrailReport[];
   metrics: Record<string, { lift: Lift; samples: number; feedback: Record<string, number> }>;
 }
 

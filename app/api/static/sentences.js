@@ -1,5 +1,6 @@
 // @ts-nocheck
 // Settings and changes, in plain words.
+import { goalText, guardrailEdits } from "./aims.js";
 import { byId, count, counted, duration, moment, named, number, percent, showList } from "./dom.js";
 
 export const STATES = { running: "Running", paused: "Paused", not_started: "Not yet started", ended: "Ended", used_up: "Used up", open: "From requests", other: "All the rest" };
@@ -21,14 +22,14 @@ export function exploringText({ burn_in: first, min_exploration: least }, left) 
 
 export const stickyText = ({ sticky_seconds: seconds }) => (seconds ? ` Whoever comes back keeps their arm for ${duration(seconds)}.` : "");
 
-export function doingText({ holdout, min_exploration: least, open_arms: isOpen }, { burn_in_left: left, pinned_version: pinned, model_version: version }, arms) {
+export function doingText({ holdout, min_exploration: least, open_arms: isOpen, guardrails }, { burn_in_left: left, pinned_version: pinned, model_version: version }, arms) {
   const running = Object.values(arms).filter(({ state }) => state === "running").length;
   if (!isOpen && !running) return "Nothing: no arm is running.";
   if (holdout?.share === 1) return "The bandit is stopped, and only watches. The old rule makes every decision.";
   const how = !isOpen && running === 1 ? "Only one arm is running, so there is nothing to choose."
     : left || least === 1 ? `It draws the arms at random${least === 1 ? "" : `, for ${counted(left, "more decision")}`}.`
       : !version ? "It has no model yet, and tries the arms."
-        : `It ${least < 0.5 ? "mostly" : `draws ${percent(least)} of its decisions at random. Otherwise it`} picks the arm that looks best for each user, and tries those that it is still unsure of.`;
+        : `It ${least < 0.5 ? "mostly" : `draws ${percent(least)} of its decisions at random. Otherwise it`} picks the arm that looks best for each user${guardrails?.length ? " within the guardrails" : ""}, and tries those that it is still unsure of.`;
   return how + (pinned == null ? "" : ` It is rolled back to version ${pinned}.`) + (holdout?.share ? ` The old rule keeps ${percent(holdout.share)} of the traffic.` : "");
 }
 
@@ -51,7 +52,9 @@ function metricEdits(before, after) {
   });
 }
 
-function edit({ option, arm, before, after }) {
+function edit({ option, arm, before, after }, metrics) {
+  if (option === "guardrails") return guardrailEdits(before, after, metrics);
+  if (option === "goal") return `Set the goal to ${after ? goalText(after) : "the reward alone"}`;
   if (option === "metrics") return metricEdits(before, after);
   if (option === "reward_from") return `The reward now comes from ${sourceText(after)}`;
   if (option === "pinned_version") return after == null ? "Undid the rollback" : `Rolled back to version ${after}`;
@@ -71,13 +74,13 @@ function edit({ option, arm, before, after }) {
   return !before ? `Added ${arm}` : after.value !== before.value ? `Repriced ${arm} from ${number(before.value)} to ${number(after.value)}` : `Changed the features of ${arm}`;
 }
 
-export function changeText({ edits }) {
-  const texts = edits.flatMap(edit);
+export function changeText({ edits }, metrics) {
+  const texts = edits.flatMap((each) => edit(each, metrics));
   return texts.slice(0, 3).join("; ") + (texts.length > 3 ? `; and ${texts.length - 3} more` : "");
 }
 
 export function showChanges(changes) {
-  const roles = { admin: "with an admin key", keyless: "without a key", import: "by an import" };
-  const lines = changes.slice(0, 100).map((change) => `${moment(change.time)}: ${changeText(change)}, ${change.by ? `by ${change.by}` : roles[change.role] ?? change.role}${change.reason ? `: ${change.reason}` : ""}`);
+  const roles = { admin: "with an admin key", keyless: "without a key", import: "by an import", guardrail: "by a guardrail" };
+  const lines = changes.slice(0, 100).map((change) => `${moment(change.time)}: ${change.text}, ${change.by ? `by ${change.by}` : roles[change.role] ?? change.role}${change.reason ? `: ${change.reason}` : ""}`);
   showList(byId("changes"), lines.length ? lines : ["None."]);
 }

@@ -1,10 +1,11 @@
 // The lift in words and figures, and how long a verdict may take.
+import { guardrailText } from "./aims.js";
 import { byId, count, counted, duration, moment, named, percent, setText, showFigures } from "./dom.js";
 import { isStopped } from "./holdout.js";
-import { metricsOf } from "./metrics.js";
+import { aimOf, metricsOf } from "./metrics.js";
 import { inPlainWords } from "./problems.js";
 
-/** @import { Experiment, Format, Lift, Point, Stats } from "./reports.js" */
+/** @import { Experiment, Format, Harms, Lift, Point, Stats } from "./reports.js" */
 
 // Rewards have stopped once none has come for so many of their usual gaps, and at least so long.
 const IDLE_GAPS = 10;
@@ -36,34 +37,44 @@ const isAgainstRule = ({ against }, { arms, holdout }) => against === "holdout" 
 /** @type {(lift: Lift, experiment: Experiment) => string} */
 export const baselineOf = (lift, experiment) => (isAgainstRule(lift, experiment) ? "The old rule" : "Random play");
 
+const listed = (/** @type {string[]} */ names) => new Intl.ListFormat("en").format(names.map(named));
+/** @type {(lift: Lift, experiment: Experiment) => string} */
+const otherOf = (lift, experiment) => (isAgainstRule(lift, experiment) ? "the old rule" : "picking arms at random");
+
 /**
- * @param {{now: string[], overall: string[]}} harms
+ * @param {Harms} harms
  * @param {string} other
  */
 function harmText({ now, overall }, other) {
-  const listed = (/** @type {string[]} */ names) => new Intl.ListFormat("en").format(names.map(named));
   const where = [now.length && `on ${listed(now)}`, overall.length && `since the start on ${listed(overall)}`].filter(Boolean).join(", and ");
   return where && `It is proven worse than ${other} ${where}.`;
 }
 
+/** @param {Harms} harms */
+function tradeText({ limited, weighed }) {
+  const prices = [limited.length && `on ${listed(limited)}, with no guardrail breached`, weighed.length && `on ${listed(weighed)}, which the goal weighs`].filter(Boolean);
+  return prices.length ? ` The price is that it does worse ${prices.join(", and ")}.` : "";
+}
+
 /**
- * @param {Lift} lift
+ * @param {Lift} lift of the goal, or else of the reward
  * @param {Experiment} experiment
  * @param {Stats["warnings"]} warnings
- * @param {{now: string[], overall: string[]}} harms the further metrics that are proven worse
+ * @param {Harms} harms
  */
-export function showLift(lift, experiment, warnings, harms) {
+export function showVerdict(lift, experiment, warnings, harms) {
   const { baseline_reward: baseline, difference, interval } = lift;
-  const [{ format }, ...further] = metricsOf(experiment);
-  const other = isAgainstRule(lift, experiment) ? "the old rule" : "picking arms at random";
-  const size = `by about ${margin(difference ?? 0, baseline ?? 0, format)}`;
-  const by = `than ${other}${further.length ? " on the reward" : ""}, ${size}`;
+  const [metrics, aim, other] = [metricsOf(experiment), aimOf(experiment), otherOf(lift, experiment)];
+  const size = `by about ${margin(difference ?? 0, baseline ?? 0, aim.format)}`;
+  const by = `than ${other}${metrics.length > 1 ? ` on ${aim.label}` : ""}, ${size}`;
   const does = isStopped(experiment) ? "Before it was stopped, it did" : "It does";
-  const [harm, cure] = [harmText(harms, other), isStopped(experiment) ? "" : " The emergency stop takes it out of use."];
+  const breaches = harms.breached.map((each) => `The guardrail ${guardrailText(each, metrics)} is breached.`);
+  const [harm, cure] = [[...breaches, harmText(harms, other)].filter(Boolean).join(" "), isStopped(experiment) ? "" : " The emergency stop takes it out of use."];
+  const [gain, theAim] = [`${aim.lowerIsBetter ? "lower" : "higher"} ${size}`, aim.label.replace("the", "The")];
   const verdict = harm ? {
-    better: `Not on every metric. ${harm} Weigh that against the reward, which is ${experiment.lower_is_better ? "lower" : "higher"} ${size}.`,
-    worse: `No. ${harm} The reward is worse too, ${size}.${cure}`,
-    unproven: `No. ${harm} The reward has no verdict.${cure}`,
+    better: breaches.length ? `No. ${harm} ${theAim} is ${gain}, but not within your limits.${cure}` : `Not on every metric. ${harm} Weigh that against ${aim.label}, which is ${gain}.`,
+    worse: `No. ${harm} ${theAim} is worse too, ${size}.${cure}`,
+    unproven: `No. ${harm} ${theAim} has no verdict.${cure}`,
   }[lift.verdict] : {
     better: `Yes. ${does} better ${by}.`,
     worse: `No. ${does} worse ${by}.${cure}`,
@@ -73,7 +84,16 @@ export function showLift(lift, experiment, warnings, harms) {
   const returns = lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : "";
   const doubt = interval && warnings.length ? " But see the warnings above." : interval && lift.caveat ? ` But ${lift.caveat}.` : "";
   byId("verdict").className = harm || lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt ? "good" : "";
-  setText(byId("verdict"), verdict + returns + doubt);
+  setText(byId("verdict"), verdict + (breaches.length ? "" : tradeText(harms)) + returns + doubt);
+}
+
+/**
+ * @param {Lift} lift the reward's
+ * @param {Experiment} experiment
+ */
+export function showLift(lift, experiment) {
+  const { baseline_reward: baseline, difference, interval } = lift;
+  const [[{ format }, ...further], other] = [metricsOf(experiment), otherOf(lift, experiment)];
   setText(byId("lift-title"), `${further.length ? "The reward's lift" : "Lift"} over ${other}, per decision${experiment.lower_is_better ? " (below zero is better)" : ""}`);
 
   const people = lift.baseline_units && (lift.units ?? 0) < lift.decisions ? ` for ${count(lift.baseline_units)} people` : "";
