@@ -25,13 +25,29 @@ groups:
         annotations:
           summary: "{{ $labels.experiment }} still decides, but has had no reward for 30 minutes."
       - alert: GmcpProvenWorse
-        expr: min by (experiment, against) (gmcp_lift_verdict) < 0
+        expr: min by (experiment, against) (gmcp_goal_verdict) < 0
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.experiment }} is proven worse than its baseline; raise its holdout's share to 1."
+      # News, and no fault: it ends by itself after a day.
+      - alert: GmcpProvenBetter
+        expr: >
+          max by (experiment, against) (gmcp_goal_verdict) > 0
+          unless max by (experiment, against) (gmcp_goal_verdict offset 1d) > 0
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.experiment }} is proven better than its baseline; see its scorecard and guardrails."
+      - alert: GmcpGuardrailBreached
+        expr: min by (experiment, metric, guardrail) (gmcp_guardrail_state) < 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The guardrail on {{ $labels.metric }} in {{ $labels.experiment }} is breached; the dashboard has the evidence."
       - alert: GmcpMetricProvenWorse
-        expr: min by (experiment, metric, against) (gmcp_metric_lift_verdict) < 0
+        expr: >
+          min by (experiment, metric, against) (gmcp_metric_lift_verdict) < 0
+          unless on (experiment, metric) gmcp_metric_traded
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -46,7 +62,7 @@ groups:
         annotations:
           summary: "{{ $labels.experiment }} still decides, but has had no value of {{ $labels.metric }} for an hour."
       - alert: GmcpMetricWarning
-        expr: max by (experiment, metric, code) (gmcp_metric_warning) > 0
+        expr: max by (experiment, metric, code) (gmcp_metric_warning{code!="guardrail_breached"}) > 0
         for: 10m
         labels: {severity: warning}
         annotations:

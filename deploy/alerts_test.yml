@@ -70,8 +70,8 @@ tests:
   - name: a proven loss, and states that can only be mistakes
     interval: 1m
     input_series:
-      - {series: 'gmcp_lift_verdict{experiment="ads",against="holdout"}', values: 0 0 -1x60}
-      - {series: 'gmcp_lift_verdict{experiment="good",against="holdout"}', values: 1x60}
+      - {series: 'gmcp_goal_verdict{experiment="ads",against="holdout"}', values: 0 0 -1x60}
+      - {series: 'gmcp_goal_verdict{experiment="good",against="holdout"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="ads",code="no_feedback"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="news",code="only_positive_rewards"}', values: 1x60}
       - {series: 'gmcp_warning{experiment="shop",code="mostly_late"}', values: 1x60}
@@ -236,3 +236,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, experiment: shop, metric: reward}
             exp_annotations: {summary: "Events for reward in shop come, and none matches; the dashboard says why."}
+  - name: a breach alerts once, and a harm that a limit allows does not
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_guardrail_state{experiment="clinic",metric="bled",guardrail="0"}', values: 1x20}
+      - {series: 'gmcp_guardrail_state{experiment="clinic",metric="bled",guardrail="1"}', values: 0x4 -1x15}
+      - {series: 'gmcp_metric_warning{experiment="clinic",metric="bled",code="guardrail_breached"}', values: _x5 1x15}
+      - {series: 'gmcp_metric_lift_verdict{experiment="shop",metric="discount",against="holdout"}', values: -1x20}
+      - {series: 'gmcp_metric_traded{experiment="shop",metric="discount"}', values: 1x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: GmcpGuardrailBreached}
+      - eval_time: 5m
+        alertname: GmcpGuardrailBreached
+        exp_alerts:
+          - exp_labels: {severity: critical, experiment: clinic, metric: bled, guardrail: "1"}
+            exp_annotations: {summary: "The guardrail on bled in clinic is breached; the dashboard has the evidence."}
+      - {eval_time: 20m, alertname: GmcpMetricWarning}
+      - {eval_time: 20m, alertname: GmcpMetricProvenWorse}
+  - name: a gain is news for a day
+    interval: 1m
+    input_series:
+      - {series: 'gmcp_goal_verdict{experiment="ads",against="holdout"}', values: 0x9 1x1500}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: GmcpProvenBetter}
+      - eval_time: 20m
+        alertname: GmcpProvenBetter
+        exp_alerts:
+          - exp_labels: {severity: info, experiment: ads, against: holdout}
+            exp_annotations: {summary: "ads is proven better than its baseline; see its scorecard and guardrails."}
+      - {eval_time: 25h, alertname: GmcpProvenBetter}

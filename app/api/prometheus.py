@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import get_args
+from typing import NamedTuple, get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import (
@@ -19,12 +19,14 @@ from app.service.access.callers import Caller
 from app.service.events.reports import Miss
 from app.service.experiments import management
 from app.service.outcomes.windows import settle_queue
-from app.service.reporting import mistakes
+from app.service.reporting import history, mistakes
 from app.service.reporting import stats as reporting
 from app.service.reports import Stats
 from app.service.service import Service
 from gmcp_bandit.errors import NotFoundError
 from gmcp_bandit.evaluation.lift import LiftReport
+from gmcp_bandit.evaluation.scorecard import GOAL
+from gmcp_bandit.options import Spec
 
 _Rows = Iterable[tuple[list[str], float | None]]
 
@@ -79,6 +81,20 @@ _PER_METRIC = {
     "unfitted_samples": "Those that they have not seen yet.",
     "model_lag_seconds": "How long its most stale arm has waited for a refit.",
 }
+_STATES = {"kept": 1, "unproven": 0, "breached": -1}
+# Named as in /guardrails.
+_PER_GUARDRAIL = {
+    "mean": "Of the metric, over the bandit's decisions under the guardrail.",
+    "limit": "In the metric's units; of two, the nearer.",
+    "price": "The goal that one more unit of the limit would bring.",
+}
+
+
+class _Aim(NamedTuple):
+    stats: Stats
+    spec: Spec
+    # Of the goal, or else of the reward.
+    lift: LiftReport
 
 
 def render(service: Service, caller: Caller) -> bytes:
@@ -90,14 +106,19 @@ class _Deployment(Collector):
         self._service, self._caller = service, caller
 
     def collect(self) -> Iterator[Metric]:
-        context, stats = self._service.context, []
+        context, aims = self._service.context, []
         settle_queue(context)
         for experiment in (each for each in management.every(context) if self._caller.sees(each.name)):
             with suppress(NotFoundError):
-                stats.append(reporting.stats(context, self._service.catalog.load(experiment.name)))
+                served = self._service.catalog.load(experiment.name)
+                own, spec = reporting.stats(context, served), served.policy.spec
+                lifts = history.scorecard(context, experiment.name, None).metrics if spec.goal else {}
+                aims.append(_Aim(own, spec, lifts.get(GOAL, own.lift)))
+        stats = [aim.stats for aim in aims]
         yield from _learning(stats)
         yield from _proof(stats)
         yield from _further_metrics(stats)
+        yield from _steering(aims)
         yield from _events(stats)
         # They count the requests of all experiments together.
         yield from self._requests() if self._caller.experiments is None else ()
@@ -195,6 +216,34 @@ def _further_metrics(stats: list[Stats]) -> Iterator[Metric]:
     rows = ((list(at), 1) for at in sorted(warned))
     meaning = "Present while /stats gives this warning of a metric."
     yield _family(GaugeMetricFamily, "metric_warning", meaning, [*labels, "code"], rows)
+
+
+def _steering(aims: list[_Aim]) -> Iterator[Metric]:
+    """A guardrail is labelled by its place in the options, since its `where` is free text."""
+    rows: _Rows = (([s.experiment, lift.against], _VERDICTS[lift.verdict]) for s, _, lift in aims)
+    meaning = "As lift_verdict, for the goal if there is one."
+    yield _family(GaugeMetricFamily, "goal_verdict", meaning, ["experiment", "against"], rows)
+    labels = ["experiment", "metric", "guardrail"]
+    every = [
+        ([s.experiment, own.metric, str(k)], own) for s, *_ in aims for k, own in enumerate(s.guardrails)
+    ]
+    for key, meaning in _PER_GUARDRAIL.items():
+        rows = ((at, getattr(own, key)) for at, own in every)
+        yield _family(GaugeMetricFamily, f"guardrail_{key}", meaning, labels, rows)
+    rows = ((at, _STATES[own.state]) for at, own in every)
+    meaning = "1 if proven kept, -1 if proven breached, else 0."
+    yield _family(GaugeMetricFamily, "guardrail_state", meaning, labels, rows)
+    rows = (([s.experiment, name], 1) for s, spec, _ in aims for name in _traded(spec))
+    meaning = "Present if the goal or a guardrail says how much worse this metric may get."
+    yield _family(GaugeMetricFamily, "metric_traded", meaning, labels[:2], rows)
+
+
+def _traded(spec: Spec) -> Iterator[str]:
+    for name in spec.steering:
+        sign = spec.measured[name].sign
+        limits = (each for each in spec.limits if each.guardrail.metric == name and not each.guardrail.where)
+        if spec.weights.get(name, 0) * sign > 0 or any(each.sign != sign for each in limits):
+            yield name
 
 
 def _events(stats: list[Stats]) -> Iterator[Metric]:

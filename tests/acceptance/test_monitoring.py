@@ -40,6 +40,7 @@ def test_the_alert_rules():
 @pytest.mark.parametrize("open_arms", [False, True])
 def test_a_scrape_answers_every_panel_and_rule(production, tmp_path, stack, open_arms):
     options = {"open_arms": open_arms, "metrics": {ODD_NAME: {}, "saved": SAVED}}
+    options["guardrails"] = [{"metric": ODD_NAME, "at_least": 0}]
     ads = stack.enter_context(Experiment(production, [ODD_NAME, "b"] * (not open_arms), **options))
     ads.reward(ads.decide(arms=[ODD_NAME]), 1)
     track(production, "Saved")
@@ -133,6 +134,39 @@ def test_each_metric_has_series_of_its_own(embedded, stack):
     assert [found["events_total", "saved", each] for each in ("matched", "no_value", "late")] == [1, 1, 0]
     assert found["metric_warning", "hid", "only_positive_rewards"] == 1
     assert found["warning", "only_positive_rewards"] == 0 and "Made Up" not in text
+
+
+def test_each_guardrail_has_series_and_the_goal_a_verdict(embedded, stack):
+    harm = {"lower_is_better": True}
+    options = {
+        "metrics": {"cost": harm, "for some": harm, "other side": harm, "refund": harm},
+        "goal": {"reward": 1, "refund": -1},
+        "guardrails": [
+            {"metric": "cost", "at_most": 1},
+            {"metric": "for some", "at_most": 1, "where": "old"},
+            {"metric": "other side", "at_least": 0},
+        ],
+    }
+    shop = stack.enter_context(Experiment(embedded, holdout={"share": 0.5, "arm": "a"}, **options))
+    sent = [
+        {"decision_id": d["decision_id"], "reward": k % 2 + (is_b := d["arm"] == "b")}
+        | {"metrics": {"cost": 5 + k % 2, "refund": 9 * is_b}}
+        for k, d in enumerate(shop.decide_many([{}] * 600))
+    ]
+    shop.batches("/feedback/batch", sent)
+    found = {
+        (
+            s.name.removeprefix("gmcp_"),
+            *(s.labels[k] for k in ("metric", "guardrail") if k in s.labels),
+        ): s.value
+        for family in text_string_to_metric_families(embedded.http.get("/metrics").text)
+        for s in family.samples
+        if s.labels.get("experiment") == shop.name
+    }
+    assert (found["lift_verdict",], found["goal_verdict",]) == (1, -1)
+    own = [found[f"guardrail_{key}", "cost", "0"] for key in ("mean", "limit", "state")]
+    assert own == [pytest.approx(5.5, abs=0.2), 1, -1] and found["guardrail_state", "for some", "1"] == 0
+    assert {key[1] for key in found if key[0] == "metric_traded"} == {"cost", "refund"}
 
 
 def test_no_counter_falls(embedded, stack):
