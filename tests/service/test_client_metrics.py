@@ -101,3 +101,15 @@ def test_the_reports_of_a_metric(play):
                 await done(read(shop.name, metric="refnd"))
 
     play(steps)
+
+
+def test_the_reports_of_guardrails(play):
+    async def steps(client, shop, _):
+        limits = [{"metric": ODD, "at_most": 0.5}, {"metric": ODD, "at_most": 0.1, "where": "old"}]
+        shop.change(guardrails=limits)
+        found = (await done(client.guardrails(shop.name)))["guardrails"]
+        assert [each["limit"] for each in found] == [0.5, 0.1]
+        for place, limit in ((None, 0.5), (1, 0.1)):
+            assert (await done(client.tradeoff(ODD, experiment=shop.name, guardrail=place)))["limit"] == limit
+
+    play(steps)

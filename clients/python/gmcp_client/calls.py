@@ -379,6 +379,17 @@ def scorecard(experiment: str = "default", *, seconds: float | None = None) -> C
     return Call("GET", _report_path(experiment, "scorecard", seconds=_period(seconds)), dict)
 
 
+def guardrails(experiment: str = "default") -> Call[Json]:
+    """Under `guardrails`, each one's mean, interval, state and price."""
+    return Call("GET", _report_path(experiment, "guardrails"), dict)
+
+
+def tradeoff(metric: str, *, experiment: str = "default", guardrail: int | None = None) -> Call[Json]:
+    """The goal that is expected under other limits. Of several on a metric, `guardrail` is one's place."""
+    place = None if guardrail is None else str(guardrail)
+    return Call("GET", _report_path(experiment, "tradeoff", metric=metric, guardrail=place), dict)
+
+
 def _period(seconds: float | None) -> str | None:
     return None if seconds is None else f"{float(seconds):f}"
 
