@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from os import environ
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,6 +19,7 @@ from gmcp_bandit.errors import UnavailableError
 
 if TYPE_CHECKING:
     import httpx
+    from numpy.random import Generator
 
     from app.lab.simulation.scenarios import Stream
     from gmcp_bandit.kernel import Floats
@@ -29,8 +30,9 @@ _HOLDOUT = 0.2
 _EXPLORED = 0.15
 _REPORT_SECONDS = 2
 _METRICS = {"bought": {"family": "logistic"}, "hid the ad": {"family": "logistic", "lower_is_better": True}}
-# Of the users who click, and of all. No ad annoys more than another, so that metric has nothing to prove.
-_BUYING, _HIDING = 0.3, 0.02
+# Of the users who click.
+_BUYING = 0.3
+_GUARDRAIL = {"metric": "hid the ad", "at_most": 0.05}
 
 
 def demo(
@@ -59,8 +61,8 @@ def demo(
 ) -> None:
     """Watch it learn from simulated traffic.
 
-    Start a throwaway service, and play ads against it over HTTP: one fades, a new one comes, and the
-    gain over a holdout gets proven."""
+    Start a throwaway service, and play ads against it over HTTP: one fades, a new one comes, a guardrail
+    limits how many users are annoyed, and the gain over a holdout gets proven."""
     import httpx
     import numpy as np
 
@@ -74,9 +76,7 @@ def demo(
         if data
         else scenarios.campaign(rng, steps)
     )
-    luck = rng.random((2, len(stream), 1))
-    bought, hid = stream.rewards * (luck[0] < _BUYING), np.ones_like(stream.rewards) * (luck[1] < _HIDING)
-    metrics = {} if data else dict(zip(_METRICS, (bought, hid), strict=True))
+    metrics = {} if data else _side_effects(rng, stream)
     name = ("warfarin" if data else "ads") + (f"-demo-{uuid.uuid4().hex[:6]}" if url else "")
     headers = {"Authorization": f"Bearer {key}"} if key else {}
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -88,8 +88,10 @@ def demo(
         old_rule = "medium" if "medium" in stream.arms else stream.arms[0]
         arms = stream.arms if data else stream.arms[:-1]
         options = {"arms": arms, "family": stream.family, "holdout": {"share": _HOLDOUT, "arm": old_rule}}
-        further = {"min_exploration": _EXPLORED, "metrics": {} if data else _METRICS}
-        traffic.call(http, "PUT", f"/experiments/{name}", options | further)
+        further = {} if data else {"metrics": _METRICS, "guardrails": [_GUARDRAIL]}
+        traffic.call(
+            http, "PUT", f"/experiments/{name}", {"min_exploration": _EXPLORED, **options, **further}
+        )
         typer.echo(f"Dashboard: {address}/?experiment={name}")
         typer.echo(
             f"A holdout keeps {_HOLDOUT:.0%} of the users on the old rule, always {old_rule}.\n"
@@ -99,7 +101,8 @@ def demo(
             + (
                 ""
                 if data
-                else "The reward is a click. The dashboard also shows who bought, and who hid the ad.\n"
+                else "The reward is a click. The ads that get most also annoy some users, who hide them.\n"
+                f"A guardrail lets at most {_GUARDRAIL['at_most']:.0%} do so.\n"
             )
         )
         events: dict[float, Callable[..., None]] = (
@@ -112,6 +115,17 @@ def demo(
             typer.echo("\nDone. The dashboard stays up until you press Ctrl-C.")
             while True:
                 time.sleep(60)
+
+
+def _side_effects(rng: "Generator", stream: "Stream") -> dict[str, "Floats"]:
+    """The sale and the app annoy new visitors, and the new ad the older ones."""
+    import numpy as np
+
+    users: list[Any] = list(stream.covariates)
+    is_new, is_older = np.array([(not user["returning"], user["age"] >= 50) for user in users]).T
+    hiding = 0.02 + np.column_stack([np.zeros(len(users)), 0.14 * is_new, 0.12 * is_new, 0.25 * is_older])
+    luck = rng.random((2, len(users), 1))
+    return dict(zip(_METRICS, (stream.rewards * (luck[0] < _BUYING), 1.0 * (luck[1] < hiding)), strict=True))
 
 
 def _end_sale(http: "httpx.Client", name: str, stream: "Stream") -> None:
@@ -138,7 +152,7 @@ def _play(
 
     typer.echo(
         f"{'Users':>7} {'Lift':>6} {'95% interval':>16} {'True':>6} "
-        f" {'Verdict':<9} The bandit's traffic lately"
+        f" {'Verdict':<9}{'  Hid ' * bool(metrics)} The bandit's traffic lately"
     )
     started = reported = time.monotonic()
     served, earned, lately = 0, 0.0, Counter[int]()
@@ -153,7 +167,11 @@ def _play(
                 estimate, interval = _points(lift["difference"]), " to ".join(map(_points, lift["interval"]))
             true = _points(earned / served - stream.means[:served, old_rule].mean())
             shares = ", ".join(f"{stream.arms[k]} {n / lately.total():.0%}" for k, n in lately.most_common(2))
-            typer.echo(f"{served:>7,} {estimate:>6} {interval:>16} {true:>6}  {lift['verdict']:<9} {shares}")
+            limits = traffic.call(http, "GET", f"/experiments/{name}/guardrails")["guardrails"]
+            hid = "".join(f"{each['mean'] or 0:>5.1%} " for each in limits)
+            typer.echo(
+                f"{served:>7,} {estimate:>6} {interval:>16} {true:>6}  {lift['verdict']:<9}{hid} {shares}"
+            )
             reported, lately = time.monotonic(), Counter()
         for share in [share for share in events if share * len(stream) <= served < len(stream)]:
             events.pop(share)(http, name, stream)
