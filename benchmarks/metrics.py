@@ -20,7 +20,7 @@ _USERS: dict[str, Callable[[np.random.Generator], Any]] = {
 
 
 def _teach(deployment: Deployment, name: str, kind: str, size: int, metrics: list[str]) -> None:
-    options = {"arms": _ARMS, "metrics": dict.fromkeys(metrics, _WINDOW)}
+    options: dict[str, object] = {"arms": _ARMS, "metrics": dict.fromkeys(metrics, _WINDOW)}
     options |= {"reward_window_seconds": _WINDOW["window_seconds"], "default_reward": 0}
     deployment.server.call("PUT", f"/experiments/{name}", options)
     rng = np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """The newest requests, read back from the log. Prices are set for users like these."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ _MOST_ROWS, _MOST_BYTES, _MOST_CANDIDATES = 4_000, 8 << 20, 20_000
 _UNUSABLE_BYTES = 16 << 10
 # With fewer decisions of the policy's own, imported and observed ones stand in.
 _FEWEST_OWN = 100
+_AT_ONCE = 50
 
 
 class _Read(NamedTuple):
@@ -42,25 +43,22 @@ class RecentRequests:
         if policy.roster is not self._roster:
             self._roster, self._known = policy.roster, {}
         listed = recent.newest(connection, self._id, min(RECENT_REQUESTS * self._slots, _MOST_ROWS))
-        own = [each for each in listed if each.is_own]
-        found = self._take(connection, policy, own if len(own) >= _FEWEST_OWN else listed)
+        own = [id for id, is_own in listed.items() if is_own]
+        found = self._take(connection, policy, own if len(own) >= _FEWEST_OWN else list(listed))
         slots, self._slots = self._slots, -(-sum(each.slots for each in found) // len(found)) if found else 1
         return self.read(connection, policy) if slots == 1 < self._slots else found[::-1]
 
     def forget(self) -> None:
         self._known = {}
 
-    def _take(self, connection: Connection, policy: Policy, listed: Sequence[recent.Listed]) -> list[Asked]:
+    def _take(self, connection: Connection, policy: Policy, ids: Sequence[str]) -> list[Asked]:
         known, self._known, found = self._known, {}, list[Asked]()
-        new = decision_log.entries(connection, [each.id for each in listed if each.id not in known])
-        reader, size, candidates = _Reader(connection, self._id, policy), 0, 0
-        for id, _ in listed:
-            if id in known or id in new:
-                read = self._known[id] = known.get(id) or reader.read(new[id].decision)
-                size += read.size
-                if read.asked:
-                    found.append(read.asked)
-                    candidates += len(read.asked.candidates.names)
+        size = candidates = 0
+        for id, read in _Reader(connection, self._id, policy).each(ids, known):
+            self._known[id], size = read, size + read.size
+            if read.asked:
+                found.append(read.asked)
+                candidates += len(read.asked.candidates.names)
             if len(found) == RECENT_REQUESTS or size >= _MOST_BYTES or candidates >= _MOST_CANDIDATES:
                 break
         return found
@@ -72,7 +70,15 @@ class _Reader:
         self._contents = contents.Reader(experiment_id)
         self._candidates: dict[tuple[str | None, bytes | None], Candidates | None] = {}
 
-    def read(self, row: DecisionRow) -> _Read:
+    def each(self, ids: Sequence[str], known: Mapping[str, _Read]) -> Iterator[tuple[str, _Read]]:
+        """It fetches few at a time, as the caller may soon have enough."""
+        for start in range(0, len(ids), _AT_ONCE):
+            some = ids[start : start + _AT_ONCE]
+            new = decision_log.entries(self._connection, [id for id in some if id not in known])
+            for id in some:
+                yield id, known.get(id) or self._read(new[id].decision)
+
+    def _read(self, row: DecisionRow) -> _Read:
         if (details := details_of(row.details)).above:
             return _Read()
         if (key := (row.candidates, row.eligible)) not in self._candidates:

@@ -1,7 +1,7 @@
 """Short stretches of an experiment's log, by its index on time. Each reads a bounded number of rows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import Connection, bindparam, func, select
 
@@ -14,11 +14,6 @@ _IS_OWN = ~decisions.c.imported & (decisions.c.mode != "observed")
 _BEFORE = (
     select(_TIME, _IS_OWN.label("is_own")).where(_MINE, bindparam("before") > _TIME).order_by(_TIME.desc())
 )
-
-
-class Listed(NamedTuple):
-    id: str
-    is_own: bool
 
 
 def time_back(connection: Connection, experiment_id: int, rows: int) -> float | None:
@@ -43,14 +38,10 @@ def covariates_before(
     return connection.execute(query, {"id": experiment_id, "before": before}).all()
 
 
-def newest(connection: Connection, experiment_id: int, limit: int) -> list[Listed]:
-    """Of all kinds, newest first."""
-    query = select(decisions.c.id, _IS_OWN).where(_MINE, IS_SHOWN)
-    return list(
-        map(
-            Listed._make, connection.execute(query.order_by(_TIME.desc()).limit(limit), {"id": experiment_id})
-        )
-    )
+def newest(connection: Connection, experiment_id: int, limit: int) -> dict[str, bool]:
+    """Of all kinds, newest first. By id, whether it is the policy's own."""
+    query = select(decisions.c.id, _IS_OWN).where(_MINE, IS_SHOWN).order_by(_TIME.desc()).limit(limit)
+    return dict(connection.execute(query, {"id": experiment_id}).all())
 
 
 def count_between(connection: Connection, experiment_id: int, after: float, before: float, limit: int) -> int:
