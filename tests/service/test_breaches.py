@@ -126,6 +126,21 @@ def test_old_periods_are_joined_and_late_values_follow_them():
     assert all(totals[name.replace("made", "heard")] == n for name, n in made.items())
 
 
+def test_the_holdouts_decisions_while_the_bandit_rested_stay_apart():
+    totals = {}
+    for period in range(500):
+        # It only watches at first, is stopped twice, and now and then has no decision by chance.
+        is_resting = period // 100 % 2 == 0
+        new = {f"k:holdout:made@{period}": (1_000 if is_resting else 1) * ONE}
+        new |= {} if is_resting or period % 10 == 5 else {f"k:bandit:made@{period}": 10 * ONE}
+        totals = merged(totals | new)
+    shared = [name.replace("bandit", "holdout") for name in totals if "bandit" in name]
+    assert sum(totals[name] for name in shared) == 200 * ONE and len(shared) < 12
+    assert totals.keys() - shared - {name for name in totals if "bandit" in name} == {
+        f"k:holdout:made@{k}" for k in (0, 200, 400)
+    }
+
+
 def test_tidying_leaves_the_totals_and_no_tally(context):
     id = management.ensure(context, "clinic", Spec(arms=ARMS, **options())).id
     with context.database.write() as connection:
