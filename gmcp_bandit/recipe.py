@@ -239,7 +239,7 @@ class Steering:
     horizon: float = 1.0
     least_horizon: float = 1_200
     # What exceeds a standard deviation of the total is repaid so many times again as fast.
-    urgency: float = 1.0
+    urgency: float = 2.0
     # To that end a price rises to at most so many times that which just keeps the limit.
     surcharge: float = 1.5
     # In standard deviations of the total: the slack that may be saved; and the debt that is put down to
@@ -251,7 +251,7 @@ class Steering:
     # and against so many decisions' worth of belief that they are right.
     calibrated: bool = True
     chance: float = 0.5
-    prior: float = 300
+    prior: float = 150
     # How many samples of an arm all arms together stand for, in what its reward carries.
     arm_prior: float = 10
     # The trust in a metric's own model. None follows how well it has foreseen the values.

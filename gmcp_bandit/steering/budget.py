@@ -23,7 +23,7 @@ class Budget:
         unplanned, surprise = price.unplanned, sign * (new.total_foreseen - new.heard_expected)
         if price.planned is not None:
             excess = sign * new.made_expected - new.made_foreseen * price.planned
-            unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.prior)
+            unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.least_horizon)
         unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, recipe.least_horizon)
         self._unplanned, spread = (
             recipe.calibrated * unplanned[0] / (unplanned[1] + recipe.prior),
