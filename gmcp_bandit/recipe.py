@@ -238,10 +238,10 @@ class Steering:
     # A debt is repaid over this share of the decisions so far, and so many more.
     horizon: float = 1.0
     least_horizon: float = 1_200
-    # What exceeds a standard deviation of the total is repaid so many times again as fast.
+    # What exceeds two standard deviations of the total is repaid so many times again as fast.
     urgency: float = 2.0
     # To that end a price rises to at most so many times that which just keeps the limit.
-    surcharge: float = 1.5
+    surcharge: float = 2.0
     # In standard deviations of the total: the slack that may be saved; and the debt that is put down to
     # chance, up to a share of the limit.
     credit: float = 1.0

@@ -135,7 +135,10 @@ def _expect(
         found[m, KNOWN, i], found[m, CARRIED, i] = 1.0, base
         if not math.isnan(eta):
             found[m, DEPARTURE, i], found[m, CROWDED, i] = own - base, table[CROWDING, i]
-            found[m, OPTIMISM, i] = share * abs(mean(link, eta + sign * table[BONUS, i]) - own)
+            optimism = abs(mean(link, eta + sign * table[BONUS, i]) - own)
+            # An unusual user is no reason to doubt a known harm away.
+            is_harm = sign < 0 and link != IDENTITY
+            found[m, OPTIMISM, i] = share * (min(optimism, own / 2) if is_harm else optimism)
         found[m, MEAN, i] = base + share * found[m, DEPARTURE, i]
         if can_carry and table[VALUE, i] > 0:
             found[m, LOADING, i] = (1 - share) * ratio / table[VALUE, i]

@@ -35,7 +35,7 @@ class Budget:
         lapsed = max(price.lapsed, -debt - recipe.credit * spread * math.sqrt(self._horizon))
         debt, noise = debt + lapsed, spread * math.sqrt(tally.made)
         tolerated = min(recipe.tolerance * noise, recipe.most_tolerated * abs(bound) * tally.made)
-        self._debt = debt - tolerated + recipe.urgency * max(debt - noise, 0.0)
+        self._debt = debt - tolerated + recipe.urgency * max(debt - 2 * noise, 0.0)
         self.price = replace(price, lapsed=lapsed)
 
     def is_out_of_reach(self, least: float) -> bool:

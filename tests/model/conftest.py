@@ -15,9 +15,9 @@ GAMES = int(os.environ.get("GMCP_MODEL_GAMES", 0))
 long_run = pytest.mark.skipif(not GAMES, reason="`make test-model` runs it")
 
 
-def budget(games, steps=20, shrink=True):
+def budget(games, steps=20, shrink=True, share=1):
     return settings(
-        max_examples=max(GAMES, games),
+        max_examples=max(round(GAMES * share), games),
         stateful_step_count=2 * steps if GAMES else steps,
         phases=[Phase.generate, Phase.shrink] if shrink and GAMES else [Phase.generate],
         suppress_health_check=list(HealthCheck),

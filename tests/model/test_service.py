@@ -16,7 +16,7 @@ def test_it_agrees_with_the_reference(stores, opening):
 @pytest.mark.parametrize("opening", OPENINGS)
 @pytest.mark.parametrize("sent", ["beside", pytest.param("alone", marks=long_run)])
 def test_a_further_metric_agrees_with_the_reference(stores, opening, sent):
-    play(stores, opening, budget(games=1, steps=18), sent)
+    play(stores, opening, budget(games=1, steps=18, share=1 / 3), sent)
 
 
 @long_run
