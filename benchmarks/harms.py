@@ -35,9 +35,7 @@ class Task:
 
     def used(self, arms: Ints, start: int = 0) -> float:
         """The greatest of the harms' true means over their limits, from the decision `start` on."""
-        return max(
-            earned(harm.means, arms)[start:].mean() / harm.limit for harm in self.harms.values()
-        ).item()
+        return max(float(earned(h.means, arms)[start:].mean()) / h.limit for h in self.harms.values())
 
     def gain(self, arms: Ints) -> float:
         """0 for the best split that treats all users alike, and 1 for the best choice for each user.

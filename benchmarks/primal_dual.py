@@ -42,7 +42,8 @@ def _play(
     inverses[:, :] = np.eye(x.shape[1]) / ridge
     inverses[:, :, 0, 0] = 1.0
     # The reward's weight is 1, and each harm's is minus its price.
-    weights, chosen, bounds = np.zeros(outcomes), np.arange(size) % arms, np.zeros(arms)
+    weights, bounds = np.zeros(outcomes), np.zeros(arms)
+    chosen: Ints = np.arange(size) % arms
     weights[0] = 1.0
     for t in range(size):
         for arm in range(arms):

@@ -100,6 +100,10 @@ def test_the_logged_probability_is_the_chance_of_the_draw(steered):
     assert np.mean([draw.arm == "mild" for draw in draws]) == pytest.approx(chances["mild"], abs=0.035)
 
 
+def test_a_known_harm_is_not_doubted_away_for_an_unusual_user(steered):
+    assert steered.probabilities({"frail": 1})["strong"] < 0.05
+
+
 def test_the_lift_stays_the_rewards_and_the_goal_is_the_weighted_sum(steered):
     card = steered.scorecard()["metrics"]
     assert list(card) == ["reward", "bled", "goal"] and card["reward"] == steered.lift()

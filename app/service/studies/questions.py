@@ -80,7 +80,9 @@ def _analysis(context: Context, question: Question) -> Analysis:
     experiment, study = _study(context, question, valued=True)
     spec, control = experiment.spec, question.control
     if study is None:
-        return without_rows([arm.name for arm in spec.arms], control, spec.lower_is_better)
+        waits = experiment.spec.reward.settling_seconds is not None
+        reason = "no decision's window has closed yet" if waits else "no decision has been made yet"
+        return without_rows([arm.name for arm in spec.arms], control, spec.lower_is_better, reason)
     if control is None and spec.holdout and spec.holdout.arm in study.arms:
         control = spec.holdout.arm
     return analysis_of(study, control, spec.lower_is_better)
