@@ -53,7 +53,7 @@ function harmText({ now, overall }, other) {
 /** @param {Harms} harms */
 function tradeText({ limited, weighed }) {
   const prices = [limited.length && `on ${listed(limited)}, with no guardrail breached`, weighed.length && `on ${listed(weighed)}, which the goal weighs`].filter(Boolean);
-  return prices.length ? ` The price is that it does worse ${prices.join(", and ")}.` : "";
+  return prices.length ? ` It does worse ${prices.join(", and ")}.` : "";
 }
 
 /**
@@ -71,20 +71,21 @@ export function showVerdict(lift, experiment, warnings, harms) {
   const breaches = harms.breached.map((each) => `The guardrail ${guardrailText(each, metrics)} is breached.`);
   const [harm, cure] = [[...breaches, harmText(harms, other)].filter(Boolean).join(" "), isStopped(experiment) ? "" : " The emergency stop takes it out of use."];
   const [gain, theAim] = [`${aim.lowerIsBetter ? "lower" : "higher"} ${size}`, aim.label.replace("the", "The")];
+  const trade = breaches.length ? "" : tradeText(harms);
   const verdict = harm ? {
     better: breaches.length ? `No. ${harm} ${theAim} is ${gain}, but not within your limits.${cure}` : `Not on every metric. ${harm} Weigh that against ${aim.label}, which is ${gain}.`,
     worse: `No. ${harm} ${theAim} is worse too, ${size}.${cure}`,
     unproven: `No. ${harm} ${theAim} has no verdict.${cure}`,
   }[lift.verdict] : {
-    better: `Yes. ${does} better ${by}.`,
+    better: `${trade ? "At a price that you allowed" : "Yes"}. ${does} better ${by}.`,
     worse: `No. ${does} worse ${by}.${cure}`,
     unproven: isAlike(lift) ? `So far its choices are no different from ${other}.`
       : interval ? `Not proven: it may do better or worse than ${other}.` : `${lift.waiting_helps ? "Too early to say" : "No verdict"}: ${inPlainWords(lift.reason ?? "")}.`,
   }[lift.verdict];
   const returns = lift.returns ? ` People come back ${lift.returns} often than under the old rule.` : "";
   const doubt = interval && warnings.length ? " But see the warnings above." : interval && lift.caveat ? ` But ${lift.caveat}.` : "";
-  byId("verdict").className = harm || lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt ? "good" : "";
-  setText(byId("verdict"), verdict + (breaches.length ? "" : tradeText(harms)) + returns + doubt);
+  byId("verdict").className = harm || lift.verdict === "worse" ? "bad" : lift.verdict === "better" && !doubt && !trade ? "good" : "";
+  setText(byId("verdict"), verdict + trade + returns + doubt);
 }
 
 /**

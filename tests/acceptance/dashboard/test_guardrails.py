@@ -26,7 +26,9 @@ def clinic(embedded):
 def test_a_limit_that_steers(page, clinic):
     show(page, clinic)
     expect(page.locator("#verdict")).to_contain_text(
-        re.compile(r"^Yes. It does better than the old rule on the goal.* worse on “bled”, with no guardrail")
+        re.compile(
+            r"^At a price that you allowed. It does better .* goal.* worse on “bled”, with no guardrail"
+        )
     )
     expect(page.locator("#scorecard tbody tr").last).to_contain_text(re.compile("^goal2 × “reward”.*Better$"))
     expect(page.locator("#metric option")).to_have_text(["reward", "bled"])
