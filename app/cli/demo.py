@@ -51,7 +51,7 @@ def demo(
     ] = 0,
     steps: Annotated[int, typer.Option(min=1, max=2_000_000, help="Users to play, at most.")] = 40_000,
     rate: Annotated[
-        int | None, typer.Option(min=1, help="Users per second. Default: 1,000 for ads, 200 for patients.")
+        int | None, typer.Option(min=1, help="Users per second. Default: 400 for ads, 200 for patients.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated users and the random draws.")] = 0,
     stay: Annotated[
@@ -109,7 +109,7 @@ def demo(
             {} if data else {scenarios.SALE_ENDS: _end_sale, scenarios.NEW_ARM_COMES: _add_arm}
         )
         _play(
-            http, name, stream, metrics, rate or (200 if data else 1_000), stream.arms.index(old_rule), events
+            http, name, stream, metrics, rate or (200 if data else 400), stream.arms.index(old_rule), events
         )
         if not url and (sys.stdout.isatty() if stay is None else stay):
             typer.echo("\nDone. The dashboard stays up until you press Ctrl-C.")

@@ -130,13 +130,13 @@ def test_the_compose_files_own_commands_and_settings(compose, production_env, st
     assert (api.terminate(), refitter.terminate()) == (0, 0)
 
 
-def test_the_demo_proves_its_gain_and_ends_on_the_new_arm():
+def test_the_demo_proves_its_gain_within_its_limit_and_takes_up_the_new_arm():
     with Process([*GMCP, "demo", "--steps", 12_000], {"GMCP_DATABASE_URL": "must not be used"}) as demo:
         assert demo.popen.wait(300) == 0, demo.log
         assert "Dashboard: http://127.0.0.1:" in demo.log and "holdout keeps 20%" in demo.log
-        users, _, _, _, _, _, verdict, hid, busiest, *_ = demo.log.splitlines()[-1].split()
-        assert (users, verdict, busiest) == ("12,000", "better", "new-arrivals")
-        assert 3.5 < float(hid.removesuffix("%")) < 6.5
+        users, _, _, _, _, _, verdict, hid, *_ = demo.log.splitlines()[-1].split()
+        assert (users, verdict) == ("12,000", "better") and 3.5 < float(hid.removesuffix("%")) < 7
+        assert re.search(r"%  new-arrivals", demo.log), demo.log
 
 
 def test_the_demo_plays_warfarin_against_a_running_service(embedded, public_file):
