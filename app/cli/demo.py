@@ -122,8 +122,8 @@ def _side_effects(rng: "Generator", stream: "Stream") -> dict[str, "Floats"]:
     import numpy as np
 
     users: list[Any] = list(stream.covariates)
-    is_new, is_older = np.array([(not user["returning"], user["age"] >= 50) for user in users]).T
-    hiding = 0.02 + np.column_stack([np.zeros(len(users)), 0.14 * is_new, 0.12 * is_new, 0.25 * is_older])
+    is_new, is_older = np.array([(not user["returning"], user["age"] >= 60) for user in users]).T
+    hiding = 0.02 + np.column_stack([np.zeros(len(users)), 0.14 * is_new, 0.12 * is_new, 0.3 * is_older])
     luck = rng.random((2, len(users), 1))
     return dict(zip(_METRICS, (stream.rewards * (luck[0] < _BUYING), 1.0 * (luck[1] < hiding)), strict=True))
 
