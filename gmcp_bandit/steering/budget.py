@@ -39,7 +39,8 @@ class Budget:
         self.price = replace(price, lapsed=lapsed)
 
     def is_out_of_reach(self, least: float) -> bool:
-        return least + self._unexpected > self._bound
+        """The models alone may say so for a moment, as when an arm is new."""
+        return least + self._unexpected > self._bound and self._debt > 0
 
     @property
     def steady(self) -> float:
