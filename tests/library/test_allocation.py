@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import allocation
 from gmcp_bandit import Bandit
-from gmcp_bandit import bandit as module
+from gmcp_bandit import chooser as module
 from gmcp_bandit.errors import InvalidInputError
 from tests.support import ALWAYS_RANDOM
 

@@ -130,7 +130,7 @@ def goal_rows(seed, is_reported=lambda decision: True):
     """Both arms earn the same goal: the strong one's cures are paid for by its bleeding."""
     rng, bandit = (
         np.random.default_rng(seed),
-        clinic(holdout=HOLDOUT, goal={"reward": 1, "bled": -2}, guardrails=[]),
+        clinic(holdout=HOLDOUT, goal={"reward": 1, "bled": -2}, guardrails=[], min_exploration=0.8),
     )
     for step, (cured, bled) in enumerate(rng.random((1_000, 2)).tolist(), 1):
         strong = (decision := bandit.decide({})).arm == "strong"

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import crowds
 from gmcp_bandit import Bandit
-from gmcp_bandit import bandit as module
+from gmcp_bandit import chooser as module
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.training.ledger import Ledger
 
