@@ -22,6 +22,18 @@ SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
 	tests/acceptance/test_infrastructure.py::test_a_failover_among_several_hosts \
 	tests/acceptance/test_infrastructure.py::test_an_idle_worker_takes_the_cold_fits_of_a_busy_one \
 	tests/acceptance/test_infrastructure.py::test_a_backup_under_load_is_restored \
+	tests/acceptance/test_setup.py::test_the_demo_proves_its_gain_within_its_limit_and_takes_up_the_new_arm \
+	tests/acceptance/test_infrastructure.py::test_pgbouncer_in_transaction_mode_and_paused \
+	tests/acceptance/test_infrastructure.py::test_a_shared_redis_on_a_socket_and_anothers_celery \
+	tests/acceptance/test_infrastructure.py::test_a_worker_whose_queue_fails_exits_with_an_error \
+	tests/acceptance/test_setup.py::test_the_compose_files_own_commands_and_settings \
+	tests/releases/test_unit_stores.py \
+	$(foreach release,35bea98 594e568,$(foreach store,sqlite postgres, \
+		tests/releases/test_stores.py::test_a_store_and_its_exports[$(release)-$(store)])) \
+	tests/releases/test_programs.py::test_the_papers_policy_chooses_as_it_did_and_a_pickled_estimator_predicts \
+	tests/releases/test_programs.py::test_todays_client_gives_its_server_the_rewards_of_fallbacks \
+	tests/service/test_breaches.py::test_two_workers_stop_two_servers_once \
+	tests/service/test_steering.py::test_an_embedded_server_keeps_its_prices_over_a_restart \
 	tests/releases/test_live_stores.py tests/releases/test_quotas.py tests/releases/test_large_stores.py \
 	tests/library/test_auto.py::test_rare_clicks_cost_under_half_the_regret_of_random_play \
 	tests/library/test_terms.py::test_it_finds_each_shape_in_each_family \
