@@ -1,6 +1,7 @@
 """Whether a unit's standing decision answers its next request."""
 
 from collections.abc import Collection, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from gmcp_bandit.errors import InvalidInputError
@@ -61,8 +62,9 @@ def stands(spec: Spec, standing: Standing, now: float, asked: Asked) -> bool:
     share = spec.holdout.share if spec.holdout else 0
     if share == 1:
         # Where the old rule leaves nothing to chance, it must be obeyed as it is now.
-        ruled = (arm == new.arm for arm, new in zip(arms, asked.new, strict=False) if new.probability == 1)
-        return standing.is_held_out and all(ruled)
+        # After a slot that it draws, a later one is certain only for being the last that is left.
+        ruled = takewhile(lambda new: new.probability == 1, asked.new)
+        return standing.is_held_out and all(arm == new.arm for arm, new in zip(arms, ruled, strict=False))
     if standing.is_from_a_stop or (standing.is_held_out and not share):
         return all(new.mode == "holdout" for new in asked.new)
     return True

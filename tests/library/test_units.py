@@ -143,3 +143,10 @@ def test_units_are_compared_with_uniform_play_too():
     assert (lift["against"], lift["verdict"], lift["units"]) == ("uniform", "better", 400)
     assert lift["interval"][0] < 0.25 < lift["interval"][1]
     assert "set a holdout" in lift["caveat"]
+
+
+def test_slots_stand_in_shadow_mode_after_the_old_rules_arm_is_used_up():
+    arms, holdout = [{"name": "a", "max_decisions": 1}, "b", "c"], {"share": 1, "arm": "a"}
+    bandit = Bandit(arms, holdout=holdout, sticky_seconds=1e6, seed=0)
+    bandit.rank({}, 2, unit="ann")
+    assert all(bandit.rank({}, 2, unit="ann")[0].repeat for _ in range(20))

@@ -139,10 +139,13 @@ class BanditMachine(RuleBasedStateMachine):
         if refusal:
             assert any(refusal in own for own in answers), body
             return
+        taken = []
         for name, amount in amounts.items():
             answer, _ = self.models[name].feedback(body | {"reward": amount}, ("duplicate", None))
             assert answer in TAKEN and ["arm_conflict"] not in answers, body
-            for twin in twins.values() if answer != "duplicate" else ():
+            taken += [name] * (answer != "duplicate")
+        for name in taken:
+            for twin in twins.values():
                 twin.events[-1:] = [replace(event, arm=twins[name].given) for event in twin.events[-1:]]
 
     @invariant()
