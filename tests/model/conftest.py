@@ -10,6 +10,8 @@ from tests.model.deployment import Clock, Deployment
 
 # How many games each opening leads to. Without it the run is short.
 GAMES = int(os.environ.get("GMCP_MODEL_GAMES", 0))
+# Shrinking a long game that failed can take an hour, so it is done only on request.
+SHRINKS = "GMCP_MODEL_SHRINK" in os.environ
 
 
 long_run = pytest.mark.skipif(not GAMES, reason="`make test-model` runs it")
@@ -19,7 +21,7 @@ def budget(games, steps=20, shrink=True, share=1):
     return settings(
         max_examples=max(round(GAMES * share), games),
         stateful_step_count=2 * steps if GAMES else steps,
-        phases=[Phase.generate, Phase.shrink] if shrink and GAMES else [Phase.generate],
+        phases=[Phase.generate, Phase.shrink] if shrink and SHRINKS else [Phase.generate],
         suppress_health_check=list(HealthCheck),
         report_multiple_bugs=False,
     )

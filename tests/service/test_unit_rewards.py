@@ -93,6 +93,20 @@ def test_no_slot_is_favoured_unless_the_reward_names_its_arm(experiment):
     )
 
 
+def test_the_lot_among_slots_passes_over_those_whose_windows_have_closed(experiment):
+    news = experiment(list("ab"), reward_window_seconds=0.05, default_reward=0)
+    requests = [{"covariates": {}, "unit": k, "slots": 2, "deferred": True} for k in range(12)]
+    first, second = zip(*(page["slots"] for page in news.batches("/decide/batch", requests)), strict=True)
+    for slot in first:
+        news.server.call("POST", f"/decisions/{slot['decision_id']}/shown")
+    time.sleep(0.05)
+    news.change(reward_window_seconds=600)
+    for slot in second:
+        news.server.call("POST", f"/decisions/{slot['decision_id']}/shown")
+    assert earn(news, 0, arm=first[0]["arm"]) == {"status": "unmatched"}
+    assert [earn(news, k) for k in range(12)] == list(map(went_to, second))
+
+
 @pytest.mark.parametrize("sticky", [None, 600])
 def test_it_warns_only_where_several_arms_could_have_earned_it(experiment, sticky):
     shop = experiment(list("abcd"), **WINDOW, sticky_seconds=sticky)

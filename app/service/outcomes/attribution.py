@@ -163,15 +163,15 @@ class Matcher:
         return [next((stored[key] for key in own if key in stored), None) for own in keys]
 
     def _open_slot(self, reward: UnitReward, view: Experiment, rows: list[DecisionRow]) -> DecisionRow | None:
-        """That of the arm which it names. Else any is as likely, so that no place favours its arm."""
+        """That of the arm which it names. Else any open one is as likely, so that no place favours its arm."""
         if not rows:
             return None
         slots = by_unit.newest_request(rows, "shown") if len(rows) > 1 else rows
         if len(slots) > 1 and reward.request.arm:
             names = experiments.names_of(self._connection, {row.arm_id for row in slots})
             slots = [row for row in slots if (row.arm or names[row.arm_id]) == reward.request.arm] or slots
-        row = slots[zlib.crc32(slots[0].id.encode()) % len(slots)]
-        return row if self._is_open(row.id, view, reward) else None
+        slots = [row for row in slots if self._is_open(row.id, view, reward)]
+        return slots[zlib.crc32(slots[0].id.encode()) % len(slots)] if slots else None
 
     def _is_open(self, decision_id: str, view: Experiment, reward: UnitReward) -> bool:
         entry, metric, time = self._settler.entry(decision_id, view), view.spec.reward, reward.request.seconds

@@ -89,6 +89,7 @@ class Feedback(Experiment):
         else:
             choices = self._last_shown(unit, time)
             choices = [slot for slot in choices if slot.arm == body.get("arm")] or choices
+            choices = [slot for slot in choices if self._is_open(slot, time)]
         # The lot among slots is the product's. A refusal does not say where it fell.
         drawn = [d for d in choices if d.id == real[1] or (not real[1] and real[0] in self._answers(d, body))]
         decision = next(iter(drawn + choices), None)
@@ -100,7 +101,7 @@ class Feedback(Experiment):
         return answer, decision.id if answer in ("recorded", "duplicate") else None
 
     def _last_shown(self, unit, time):
-        """The slots that can take what the unit earned at that time. A batch's are shown at once."""
+        """The slots that it had been shown by then, of the request that it was shown last."""
         shown = [
             decision
             for decision in self.kept
@@ -108,7 +109,7 @@ class Feedback(Experiment):
             if decision.shown_at is not None and decision.shown_at <= (time or self.now)
         ]
         latest = max((decision.shown_at for decision in shown), default=None)
-        return [slot for slot in shown if slot.shown_at == latest and self._is_open(slot, time)]
+        return [slot for slot in shown if any(each.shown_at == latest for each in slot.slots if each in shown)]
 
     def _is_open(self, decision, time):
         if decision.default is None:
