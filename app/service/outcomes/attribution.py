@@ -163,7 +163,7 @@ class Matcher:
         return [next((stored[key] for key in own if key in stored), None) for own in keys]
 
     def _open_slot(self, reward: UnitReward, view: Experiment, rows: list[DecisionRow]) -> DecisionRow | None:
-        """That of the arm which it names. Else any open one is as likely, so that no place favours its arm."""
+        """That of the arm which it names. Else an open one by lot, so that no place favours its arm."""
         if not rows:
             return None
         slots = by_unit.newest_request(rows, "shown") if len(rows) > 1 else rows

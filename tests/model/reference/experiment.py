@@ -81,6 +81,11 @@ class Experiment:
         for decision in self.log:
             decision.earned, decision.lost_window = decision.reward(self.now), decision.is_settled(self.now)
             decision.imported = True
+            # Nor does it say which rewards came by unit, so any of their ids tells a retry.
+            for id in {event.id for event in decision.events} - {None}:
+                self.went.setdefault((decision.unit, id), []).extend(
+                    [decision] * (decision.mode != "observed")
+                )
         self._lend_window()
         if not any(decision.unit for decision in self.log):
             self.sides = {}

@@ -109,7 +109,9 @@ class Feedback(Experiment):
             if decision.shown_at is not None and decision.shown_at <= (time or self.now)
         ]
         latest = max((decision.shown_at for decision in shown), default=None)
-        return [slot for slot in shown if any(each.shown_at == latest for each in slot.slots if each in shown)]
+        return [
+            slot for slot in shown if any(each.shown_at == latest for each in slot.slots if each in shown)
+        ]
 
     def _is_open(self, decision, time):
         if decision.default is None:

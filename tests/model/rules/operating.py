@@ -62,7 +62,7 @@ class Operating(Game):
         self.real, self.spare = self.spare, self.real
         self.real.load(self.name, records)
         self.model.move()
-        # An export has neither the links' secret nor what tells a retried request, or reward by unit.
+        # An export has neither the links' secret nor what tells a retried request, or an unmatched reward.
         self.links, self.requests = {}, []
         self.bodies = [body for body in self.bodies if "unit" not in body]
         return None
