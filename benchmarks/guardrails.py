@@ -4,7 +4,7 @@ import argparse
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -28,6 +28,8 @@ _ABLATED: dict[str, dict[str, float]] = {
     "own model alone": {"trust": 1.0},
     "no correction by real values": {"calibrated": False},
     "no bound on the surcharge": {"surcharge": 1e6},
+    "no ceiling on a price": {"ceiling": 1e6},
+    "no margin": {"margin": 0.0},
     "no optimism about a harm": {"doubt": 0.0},
 }
 _SIGNALS = {"clicks alone": None, "click + 10 × conversion, as a goal": {"reward": 1, "conversion": 10}}
@@ -60,12 +62,25 @@ def _each(mapper: Mapper, run: Callable[[int], object], seeds: range) -> Floats:
     return np.array(list(mapper(run, seeds)))
 
 
+def _enough(name: str, seeds: range) -> range:
+    """The short task scatters twice as much as the others."""
+    return range(seeds.start, seeds.start + 4 * len(seeds)) if name == "bleeding" else seeds
+
+
+@cache
+def _runs(mapper: Mapper, name: str, without: str, seeds: range) -> Floats:
+    return _each(mapper, partial(_ours, name, without), _enough(name, seeds))
+
+
 def _tasks(mapper: Mapper, seeds: range) -> Rows:
     gains = []
     for name in TASKS:
-        ours = _each(mapper, partial(_ours, name, "none"), seeds)
+        ours = _runs(mapper, name, "none", seeds)
         # Of its settings that keep within a tenth of the limits, the best.
-        peer = max(_each(mapper, partial(_peer, name), seeds).mean(0), key=lambda s: (-max(s[1], 1.1), s[0]))
+        peer = max(
+            _each(mapper, partial(_peer, name), _enough(name, seeds)).mean(0),
+            key=lambda s: (-max(s[1], 1.1), s[0]),
+        )
         gains.append((ours[:, 0].mean(), peer[0]))
         figures = ours[:, 0].mean(), ours[:, 0].min(), ours[:, 1].mean(), ours[:, 1].max(), *peer
         yield [name, *(f"{figure:.2f}" for figure in figures)]
@@ -76,7 +91,7 @@ def _tasks(mapper: Mapper, seeds: range) -> Rows:
 
 def _trials(mapper: Mapper, seeds: range) -> Rows:
     for name in TRIALS:
-        ours = _each(mapper, partial(_ours, name, "none"), seeds)
+        ours = _runs(mapper, name, "none", seeds)
         yield [
             name,
             *(f"{figure:.2f}" for figure in (ours[:, 1].mean(), ours[:, 1].max(), ours[:, 2].mean())),
@@ -84,9 +99,9 @@ def _trials(mapper: Mapper, seeds: range) -> Rows:
 
 
 def _ablation(mapper: Mapper, seeds: range) -> Rows:
-    names = ("coupons", "the harm sets in halfway", "late", "bleeding")
+    names = ("coupons", "the harm sets in halfway", "late", "clickbait", "bleeding", "bleeding")
     for without, name in zip(list(_ABLATED)[1:], names, strict=True):
-        runs = (_each(mapper, partial(_ours, name, each), seeds).mean(0) for each in (without, "none"))
+        runs = (_runs(mapper, name, each, seeds).mean(0) for each in (without, "none"))
         yield [without, name, *(f"{gain:.2f}, {used:.2f}" for gain, used, _ in runs)]
 
 
