@@ -18,8 +18,8 @@ from app.store.engine.database import driver_of, raced
 Rows: TypeAlias = Sequence[tuple[Any, ...]]
 
 _SQLITE_ROWS = 256
-# Beyond this, COPY is worth its own round trips.
-_MOST_UNCOPIED = 200
+# Beyond so many cells, COPY is worth its own round trips.
+_MOST_UNCOPIED = 4_200
 _HELD_BACK, _PREPARED, _MOST_PREPARED = "held back", "prepared", 100
 _serials = count()
 _NULL = struct.pack(">i", -1)
@@ -61,7 +61,7 @@ def last_writes(
 
 def insert_rows(connection: Connection, table: Table, rows: Rows) -> None:
     """Whole rows, in the table's column order."""
-    if len(rows) > _MOST_UNCOPIED and connection.dialect.name == "postgresql":
+    if len(rows) * len(table.columns) > _MOST_UNCOPIED and connection.dialect.name == "postgresql":
         _copy(connection, table, rows)
     elif rows:
         _run(connection, _insertion(table, rows, ""))
