@@ -54,12 +54,8 @@ def close_windows(context: Context, experiment_id: int) -> set[int]:
     return grown
 
 
-def settle_queue(context: Context, name: str | None = None) -> set[int]:
-    """Make the totals hold every reward that was acknowledged: that experiment's, or those of all.
-
-    Returns the arms that grew.
-    """
-    grown = set[int]()
+def settle_queue(context: Context, name: str | None = None) -> None:
+    """Make the totals hold every reward that was acknowledged: that experiment's, or those of all."""
     with context.database.read() as connection:
         ids = () if name and text_problem(name) else events.with_unsettled(connection, name)
     try:
@@ -67,9 +63,8 @@ def settle_queue(context: Context, name: str | None = None) -> set[int]:
             with context.database.write() as connection:
                 settler = Settler(connection, experiments.lock(connection, [id]), context.now())
                 settler.catch_up()
-                grown.update(settler.write())
+                settler.write()
     except UnavailableError as error:
         # With a full disk, an operator needs the reports more than their last few rewards.
         if not error.code.startswith("storage_"):
             raise
-    return grown
