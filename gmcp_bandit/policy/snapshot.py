@@ -1,27 +1,18 @@
-"""All that a decision needs of an experiment, as plain data; and that data as JSON."""
+"""All that a decision needs of an experiment, as plain data."""
 
-import json
 import math
-from base64 import b64decode, b64encode
-from collections.abc import Mapping
 from itertools import repeat
-from typing import Any
 
-import msgspec
 import numpy as np
 from msgspec import Struct
 
 from gmcp_bandit.data.types import Types
-from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.metric import Metric
 from gmcp_bandit.policy.candidates import Candidates, Roster
 from gmcp_bandit.policy.effects import SharedTerms
-from gmcp_bandit.policy.index import Index, Lookup
+from gmcp_bandit.policy.index import Index
 from gmcp_bandit.rules import Rule
-
-# Raise it whenever a reader of the last one would decide otherwise than this code does.
-FORMAT = 1
 
 # The rows of `Exploration.table`. It has a column for each registered arm; then, with open arms, one for
 # each of the `open_places`, and a last for any other.
@@ -114,7 +105,6 @@ class Snapshot(Struct, frozen=True):
     # Whether there are enough random draws to compare the bandit with uniform play, if there is no holdout.
     is_comparable: bool
     goal: Goal | None = None
-    format: int = FORMAT
 
     def columns(self, candidates: Candidates) -> Ints:
         """Each candidate's, in the exploration's table."""
@@ -123,47 +113,3 @@ class Snapshot(Struct, frozen=True):
         places, first = self.exploration.open_places, len(self.roster.names)
         others = np.fromiter(map(places.get, candidates.names, repeat(len(places))), np.int64)
         return np.where(candidates.positions < 0, first + others, candidates.positions)
-
-
-def to_json(snapshot: Snapshot) -> str:
-    """An array is its type, its shape and its bytes in Base64. "inf", "-inf" and "nan" are texts."""
-    return json.dumps(_plain(snapshot), allow_nan=False, separators=(",", ":"))
-
-
-def from_json(text: str) -> Snapshot:
-    fields = json.loads(text)
-    if (found := fields.get("format")) != FORMAT:
-        raise InvalidInputError(
-            "invalid_file", f"snapshot: has the format {found}; this release reads {FORMAT}"
-        )
-    return msgspec.convert(fields, Snapshot, strict=False, dec_hook=_restored)
-
-
-def _plain(value: Any) -> Any:
-    match value:
-        case Struct():
-            return _plain(msgspec.structs.asdict(value))
-        case Mapping():
-            return {name: _plain(member) for name, member in value.items()}
-        case list() | tuple():
-            return list(map(_plain, value))
-        case frozenset():
-            return sorted(value)
-        case Lookup():
-            return value.as_dict()
-        case np.ndarray():
-            return {
-                "type": value.dtype.str,
-                "shape": value.shape,
-                "bytes": b64encode(value.tobytes()).decode(),
-            }
-        case float() if not math.isfinite(value):
-            return str(value)
-    return value
-
-
-def _restored(kind: type, plain: dict[str, Any]) -> Any:
-    if kind is Lookup:
-        return Lookup(plain)
-    # For an array that cannot be written, every kernel would be compiled again.
-    return np.frombuffer(bytearray(b64decode(plain["bytes"])), plain["type"]).reshape(plain["shape"])
