@@ -28,6 +28,8 @@ MAX_REASON_LENGTH = 1_000
 MAX_REWARDS_PER_DECISION, MAX_CORRECTIONS_PER_DECISION = 1_000, 2_000
 # For so long after its window has closed, a decision takes a reward that was earned within it.
 AMENDABLE_DAYS = 30
+# For so long a client may upload a decision, and the feedback that has overtaken it is kept.
+UPLOAD_DAYS = 7
 
 
 def text_problem(text: str) -> str | None:

@@ -201,6 +201,30 @@ def _price_limits() -> None:
     )
 
 
+def _follow_clients() -> None:
+    def owner() -> sa.Column[int]:
+        target = sa.ForeignKey("experiments.id", ondelete="CASCADE")
+        return sa.Column("experiment_id", sa.Integer(), target, primary_key=True)
+
+    op.add_column("experiments", sa.Column("has_clients", sa.Boolean()))
+    op.create_table(
+        "clients",
+        owner(),
+        sa.Column("id", _ID, primary_key=True),
+        *(sa.Column(name, sa.Double(), nullable=False) for name in ("seen_at", "behind_seconds")),
+        sa.Column("dropped", sa.BigInteger(), nullable=False),
+    )
+    op.create_table(
+        "overtaking",
+        owner(),
+        *(sa.Column(name, _ID, primary_key=True) for name in ("subject", "digest")),
+        sa.Column("earned_at", sa.Double(), nullable=False),
+        sa.Column("went_to", _ID),
+        sa.Column("body", sa.LargeBinary(), nullable=False),
+        sa.Index("overtaking_by_time", "earned_at", "experiment_id"),
+    )
+
+
 # With their shares of the time on a large store.
 _STEPS = {
     _list_metrics: 0,
@@ -208,6 +232,7 @@ _STEPS = {
     _log_events: 2,
     _track_events: 0,
     _price_limits: 0,
+    _follow_clients: 0,
     _key_windows: 1,
     _key_totals: 1,
     _key_samples: 7,

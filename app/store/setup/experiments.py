@@ -55,6 +55,7 @@ class Experiment(NamedTuple):
     surplus: int
     repeats: int
     watched: str | None
+    has_clients: bool | None
     shared_id: int
     metric: int = REWARD
     metric_name: str = REWARD_NAME

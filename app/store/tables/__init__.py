@@ -1,6 +1,7 @@
 """The schema. Times are seconds since the epoch; a change here needs a migration."""
 
 from app.store.tables._columns import metadata
+from app.store.tables._local import clients, overtaking
 from app.store.tables._log import (
     contents,
     decisions,
@@ -37,6 +38,7 @@ __all__ = [
     "api_keys",
     "arms",
     "changes",
+    "clients",
     "contents",
     "cross_validations",
     "decisions",
@@ -58,6 +60,7 @@ __all__ = [
     "metrics",
     "models",
     "open_arms",
+    "overtaking",
     "prices",
     "samples",
     "sketches",

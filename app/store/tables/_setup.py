@@ -40,6 +40,7 @@ experiments = Table(
     counter("surplus"),  # How many of the other numbers went to samples that were over their unit's quota.
     counter("repeats"),  # See `Ledger`.
     Column("watched", Text),  # See `setup/watched.py`.
+    Column("has_clients", Boolean),  # Since the first snapshot was fetched.
     sqlite_autoincrement=True,
 )
 

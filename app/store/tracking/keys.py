@@ -48,10 +48,15 @@ def of_decisions(connection: Connection, ids: Collection[str]) -> defaultdict[st
     return found
 
 
-def add(connection: Connection, keys: Sequence[Key]) -> None:
-    """One that is known stays with its decision."""
+def add(connection: Connection, keys: Sequence[Key], moving: bool = False) -> None:
+    """One that is known stays with its decision, unless `moving`."""
     distinct = list({key[:2]: key for key in keys}.values())
-    upsert_rows(connection, event_keys, distinct, "decision_id = event_keys.decision_id")
+    upsert_rows(
+        connection,
+        event_keys,
+        distinct,
+        f"decision_id = {'excluded' if moving else 'event_keys'}.decision_id",
+    )
 
 
 def drop_of_loads(connection: Connection, load_ids: Collection[int]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from sqlalchemy import Connection, TextClause, bindparam, delete, func, select, text
+from sqlalchemy import Connection, TextClause, bindparam, delete, exists, func, select, text
 
 from app.store.engine.bulk import upsert_rows
 from app.store.engine.sql import among, json_rows, lateral
@@ -51,6 +51,10 @@ def digests(connection: Connection, experiment: Experiment, unit: str) -> list[s
     own = experiment.digests(unit)
     [person] = find(connection, [(experiment.id, own)])
     return list(dict.fromkeys([*own, *(person.ids if person else ())]))
+
+
+def has_any(connection: Connection, experiment_id: int) -> bool:
+    return bool(connection.scalar(select(exists().where(aliases.c.experiment_id == experiment_id))))
 
 
 def write(connection: Connection, people: Iterable[Person], now: float) -> None:

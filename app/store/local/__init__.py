@@ -1,0 +1,1 @@
+"""What is kept for the clients that decide in their own process."""
