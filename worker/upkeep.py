@@ -9,7 +9,7 @@ from typing import Any
 from app.service.context import Context
 from app.service.counts import ANSWERED, MEASURED, MODES, OUTCOMES, REFUSED
 from app.service.experiments import comparison
-from app.service.experiments.erasure import expire, forget_open_arms, purge
+from app.service.experiments.erasure import expire, forget_open_arms, forget_overtaking, purge
 from app.service.importing.loading import tidy
 from app.service.outcomes.windows import close_windows
 from app.service.reporting.allocation import Allocation
@@ -135,6 +135,8 @@ class Upkeep:
                 if models.replaced_bytes(connection, experiment.id) <= models.KEPT_BYTES:
                     return
         self._context.at_writer(_prune, experiment.id, now, ageing)
+        if ageing and experiment.has_clients:
+            self._context.at_writer(forget_overtaking, experiment.id)
         notes.pruned_at_version, notes.aged_at = experiment.version, now if ageing else notes.aged_at
 
     def _follow_clock(self, experiment: Experiment) -> None:

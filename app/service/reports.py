@@ -54,13 +54,27 @@ class Decision(TypedDict):
     explanation: NotRequired[Explanation]
 
 
-ReceiptStatus = Literal["recorded", "duplicate", "corrected", "unmatched"]
+ReceiptStatus = Literal["recorded", "duplicate", "corrected", "unmatched", "waiting"]
 
 
 class Receipt(TypedDict):
     status: ReceiptStatus
     decision_id: NotRequired[Annotated[str, Field(description="Where a reward by unit went.")]]
     warnings: NotRequired[list[CovariateWarning]]
+
+
+class RefusedUpload(Report):
+    decision_id: str | None
+    code: str
+    message: str
+
+
+class UploadReceipt(Report):
+    """Of an upload's decisions and feedback together."""
+
+    recorded: int
+    duplicate: int
+    refused: list[RefusedUpload]
 
 
 class Preview(Report):
@@ -373,7 +387,27 @@ class RouteStatus(Report):
     p99_within_seconds: float | None
 
 
+class LocalClients(Report):
+    """Those that asked for a snapshot in the last hour, and have not been closed."""
+
+    clients: int
+    stale: int
+    """Those that have not asked for ten seconds."""
+    stalest_seconds: float
+    """The longest that any has not asked, give or take five seconds."""
+    behind_seconds: float
+    """The age of the oldest decision that any had yet to upload."""
+    dropped: int
+    """The decisions and rewards that they had no room for."""
+    refused: int
+    """Of all uploads so far, the decisions and rewards that were refused."""
+    flagged: int
+    """The decisions that stay out of the lift, since their unit is on the other side of the holdout."""
+
+
 class Status(Health):
+    local: dict[str, LocalClients]
+    """By experiment, the clients that decide in their own process."""
     routes: dict[str, RouteStatus]
     is_admin: bool
     """Whether the caller may change things."""

@@ -11,7 +11,8 @@ from app.service.covariate_checks import Reviewer
 from app.service.events.messages import Tracked
 from app.service.events.reports import Miss, Outcome, tally_name
 from app.service.outcomes.attribution import UnitReward
-from app.service.outcomes.intake import ById, Intake, Item
+from app.service.outcomes.intake import Intake, Item
+from app.service.outcomes.overtaking import ById
 from app.service.requests import FeedbackRequest
 from app.store.setup.experiments import Experiment
 from app.store.tracking import keys
@@ -94,7 +95,11 @@ class Delivery:
             by_experiment[value.experiment_id].append(value)
         self._chains = {id: _Chains(connection, locked[id], own) for id, own in by_experiment.items()}
         self._by_unit = {
-            value: UnitReward(_request(value.metric, value.value, value.id, value.time, value.unit), value[0])
+            value: UnitReward(
+                _request(value.metric, value.value, value.id, value.time, value.unit),
+                value[0],
+                tuple(value.keys),
+            )
             for value in values
             if not value.follows
         }

@@ -17,6 +17,7 @@ from app.service.experiments import management
 from app.service.outcomes.settler import Settler
 from app.store.engine.database import RacedError
 from app.store.learning import amendments, fits, models
+from app.store.local import overtaking
 from app.store.log import (
     accounts,
     by_unit,
@@ -35,7 +36,7 @@ from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, warnings
 from app.store.tracking import keys, people
 from gmcp_bandit.errors import UnavailableError
-from gmcp_bandit.limits import text_problem
+from gmcp_bandit.limits import UPLOAD_DAYS, text_problem
 
 _AT_ONCE, _ATTEMPTS = 2_000, 4
 _Result = TypeVar("_Result")
@@ -90,6 +91,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
         tombstones.add(connection, experiment.id, "unit", digests, now)
         had_more, count = accounts.drop(connection, experiment.id, digests), so_far.erased + len(ids)
         had_more |= keys.drop_waiting(connection, experiment.id, "unit", digests)
+        had_more |= overtaking.drop(connection, experiment.id, digests)
         # Last, since the next transaction finds the other ids by them.
         had_more |= len(ids) < _AT_ONCE and people.drop(connection, experiment.id, digests)
         # With each transaction, so that an erasure which is cut short is listed as far as it came.
@@ -147,7 +149,7 @@ def expire(context: Context, experiment: Experiment) -> None:
     with context.database.read() as connection:
         long_ago = cutoff - min(seconds / 20, 3_600)
         overdue = bool(decision_log.oldest_ids(connection, experiment.id, long_ago, 1))
-        kinds = accounts.has_old_matches, people.has_old, keys.has_old
+        kinds = accounts.has_old_matches, people.has_old, keys.has_old, overtaking.has_old
         overdue = overdue or any(has_old(connection, experiment.id, long_ago) for has_old in kinds)
         versions = models.kept_versions(connection, experiment.id)[1:]
     if not overdue and all(
@@ -215,6 +217,16 @@ def _drop_beside_log(context: Context, experiment_id: int, before: float) -> Non
             keys.drop_old(connection, experiment_id, before)
             more = accounts.drop_old_matches(connection, experiment_id, before, _AT_ONCE)
             more |= people.drop_old(connection, experiment_id, before, _AT_ONCE)
+            more |= overtaking.drop_old(connection, experiment_id, before, _AT_ONCE)
+
+
+def forget_overtaking(context: Context, experiment_id: int) -> None:
+    """The feedback whose decisions can no longer be uploaded."""
+    before, more = context.now() - UPLOAD_DAYS * 86_400, True
+    while more:
+        with context.database.write() as connection:
+            experiments.lock(connection, [experiment_id])
+            more = overtaking.drop_old(connection, experiment_id, before, _AT_ONCE)
 
 
 def _erase_live(
@@ -248,6 +260,10 @@ def erase_entries(
         if sample.arm is not None:
             counts.add_samples(views[sample.metric], sample.arm, -1)
     decision_log.erase(connection, ids)
+    if experiment.has_clients and (
+        units := {entry.decision.unit for entry in entries if entry.decision.unit}
+    ):
+        overtaking.drop_of_decisions(connection, experiment.id, units, ids)
     if vocabulary.forget(connection, experiment.id, ids):
         # So that no process remembers the names either.
         experiments.change(connection, experiment.id, revision=experiment.revision + 1)

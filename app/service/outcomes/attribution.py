@@ -27,6 +27,10 @@ _NOBODY = Wanted(0, ())
 class UnitReward(NamedTuple):
     request: FeedbackRequest
     experiment_id: int
+    # Of a tracked event, the keys by which others may follow it.
+    keys: tuple[str, ...] | None = None
+    # It came before, and is matched anew since a client has uploaded more decisions.
+    is_known: bool = False
 
     @property
     def metric_names(self) -> list[str]:
@@ -131,7 +135,7 @@ class Matcher:
     def _asked(self, rewards: Sequence[UnitReward]) -> list[_Asked]:
         views = self._settler.views
         merging = {id for id, own in views.items() if sources_of(own[REWARD_NAME].spec)}
-        units = {(id, request.unit or "") for request, id in rewards}
+        units = {(id, request.unit or "") for request, id, *_ in rewards}
         ids = {
             (id, unit): (tuple(views[id][REWARD_NAME].digests(unit)), tuple[str, ...]()) for id, unit in units
         }
@@ -187,7 +191,7 @@ def retry_digest(reward_id: str, view: Experiment) -> str:
 
 
 def _retry_digest(reward: UnitReward, view: Experiment) -> str | None:
-    return (id := reward.id_of(view.metric_name)) and retry_digest(id, view)
+    return None if reward.is_known else (id := reward.id_of(view.metric_name)) and retry_digest(id, view)
 
 
 def _bound(reward: UnitReward) -> float:

@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
-from app.service.access.callers import KEYLESS, Caller
 from app.service.admission import StaleError, claim_length
 from app.service.context import unknown_decision
 from app.service.counts import REFUSED, refused_name
@@ -19,10 +18,12 @@ from app.service.outcomes.attribution import Matcher, UnitReward
 from app.service.outcomes.fallbacks import NEVER, Repeats, awaits_notice, is_past_window
 from app.service.outcomes.judge import Judge, Value, Verdict
 from app.service.outcomes.links import Link, unknown_link
+from app.service.outcomes.overtaking import ById, held_by_id, held_by_unit
 from app.service.outcomes.settler import Settler
 from app.service.reports import Receipt, ReceiptStatus
 from app.service.requests import Fallback, FeedbackRequest
-from app.store.log import contents, decision_log
+from app.store.local import overtaking
+from app.store.log import contents, decision_log, tombstones
 from app.store.log.rows import DecisionRow, Entry, WindowRow, details_of
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
@@ -39,14 +40,6 @@ class Observation(NamedTuple):
     new_length: int | None
     features: contents.Bundle | None
     revision: int
-
-
-class ById(NamedTuple):
-    """A decision's reward; or without a request, the news that it was shown."""
-
-    decision_id: str
-    request: FeedbackRequest | None
-    caller: Caller = KEYLESS
 
 
 class Queue(NamedTuple):
@@ -68,6 +61,7 @@ class Intake:
         named = {o.row.experiment_id for o in observations} | {
             item.experiment_id for item in items if isinstance(item, UnitReward | Queue)
         }
+        named |= {item.awaited_by for item in items if isinstance(item, ById) and item.awaited_by}
         self._locked = experiments.lock_owners(connection, ids, named)
         self._settler = Settler(connection, self._locked, now)
         self._entries, self._views = self._settler.entries, self._settler.views
@@ -89,6 +83,7 @@ class Intake:
         self._new: dict[str, DecisionRow] = {}
         self._just_shown = defaultdict[str, list[DecisionRow]](list)
         self._uses, self._counts = self._judge.uses, self._settler.counts
+        self._held: list[overtaking.Held] = []
         # Of the last value that was taken by unit, even if it is unmatched.
         self.was_retry = False
 
@@ -110,24 +105,40 @@ class Intake:
         )
         return {"status": status, "warnings": warnings} if warnings else {"status": status}
 
+    def destination(self, item: UnitReward) -> str | None:
+        """The decision that a reward with one value would go to."""
+        view = self._views[item.experiment_id].get(item.metric_names[0])
+        return self._matcher.match(item, view, self._just_shown)[0] if view else None
+
     def _join_by_unit(self, item: UnitReward) -> Receipt:
         """Each value has its own metric's window, and one may be unmatched while another counts."""
         if (experiment := self._locked.get(item.experiment_id)) is None:
             raise StaleError()
-        values, at = list[Value](), item.earned_at(self._now)
+        values, at, first_seen = list[Value](), item.earned_at(self._now), list[Value]()
         for name, amount in self._values(experiment, item.request).items():
             view = self._views[experiment.id][name]
             id, self.was_retry = self._matcher.match(item, view, self._just_shown)
             row = id and self._entries[id].decision
             if not id or not row or (row.is_fallback and is_past_window(row, view.spec, at)):
                 self._counts.count(view, "duplicate" if self.was_retry else "unmatched")
-                continue
+                id = ""
             # Where rewards combine, two equal ones at different times are two.
             is_once = view.spec.reward_aggregation == "once"
-            values.append(Value(view, id, amount, item.request.reward_id if is_once else item.id_of(name)))
+            value = Value(view, id, amount, item.request.reward_id if is_once else item.id_of(name))
+            values += [value] * bool(id)
+            first_seen += [value] * bool(experiment.has_clients and not self.was_retry)
+        verdicts = []
+        try:
+            verdicts = self._take(experiment, values, item.request, None)
+        except InvalidInputError:
+            first_seen = []
+            raise
+        finally:
+            # One that an earlier decision refuses may yet be for a later one.
+            taken = [verdict.value for verdict in verdicts if verdict.event]
+            self._held += filter(None, (held_by_unit(item, each, each in taken, at) for each in first_seen))
         if not values:
             return {"status": "unmatched"}
-        verdicts = self._take(experiment, values, item.request, None)
         for (view, id, *_), _, event in verdicts:
             if event:
                 self._counts.count(view, "by_unit")
@@ -152,6 +163,8 @@ class Intake:
 
     def _join(self, item: ById) -> ReceiptStatus:
         entry = self._entries.get(item.decision_id)
+        if entry is None and item.awaited_by in self._locked:
+            return self._hold(item, self._locked[item.awaited_by])
         experiment = entry and self._locked.get(entry.decision.experiment_id)
         if not (entry and experiment and item.caller.sees(experiment.name)):
             raise unknown_decision(item.decision_id)
@@ -161,7 +174,7 @@ class Intake:
             is_mute = awaits_notice(entry.decision) and experiment.spec.reward_links
             if is_mute or standing or not entry.decision.deferred:
                 return "duplicate"
-            self._show(experiment, entry.decision)
+            self._show(experiment, entry.decision, item.heard_at)
             return "recorded"
         if request.experiment not in (None, experiment.name):
             self._counts.count(experiment, "conflict")
@@ -184,6 +197,16 @@ class Intake:
                 self._counts.add(experiment.id, refused_name("feedback", error.code))
             raise
 
+    def _hold(self, item: ById, experiment: Experiment) -> ReceiptStatus:
+        """Until a client uploads its decision."""
+        is_erased = tombstones.find(self._connection, experiment.id, "decision", [item.decision_id])
+        if is_erased or not (experiment.has_clients and item.caller.sees(experiment.name)):
+            raise unknown_decision(item.decision_id)
+        if item.request:
+            self._values(experiment, item.request)
+        self._held.append(held_by_id(item, experiment.id, self._now))
+        return "waiting"
+
     def _standing(self, row: DecisionRow) -> DecisionRow | None:
         """What a fallback repeats, unless it has had feedback of its own."""
         if not awaits_notice(row) or self._settler.sample(row.id):
@@ -205,6 +228,7 @@ class Intake:
                 default = self._locked[row.experiment_id].spec.default_reward or 0.0
                 reward.windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
         self._matcher.write()
+        overtaking.add(self._connection, self._held)
         writer.write(self._connection, self._uses, self._now)
         return self._settler.write()
 
@@ -232,19 +256,20 @@ class Intake:
         elif view.spec.reward.settling_seconds and entries[view.metric].decision.closes_at is None:
             self._open(view, row, NEVER)
 
-    def _show(self, experiment: Experiment, row: DecisionRow) -> None:
-        """Count a deferred decision, and open its windows."""
+    def _show(self, experiment: Experiment, row: DecisionRow, at: float | None = None) -> None:
+        """Count a deferred decision, and open its windows: now, or `at` the time that a client says."""
+        at = self._now if at is None else max(at, row.created_at)
         earlier = [(view, self._settler.entry(row.id, view)) for view in self._views[experiment.id].values()]
-        row = row._replace(deferred=False, shown_at=None if row.is_fallback else self._now)
+        row = row._replace(deferred=False, shown_at=None if row.is_fallback else at)
         self._change(row)
         for view, (was, sample) in earlier:
             seconds = view.spec.reward.settling_seconds
             if was.closes_at is not None:
                 # A value is held in it, even if the metric has lost its default since.
                 decision_log.remove_windows(self._connection, [row.id], view.metric)
-                self._open(view, row, self._now + (seconds or 0.0))
+                self._open(view, row, at + (seconds or 0.0))
             elif seconds is not None and sample is None and row.created_at >= view.since:
-                self._open(view, row, self._now + seconds)
+                self._open(view, row, at + seconds)
         row = self._entries[row.id].decision
         if row.is_own:
             self._counts.reserved(row, -1)

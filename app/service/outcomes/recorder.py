@@ -16,7 +16,8 @@ from app.service.ids import new_id
 from app.service.outcomes.appender import Appender, plain
 from app.service.outcomes.attribution import UnitReward
 from app.service.outcomes.fallbacks import fallback_id
-from app.service.outcomes.intake import ById, Intake, Item, Observation, Queue
+from app.service.outcomes.intake import Intake, Item, Observation, Queue
+from app.service.outcomes.overtaking import ById, experiment_of
 from app.service.reports import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.store.engine.bulk import last_writes
@@ -79,7 +80,8 @@ class Recorder:
         missed = {
             i: ById(fallback_id(request.decision_id), request, caller)
             for i, (request, result) in enumerate(zip(requests, results, strict=False))
-            if isinstance(result, GmcpError) and result.code in ("unknown_decision", "arm_conflict")
+            if result == {"status": "waiting"}
+            or (isinstance(result, GmcpError) and result.code in ("unknown_decision", "arm_conflict"))
             if isinstance(request, FeedbackRequest) and request.decision_id and not request.fallback
         }
         try:
@@ -95,7 +97,9 @@ class Recorder:
     async def show(
         self, decision_ids: Sequence[str], caller: Caller = KEYLESS
     ) -> Sequence[Receipt | GmcpError]:
-        return await self._group.submit([ById(id, None, caller) for id in decision_ids], len(decision_ids))
+        return await self._group.submit(
+            [ById(id, None, caller, experiment_of(id)) for id in decision_ids], len(decision_ids)
+        )
 
     async def show_repeats(self, decision_ids: Sequence[str]) -> Sequence[Receipt | GmcpError]:
         self._group.hurry()
@@ -114,9 +118,9 @@ class Recorder:
 
     def _prepare(self, caller: Caller, request: FeedbackRequest) -> tuple[Item, int]:
         if (name := _experiment_of(request)) is None:
-            return ById(
-                request.decision_id or "", request, caller
-            ), _ROWS_PER_OVERRIDE if request.override else 1
+            id, named = request.decision_id or "", self._catalog.get(request.experiment or "")
+            awaited_by = named.experiment.id if named else experiment_of(id)
+            return ById(id, request, caller, awaited_by), _ROWS_PER_OVERRIDE if request.override else 1
         caller.check_sees(name)
         served = served_now(self._catalog, name)
         served.policy.spec.check_values(request.reward, request.metrics)
