@@ -159,6 +159,14 @@ class Batch(Strict):
     requests: list[Any] = Field(max_length=MAX_BATCH)
 
 
+class Upload(Strict):
+    """What a client logged under one snapshot. `docs/formats.md` has the form of its items."""
+
+    basis: str = Field(max_length=500, description="The snapshot's.")
+    decisions: list[Any] = Field([], max_length=MAX_BATCH)
+    feedback: list[Any] = Field([], max_length=MAX_BATCH)
+
+
 class PinRequest(Strict):
     version: int = Field(ge=1, lt=2**63)
 

@@ -21,6 +21,7 @@ from app.service.decisions.drafts import Draft
 from app.service.decisions.standing import Return, Standings
 from app.service.decisions.stocks import Stocks, is_counted
 from app.service.decisions.verdicts import Verdicts
+from app.service.decisions.writing import write_slots
 from app.service.events.sources import sources_of
 from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import GroupCommit
@@ -28,8 +29,7 @@ from app.service.reporting.versions import recent_users
 from app.service.reports import Decision, Preview, Receipt
 from app.service.requests import DecideRequest, PreviewRequest
 from app.store.engine.database import RacedError
-from app.store.log import contents, decision_log
-from app.store.log.rows import WindowRow
+from app.store.log import contents
 from app.store.setup import experiments
 from app.store.tracking import people
 from gmcp_bandit import sticky
@@ -187,26 +187,13 @@ class Decider:
             answer["explanation"] = draft.explanation
 
     def _write(self, connection: Connection, drafts: Sequence[Draft], counts: Counts) -> None:
-        rows, windows, now = [], [], self._context.now()
+        now = self._context.now()
         for draft in drafts:
             if draft.is_public:
                 counts.add(draft.served.experiment.id, PUBLIC)
             if draft.ticket and draft.ticket.is_booked:
                 counts.paced(draft.served, [slot.arm for slot in draft.slots])
-            for row, details, arm in draft.slots:
-                rows.append(row)
-                counts.made(row, details)
-                if not row.deferred:
-                    counts.shown(draft.served.experiment, row, details, arm)
-                if row.closes_at is not None:
-                    default = draft.served.policy.spec.default_reward or 0.0
-                    windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
-                for number, metric in () if row.deferred else draft.served.arms.windowed.items():
-                    closes_at = row.created_at + (metric.window_seconds or 0.0)
-                    windows.append(
-                        WindowRow(row.id, row.experiment_id, closes_at, metric.default or 0.0, number)
-                    )
-        decision_log.add(connection, rows, new_windows=windows)
+        write_slots(connection, ((draft.served, draft.slots) for draft in drafts), counts)
         self._contents.write(connection, (draft.contents for draft in drafts), now)
         counts.write(connection, now)
 
