@@ -13,14 +13,14 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Match
 from starlette.types import ASGIApp
 
-from app.api import admin, dashboard, docs, keys, ofrep, reading, schemas, serving, tracking
+from app.api import admin, dashboard, docs, keys, local, ofrep, reading, schemas, serving, tracking
 from app.api.access import Access
 from app.api.gate import Gate
 from app.api.origins import with_cors
 from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
 from app.service.access.keys import KeyRequest
-from app.service.requests import ArmChanges, OptionChanges, PinRequest, PreviewRequest
+from app.service.requests import ArmChanges, OptionChanges, PinRequest, PreviewRequest, Upload
 from app.service.service import Service
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import ArmOptions, Spec
@@ -37,6 +37,7 @@ _BODIES = (
     KeyRequest,
     ofrep.Evaluation,
     tracking.Messages,
+    Upload,
 )
 
 
@@ -56,13 +57,15 @@ def create_app(service: Service, access: Access, origins: Collection[str]) -> AS
         },
     )
     app.state.service, app.state.access = service, access
-    for module in (serving, tracking, ofrep, reading, admin, keys, dashboard, docs):
+    for module in (serving, tracking, local, ofrep, reading, admin, keys, dashboard, docs):
         app.router.routes += module.router.routes
     _describe_bodies(app.openapi())
     busy = {
-        route.path: route.guard(route.endpoint)
-        for route in (*serving.router.routes, *tracking.router.routes)
-        if isinstance(route, GuardedRoute) and not route.param_convertors
+        (method, route.path): route.guard(route.endpoint)
+        for route in (*serving.router.routes, *tracking.router.routes, *local.router.routes)
+        if isinstance(route, GuardedRoute)
+        and (not route.param_convertors or route.endpoint is local.snapshot)
+        for method in route.methods or ()
     }
     return with_cors(Gate(app, access, service.traffic, busy, origins), origins)
 

@@ -24,6 +24,7 @@ _log = logging.getLogger("app.api")
 
 _PLAIN_ID = re.compile(r"[\w.:=-]{1,128}", re.ASCII)
 _PROBES = ("/healthz", "/readyz")
+_SNAPSHOT = re.compile("/experiments/([^/]+)/snapshot")
 _ALWAYS = [(b"x-content-type-options", b"nosniff")]
 
 
@@ -33,10 +34,10 @@ class Gate:
         app: FastAPI,
         access: Access,
         traffic: Traffic,
-        busy: Mapping[str, Handler],
+        busy: Mapping[tuple[str, str], Handler],
         origins: Collection[str],
     ) -> None:
-        """POSTs to the `busy` paths skip FastAPI's layers, which cost more than a decision."""
+        """The `busy` routes, by method and path, skip FastAPI's layers, which cost more than a decision."""
         self._app, self._access, self._traffic, self._busy = app, access, traffic, busy
         self._load, self._origins = Load(), origins
 
@@ -65,7 +66,7 @@ class Gate:
                 self._access.check_origin(headers, is_welcome(scope, headers.get("origin"), self._origins))
                 if self._load.requests > MAX_IN_FLIGHT:
                     raise overloaded()
-            if scope["method"] == "POST" and (handler := self._busy.get(scope["path"])):
+            if handler := self._busy.get((scope["method"], scope["path"])) or self._poll(scope):
                 answer = await handler(Request(scope, receive))
                 stamp = (*_ALWAYS, (b"x-request-id", request_id.encode()))
                 if (
@@ -95,7 +96,9 @@ class Gate:
             self._traffic.count(route, status or 499, seconds)
             routine = status < 400 and (
                 scope["method"] == "GET"
-                or route.startswith(("/decide", "/feedback", "/ofrep", "/r/", "/v1/"))
+                or route.startswith(
+                    ("/decide", "/feedback", "/ofrep", "/r/", "/v1/", "/experiments/{name}/decisions")
+                )
             )
             if _log.isEnabledFor(level := logging.DEBUG if routine else logging.INFO):
                 fields = {
@@ -106,3 +109,9 @@ class Gate:
                     "code": code,
                 }
                 _log.log(level, "request", extra={"fields": {**fields, "ms": round(seconds * 1000, 1)}})
+
+    def _poll(self, scope: Scope) -> Handler | None:
+        if scope["method"] != "GET" or not (found := _SNAPSHOT.fullmatch(scope["path"])):
+            return None
+        scope["path_params"] = {"name": found[1]}
+        return self._busy["GET", "/experiments/{name}/snapshot"]

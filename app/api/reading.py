@@ -197,7 +197,7 @@ def get_decision(request: Request, id: str) -> Response:
 
 @router.get("/status", **described("read", reports.Status))
 def status(request: Request) -> Response:
-    """The state of Redis and the workers, and each route's requests and latency."""
+    """The state of Redis and the workers, the local clients, and each route's requests and latency."""
     service, caller = service_of(request), caller_of(request)
     routes = {
         route: reports.RouteStatus(
@@ -211,6 +211,7 @@ def status(request: Request) -> Response:
     return Json(
         reports.Status(
             **dict(current.health(service.context)),
+            local=service.sightings.report(caller),
             routes=routes,
             is_admin=caller.is_admin,
             key=caller.name,

@@ -30,7 +30,7 @@ register_url_convertor("text", _AnyText())
 class GuardedRoute(APIRoute):
     """Checks the route's role, and its experiment, before anything else. One without a role is for admins.
 
-    A route under an experiment then finds every acknowledged reward of it settled.
+    A route under an experiment then finds every acknowledged reward of it settled, unless it needs none.
     """
 
     def get_route_handler(self) -> Handler:
@@ -47,7 +47,8 @@ class GuardedRoute(APIRoute):
                 await admit(request, role)
                 if names_experiment:
                     caller_of(request).check_sees(name := request.path_params["name"])
-                    await asyncio.to_thread(_catch_up, service_of(request), name)
+                    if extra.get("x-settles", True):
+                        await asyncio.to_thread(_catch_up, service_of(request), name)
             return await handler(request)
 
         return guarded
@@ -98,9 +99,10 @@ def described(
     answer: type | None = None,
     body: type[BaseModel] | None = None,
     examples: dict[str, Any] | None = None,
+    settles: bool = True,
 ) -> dict[str, Any]:
     """A route decorator's arguments. Routes read their own bodies, so OpenAPI is told of them here."""
-    extra: dict[str, Any] = {"x-role": role}
+    extra: dict[str, Any] = {"x-role": role} if settles else {"x-role": role, "x-settles": False}
     if role is not None:
         extra["security"] = [{"key": []}]
     if body is not None:

@@ -16,6 +16,9 @@ from app.service.decisions.decider import Decider
 from app.service.events.tracker import Tracker
 from app.service.experiments.catalog import Catalog
 from app.service.experiments.refitter import Refitter
+from app.service.local.sightings import Sightings
+from app.service.local.snapshots import Snapshots
+from app.service.local.uploader import Uploader
 from app.service.outcomes.recorder import Recorder
 from app.service.studies.evaluator import Evaluator
 from app.service.studies.questions import Question
@@ -47,6 +50,8 @@ class Service:
         self.decider = Decider(context, catalog, rng, lambda ids: self.recorder.show_repeats(ids))
         self.recorder: Recorder = Recorder(context, catalog, jobs.request, self.decider.is_busy)
         self.tracker = Tracker(context, jobs.request, self.decider.is_busy)
+        self.snapshots, self.sightings = Snapshots(context, catalog), Sightings(context)
+        self.uploader = Uploader(context, catalog, jobs.request, self.decider.is_busy)
         self.refitter = Refitter(context, catalog, jobs.request)
         self.evaluator = Evaluator(context, jobs.evaluate)
         self.traffic, self.keyring = Traffic(context), Keyring(context)
@@ -70,6 +75,7 @@ class Service:
             await self.decider.close()
             await self.recorder.close()
             await self.tracker.close()
+            await self.uploader.close()
             self.traffic.save()
             self.jobs.stop()
             self.catalog.stop()
@@ -81,5 +87,6 @@ class Service:
             await asyncio.to_thread(self.traffic.save)
             await asyncio.to_thread(self.refusals.save)
             await asyncio.to_thread(self.tracker.seen.save)
+            await asyncio.to_thread(self.sightings.save)
             with suppress(UnavailableError):
                 await asyncio.to_thread(self.context.database.scrub_if_due)
