@@ -126,11 +126,11 @@ class Attempts(Generic[_T]):
                 message = "the answer is not the decision service's to this request; check the address"
                 error = UnavailableError("bad_answer", message, outcome.status_code)
         elif outcome.status_code in (408, 429) or outcome.is_server_error:
-            error = UnavailableError(*_complaint(outcome))
+            error = UnavailableError(*complaint(outcome))
             pause = max(pause, _retry_after(outcome))
         else:
             self._known.breaker.answered()
-            refusal = RefusedError(*_complaint(outcome))
+            refusal = RefusedError(*complaint(outcome))
             if not (predates_notices(refusal.message) and "fallback" in self.dated):
                 raise refusal
             self.dated = as_observation(self.dated)
@@ -165,7 +165,7 @@ def encode(body: Json, with_nulls: bool = False) -> bytes:
     return json.dumps(present, default=plain, allow_nan=False).encode()
 
 
-def _complaint(response: httpx.Response) -> tuple[str, str, int]:
+def complaint(response: httpx.Response) -> tuple[str, str, int]:
     try:
         error = response.json()["error"]
         return error["code"], error["message"], response.status_code
