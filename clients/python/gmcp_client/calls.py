@@ -47,6 +47,8 @@ class Decision:
     # A fallback's time, unless it is deferred; and the arms of the slots before it.
     _shown_at: str | None = field(default=None, repr=False)
     _above: tuple[str, ...] = field(default=(), repr=False)
+    # It was made in this process, by a `LocalClient`.
+    local: bool = False
 
     @property
     def fallback(self) -> bool:
@@ -58,9 +60,13 @@ def _segment(name: str) -> str:
     return quote(name, safe="").replace(".", "%2E")
 
 
+def experiment_path(name: str) -> str:
+    return f"/experiments/{_segment(name)}"
+
+
 def _report_path(experiment: str, report: str, **query: str | None) -> str:
     given = "&".join(f"{name}={_segment(value)}" for name, value in query.items() if value is not None)
-    return f"/experiments/{_segment(experiment)}/{report}{given and '?'}{given}"
+    return f"{experiment_path(experiment)}/{report}{given and '?'}{given}"
 
 
 def decide(
@@ -83,7 +89,7 @@ def decide(
     """
     body = {
         "experiment": experiment,
-        "covariates": _native(covariates),
+        "covariates": as_native(covariates),
         "eligible_arms": eligible_arms,
         "decision_id": uuid4().hex if decision_id is None else decision_id,
         "explain": explain or None,
@@ -201,16 +207,19 @@ def feedback(
     reward_id: str | None = None,
     correct: bool = False,
     reason: str | None = None,
+    experiment: str | None = None,
 ) -> Call[str]:
     """Report a reward or other `metrics`, or `correct` them; return "recorded", "duplicate" or "corrected".
 
     `arm` is the arm that was played. It is required with a bare id, which cannot tell whether the
     decision fell back. If a person chose another arm than the decided one, add `override=True`.
+    With an id of your own that a `LocalClient` may have yet to upload, name its `experiment`.
     """
     if arm is None and (override or (isinstance(decision, str) and not correct)):
         raise ValueError("arm: say which arm was played, when overriding or when giving only an id")
-    described = {}
+    described = {"experiment": experiment}
     if isinstance(decision, Decision):
+        described = {"experiment": decision.experiment if decision.local else experiment}
         arm = decision.arm if arm is None and not correct else arm
         if decision.fallback and decision.covariates is not None and not correct:
             if arm != decision.arm and not override:
@@ -225,7 +234,13 @@ def feedback(
     elif reward_id is not None:
         body["reward_id"] = reward_id
     return Call(
-        "POST", "/feedback", _status, body, subject=decision, is_undated=bool(described), is_idempotent=True
+        "POST",
+        "/feedback",
+        _status,
+        body,
+        subject=decision,
+        is_undated="fallback" in described,
+        is_idempotent=True,
     )
 
 
@@ -280,7 +295,7 @@ def _unit_text(unit: str | float) -> str:
 
 
 def _unit_path(experiment: str, unit: str | float) -> str:
-    return f"/experiments/{_segment(experiment)}/units/{_segment(_unit_text(unit))}"
+    return f"{experiment_path(experiment)}/units/{_segment(_unit_text(unit))}"
 
 
 def _unit_subject(experiment: str, unit: str | float) -> str:
@@ -306,7 +321,7 @@ def observe(
     body = {
         "time": time and time.astimezone().isoformat(),
         "experiment": experiment,
-        "covariates": _native(covariates),
+        "covariates": as_native(covariates),
         "features": features,
         "unit": unit,
         "arm": arm,
@@ -318,10 +333,10 @@ def observe(
 
 def _values(reward: float | None, metrics: Metrics | None) -> Json:
     # A copy, so that a retry sends what the first attempt did.
-    return {"reward": reward, "metrics": copy(_native(metrics, "metrics"))}
+    return {"reward": reward, "metrics": copy(as_native(metrics, "metrics"))}
 
 
-def _native(values: Any, field: str = "covariates") -> Any:
+def as_native(values: Any, field: str = "covariates") -> Any:
     try:
         return native(values)
     except ValueError as error:
@@ -334,12 +349,12 @@ def _status(answer: Json) -> str:
 
 def put_experiment(name: str, arms: Sequence[str | Mapping[str, Any]], **options: Any) -> Call[Json]:
     """Create or update an experiment. `options` are the API's: family, tuning and the rest."""
-    return Call("PUT", f"/experiments/{_segment(name)}", dict, _dated({"arms": arms, **options}))
+    return Call("PUT", experiment_path(name), dict, _dated({"arms": arms, **options}))
 
 
 def patch_experiment(name: str, **options: Any) -> Call[Json]:
     """Change the given options, such as `holdout`, and keep the rest."""
-    return Call("PATCH", f"/experiments/{_segment(name)}", dict, _dated(options), with_nulls=True)
+    return Call("PATCH", experiment_path(name), dict, _dated(options), with_nulls=True)
 
 
 def put_arm(arm: str, *, experiment: str = "default", **options: Any) -> Call[Json]:
@@ -366,7 +381,7 @@ def _dated(options: Mapping[str, Any]) -> Json:
 
 
 def _arm_path(experiment: str, arm: str) -> str:
-    return f"/experiments/{_segment(experiment)}/arms/{_segment(arm)}"
+    return f"{experiment_path(experiment)}/arms/{_segment(arm)}"
 
 
 def lift(experiment: str = "default", *, seconds: float | None = None) -> Call[Json]:
@@ -408,7 +423,7 @@ def analysis(
 
 def refit(experiment: str = "default", *, timeout: float = 300.0) -> Call[Json]:
     """Wait up to `timeout` seconds for models fitted on every sample acknowledged so far."""
-    return Call("POST", f"/experiments/{_segment(experiment)}/refit", dict, patience=timeout)
+    return Call("POST", f"{experiment_path(experiment)}/refit", dict, patience=timeout)
 
 
 def model(experiment: str = "default", *, metric: str | None = None) -> Call[Json]:
