@@ -1,0 +1,3 @@
+export { Client } from "./client.js";
+export { ClientError, RefusedError, UnavailableError } from "./errors.js";
+export { LocalClient } from "./local/client.js";
