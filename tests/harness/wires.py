@@ -5,19 +5,25 @@ import threading
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+_PASSED = ("Content-Type", "Cache-Control", "If-None-Match", "X-Gmcp-Client")
+
 
 class _Relay(BaseHTTPRequestHandler):
     protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
 
     def relay(self):
         wire, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        status, content, headers = wire.refusal(self.path, json.loads(body or "null")), b"", {}
+        fields, content, headers = None, b"", {}
+        with suppress(ValueError):
+            fields = json.loads(body)
+        status = wire.refusal(self.path, fields)
         if not status:
-            answer = wire.http.request(
-                self.command, self.path, content=body, headers={"Content-Type": "application/json"}
-            )
+            sent = {name: self.headers[name] for name in _PASSED if name in self.headers}
+            answer = wire.http.request(self.command, self.path, content=body, headers=sent)
             status, content = answer.status_code, answer.content
-            headers = {name: value for name, value in answer.headers.items() if name.startswith("x-")}
+            headers = {
+                name: value for name, value in answer.headers.items() if name.startswith(("x-", "etag"))
+            }
         with suppress(OSError):
             self.send_response(status)
             for name, value in (headers | {"Content-Length": len(content)}).items():
