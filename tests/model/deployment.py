@@ -53,7 +53,13 @@ class Deployment:
         self._loop = asyncio.new_event_loop()
 
     def close(self):
-        for part in (self._service.decider.close, self._service.recorder.close, self._http.aclose):
+        service = self._service
+        for part in (
+            service.decider.close,
+            service.recorder.close,
+            service.uploader.close,
+            self._http.aclose,
+        ):
             self._loop.run_until_complete(part())
         self._loop.close()
         self._context.close()

@@ -67,5 +67,5 @@ class Deciding(Game):
             )
             expected = self.model.decide(request, real)
             assert real == expected, request
-            self.links |= {slot["decision_id"]: slot["links"] for slot in slots}
+            self.links |= {slot["decision_id"]: slot["links"] for slot in slots if "links" in slot}
         self.requests += requests
