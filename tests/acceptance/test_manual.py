@@ -39,9 +39,12 @@ def test_a_pages_commands(page, tmp_path, stack, request):
     server.await_line("Ready at http://127.0.0.1")
     server.call("POST", "/decide", {"covariates": {}})
     env = environment({"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"})
-    blocks = re.findall(r"```(console|sh)\n(.*?)```", page.read_text(), re.DOTALL)
+    blocks = re.findall(r"```(console|sh|python)\n(.*?)```", page.read_text(), re.DOTALL)
     assert "console" in dict(blocks)
     for kind, block in blocks:
+        if kind == "python" and "LocalClient" in block:
+            program = [sys.executable, "-c", block.replace("http://127.0.0.1:8000", server.url)]
+            subprocess.run(program, cwd=tmp_path, env=env, check=True)
         if "export GMCP_DATABASE_URL" in block:
             env |= request.getfixturevalue("production_env")
         steps = (
