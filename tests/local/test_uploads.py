@@ -101,8 +101,9 @@ def test_a_snapshot_is_sent_again_only_as_far_as_it_changed(experiment):
 
 
 def test_a_snapshot_goes_to_no_web_page_and_to_no_key_but_its_own_servers(tmp_path):
-    with Server(env={"GMCP_DATA_DIR": str(tmp_path), "GMCP_ADMIN_KEY": "a" * 32}) as server:
-        server.http.headers["Authorization"] = "Bearer " + "a" * 32
+    with Server(env={"GMCP_DATA_DIR": str(tmp_path)}) as server:
+        admin = server.call("POST", "/keys", {"name": "admin", "role": "admin"})["secret"]
+        server.http.headers["Authorization"] = f"Bearer {admin}"
         shop, other = Experiment(server), Experiment(server)
 
         def key(role):
