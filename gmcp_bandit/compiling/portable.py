@@ -138,26 +138,28 @@ def _rules(keys: Iterable[str]) -> dict[str, object]:
 
 def _model(model: ArmModel) -> dict[str, Any]:
     random, whole, spread = model.random, model.whole, model.uncertainty or Uncertainty(0.0)
-    centres, matrix = _uncentred(spread)
+    # In one order, so that a client can share its work among arms with the same.
+    order = sorted(range(len(spread.names)), key=spread.names.__getitem__)
+    centres, matrix = _uncentred(spread, order)
     return {
         "intercepts": [random.intercept, whole.intercept],
         "random": random.coefficients,
         "whole": whole.coefficients,
         "rules": _rules([*random.coefficients, *whole.coefficients, *spread.names]),
-        "uncertain": spread.names,
+        "uncertain": [spread.names[k] for k in order],
         "centres": centres,
         "matrix": b64encode(matrix.astype("<f8").tobytes()).decode(),
     }
 
 
-def _uncentred(spread: Uncertainty) -> tuple[dict[str, float], Floats]:
+def _uncentred(spread: Uncertainty, order: list[int]) -> tuple[dict[str, float], Floats]:
     """zᵀAz as Σ Qᵢⱼ·vᵢ·vⱼ over j ≤ i, with v = (1, x − centres). Nearly all centres are 0, so v is sparse."""
     size, centre, scale = len(spread.names), np.array(spread.centre), np.array(spread.scale)
     kept = np.where(np.abs(centre) > _FAR * scale, centre, 0.0)
-    to_z = np.column_stack([(kept - centre) / scale, np.diag(1 / scale)])
+    to_z = np.column_stack([(kept - centre) / scale, np.diag(1 / scale)[:, order]])
     form = to_z.T @ np.frombuffer(spread.matrix, "<f4").reshape(size, size) @ to_z
     centres = {name: value for name, value in zip(spread.names, kept.tolist(), strict=True) if value}
-    return centres, (np.tril(form) + np.triu(form, 1).T)[np.tril_indices(size + 1)]
+    return dict(sorted(centres.items())), (np.tril(form) + np.triu(form, 1).T)[np.tril_indices(size + 1)]
 
 
 def _terms(terms: SharedTerms) -> dict[str, Any]:

@@ -62,7 +62,9 @@ def _lowest_tie(score: float) -> float:
 def _two_level_choice(each: list[Score], family: str, sign: float) -> list[float]:
     """In proportion to the chances: the shares that give all who get any the same bound."""
     bounds = [upper_bound(score, 0.0, family, sign) for score in each]
-    crowded = [upper_bound(score, 1.0, family, sign) for score in each]
+    crowded = [
+        upper_bound(s, 1.0, family, sign) if s.crowding else b for s, b in zip(each, bounds, strict=True)
+    ]
     low, high = max(crowded), max(bounds)
     floor, top = _lowest_tie(low), _lowest_tie(high)
     if low < top and len(rivals := [i for i, bound in enumerate(bounds) if bound >= floor]) > 1:

@@ -1,17 +1,17 @@
 """An arm's own fits, and the effects that all arms share."""
 
 import struct
+import sys
 from base64 import b64decode
-from collections.abc import Mapping, Sequence
-from itertools import repeat
-from operator import mul
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations_with_replacement, starmap
+from operator import itemgetter, mul
 from typing import Any, NamedTuple, TypeAlias
 
 from gmcp_client.policy.features import MISSING_SUFFIX, Features
 
 # Each has a feature, 1 for above or −1 for below, a threshold, and where it holds fully.
 Conditions: TypeAlias = Sequence[tuple[str, int, float, float]]
-_ZEROS = repeat(0.0)
 
 
 def holds(conditions: Conditions, features: Features) -> float:
@@ -31,40 +31,54 @@ def with_rules(features: Features, rules: Mapping[str, Conditions]) -> Features:
     return features | {key: value for key, own in rules.items() if (value := holds(own, features))}
 
 
+class Pairs(NamedTuple):
+    """A user's features with their rules; and the cells of a matrix that they meet, with their products."""
+
+    features: Features
+    cells: Callable[[Sequence[float]], Sequence[float]]
+    products: list[float]
+
+
 class Model:
     def __init__(self, part: dict[str, Any]) -> None:
         self._intercepts, self._random, self._whole = part["intercepts"], part["random"], part["whole"]
         self._rules, self._centres = part["rules"], part["centres"]
         self._places = {name: k for k, name in enumerate(part["uncertain"], 1)}
-        packed, size = b64decode(part["matrix"]), len(self._places) + 1
-        flat = struct.unpack(f"<{len(packed) // 8}d", packed)
-        lower = [flat[i * (i + 1) // 2 : (i + 1) * (i + 2) // 2] for i in range(size)]
-        # A pair's whole weight is in both its cells, so that the features may come in any order.
-        self._rows = [(*lower[i], *(row[i] for row in lower[i + 1 :])) for i in range(size)]
+        packed = b64decode(part["matrix"])
+        self._matrix = struct.unpack(f"<{len(packed) // 8}d", packed)
+        # Models that have the same share a user's `pairs`.
+        self.layout = sys.intern(repr([part["uncertain"], self._centres, sorted(self._rules)]))
 
-    def predictors(self, features: Features) -> tuple[float, float]:
-        """β-random's and β-whole's. The features are `with_rules`."""
-        random, whole = self._intercepts
-        random += sum(map(mul, map(self._random.get, features, _ZEROS), features.values()))
-        return random, whole + sum(map(mul, map(self._whole.get, features, _ZEROS), features.values()))
-
-    def with_rules(self, features: Features) -> Features:
-        return with_rules(features, self._rules)
-
-    def spread(self, features: Features) -> float:
-        """zᵀAz. The features are `with_rules`."""
+    def pairs(self, features: Features) -> Pairs:
+        own = features = with_rules(features, self._rules)
         if self._centres:
-            features = features | {k: features.get(k, 0.0) - centre for k, centre in self._centres.items()}
-        places, rows, earlier = self._places, self._rows, [(0, 1.0)]
-        total = rows[0][0]
-        for name, value in features.items():
-            if name in places:
-                earlier.append((place := places[name], value))
-                row, part = rows[place], 0.0
-                for other, theirs in earlier:
-                    part += row[other] * theirs
-                total += part * value
-        return total if total > 0 else 0.0
+            own = own | {name: own.get(name, 0.0) - centre for name, centre in self._centres.items()}
+        known = self._places
+        places, values = zip(
+            (0, 1.0), *sorted([(known[k], x) for k, x in own.items() if k in known]), strict=True
+        )
+        rows = {place: place * (place + 1) // 2 for place in places}
+        cells = [rows[row] + column for column, row in combinations_with_replacement(places, 2)]
+        # With one cell alone, it would give no tuple.
+        return Pairs(
+            features, itemgetter(*cells, 0), list(starmap(mul, combinations_with_replacement(values, 2)))
+        )
+
+    def predict(self, pairs: Pairs) -> tuple[float, float, float]:
+        """β-random's and β-whole's linear predictors, and zᵀAz."""
+        features, (random, whole) = pairs.features, self._intercepts
+        spread = sum(map(mul, pairs.cells(self._matrix), pairs.products))
+        return random + _dot(self._random, features), whole + _dot(self._whole, features), max(spread, 0.0)
+
+
+def _dot(one: Features, other: Features) -> float:
+    if len(one) > len(other):
+        one, other = other, one
+    total = 0.0
+    for name in one:
+        if name in other:
+            total += one[name] * other[name]
+    return total
 
 
 class Parts(NamedTuple):

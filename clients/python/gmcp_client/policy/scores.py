@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from gmcp_client.policy.candidates import Candidate
 from gmcp_client.policy.features import Features
-from gmcp_client.policy.models import Model, SharedTerms
+from gmcp_client.policy.models import Model, Pairs, SharedTerms
 
 
 def _logistic(eta: float) -> float:
@@ -70,14 +70,17 @@ class Scorer:
     def score(self, features: Features, candidates: Sequence[Candidate]) -> Scores:
         fields, mean, sign, each = self._fields, MEANS[self.family], self.sign, []
         shared = self._terms and self._terms.parts(features, [(c.name, c.features) for c in candidates])
+        pairs: dict[str, Pairs] = {}
         for i, (name, position, value, _) in enumerate(candidates):
             level = self._levels[position] if position >= 0 else self._open.get(name, self._levels[-1])
             _, _, margin, fitted, shift, shrinkage, variance, reach, crowding = level
             random = whole = 0.0
             if position >= 0:
                 model = self._models[position]
-                random, whole = model.predictors(own := model.with_rules(features))
-                variance += reach * model.spread(own)
+                if model.layout not in pairs:
+                    pairs[model.layout] = model.pairs(features)
+                random, whole, spread = model.predict(pairs[model.layout])
+                variance += reach * spread
             if not (is_known := not math.isnan(fitted)):
                 shift = 0.0
             elif shared:
