@@ -102,13 +102,13 @@ def test_a_snapshot_is_sent_again_only_as_far_as_it_changed(experiment):
 
 def test_a_snapshot_goes_to_no_web_page_and_to_no_key_but_its_own_servers(tmp_path):
     with Server(env={"GMCP_DATA_DIR": str(tmp_path)}) as server:
-        admin = server.call("POST", "/keys", {"name": "admin", "role": "admin"})["secret"]
+        admin = server.call("POST", "/keys", {"name": "admin", "role": "admin"})["key"]
         server.http.headers["Authorization"] = f"Bearer {admin}"
         shop, other = Experiment(server), Experiment(server)
 
         def key(role):
             body = {"name": role, "role": role, "experiments": [shop.name]}
-            return {"Authorization": f"Bearer {server.call('POST', '/keys', body)['secret']}"}
+            return {"Authorization": f"Bearer {server.call('POST', '/keys', body)['key']}"}
 
         serving, path = key("serve"), f"{shop.path}/snapshot"
         assert server.http.get(path, headers=serving).is_success
@@ -168,6 +168,17 @@ def test_a_bad_decision_spoils_no_other_and_a_retry_counts_once(experiment):
     shop.server.call("DELETE", shop.path)
     shop.server.call("PUT", shop.path, {"arms": ["a", "b"]})
     refused(client.post(client.decide()), 409, "other_experiment")
+
+
+def test_a_misspelt_covariate_is_counted_in_every_uploaded_decision(experiment):
+    shop = experiment()
+    client = ByHand(shop)
+    for name in ("country", "Country"):
+        assert client.upload(*(client.decide(covariates={name: "fi"}) for _ in range(25))) == []
+    mine = f"experiment_id = (SELECT id FROM experiments WHERE name = '{shop.name}')"
+    assert query(
+        shop.server.env, f"SELECT sum(value) FROM tallies WHERE name LIKE 'warned:%' AND {mine}"
+    ) == [(25,)]
 
 
 def test_a_late_upload_has_the_arms_and_the_comparison_of_its_time(experiment):

@@ -23,6 +23,7 @@ DECIDE = [
 ]
 SERVE = [*DECIDE, "POST /decisions/{id}/shown", "POST /feedback", "POST /feedback/batch"]
 SERVE += [f"POST /v1/{kind}" for kind in ("batch", "track", "identify", "alias", "page", "screen", "group")]
+SERVE += ["GET /experiments/{name}/snapshot", "POST /experiments/{name}/decisions"]
 READ = [
     *(
         f"GET /experiments/{{name}}{part}"

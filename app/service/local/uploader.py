@@ -40,6 +40,8 @@ from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, quot
 from gmcp_bandit.parsing import parse
 
 _ATTEMPTS = 8
+# Of plain covariates, one in so many is looked over, and the others only if those show a mistake.
+_REVIEWED = 10
 
 
 class _Piece(NamedTuple):
@@ -48,6 +50,8 @@ class _Piece(NamedTuple):
     made: list[Made]
     feedback: list[ById]
     refused: list[RefusedUpload]
+    # Its covariates are flat, and all have the same names.
+    is_plain: bool
 
 
 class Uploader:
@@ -91,12 +95,10 @@ class Uploader:
             raise ConflictError(
                 "other_experiment", "basis: is of another experiment, or one that was deleted"
             )
-        piece, maker = (
-            _Piece(served, basis, [], [], []),
-            RowMaker(served, basis, self._running(served, basis), now),
-        )
+        maker = RowMaker(served, basis, self._running(served, basis), now)
         users = [item.get("covariates") if isinstance(item, dict) else None for item in upload.decisions]
         is_plain = experiment.features <= experiment.spec.max_features and _are_plain(users, experiment)
+        piece = _Piece(served, basis, [], [], [], is_plain)
         for item in upload.decisions:
             try:
                 piece.made.append(maker.made(read_logged(item), is_plain))
@@ -133,10 +135,8 @@ class Uploader:
             new = self._new(
                 connection, experiment, self._at_home(connection, piece, counts), outcomes, refused
             )
+            self._review(connection, experiment, new, piece.is_plain, counts)
             for made in new:
-                self._reviewer.review(
-                    connection, experiment, made.logged.covariates, made.logged.decision_id, counts
-                )
                 if served.pacer.names and made.slots[0].row.mode != "holdout":
                     counts.paced(served, [slot.arm for slot in made.slots])
             write_slots(connection, [(served, made.slots) for made in new], counts)
@@ -157,6 +157,17 @@ class Uploader:
         return UploadReceipt(
             recorded=len(new) + outcomes["recorded"], duplicate=outcomes["duplicate"], refused=refused
         )
+
+    def _review(
+        self, connection: Connection, experiment: Experiment, new: list[Made], is_plain: bool, counts: Counts
+    ) -> None:
+        has_warned, step = False, _REVIEWED if is_plain else 1
+        for start in range(step):
+            for logged, *_ in new[start::step] if has_warned or not start else ():
+                found = self._reviewer.review(
+                    connection, experiment, logged.covariates, logged.decision_id, counts
+                )
+                has_warned |= bool(found)
 
     def _at_home(self, connection: Connection, piece: _Piece, counts: Counts) -> list[Made]:
         """A merged unit's decision is the person's. It stays out of the lift if it is on the other side."""
