@@ -13,12 +13,13 @@ from app.service.reporting import guardrails
 from app.service.reporting.totals import Totals, as_time, reward_summary
 from app.service.steering.watching import TALLIED
 from app.store.setup import changes, experiments
+from app.store.setup.experiments import Experiment
 from app.store.totals import history_points
+from app.store.totals.history_points import HistoryPoint
 from gmcp_bandit.compiling.availability import Availability
 from gmcp_bandit.evaluation import lift
 from gmcp_bandit.evaluation.scorecard import Scorecard
 from gmcp_bandit.evaluation.sums import Sums
-from gmcp_bandit.metric import REWARD_NAME
 
 _POINTS = 90
 _MOST_CHANGES = 1_000
@@ -82,22 +83,31 @@ def history(context: Context, name: str, seconds: float | None) -> reports.Histo
 
 
 def gain(context: Context, name: str, seconds: float | None) -> lift.LiftReport:
-    return scorecard(context, name, seconds).metrics[REWARD_NAME]
+    """The reward's row of the `scorecard`."""
+    with context.database.read() as connection:
+        experiment, before, available = _period(connection, name, seconds, context.now())
+        units = before and comparison.units_since(connection, experiment, before)
+        found = comparison.estimate(experiment, comparison.totals(connection, experiment.id), before, units)
+    return comparison.foreseen(found, experiment.spec, available)
 
 
 def scorecard(context: Context, name: str, seconds: float | None) -> Scorecard:
     """Over the values that were settled in the last `seconds`."""
     with context.database.read() as connection:
-        experiment, now = find(connection, name), context.now()
-        before = None if seconds is None else history_points.before(connection, experiment.id, now - seconds)
-        found = comparison.scorecard(connection, experiment, before)
-        ids = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
-        available = Availability.of(experiment.spec, now, usage_of(connection, experiment, ids))
+        experiment, before, available = _period(connection, name, seconds, context.now())
+        found = comparison.scorecard(connection, experiment, before).metrics
     return Scorecard(
-        metrics={
-            name: comparison.foreseen(own, experiment.spec, available) for name, own in found.metrics.items()
-        }
+        metrics={k: comparison.foreseen(own, experiment.spec, available) for k, own in found.items()}
     )
+
+
+def _period(
+    connection: Connection, name: str, seconds: float | None, now: float
+) -> tuple[Experiment, HistoryPoint | None, Availability]:
+    experiment = find(connection, name)
+    before = None if seconds is None else history_points.before(connection, experiment.id, now - seconds)
+    ids = {arm.name: arm.id for arm in experiments.arms_of(connection, experiment.id)}
+    return experiment, before, Availability.of(experiment.spec, now, usage_of(connection, experiment, ids))
 
 
 def changed(context: Context, name: str, seconds: float | None) -> reports.ChangeList:
