@@ -133,6 +133,13 @@ class Intake:
         except InvalidInputError:
             first_seen = []
             raise
+        except ConflictError as error:
+            if error.code != "window_closed":
+                raise
+            # Only a retry is matched with a closed window. Its first attempt came under another aggregation.
+            for value in values:
+                self._counts.count(value.view, "duplicate")
+            values = []
         finally:
             # One that an earlier decision refuses may yet be for a later one.
             taken = [verdict.value for verdict in verdicts if verdict.event]

@@ -54,7 +54,8 @@ class Judge:
                 given = arms[value.decision_id]
                 verdicts.append(Verdict(value, given, self._event(value, entry, given, request)))
             except GmcpError as error:
-                if isinstance(error, ConflictError):
+                is_unmatched = error.code == "window_closed" and request.is_by_unit
+                if isinstance(error, ConflictError) and not is_unmatched:
                     self._settler.counts.count(
                         value.view, "late" if error.code == "window_closed" else "conflict"
                     )

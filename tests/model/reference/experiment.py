@@ -82,10 +82,10 @@ class Experiment:
             decision.earned, decision.lost_window = decision.reward(self.now), decision.is_settled(self.now)
             decision.imported = True
             # Nor does it say which rewards came by unit, so any of their ids tells a retry.
+            # Requests that came in one batch share their time on this clock, and are not told apart.
+            alike = [d for d in self.log if (d.unit, d.made_at) == (decision.unit, decision.made_at)]
             for id in {event.id for event in decision.events} - {None}:
-                self.went.setdefault((decision.unit, id), []).extend(
-                    [decision] * (decision.mode != "observed")
-                )
+                self.went.setdefault((decision.unit, id), []).extend(d for d in alike if d.mode != "observed")
         self._lend_window()
         if not any(decision.unit for decision in self.log):
             self.sides = {}
