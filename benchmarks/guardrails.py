@@ -28,8 +28,6 @@ _ABLATED: dict[str, dict[str, float]] = {
     "own model alone": {"trust": 1.0},
     "no correction by real values": {"calibrated": False},
     "no bound on the surcharge": {"surcharge": 1e6},
-    "no ceiling on a price": {"ceiling": 1e6},
-    "no margin": {"margin": 0.0},
     "no optimism about a harm": {"doubt": 0.0},
 }
 _SIGNALS = {"clicks alone": None, "click + 10 × conversion, as a goal": {"reward": 1, "conversion": 10}}
@@ -99,7 +97,7 @@ def _trials(mapper: Mapper, seeds: range) -> Rows:
 
 
 def _ablation(mapper: Mapper, seeds: range) -> Rows:
-    names = ("coupons", "the harm sets in halfway", "late", "clickbait", "bleeding", "bleeding")
+    names = ("coupons", "the harm sets in halfway", "late", "bleeding")
     for without, name in zip(list(_ABLATED)[1:], names, strict=True):
         runs = (_runs(mapper, name, each, seeds).mean(0) for each in (without, "none"))
         yield [without, name, *(f"{gain:.2f}, {used:.2f}" for gain, used, _ in runs)]

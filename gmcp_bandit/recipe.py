@@ -242,15 +242,11 @@ class Steering:
     urgency: float = 2.0
     # To that end a price rises to at most so many times that which just keeps the limit.
     surcharge: float = 2.0
-    # And it is at most so many times what is at stake in the goal over what is in its metric. That grows
-    # by e to this power for each standard deviation of the total that is owed.
-    ceiling: float = 0.5
-    escalation: float = 1.0
-    # In standard deviations of the total: the slack that may be saved; and the margin that is kept for
+    # In standard deviations of the total: the slack that may be saved; and the debt that is put down to
     # chance, up to a share of the limit.
     credit: float = 1.0
-    margin: float = 0.5
-    widest_margin: float = 0.04
+    tolerance: float = 0.25
+    most_tolerated: float = 0.025
     # Whether the models are corrected by what really happened; by what is beyond so many standard errors;
     # and against so many decisions' worth of belief that they are right.
     calibrated: bool = True

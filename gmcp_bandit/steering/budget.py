@@ -13,25 +13,29 @@ from msgspec.structs import astuple, replace
 from gmcp_bandit.prices import Price, Tally
 from gmcp_bandit.recipe import Steering
 
-_NO_CEILING = 20.0
-
 
 class Budget:
     """One limit's, brought up to date. All its figures are times the limit's `sign`."""
 
     def __init__(self, price: Price, tally: Tally, sign: float, bound: float, recipe: Steering) -> None:
         self._bound, self._horizon = sign * bound, recipe.least_horizon + recipe.horizon * tally.made
-        price, spread = _corrected(price, tally, sign, recipe), _spread(tally)
-        self._unplanned = recipe.calibrated * price.unplanned[0] / (price.unplanned[1] + recipe.prior)
+        new = Tally(*(now - then for now, then in zip(astuple(tally), astuple(price.seen), strict=True)))
+        unplanned, surprise = price.unplanned, sign * (new.total_foreseen - new.heard_expected)
+        if price.planned is not None:
+            excess = sign * new.made_expected - new.made_foreseen * price.planned
+            unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.least_horizon)
+        unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, recipe.least_horizon)
+        self._unplanned, spread = (
+            recipe.calibrated * unplanned[0] / (unplanned[1] + recipe.prior),
+            _spread(tally),
+        )
+        price = replace(price, unplanned=unplanned, unexpected=unexpected, seen=tally)
         self._unexpected = understated(price, recipe)
-        debt, noise = self._spent(tally, sign) - self._bound * tally.made, spread * math.sqrt(tally.made)
+        debt = self._spent(tally, sign) - self._bound * tally.made
         lapsed = max(price.lapsed, -debt - recipe.credit * spread * math.sqrt(self._horizon))
-        debt += lapsed + min(recipe.margin * noise, recipe.widest_margin * abs(bound) * tally.made)
-        self._debt = debt + recipe.urgency * max(debt - 2 * noise, 0.0)
-        # In standard deviations. Until values differ, any debt counts as certain.
-        owed = debt / noise if noise else math.inf if debt > 0 else 0.0
-        # Over the usual price. A high one follows the models' noise, so only a real debt may call for it.
-        self.ceiling = recipe.ceiling * math.exp(min(recipe.escalation * max(owed, 0.0), _NO_CEILING))
+        debt, noise = debt + lapsed, spread * math.sqrt(tally.made)
+        tolerated = min(recipe.tolerance * noise, recipe.most_tolerated * abs(bound) * tally.made)
+        self._debt = debt - tolerated + recipe.urgency * max(debt - 2 * noise, 0.0)
         self.price = replace(price, lapsed=lapsed)
 
     def is_out_of_reach(self, least: float) -> bool:
@@ -53,17 +57,6 @@ class Budget:
         usual = sign * (tally.total - tally.total_foreseen) / like if like >= 1 else self._bound
         pending = sign * (tally.made_expected - tally.heard_expected) + foreseen * self._unexpected
         return sign * tally.total + pending + (tally.made - tally.heard - foreseen) * usual
-
-
-def _corrected(price: Price, tally: Tally, sign: float, recipe: Steering) -> Price:
-    """With what the choices and the values since the last pricing say of its plan and of the models."""
-    new = Tally(*(now - then for now, then in zip(astuple(tally), astuple(price.seen), strict=True)))
-    unplanned, surprise = price.unplanned, sign * (new.total_foreseen - new.heard_expected)
-    if price.planned is not None:
-        excess = sign * new.made_expected - new.made_foreseen * price.planned
-        unplanned = _faded(unplanned, excess, new.made_foreseen, recipe.least_horizon)
-    unexpected = _faded(price.unexpected, surprise, new.heard_foreseen, recipe.least_horizon)
-    return replace(price, unplanned=unplanned, unexpected=unexpected, seen=tally)
 
 
 def _faded(sums: tuple[float, float], amount: float, count: float, memory: float) -> tuple[float, float]:

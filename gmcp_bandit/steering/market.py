@@ -16,7 +16,7 @@ from gmcp_bandit.policy.snapshot import Snapshot
 
 # As many of the newest requests as are priced on, and as many of their candidates.
 RECENT_REQUESTS, _MOST_CANDIDATES = 500, 20_000
-# A price is sought between these powers of 10 times the usual one.
+# A price is sought between these powers of 10 times what is at stake in the goal over that in its metric.
 _CHEAPEST, _DEAREST, _HALVINGS, _SWEEPS = -3.0, 2.0, 12, 3
 
 
@@ -98,12 +98,9 @@ class Market:
                 break
         return prices
 
-    def usual_price(self, limit: int) -> float:
-        """What is at stake in the goal, over what is in the limit's metric."""
-        return float((self._goal_stake or 1.0) / stake) if (stake := self._stakes[limit]) else 0.0
-
     def _price(self, limit: int, power: float) -> float:
-        return float(10**power * self.usual_price(limit))
+        stake = self._stakes[limit]
+        return float(10**power * (self._goal_stake or 1.0) / stake) if stake else 0.0
 
     def _stake(self, values: Floats, members: Floats) -> float:
         """How far a request's candidates lie apart, on average."""

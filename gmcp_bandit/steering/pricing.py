@@ -39,16 +39,15 @@ def reprice(
     if not (limits and requests):
         return prices
     market = Market(aimed(policy, further, prices, recipe).snapshot, requests, steering.softness)
-    (steady, targets, ceilings), found = np.full((3, len(limits)), math.inf), dict(prices.limits)
+    (steady, targets), found = np.full((2, len(limits)), math.inf), dict(prices.limits)
     for k, limit in enumerate(limits):
         tally = watch.tally(totals, limit.guardrail.key)
         if market.is_open[k] and (bound := bound_of(limit, tally)) is not None:
             budget, least = Budget(found[limit.key], tally, limit.sign, bound, steering), market.least(k)
             steady[k], targets[k] = budget.steady, budget.target
-            ceilings[k] = budget.ceiling * market.usual_price(k)
             found[limit.key] = replace(budget.price, is_out_of_reach=budget.is_out_of_reach(least))
     # The last of the way down to the least cost would lose most of the goal, so a debt may have to wait.
-    cleared = market.prices(targets, np.minimum(ceilings, steering.surcharge * market.prices(steady)))
+    cleared = market.prices(targets, steering.surcharge * market.prices(steady))
     for k, cost in enumerate(market.plan(cleared).costs.tolist()):
         if targets[k] < math.inf:
             own = found[limits[k].key]
