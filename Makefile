@@ -27,6 +27,7 @@ SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
 	tests/acceptance/test_infrastructure.py::test_a_shared_redis_on_a_socket_and_anothers_celery \
 	tests/acceptance/test_infrastructure.py::test_a_worker_whose_queue_fails_exits_with_an_error \
 	tests/acceptance/test_setup.py::test_the_compose_files_own_commands_and_settings \
+	tests/service/test_bad_input.py::test_schemathesis_finds_nothing \
 	tests/releases/test_unit_stores.py \
 	$(foreach release,35bea98 594e568,$(foreach store,sqlite postgres, \
 		tests/releases/test_stores.py::test_a_store_and_its_exports[$(release)-$(store)])) \

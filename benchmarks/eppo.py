@@ -11,7 +11,7 @@ import numpy as np
 _DATE = "2026-01-01T00:00:00Z"
 
 
-class _Log(eppo_client.AssignmentLogger):
+class _Log(eppo_client.AssignmentLogger):  # type: ignore[misc]
     """It keeps the events. To write and send them is left to Eppo's user, and is not counted."""
 
     events: ClassVar = deque[object](maxlen=1_000)

@@ -50,6 +50,11 @@ def test_slack_is_not_saved_up_for_a_harm_that_sets_in_later():
     assert task.used(arms, 4_000) < 1.2
 
 
+def test_the_limit_holds_while_the_harm_grows():
+    task, _ = ward(harm=np.linspace(0.4, 1.5, SIZE))
+    assert 0.85 < task.used(task.play(task.bandit(0))) < 1.15
+
+
 def test_the_limit_holds_after_its_feedback_has_stopped():
     task, _ = ward()
     task = task.with_harm("harm", silent_from=1_200)
