@@ -17,9 +17,15 @@ router = new_router("Local decisions")
 
 # Who is asking; the age of its oldest unsent decision, or "closing"; and how many it has dropped.
 _CLIENT = re.compile(r"([\w-]{1,64}) (\d{1,9}|closing) (\d{1,15})", re.ASCII)
+# The gate calls this route with the request alone, so OpenAPI is told of its parameter here.
+_SNAPSHOT = described("serve", settles=False)
+_SNAPSHOT["openapi_extra"]["parameters"] = [
+    {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+]
+_SNAPSHOT["responses"][304] = {"description": "It is the one with that ETag."}
 
 
-@router.get("/experiments/{name}/snapshot", **described("serve", settles=False))
+@router.get("/experiments/{name}/snapshot", **_SNAPSHOT)
 async def snapshot(request: Request) -> Response:
     """The policy as plain data. With its `ETag` as `If-None-Match`, 304 while it stands.
 
