@@ -147,6 +147,14 @@ class Bandit(Chooser):
         known = list(helm.requests), helm.totals, helm.prices
         return tradeoff(policy, self._further, *known, metric, guardrail, self._recipe).model_dump()
 
+    def conclude(self, ship: str | None) -> None:
+        """From now on give everyone that arm, or with None the bandit's choice, and compare nothing more.
+
+        The scorecard stays, and still takes the outcomes of the decisions so far.
+        """
+        self._spec = self._spec.concluding(ship)
+        self._renew_policy()
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that it knows, its samples included. The file appears only once it is complete."""
         saving.write(Path(path), self._saved())

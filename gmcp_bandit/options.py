@@ -111,6 +111,12 @@ class Holdout(Strict):
     arm: Name | None = Field(None, description="For a request without baseline_arm. Default: a uniform draw.")
 
 
+class Conclusion(Strict):
+    """What an experiment that has ended goes on giving."""
+
+    ship: Name | None = Field(description="The arm that everyone gets, or null for the bandit itself.")
+
+
 class Constants(Strict):
     """The paper's constants, for running its algorithm as published."""
 
@@ -206,6 +212,7 @@ class Spec(Strict):
     guardrails: list[Guardrail] = Field(
         [], max_length=MAX_GUARDRAILS, description="Limits on metrics' means."
     )
+    concluded: Conclusion | None = Field(None, description="Once it is set, nothing more is compared.")
 
     @property
     def is_auto(self) -> bool:
@@ -303,6 +310,21 @@ class Spec(Strict):
         return None if any(each.paused and each.name == arm for each in self.arms) else arm
 
     @property
+    def is_stopped(self) -> bool:
+        return self.holdout is not None and self.holdout.share == 1
+
+    @property
+    def shipped(self) -> str | None:
+        return self.concluded.ship if self.concluded else None
+
+    def concluding(self, ship: str | None) -> "Spec":
+        """The holdout keeps its arm, for an emergency stop."""
+        if any(arm.paused and arm.name == ship for arm in self.arms):
+            raise InvalidInputError("invalid_request", f"ship: {quoted(ship)} is paused; resume it first")
+        holdout = self.holdout and {"share": 0, "arm": self.holdout.arm}
+        return self.changed({"concluded": {"ship": ship}, "holdout": holdout})
+
+    @property
     def least_share(self) -> float:
         """What `min_exploration` gives each arm."""
         return 0.0 if self.open_arms else self.min_exploration / len(self.arms)
@@ -334,6 +356,10 @@ class Spec(Strict):
             raise ValueError(
                 f"holdout.arm: {quoted(self.holdout.arm)} is not an arm; add it, or name another"
             )
+        if self.concluded and self.holdout and 0 < self.holdout.share < 1:
+            raise ValueError("concluded: cannot go with a holdout; set its share to 0, or this to null")
+        if self.shipped is not None and not self.open_arms and self.shipped not in names:
+            raise ValueError(f"ship: {quoted(self.shipped)} is not an arm; add it, or ship another")
         if any(arm.is_bounded for arm in self.arms):
             self._check_shares()
         if problem := text_problem("".join(self.covariate_types)):

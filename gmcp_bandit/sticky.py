@@ -65,6 +65,8 @@ def stands(spec: Spec, standing: Standing, now: float, asked: Asked) -> bool:
         # After a slot that it draws, a later one is certain only for being the last that is left.
         ruled = takewhile(lambda new: new.probability == 1, asked.new)
         return standing.is_held_out and all(arm == new.arm for arm, new in zip(arms, ruled, strict=False))
+    if asked.new and spec.shipped == asked.new[0].arm != arms[0]:
+        return False
     if standing.is_from_a_stop or (standing.is_held_out and not share):
         return all(new.mode == "holdout" for new in asked.new)
     return True

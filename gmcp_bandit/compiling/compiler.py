@@ -109,6 +109,8 @@ def compile(
         holdout_arm=spec.holdout.arm if spec.holdout else None,
         is_comparable=spec.min_exploration > 0
         or (not spec.is_auto and _exploration_rate(exploration, roster) >= _LEAST_COMPARABLE_RATE),
+        is_concluded=spec.concluded is not None,
+        shipped=spec.shipped,
     )
     return Policy(snapshot, spec, own, shared, layout, terms)
 

@@ -62,6 +62,8 @@ class Exporter:
             "holdout_share": snapshot.holdout_share,
             "holdout_arm": snapshot.holdout_arm,
             "is_comparable": snapshot.is_comparable,
+            "is_concluded": snapshot.is_concluded,
+            "shipped": snapshot.shipped,
             "reward_bounds": list(map(_number, snapshot.reward_bounds)),
             "metrics": metrics,
             "goal": goal and _goal(goal),

@@ -13,8 +13,9 @@ class Assignment(NamedTuple):
     sticky_seconds: float | None = None
     # The greatest of the arms' values, for a metric that is taken times them.
     top_value: float = 1.0
+    has_ended: bool = False
 
     @classmethod
     def of(cls, spec: Spec) -> "Assignment":
         top_value = max((arm.value for arm in spec.arms), default=1.0)
-        return cls(spec.holdout, spec.min_exploration, spec.sticky_seconds, top_value)
+        return cls(spec.holdout, spec.min_exploration, spec.sticky_seconds, top_value, bool(spec.concluded))

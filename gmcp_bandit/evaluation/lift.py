@@ -246,7 +246,11 @@ def judged(
         radius += ROUND_OFF * abs(baseline)
         interval = mean - radius, mean + radius
         found = {"baseline_reward": baseline, "verdict": verdict, "difference": mean, "interval": interval}
-        if margin <= 0 and assignment.holdout and reasons.nothing_compared(assignment):
+        if (
+            margin <= 0
+            and (assignment.holdout or assignment.has_ended)
+            and reasons.nothing_compared(assignment)
+        ):
             return found | {"waiting_helps": False}
         return found | {"decisions_to_verdict": _to_verdict(strata, mean) if margin <= 0 else None}
     return {"baseline_reward": baseline, **reason.as_fields()}

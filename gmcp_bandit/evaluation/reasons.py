@@ -59,6 +59,8 @@ def default_advice(metric: Metric) -> str:
 
 def nothing_compared(assignment: Assignment) -> Reason | None:
     """If new decisions add nothing to the comparison."""
+    if assignment.has_ended:
+        return Reason("the comparison ended with too few outcomes on one side", False)
     if assignment.holdout is None:
         text = 'no traffic is kept to compare with; set a holdout, such as {"share": 0.1}, or min_exploration'
         return None if assignment.min_exploration else Reason(text, False)

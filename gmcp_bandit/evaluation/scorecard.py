@@ -88,12 +88,15 @@ def ratio_terms(
 
 
 def scorecard(
-    spec: Spec, measured: Mapping[str, Measured], rule_changed: datetime | None = None
+    spec: Spec,
+    measured: Mapping[str, Measured],
+    rule_changed: datetime | None = None,
+    has_ended: bool = False,
 ) -> Scorecard:
     """`measured` has every metric, and the goal if the options name one."""
     names = [*spec.metrics, *[GOAL] * (spec.goal is not None)]
     assignment, risk = Assignment.of(spec), _FURTHER_RISK / max(len(names), 1)
-    own = measured[REWARD_NAME]
+    assignment, own = assignment._replace(has_ended=has_ended or assignment.has_ended), measured[REWARD_NAME]
     found = {
         REWARD_NAME: lift.estimate(own.totals, spec.reward, assignment, own.earlier, rule_changed, own.met)
     }

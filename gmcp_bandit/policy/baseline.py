@@ -74,7 +74,7 @@ class Contrast(NamedTuple):
 def baseline_of(snapshot: Snapshot, candidates: list[str], given: str | Sequence[str] | None) -> Baseline:
     """For one request, which may have `given` its own baseline arms."""
     if not (share := snapshot.holdout_share):
-        return _UNIFORM if snapshot.is_comparable else _UNCOMPARED
+        return _UNIFORM if snapshot.is_comparable and not snapshot.is_concluded else _UNCOMPARED
     paused = snapshot.roster.paused
     wanted = [] if given is None else [given] if isinstance(given, str) else list(given)
     for name in wanted:
@@ -82,8 +82,8 @@ def baseline_of(snapshot: Snapshot, candidates: list[str], given: str | Sequence
             raise unknown_arm("baseline_arm", name, candidates, ", the request's candidates")
     names = [name for name in wanted if name not in paused] or [snapshot.holdout_arm or ""]
     picks = [candidates.index(name) for name in names if name in candidates]
-    if snapshot.holdout_arm in snapshot.roster.lapsed and not picks:
-        # The old rule cannot be followed, and nobody has named another to compare with.
+    if snapshot.is_concluded or (snapshot.holdout_arm in snapshot.roster.lapsed and not picks):
+        # In the second case the old rule cannot be followed, and nobody has named another to compare with.
         return Baseline(share, picks, "holdout", 0)
     # In shadow mode, only a uniform draw ever shows what the bandit would have.
     return Baseline(share, picks, "holdout", MAX_SLOTS if share < 1 else int(not picks))

@@ -44,8 +44,12 @@ class Distribution(Struct, frozen=True):
         return self.parts[0, :] + self.parts[1, :]
 
 
-def distribution(scores: Scores) -> Distribution:
+def distribution(scores: Scores, shipped: int | None = None) -> Distribution:
     """An ε draw; else, of those within h/2 of the best under β-random, the best under β-whole."""
+    if shipped is not None:
+        parts = np.zeros((2, scores.table.shape[1]))
+        parts[1, shipped] = 1
+        return Distribution(parts, False)
     parts, screened = _distribution(scores.table, scores.link, scores.sign, scores.probes)
     if scores.temperature:
         _soften(parts, scores.table, scores.temperature)

@@ -34,13 +34,14 @@ def draw(
     held: bool,
     bounds: tuple[float, float],
     uniform: Callable[[], float],
+    shipped: int | None = None,
 ) -> list[Draw]:
     """Each slot's probability is given the slots before it. `bounds` are those of a plausible reward."""
     left = list(range(scores.table.shape[1]))
     draws: list[Draw] = []
     above, level = (1.0, 1.0), np.nan
     while True:
-        found = distribution(scores)
+        found = distribution(scores, None if draws else shipped)
         chosen, at_random, probability = _draw(found.parts, uniform())
         mode: Mode = "random" if at_random else "screened" if found.screened else "whole"
         chances = None if scores.prices is None else found.chances

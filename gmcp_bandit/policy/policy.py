@@ -72,7 +72,8 @@ def decide(snapshot: Snapshot, request: Request, uniform: Callable[[], float]) -
     baseline = baseline_of(snapshot, names, request.baseline_arm)
     held = baseline.share > 0 and (uniform() if position is None else position) < baseline.share
     scores, by_goal = _priced_scores(snapshot, request, candidates)
-    draws = draw(scores, request.slots, baseline, held, snapshot.reward_bounds, uniform)
+    shipped = snapshot.place_of_shipped(candidates)
+    draws = draw(scores, request.slots, baseline, held, snapshot.reward_bounds, uniform, shipped)
     if request.ticket and scores.prices is not None and not held:
         request.ticket.book(summed_chances(draws), [each.candidate for each in draws])
     choices = []
@@ -96,7 +97,7 @@ def forecast(snapshot: Snapshot, request: Request) -> Forecast:
     candidates = snapshot.roster.candidates(request.eligible_arms, request.arms)
     baseline = baseline_of(snapshot, candidates.names, request.baseline_arm)
     scores, by_goal = _priced_scores(snapshot, request, candidates)
-    chances = (1 - baseline.share) * distribution(scores).chances
+    chances = (1 - baseline.share) * distribution(scores, snapshot.place_of_shipped(candidates)).chances
     if baseline.picks:
         chances[baseline.picks[0]] += baseline.share
     else:

@@ -105,6 +105,13 @@ class Snapshot(Struct, frozen=True):
     # Whether there are enough random draws to compare the bandit with uniform play, if there is no holdout.
     is_comparable: bool
     goal: Goal | None = None
+    # Then nothing is compared; and the arm that was shipped has the first slot wherever it is a candidate.
+    is_concluded: bool = False
+    shipped: str | None = None
+
+    def place_of_shipped(self, candidates: Candidates) -> int | None:
+        is_offered = self.shipped is not None and self.shipped in candidates.names
+        return candidates.names.index(self.shipped or "") if is_offered else None
 
     def columns(self, candidates: Candidates) -> Ints:
         """Each candidate's, in the exploration's table."""

@@ -69,6 +69,9 @@ class Ledger:
     def visit(self, unit: str, number: int, comparison: int, drawn: bool) -> Visit:
         """Note an admitted sample that is compared."""
         account = self.accounts[unit]
+        if comparison < account.comparison:
+            # That one has ended, and the account no longer says whether the unit was in it.
+            return Visit(bucket_of(unit))
         is_first = account.comparison != comparison
         before = 0 if is_first else account.last_drawn
         self.accounts[unit] = account._replace(

@@ -68,6 +68,12 @@ SETUPS = {
         [{"slots": 2}, {"baseline_arm": "a"}],
         None,
     ),
+    "a shipped arm": (
+        {"arms": SHARES, "concluded": {"ship": "c"}, "min_exploration": 0.1},
+        [{"slots": 2}, {"baseline_arm": "a"}, {"eligible_arms": ["a", "b"]}],
+        lambda s: s.shipped,
+    ),
+    "stopped after its end": ({"concluded": {"ship": "c"}, "holdout": {"share": 1}}, [{}], None),
     "dates and pauses": (
         {"arms": [{"name": "a", "paused": True}, {"name": "b", "starts_at": TOMORROW}, "c", "d"], **HOLDOUT},
         [{"eligible_arms": ["a", "b", "c", "d"]}, {"baseline_arm": ["a", "d"]}, {"arms": ["d", "a", "c"]}],

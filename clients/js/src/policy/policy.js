@@ -18,6 +18,7 @@ import { Scorer } from "./scores.js";
  *   vector_length: number | null, covariate_types: string, words: string | null, arms: string, open_arms: boolean,
  *   is_auto: boolean, min_exploration: number, holdout_share: number, holdout_arm: string | null,
  *   is_comparable: boolean, reward_bounds: (number | string)[], metrics: import("./scores.js").MetricFields[],
+ *   is_concluded: boolean, shipped: string | null,
  *   goal: import("./goal.js").Goal | null, parts: Record<string, unknown>}} Snapshot */
 /** @typedef {{arm: string, probability: number, mode: string, shadow_arm?: string, contrast?: unknown[],
  *   foreseen?: unknown[]}} Choice */
@@ -84,6 +85,13 @@ export class Policy {
     const scores = byGoal?.scores ?? reward;
     const prices = this.#pacer.arms.size ? this.#pacer.quote(scores, names, slots) : undefined;
     const distributionOf = (/** @type {number[]} */ left) => {
+      if (left.length === names.length && names.includes(snapshot.shipped ?? "")) {
+        return {
+          forced: names.map(() => 0),
+          greedy: names.map((name) => +(name === snapshot.shipped)),
+          screened: false,
+        };
+      }
       const own = left.length < names.length ? { ...scores, each: left.map((i) => scores.each[i]) } : scores;
       return distribution(own, prices && left.map((i) => prices[i]), snapshot.min_exploration);
     };
@@ -119,9 +127,10 @@ export class Policy {
     const listed = given == null ? [] : (Array.isArray(given) ? given : [given]).map(checkedName);
     const wanted = listed.filter((name) => !paused.has(name));
     if (listed.length > MOST_SLOTS || (share && !wanted.every((name) => names.includes(name)))) throw unusual();
-    if (!share) return { share, picks: [], against: "uniform", comparedSlots: +this.snapshot.is_comparable };
+    const { is_comparable: isComparable, is_concluded: isConcluded } = this.snapshot;
+    if (!share) return { share, picks: [], against: "uniform", comparedSlots: +(isComparable && !isConcluded) };
     const picks = (wanted.length ? wanted : [arm ?? ""]).map((name) => names.indexOf(name)).filter((i) => i >= 0);
-    const isLost = lapsed.has(arm ?? "") && !picks.length;
+    const isLost = isConcluded || (lapsed.has(arm ?? "") && !picks.length);
     return { share, picks, against: "holdout", comparedSlots: isLost ? 0 : share < 1 ? MOST_SLOTS : +!picks.length };
   }
 }

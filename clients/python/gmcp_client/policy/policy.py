@@ -66,6 +66,8 @@ class Policy:
 
         def drawn(prices: Any) -> list[Draw]:
             def distribution_of(left: list[int]) -> Distribution:
+                if len(left) == len(names) and (shipped := snapshot["shipped"]) in names:
+                    return Distribution([0.0] * len(names), [float(name == shipped) for name in names], False)
                 if len(left) == len(names):
                     return distribution(scores, prices, snapshot["min_exploration"])
                 own = scores._replace(each=[scores.each[i] for i in left])
@@ -123,11 +125,12 @@ class Policy:
             check_name(name)
             if len(wanted) > _MOST_SLOTS or (share and name not in names and name not in paused):
                 raise unusual()
+        is_concluded = self.snapshot["is_concluded"]
         if not share:
-            return _UNIFORM if self.snapshot["is_comparable"] else _UNCOMPARED
+            return _UNIFORM if self.snapshot["is_comparable"] and not is_concluded else _UNCOMPARED
         wanted = [name for name in wanted if name not in paused] or [arm]
         picks = [names.index(name) for name in wanted if name in names]
-        if arm in self.roster.lapsed and not picks:
+        if is_concluded or (arm in self.roster.lapsed and not picks):
             return Baseline(share, picks, "holdout", 0)
         return Baseline(share, picks, "holdout", _MOST_SLOTS if share < 1 else int(not picks))
 
