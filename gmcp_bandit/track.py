@@ -56,7 +56,8 @@ class Track:
             old = lift.settled(contrast, choice.mode, before.reward, choice.value, unit, surplus)
             self.totals.add(old, -1)
         elif unit and before.number:
-            arrival = lift.Arrival(self._ledger, before.number, self._openings.pop(unit, None) == time, spec)
+            is_opening = self._openings.pop(unit, None) == time
+            arrival = lift.Arrival(self._ledger, before.number, is_opening, lift.against_of(spec))
         self.totals.add(lift.settled(contrast, choice.mode, reward, choice.value, unit, surplus, arrival))
 
     def saved(self) -> SavedTrack:

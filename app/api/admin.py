@@ -16,7 +16,7 @@ from app.service.experiments.catalog import Served
 from app.service.importing import loading
 from app.service.importing.stream import read_header
 from app.service.reporting import decisions as logged
-from app.service.requests import ArmChanges, OptionChanges, PinRequest
+from app.service.requests import ArmChanges, ConcludeRequest, OptionChanges, PinRequest
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Arm, ArmOptions, Spec
@@ -26,6 +26,7 @@ router = new_router("Managing")
 _Model = TypeVar("_Model", bound=Strict)
 
 ExperimentName = Annotated[str, Path(examples=["default"])]
+Offset = Annotated[int, Query(ge=0, lt=2**62)]
 Why = Annotated[
     Reason | None, Query(description="With one, it is listed among the changes. Name nobody in it.")
 ]
@@ -42,8 +43,11 @@ _PUT["responses"]["201"] = {"model": reports.ExperimentReport, "description": "C
 
 @router.put("/experiments/{name}", **_PUT)
 async def put_experiment(request: Request, name: ExperimentName) -> Response:
-    """Create an experiment, or replace its options. Any left out, but `family`, is reset."""
-    spec = await _options(Spec, request, name)
+    """Create an experiment, or replace its options. Any left out, but `family`, is reset.
+
+    The path names it. So what GET gave for another experiment can be sent as it is.
+    """
+    spec = await _options(Spec, request, None)
     experiment, created = await asyncio.to_thread(
         management.put, service_of(request).context, name, spec, caller_of(request).author, _expected(request)
     )
@@ -75,6 +79,29 @@ def delete_experiment(request: Request, name: ExperimentName) -> Response:
     """Erase an experiment with its log and its models."""
     erasure.delete_experiment(service_of(request).context, name, _expected(request))
     return Response(status_code=204)
+
+
+_SHIPS = {"The winner": {"ship": "b"}, "The bandit itself": {"ship": None}}
+
+
+@router.post(
+    "/experiments/{name}/conclude", **described("admin", reports.ExperimentReport, ConcludeRequest, _SHIPS)
+)
+async def conclude(request: Request, name: ExperimentName) -> Response:
+    """Keep the scorecard among the results, end the holdout, and give everyone what is shipped."""
+    body, author = await read_as(ConcludeRequest, request), caller_of(request).author
+    experiment = await asyncio.to_thread(
+        management.conclude, service_of(request).context, name, body, author, _expected(request)
+    )
+    return Json(management.shown(experiment), 200, tagged(experiment))
+
+
+@router.post("/experiments/{name}/reopen", **described("admin", reports.ExperimentReport))
+def reopen(request: Request, name: ExperimentName) -> Response:
+    """Undo a conclusion. A new comparison begins, with the holdout as it was. The result stays."""
+    author = caller_of(request).author
+    experiment = management.reopen(service_of(request).context, name, author, _expected(request))
+    return Json(management.shown(experiment), 200, tagged(experiment))
 
 
 _ARM = "/experiments/{name}/arms/{arm:text}"
@@ -156,9 +183,7 @@ _UNIT = "/experiments/{name}/units/{unit:text}"
 
 
 @router.get(_UNIT, **described("admin", reports.UnitLog))
-def get_unit(
-    request: Request, name: ExperimentName, unit: str, offset: Annotated[int, Query(ge=0, lt=2**62)] = 0
-) -> Response:
+def get_unit(request: Request, name: ExperimentName, unit: str, offset: Offset = 0) -> Response:
     """A unit's decisions with their covariates and rewards, oldest first, up to 10,000 at a time."""
     found = logged.of_unit(service_of(request).context, name, unit, offset)
     return Json({"decisions": list(map(logged.plain, found.decisions)), "next_offset": found.next_offset})
@@ -183,10 +208,10 @@ def _expected(request: Request) -> management.Expected:
     return [tag.strip().removeprefix("W/").strip('"') for tag in tags.split(",")]
 
 
-async def _options(model: type[_Model], request: Request, name: str) -> _Model:
-    """The body, which may hold the name in the path, as what GET gave does."""
+async def _options(model: type[_Model], request: Request, name: str | None) -> _Model:
+    """The body, which may hold a name, as what GET gave does. If a `name` is given, it must be that."""
     body = await read_json(request)
-    if isinstance(body, dict) and body.pop("name", name) != name:
+    if isinstance(body, dict) and body.pop("name", name) != name and name is not None:
         raise InvalidInputError("invalid_request", "name: differs from the path; nothing can be renamed")
     return await aside(parse, model, body)
 

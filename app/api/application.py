@@ -20,7 +20,14 @@ from app.api.origins import with_cors
 from app.api.responses import HttpError, refusal
 from app.api.routing import GuardedRoute
 from app.service.access.keys import KeyRequest
-from app.service.requests import ArmChanges, OptionChanges, PinRequest, PreviewRequest, Upload
+from app.service.requests import (
+    ArmChanges,
+    ConcludeRequest,
+    OptionChanges,
+    PinRequest,
+    PreviewRequest,
+    Upload,
+)
 from app.service.service import Service
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import ArmOptions, Spec
@@ -29,6 +36,7 @@ _BODIES = (
     Spec,
     ArmOptions,
     ArmChanges,
+    ConcludeRequest,
     PinRequest,
     PreviewRequest,
     OptionChanges,

@@ -8,7 +8,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from app.api import prometheus
-from app.api.admin import ExperimentName, tagged
+from app.api.admin import ExperimentName, Offset, tagged
 from app.api.bodies import read_as
 from app.api.responses import Json
 from app.api.routing import caller_of, described, new_router, service_of
@@ -18,6 +18,7 @@ from app.service.experiments import management
 from app.service.reporting import decisions as logged
 from app.service.reporting import guardrails as limits
 from app.service.reporting import history as over_time
+from app.service.reporting import results as ended
 from app.service.reporting import stats as current
 from app.service.reporting import versions as kept
 from app.service.requests import PreviewRequest
@@ -37,6 +38,7 @@ router = new_router("Reading")
 
 Seconds = Annotated[float | None, Query(gt=0, le=1e10)]
 MetricName = Annotated[str | None, Query(max_length=MAX_NAME_LENGTH, description="Default: the reward.")]
+ResultNumber = Annotated[int | None, Query(ge=1, lt=2**62, description="Its `number` in /results.")]
 Decisions = Annotated[int, Query(ge=1, le=MAX_DECISIONS)]
 
 
@@ -118,9 +120,17 @@ def stats(request: Request, name: ExperimentName) -> Response:
 
 
 @router.get("/experiments/{name}/history", **described("read", reports.History))
-def history(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
-    """The totals as they stood over the last `seconds`; by default, since the start."""
-    return Json(over_time.history(service_of(request).context, name, seconds))
+def history(
+    request: Request, name: ExperimentName, seconds: Seconds = None, result: ResultNumber = None
+) -> Response:
+    """The totals as they stood over the last `seconds`, or during a `result`; by default, since the start."""
+    return Json(over_time.history(service_of(request).context, name, seconds, result))
+
+
+@router.get("/experiments/{name}/results", **described("read", ended.Results))
+def results(request: Request, name: ExperimentName, offset: Offset = 0) -> Response:
+    """Each comparison that has ended, oldest first, with its scorecard. Up to 100 at a time."""
+    return Json(ended.every(service_of(request).context, name, offset))
 
 
 @router.get("/experiments/{name}/lift", **described("read", LiftReport))
@@ -155,9 +165,9 @@ def tradeoff(
 
 
 @router.get("/experiments/{name}/changes", **described("read", reports.ChangeList))
-def changes(request: Request, name: ExperimentName, seconds: Seconds = None) -> Response:
-    """The newest 1,000 changes of options, arms and pins, newest first."""
-    return Json(over_time.changed(service_of(request).context, name, seconds))
+def changes(request: Request, name: ExperimentName, seconds: Seconds = None, offset: Offset = 0) -> Response:
+    """The changes of options, arms and pins, newest first, up to 1,000 at a time."""
+    return Json(over_time.changed(service_of(request).context, name, seconds, offset))
 
 
 @router.get("/experiments/{name}/arms", **described("read", reports.ArmList))

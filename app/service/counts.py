@@ -13,7 +13,7 @@ from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
 from gmcp_bandit.evaluation import arm_means, lift, scorecard
 from gmcp_bandit.evaluation.scorecard import Composite
-from gmcp_bandit.evaluation.sums import ONE, Sums
+from gmcp_bandit.evaluation.sums import ONE, Sums, fixed
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.policy.baseline import Contrast
 
@@ -106,11 +106,15 @@ class Counts:
             for key in keys:
                 self._tallies[row.experiment_id, key, usage.UNLOGGED] += count
 
-    def made(self, row: DecisionRow, details: Details) -> None:
+    def made(self, experiment: Experiment, row: DecisionRow, details: Details) -> None:
+        """Only an upload, which holds the lock, can bring one of a comparison that has ended."""
         if row.deferred:
             self.reserved(row)
         for name, amount in lift.made(details.contrast, row.unit).items() if details.contrast else ():
-            self.add(row.experiment_id, name, amount)
+            if _is_compared(experiment, details):
+                self.add(row.experiment_id, name, amount)
+            if key := _ended(experiment, details, sums.DECISIONS):
+                self._sums[key].add({name: fixed(amount)})
 
     def shown(self, experiment: Experiment, row: DecisionRow, details: Details, arm: str) -> None:
         self._tallies[row.experiment_id, row.arm_id, row.mode] += 1
@@ -128,7 +132,7 @@ class Counts:
     ) -> dict[str, int]:
         """Count a settled reward, or with a `sign` of −1 take it back. The experiment is locked.
 
-        Returns its terms of the lift. A new sample comes with the `ledgers` that it was entered in.
+        Returns its terms of the present lift. A new sample comes with the `ledgers` that it was entered in.
         """
         decision, sample = entry
         assert sample is not None
@@ -145,9 +149,7 @@ class Counts:
         if details.foreseen:
             watched = watching.settled(experiment, decision, details, sample.reward * decision.value)
             self._sums[sums.watched(id)].add(watched, sign)
-        if terms := _lift_terms(experiment, entry, details, ledgers):
-            self._sums[sums.Key(id, metric=metric)].add(terms, sign)
-        return terms
+        return self._compare(experiment, details, _lift_terms(experiment, entry, details, ledgers), sign)
 
     def corrected(self, experiment: Experiment, before: Entry, after: Entry) -> None:
         assert before.sample
@@ -161,9 +163,9 @@ class Counts:
         self, ratio: Experiment, of: Composite, before: Sequence[Entry], after: Sequence[Entry]
     ) -> None:
         """The entries of a ratio's or the goal's parts have changed. It counts once all are final."""
-        old, new = _ratio_terms(ratio, of, before), _ratio_terms(ratio, of, after)
-        if change := Sums(new).add(old, -1):
-            self._sums[sums.Key(ratio.id, metric=ratio.metric)].add(change)
+        details = details_of(after[0].decision.details)
+        old, new = _ratio_terms(ratio, of, before, details), _ratio_terms(ratio, of, after, details)
+        change = self._compare(ratio, details, Sums(new).add(old, -1), 1)
         if old:
             later = max((e.sample for e in before if e.sample), key=lambda sample: sample.learned_at or 0)
             self._amend(ratio, later, change, 1)
@@ -200,6 +202,17 @@ class Counts:
         for pending in (self._tallies, self._times, self._warnings, self._sums, self._amended):
             pending.clear()
 
+    def _compare(
+        self, view: Experiment, details: Details, terms: dict[str, int], sign: int
+    ) -> dict[str, int]:
+        """Add them to their decision's comparison. Returns them if that is the present one."""
+        if terms and (key := _ended(view, details, view.metric)):
+            self._sums[key].add(terms, sign)
+        if not (terms and _is_compared(view, details)):
+            return {}
+        self._sums[sums.Key(view.id, metric=view.metric)].add(terms, sign)
+        return terms
+
     def _amend(self, view: Experiment, sample: SampleRow, terms: Mapping[str, int], sign: int) -> None:
         if terms and sample.number:
             self._amended[view.id, view.metric, sample.metric].setdefault(sample.number, Sums()).add(
@@ -215,21 +228,25 @@ def _is_compared(experiment: Experiment, details: Details) -> bool:
     return (details.comparison or 0) == experiment.comparison
 
 
+def _ended(view: Experiment, details: Details, metric: int) -> sums.Key | None:
+    """Where the totals of the decision's comparison are kept, if that has ended."""
+    is_running = _is_compared(view, details) and not view.spec.concluded
+    return None if is_running else sums.ended(view.id, details.comparison or 0, metric)
+
+
 def _contrast(view: Experiment, decision: DecisionRow, details: Details) -> Contrast | None:
     """If the view's metric compares the decision."""
-    if not (details.contrast and _is_compared(view, details) and decision.created_at >= view.since):
+    if not (details.contrast and decision.created_at >= view.since):
         return None
     return details.contrast if view.metric == REWARD else scorecard.unpredicted(details.contrast)
 
 
-def _ratio_terms(ratio: Experiment, of: Composite, entries: Sequence[Entry]) -> dict[str, int]:
-    decision, final = (
-        entries[0].decision,
-        [(own.value, sample) for own, sample in entries if sample and sample.number],
-    )
-    if len(final) < len(entries) or not (
-        contrast := _contrast(ratio, decision, details_of(decision.details))
-    ):
+def _ratio_terms(
+    ratio: Experiment, of: Composite, entries: Sequence[Entry], details: Details
+) -> dict[str, int]:
+    decision = entries[0].decision
+    final = [(own.value, sample) for own, sample in entries if sample and sample.number]
+    if len(final) < len(entries) or not (contrast := _contrast(ratio, decision, details)):
         return {}
     parts = of.fraction([value * sample.reward for value, sample in final])
     surplus = any(sample.surplus for _, sample in final)
@@ -248,7 +265,8 @@ def _lift_terms(
     unit, surplus, arrival = decision.unit, bool(sample.surplus), None
     if unit and ledgers and sample.number and not surplus:
         ledger, is_opening = ledgers[experiment.id], ledgers.is_opening(decision)
-        arrival = lift.Arrival(ledger, sample.number, is_opening, experiment.spec, experiment.comparison)
+        against = lift.against_of(experiment.spec) if _is_compared(experiment, details) else contrast.against
+        arrival = lift.Arrival(ledger, sample.number, is_opening, against, details.comparison or 0)
     was_made = details.comparison is not None
     return lift.settled(
         contrast, decision.mode, sample.reward, decision.value, unit, surplus, arrival, was_made

@@ -286,6 +286,8 @@ class Change(Report):
 
 class ChangeList(Report):
     changes: list[Change]
+    next_offset: int | None
+    """Where there are earlier ones, the `offset` that gives them."""
 
 
 class Refits(Report):
@@ -368,6 +370,8 @@ class HistoryPoint(RewardSummary):
     arms: dict[str, int]
     period: LiftReport
     """The lift from the start of the period that was asked for up to this time."""
+    has_ended: bool
+    """The lift here is that of an earlier comparison than the present one."""
     guardrails: list[GuardrailPoint]
     """For the present ones, in the options' order."""
 

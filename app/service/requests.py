@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from gmcp_bandit.limits import MAX_ARMS, MAX_METRICS, MAX_SLOTS
-from gmcp_bandit.options import ArmOptions, Constants, Holdout, Spec, tuning_of
+from gmcp_bandit.options import ArmOptions, Conclusion, Constants, Holdout, Spec, tuning_of
 from gmcp_bandit.parsing import Name, Number, Reason, Strict, iso_time
 from gmcp_bandit.units import Unit
 
@@ -165,6 +165,10 @@ class Upload(Strict):
     basis: str = Field(max_length=500, description="The snapshot's.")
     decisions: list[Any] = Field([], max_length=MAX_BATCH)
     feedback: list[Any] = Field([], max_length=MAX_BATCH)
+
+
+class ConcludeRequest(Conclusion):
+    reason: Reason | None = Field(None, description="It is kept with the result, and among the changes.")
 
 
 class PinRequest(Strict):

@@ -91,7 +91,7 @@ class Arrival(NamedTuple):
     ledger: Ledger
     number: int
     is_opening: bool
-    assignment: Assignment | Spec
+    against: Against
     comparison: int = 0
 
 
@@ -110,8 +110,8 @@ def settled(
     A correction takes back those of the old outcome and adds those of the new, both without an `arrival`.
     """
     visit = None
-    if unit and arrival and contrast.against == against_of(arrival.assignment):
-        epoch = epoch_of(arrival.assignment, arrival.comparison)
+    if unit and arrival and contrast.against == arrival.against:
+        epoch = epoch_of(arrival.against, arrival.comparison)
         visit = arrival.ledger.visit(unit, arrival.number, epoch, is_drawn(contrast, mode))
         visit = visit._replace(is_opening=arrival.is_opening)
     elif unit:
@@ -122,9 +122,9 @@ def settled(
     return amounts
 
 
-def epoch_of(assignment: Assignment | Spec, comparison: int) -> int:
-    """Each comparison may begin against uniform play, and go on against a holdout."""
-    return 2 * comparison + bool(assignment.holdout)
+def epoch_of(against: Against, comparison: int) -> int:
+    """In an older store, a comparison may have begun against uniform play and gone on against a holdout."""
+    return 2 * comparison + (against == "holdout")
 
 
 def terms(

@@ -21,6 +21,11 @@ def _counter(name: str) -> sa.Column[int]:
     return sa.Column(name, sa.BigInteger(), nullable=False, server_default="0")
 
 
+def _owner() -> sa.Column[int]:
+    target = sa.ForeignKey("experiments.id", ondelete="CASCADE")
+    return sa.Column("experiment_id", sa.Integer(), target, primary_key=True)
+
+
 def _list_metrics() -> None:
     owner = sa.ForeignKey("experiments.id", ondelete="CASCADE")
     metrics = op.create_table(
@@ -202,26 +207,34 @@ def _price_limits() -> None:
 
 
 def _follow_clients() -> None:
-    def owner() -> sa.Column[int]:
-        target = sa.ForeignKey("experiments.id", ondelete="CASCADE")
-        return sa.Column("experiment_id", sa.Integer(), target, primary_key=True)
-
     op.add_column("experiments", sa.Column("has_clients", sa.Boolean()))
     op.create_table(
         "clients",
-        owner(),
+        _owner(),
         sa.Column("id", _ID, primary_key=True),
         *(sa.Column(name, sa.Double(), nullable=False) for name in ("seen_at", "behind_seconds")),
         sa.Column("dropped", sa.BigInteger(), nullable=False),
     )
     op.create_table(
         "overtaking",
-        owner(),
+        _owner(),
         *(sa.Column(name, _ID, primary_key=True) for name in ("subject", "digest")),
         sa.Column("earned_at", sa.Double(), nullable=False),
         sa.Column("went_to", _ID),
         sa.Column("body", sa.LargeBinary(), nullable=False),
         sa.Index("overtaking_by_time", "earned_at", "experiment_id"),
+    )
+
+
+def _keep_results() -> None:
+    op.add_column("experiments", sa.Column("compared_since", sa.Double()))
+    op.execute("UPDATE experiments SET compared_since = rule_changed_at")
+    op.add_column("snapshots", sa.Column("ended", sa.BigInteger()))
+    op.create_table(
+        "results",
+        _owner(),
+        sa.Column("comparison", sa.BigInteger(), primary_key=True),
+        sa.Column("body", sa.LargeBinary(), nullable=False),
     )
 
 
@@ -233,6 +246,7 @@ _STEPS = {
     _track_events: 0,
     _price_limits: 0,
     _follow_clients: 0,
+    _keep_results: 0,
     _key_windows: 1,
     _key_totals: 1,
     _key_samples: 7,

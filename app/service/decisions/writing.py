@@ -18,7 +18,7 @@ def write_slots(
     for served, slots in requests:
         for row, details, arm in slots:
             rows.append(row)
-            counts.made(row, details)
+            counts.made(served.experiment, row, details)
             if row.deferred:
                 continue
             counts.shown(served.experiment, row, details, arm)

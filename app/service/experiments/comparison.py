@@ -26,14 +26,14 @@ _MOST_COUNTED_UNITS = 200_000
 def totals(connection: Connection, experiment_id: int) -> Sums:
     """The reward's."""
     key = sums.Key(experiment_id)
-    return sums.read(connection, [key])[key].add(_of_decisions(connection, experiment_id))
+    return sums.read(connection, [key])[key].add(of_decisions(connection, experiment_id))
 
 
 def of_metrics(connection: Connection, views: Mapping[str, Experiment]) -> dict[str, Sums]:
     """The totals of each of an experiment's views."""
     experiment = views[REWARD_NAME]
     keys = {name: sums.Key(experiment.id, metric=view.metric) for name, view in views.items()}
-    stored, made = sums.read(connection, keys.values()), _of_decisions(connection, experiment.id)
+    stored, made = sums.read(connection, keys.values()), of_decisions(connection, experiment.id)
     measured = experiment.spec.measured
     return {name: stored[key].add(made if name in measured else {}) for name, key in keys.items()}
 
@@ -89,17 +89,18 @@ def foreseen(report: lift.LiftReport, spec: Spec, availability: Availability) ->
 def units_since(
     connection: Connection, experiment: Experiment, earlier: HistoryPoint
 ) -> tuple[int, int] | None:
-    epoch = lift.epoch_of(experiment.spec, experiment.comparison)
+    epoch = lift.epoch_of(lift.against_of(experiment.spec), experiment.comparison)
     return accounts.compared_since(
         connection, experiment.id, experiment.metric, epoch, earlier.clock, _MOST_COUNTED_UNITS
     )
 
 
-def begin_anew(connection: Connection, experiment: Experiment, now: float) -> None:
-    """The decisions so far no longer count, even if their rewards are yet to come."""
-    experiments.change(connection, experiment.id, comparison=experiment.comparison + 1, rule_changed_at=now)
+def begin_anew(connection: Connection, experiment: Experiment, now: float, has_new_rule: bool) -> None:
+    """The decisions so far no longer count in it, even if their rewards are yet to come."""
+    values = {"compared_since": now, "rule_changed_at": now if has_new_rule else None}
+    experiments.change(connection, experiment.id, comparison=experiment.comparison + 1, **values)
     sums.drop_lift(connection, experiment.id)
-    history_points.drop_lift(connection, experiment.id)
+    history_points.end_comparison(connection, experiment.id, experiment.comparison)
     tallies.reset(connection, experiment.id, lift.OF_DECISIONS)
 
 
@@ -107,7 +108,7 @@ def begin(connection: Connection, view: Experiment, is_ratio: bool) -> None:
     """Compare a further metric from now on. The totals of decisions are shared, so it starts below 0."""
     forget(connection, view)
     if not is_ratio:
-        before = Sums().add(_of_decisions(connection, view.id), -1)
+        before = Sums().add(of_decisions(connection, view.id), -1)
         sums.add(connection, {sums.Key(view.id, metric=view.metric): before})
         decided = sum(n for (_, name), n in tallies.totals(connection, view.id).items() if name in MODES)
         tallies.put(connection, {(view.id, 0, own_name(view, DECIDED_BEFORE)): float(decided)})
@@ -118,7 +119,7 @@ def forget(connection: Connection, view: Experiment) -> None:
     history_points.drop_lift(connection, view.id, view.metric)
 
 
-def _of_decisions(connection: Connection, experiment_id: int) -> dict[str, int]:
+def of_decisions(connection: Connection, experiment_id: int) -> dict[str, int]:
     return {name: fixed(n) for name, n in tallies.named(connection, experiment_id, lift.OF_DECISIONS).items()}
 
 

@@ -9,11 +9,11 @@ from sqlalchemy import Connection
 
 from app.service.context import Context, find
 from app.service.counts import paced_names
-from app.service.experiments import comparison, measures
+from app.service.experiments import endings, measures
 from app.service.experiments.catalog import usage_of
 from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
-from app.service.requests import ArmChanges, OptionChanges
+from app.service.requests import ArmChanges, ConcludeRequest, OptionChanges
 from app.service.steering import watching
 from app.store.engine.database import RacedError
 from app.store.learning import fits, models
@@ -21,7 +21,7 @@ from app.store.setup import changes, experiments, metrics, specs
 from app.store.setup.changes import Author, Change
 from app.store.setup.experiments import Experiment
 from app.store.totals import tallies, usage
-from gmcp_bandit.compiling.availability import Usage, check_promises
+from gmcp_bandit.compiling.availability import Availability, Usage, check_promises
 from gmcp_bandit.data.features import arm_features
 from gmcp_bandit.errors import ConflictError, GmcpError, InvalidInputError, NotFoundError, quoted
 from gmcp_bandit.limits import MAX_ARMS, MAX_NAME_LENGTH, text_problem
@@ -86,8 +86,36 @@ def patch(
 ) -> Experiment:
     with context.database.write() as connection:
         experiment = locked(connection, name, expected)
-        spec = experiment.spec.changed(options.given(experiment.spec))
-        return update(connection, experiment, spec, context.now(), author)
+        return update(connection, experiment, patched(experiment.spec, options), context.now(), author)
+
+
+def patched(spec: Spec, options: OptionChanges) -> Spec:
+    """To hold out a share is to compare again, so that opens a concluded experiment."""
+    given = options.given(spec)
+    is_compared = 0 < (given.get("holdout") or {}).get("share", 0) < 1
+    return spec.changed({"concluded": None} | given if is_compared else given)
+
+
+def conclude(
+    context: Context, name: str, request: ConcludeRequest, author: Author, expected: Expected = None
+) -> Experiment:
+    with context.database.write() as connection:
+        experiment, now = locked(connection, name, expected), context.now()
+        spec = experiment.spec.concluding(request.ship)
+        ids = {arm: id for id, arm in experiments.arm_names(connection, experiment.id).items()}
+        lapse = Availability.of(spec, now, usage_of(connection, experiment, ids)).lapsed.get(
+            request.ship or ""
+        )
+        if lapse:
+            problem = f"{quoted(request.ship)} is outside its dates or used up; extend it first"
+            raise InvalidInputError("invalid_request", f"ship: {problem}")
+        return update(connection, experiment, spec, now, author, request.reason)
+
+
+def reopen(context: Context, name: str, author: Author, expected: Expected = None) -> Experiment:
+    with context.database.write() as connection:
+        experiment = locked(connection, name, expected)
+        return update(connection, experiment, endings.reopened(connection, experiment), context.now(), author)
 
 
 class ChangedArm(NamedTuple):
@@ -218,6 +246,10 @@ def update(
     if spec.__dict__ == old.__dict__:
         return experiment
     _check_holdout_arm_stays(old, spec)
+    change = Change(now, author, edits_between(old, spec), reason)
+    if endings.change_of_rule(old, spec) == "old_rule_changed":
+        change.edits.append(["old_rule", old.holdout_arm, spec.holdout_arm])
+    endings.follow(connection, experiment, spec, change)
     if [arm.features for arm in spec.arms] != [arm.features for arm in old.arms]:
         _check_names_fit(spec)
     # An arm that is left out keeps its row and its samples, and has them again when it returns.
@@ -247,11 +279,7 @@ def update(
         ids = {name: id for id, name in experiments.arm_names(connection, experiment.id).items()}
         check_promises(spec, now, usage_of(connection, find(connection, experiment.name), ids))
     experiments.change(connection, experiment.id, revision=experiment.revision + 1)
-    edits = _edits(old, spec)
-    if old.holdout and (spec.holdout is None or spec.holdout_arm != old.holdout_arm):
-        comparison.begin_anew(connection, experiment, now)
-        edits += [["old_rule", old.holdout_arm, spec.holdout_arm]] if spec.holdout else []
-    changes.add(connection, experiment.id, Change(now, author, edits, reason))
+    changes.add(connection, experiment.id, change)
     if spec.fitting != old.fitting:
         experiments.change(connection, experiment.id, validations=experiment.validations + 1)
         for view in metrics.views(connection, experiment, removed_too=True).values():
@@ -280,7 +308,7 @@ def _check_holdout_arm_stays(old: Spec, new: Spec) -> None:
         )
 
 
-def _edits(old: Spec, new: Spec) -> list[list[Any]]:
+def edits_between(old: Spec, new: Spec) -> list[list[Any]]:
     before, after = (
         spec.model_dump(exclude={"arms"})
         | {("arms", arm.name): arm.model_dump(exclude={"name"}) for arm in spec.arms}

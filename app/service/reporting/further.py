@@ -34,9 +34,7 @@ def further_metrics(
             summed(seen_by(view, totals.by_arm)),
             fits.of_experiment(connection, view.id, view.metric),
         )
-        by_arm = (
-            own for key, own in sums.of_arms(connection, view.id, view.metric, ()).items() if key.arm_id
-        )
+        by_arm = sums.of_arms(connection, view.id, view.metric, ()).values()
         earned, shared = (
             Earnings.of(reduce(Sums.add, by_arm, Sums())),
             next(arm for arm in arms if arm.is_shared),

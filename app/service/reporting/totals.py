@@ -69,9 +69,7 @@ class Totals(NamedTuple):
                 else _busiest(connection, experiment)
             )
         exact, counts = sums.of_arms(connection, experiment.id, experiment.metric, busiest), summed(by_arm)
-        earned = defaultdict(
-            Sums, {key.arm_id: own for key, own in exact.items() if key.arm_id and not key.arm}
-        )
+        earned = defaultdict(Sums, {key.arm_id: own for key, own in exact.items() if not key.arm})
         overall = Earnings.of(reduce(Sums.add, earned.values(), Sums()))
         counts["reward"] = float(overall.total)
         listed = {}

@@ -35,9 +35,11 @@ def add(connection: Connection, experiment_id: int, change: Change, instead_of: 
     return serial
 
 
-def newest(connection: Connection, experiment_id: int, since: float, limit: int) -> list[Change]:
+def newest(
+    connection: Connection, experiment_id: int, since: float, limit: int, offset: int = 0
+) -> list[Change]:
     query = select(changes).where(changes.c.experiment_id == experiment_id, changes.c.created_at >= since)
-    rows = connection.execute(query.order_by(changes.c.serial.desc()).limit(limit))
+    rows = connection.execute(query.order_by(changes.c.serial.desc()).offset(offset).limit(limit))
     return [
         Change(row.created_at, Author(row.role, row.author), unpack(row.body), row.reason) for row in rows
     ]

@@ -56,6 +56,7 @@ class Experiment(NamedTuple):
     repeats: int
     watched: str | None
     has_clients: bool | None
+    compared_since: float | None
     shared_id: int
     metric: int = REWARD
     metric_name: str = REWARD_NAME

@@ -27,7 +27,7 @@ from app.store.tables._setup import (
     specs,
     workers,
 )
-from app.store.tables._totals import metric_points, open_arms, snapshots, sums, tallies, warnings
+from app.store.tables._totals import metric_points, open_arms, results, snapshots, sums, tallies, warnings
 from app.store.tables._tracking import aliases, early_events, event_keys, event_names
 from app.store.tables._units import accounts, load_accounts, matches
 
@@ -62,6 +62,7 @@ __all__ = [
     "open_arms",
     "overtaking",
     "prices",
+    "results",
     "samples",
     "sketches",
     "snapshots",

@@ -41,6 +41,7 @@ experiments = Table(
     counter("repeats"),  # See `Ledger`.
     Column("watched", Text),  # See `setup/watched.py`.
     Column("has_clients", Boolean),  # Since the first snapshot was fetched.
+    Column("compared_since", Double),  # When the present comparison began, unless it is the first.
     sqlite_autoincrement=True,
 )
 

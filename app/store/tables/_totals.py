@@ -70,6 +70,16 @@ snapshots = Table(
     required("body", LargeBinary),
     counter("clock"),  # The lift's totals below hold the samples up to this number.
     Column("lift", LargeBinary),
+    Column("ended", BigInteger),  # The comparison that they are of, once another has begun.
+)
+
+# The comparisons that have ended. Their totals stay in `sums`.
+results = Table(
+    "results",
+    metadata,
+    part_of("experiment", True),
+    Column("comparison", BigInteger, primary_key=True),
+    required("body", LargeBinary),
 )
 
 # The same two for each further metric.

@@ -1,10 +1,11 @@
 """The running totals as they stood at earlier times."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, func, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, func, insert, select, update
 
 from app.store.engine.bulk import insert_rows
 from app.store.engine.codec import pack, unpack
@@ -16,9 +17,12 @@ from gmcp_bandit.metric import REWARD
 # A history point that opens one of these periods is kept for 200 of them; the daily ones for good.
 _PERIODS = (86_400, 3_600, 600, 60, 10, 1)
 _KEPT_PERIODS = 200
+_POINTS = 90
 
 _MINE = snapshots.c.experiment_id == bindparam("id")
-_READ = select(snapshots.c.second, snapshots.c.body, snapshots.c.lift, snapshots.c.clock).where(_MINE)
+_READ = select(
+    snapshots.c.second, snapshots.c.body, snapshots.c.lift, snapshots.c.clock, snapshots.c.ended
+).where(_MINE)
 _REWRITE = update(snapshots).where(_MINE, snapshots.c.second == bindparam("at"))
 
 
@@ -28,6 +32,8 @@ class HistoryPoint(NamedTuple):
     lift: Sums
     # The lift's totals hold the samples up to this number.
     clock: int = 0
+    # If it was taken in an earlier comparison: that one's number, and its totals. `lift` is then empty.
+    ended: tuple[int, Sums] | None = None
 
 
 def add(
@@ -54,19 +60,29 @@ def add(
             connection.execute(delete(snapshots).where(mine, snapshots.c.period < _PERIODS[0], old))
 
 
-def history(connection: Connection, experiment_id: int, since: float, points: int) -> list[HistoryPoint]:
-    """About `points` history points, evenly spread from the last one before `since` to the newest."""
-    mine = snapshots.c.experiment_id == experiment_id
-    before = select(func.max(snapshots.c.second)).where(mine, snapshots.c.second < since).scalar_subquery()
-    query = select(snapshots.c.second).where(
-        mine, or_(snapshots.c.second >= since, snapshots.c.second == before)
+def history(
+    connection: Connection, experiment_id: int, since: float, until: float = math.inf
+) -> list[HistoryPoint]:
+    """Some history points, evenly spread from the last one before `since` to the newest."""
+    chosen = _READ.where(snapshots.c.second.in_(_spread(connection, experiment_id, since, until)))
+    rows = connection.execute(chosen.order_by(snapshots.c.second), {"id": experiment_id})
+    return [_point(*row) for row in rows]
+
+
+def keep(connection: Connection, experiment_id: int, since: float) -> None:
+    """Those that `history` now gives are never thinned out."""
+    chosen = snapshots.c.second.in_(_spread(connection, experiment_id, since, math.inf))
+    connection.execute(
+        update(snapshots).where(_MINE, chosen).values(period=_PERIODS[0]), {"id": experiment_id}
     )
-    if not (seconds := list(connection.scalars(query.order_by(snapshots.c.second)))):
-        return []
-    step = max(0, seconds[-1] - max(seconds[0], int(since))) // points + 1
-    picked = {seconds[0], *{second // step: second for second in seconds}.values()}
-    chosen = _READ.where(snapshots.c.second.in_(picked)).order_by(snapshots.c.second)
-    return [_point(*row) for row in connection.execute(chosen, {"id": experiment_id})]
+
+
+def _spread(connection: Connection, experiment_id: int, since: float, until: float) -> set[int]:
+    every = [second for second in reversed(seconds(connection, experiment_id)) if second <= until]
+    if not (taken := every[max(bisect_left(every, since) - 1, 0) :]):
+        return set()
+    step = max(0, taken[-1] - max(taken[0], int(since))) // _POINTS + 1
+    return {taken[0], *{second // step: second for second in taken}.values()}
 
 
 def before(connection: Connection, experiment_id: int, time: float) -> HistoryPoint | None:
@@ -133,12 +149,17 @@ def amend_lift(
         connection.execute(update(table).where(mine, table.c.second == bindparam("at")), rows)
 
 
-def drop_lift(connection: Connection, experiment_id: int, metric: int | None = None) -> None:
-    """A further metric's; by default, every metric's."""
-    query = delete(metric_points).where(metric_points.c.experiment_id == experiment_id)
-    connection.execute(query if metric is None else query.where(metric_points.c.metric == metric))
-    if metric is None:
-        connection.execute(update(snapshots).where(_MINE).values(lift=None), {"id": experiment_id})
+def drop_lift(connection: Connection, experiment_id: int, metric: int) -> None:
+    """A further metric's."""
+    table, mine = _holder(experiment_id, metric)
+    connection.execute(delete(table).where(mine))
+
+
+def end_comparison(connection: Connection, experiment_id: int, comparison: int) -> None:
+    """The reward's totals stay as they are. The others serve only to measure periods, and go."""
+    connection.execute(delete(metric_points).where(metric_points.c.experiment_id == experiment_id))
+    table, mine = _holder(experiment_id, REWARD)
+    connection.execute(update(table).where(mine).values(ended=comparison))
 
 
 def drop_open_arms(connection: Connection, experiment_id: int, names: Collection[str]) -> None:
@@ -154,13 +175,15 @@ def drop_open_arms(connection: Connection, experiment_id: int, names: Collection
         connection.execute(_REWRITE, rows)
 
 
-def _point(second: int, body: bytes, lift: bytes | None, clock: int) -> HistoryPoint:
-    return HistoryPoint(second, unpack(body), sums.unpacked(lift), clock)
+def _point(second: int, body: bytes, lift: bytes | None, clock: int, ended: int | None) -> HistoryPoint:
+    if ended is None:
+        return HistoryPoint(second, unpack(body), sums.unpacked(lift), clock)
+    return HistoryPoint(second, unpack(body), Sums(), clock, (ended, sums.unpacked(lift)))
 
 
 def _holder(experiment_id: int, metric: int) -> tuple[Table, ColumnElement[bool]]:
     if metric == REWARD:
-        return snapshots, snapshots.c.experiment_id == experiment_id
+        return snapshots, (snapshots.c.experiment_id == experiment_id) & snapshots.c.ended.is_(None)
     return metric_points, (metric_points.c.experiment_id == experiment_id) & (
         metric_points.c.metric == metric
     )

@@ -13,9 +13,13 @@ from app.store.tables import sums
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.metric import REWARD
 
+# In a metric's place, for the totals that decisions add to, and all metrics share.
+DECISIONS = -1
+
 _OF = select(*sums.primary_key, sums.c.body).where(
     sums.c.experiment_id == bindparam("id"), among(sums.c.arm, "arms"), among(sums.c.metric, "metrics")
 )
+_OF_ARMS = _OF.where(sums.c.arm_id > 0)
 _SOME = Frequent(_OF.where(among(sums.c.arm_id, "arm_ids")))
 
 
@@ -33,6 +37,11 @@ def watched(experiment_id: int) -> Key:
     return Key(experiment_id, "", -1, -1)
 
 
+def ended(experiment_id: int, comparison: int, metric: int) -> Key:
+    """The lift's, of a comparison that has ended. The `metric` may be DECISIONS."""
+    return Key(experiment_id, "", -2 - comparison, metric)
+
+
 def packed(totals: Sums) -> bytes:
     return pack(totals.as_bytes())
 
@@ -45,7 +54,7 @@ def of_arms(
     connection: Connection, experiment_id: int, metric: int, open_arms: Collection[str]
 ) -> defaultdict[Key, Sums]:
     """With those of every registered arm."""
-    rows = connection.execute(_OF, {"id": experiment_id, "arms": ["", *open_arms], "metrics": [metric]})
+    rows = connection.execute(_OF_ARMS, {"id": experiment_id, "arms": ["", *open_arms], "metrics": [metric]})
     return defaultdict(Sums, {Key(*key): unpacked(body) for *key, body in rows})
 
 
