@@ -212,6 +212,10 @@ class Spec(Strict):
     guardrails: list[Guardrail] = Field(
         [], max_length=MAX_GUARDRAILS, description="Limits on metrics' means."
     )
+    audit: bool = Field(
+        False,
+        description="Each decision keeps its explanation, and a correction or an erasure needs a reason.",
+    )
     concluded: Conclusion | None = Field(None, description="Once it is set, nothing more is compared.")
 
     @property

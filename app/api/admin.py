@@ -28,7 +28,8 @@ _Model = TypeVar("_Model", bound=Strict)
 ExperimentName = Annotated[str, Path(examples=["default"])]
 Offset = Annotated[int, Query(ge=0, lt=2**62)]
 Why = Annotated[
-    Reason | None, Query(description="With one, it is listed among the changes. Name nobody in it.")
+    Reason | None,
+    Query(description="It is listed among the changes, so name nobody in it. `audit` needs one."),
 ]
 _OPTIONS = {
     "Ads with prices": {"arms": ["small", {"name": "banner", "value": 5}], "family": "logistic"},

@@ -198,11 +198,10 @@ async def preview(request: Request, name: ExperimentName) -> Response:
     return Json(await aside(service_of(request).decider.preview, name, body))
 
 
-@router.get("/decisions/{id:text}", **described("read", reports.LoggedDecision))
-def get_decision(request: Request, id: str) -> Response:
-    """A logged decision. Its `reward` is null until it is known."""
-    found = logged.decision(service_of(request).context, id, caller_of(request))
-    return Json(logged.plain(found))
+@router.get("/decisions/{id:text}", **described("read", reports.LookedUp))
+def get_decision(request: Request, id: str, explain: bool = False) -> Response:
+    """A logged decision. Its `reward` is null until it is known. With `explain`, also why it was made."""
+    return Json(logged.decision(service_of(request).context, id, caller_of(request), explain))
 
 
 @router.get("/status", **described("read", reports.Status))

@@ -24,6 +24,7 @@ JSON_COLUMNS = (
     "rewards",
     "unit_keys",
     "erased_decisions",
+    "explanation",
     "metrics",
     "tracked",
 )

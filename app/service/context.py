@@ -11,7 +11,7 @@ from app.store.engine.database import Database
 from app.store.learning.cache import ModelCache
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
-from gmcp_bandit.errors import NotFoundError, quoted
+from gmcp_bandit.errors import InvalidInputError, NotFoundError, quoted
 from gmcp_bandit.limits import text_problem
 
 _Arguments = TypeVarTuple("_Arguments")
@@ -50,6 +50,13 @@ def unknown_decision(id: str) -> NotFoundError:
     return NotFoundError(
         "unknown_decision", f"decision_id: {quoted(id)} is not in the log; send the id that /decide returned"
     )
+
+
+def check_reason(experiment: Experiment, reason: str | None, what: str) -> None:
+    if experiment.spec.audit and not (reason or "").strip():
+        raise InvalidInputError(
+            "invalid_request", f"reason: is required for {what}, as the experiment has audit; say why"
+        )
 
 
 def find(connection: Connection, name: str, lock: bool = False) -> Experiment:

@@ -125,6 +125,7 @@ class Record(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tru
     unit_keys: Annotated[list[Digest], Meta(max_length=MAX_UNIT_KEYS)] | None = None
     erased_decisions: ErasedDecisions | None = None
     shown_at: datetime | None = None
+    explanation: dict[str, Any] | None = None
     # In an export it is None only if the experiment never had a further metric.
     metrics: Annotated[dict[Name, Measured], Meta(max_length=MAX_METRICS_EVER)] | None = None
     # And this, only if it takes no events.

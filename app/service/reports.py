@@ -155,6 +155,19 @@ class LoggedDecision(Report):
     """Shown to admins only."""
 
 
+class Explained(Report):
+    explanation: Explanation | None = None
+    """Of its request's first slot. Only admins get the terms, the charges and `passed_over`."""
+    explained_by: Literal["audit", "version"] | None = None
+    """Whether it was kept, or made again from the kept version and the options of its time."""
+    reason: str | None = None
+    """Why it is no longer known."""
+
+
+class LookedUp(LoggedDecision, Explained):
+    """The first three fields come only with `explain`."""
+
+
 class UnitLog(Report):
     decisions: list[LoggedDecision]
     """Oldest first."""

@@ -48,6 +48,15 @@ class Explanation(Report):
     arms: dict[str, ArmExplanation]
     passed_over: str | None = _optional()
     """Where a limit changed the choice of the first slot: which arm lost by it, and why."""
+    shipped: str | None = _optional()
+    """The arm that a conclusion gives everyone, if it is a candidate. The models then had no say."""
+
+    def impersonal(self) -> "Explanation":
+        """Without what tells of the user's covariates: the terms, and which limits were for them."""
+        arms = {
+            name: arm.model_copy(update={"features": {}, "charges": None}) for name, arm in self.arms.items()
+        }
+        return self.model_copy(update={"arms": arms, "passed_over": None})
 
 
 class _Line(NamedTuple):
@@ -91,11 +100,14 @@ def explain(policy: Policy, request: Request, chosen: Choice | None = None) -> E
             "intercept": own.intercept + alike.intercept,
             "features": _largest(lines) if lines else {},
         }
-    if expected.steered is None:
-        return Explanation.model_validate({"arms": arms})
-    bill = Bill(policy, expected)
-    arms = {arm: own | bill.of(i) for i, (arm, own) in enumerate(arms.items())}
-    return Explanation.model_validate({"arms": arms, "passed_over": bill.passed_over(request, chosen)})
+    found: dict[str, object] = {"arms": arms}
+    if policy.snapshot.shipped in arms and policy.snapshot.holdout_share < 1:
+        found["shipped"] = policy.snapshot.shipped
+    if expected.steered:
+        bill = Bill(policy, expected)
+        found["arms"] = {arm: own | bill.of(i) for i, (arm, own) in enumerate(arms.items())}
+        found["passed_over"] = bill.passed_over(request, chosen)
+    return Explanation.model_validate(found)
 
 
 def _lines(linear: Linear, user: Mapping[str, float]) -> list[_Line]:

@@ -238,6 +238,10 @@ def _keep_results() -> None:
     )
 
 
+def _keep_explanations() -> None:
+    op.add_column("decisions", sa.Column("explanation", sa.LargeBinary()))
+
+
 # With their shares of the time on a large store.
 _STEPS = {
     _list_metrics: 0,
@@ -247,6 +251,7 @@ _STEPS = {
     _price_limits: 0,
     _follow_clients: 0,
     _keep_results: 0,
+    _keep_explanations: 0,
     _key_windows: 1,
     _key_totals: 1,
     _key_samples: 7,

@@ -21,6 +21,7 @@ from gmcp_bandit import sticky, units
 from gmcp_bandit.explaining.choices import Explanation, explain
 from gmcp_bandit.policy.pacing import Ticket
 from gmcp_bandit.policy.policy import Choice, Request, decide
+from gmcp_bandit.policy.snapshot import Snapshot
 
 # It sways the prices until its commit shows it to be a repeat, so few of them may go before one.
 _ROWS_PER_PACED_RETURN = 19
@@ -70,18 +71,29 @@ def draft(
         registered.running if request.arms is None else registered.offered(request.arms, decided.candidates)
     )
     bodies = registered.others(listed)
-    slots = _slots(request, served, decided.choices, listed, bodies, digests[0] if digests else None, now)
+    explanation = explain(policy, asked, decided.choices[0]) if request.explain or policy.spec.audit else None
+    kept = pack(explanation.model_dump()) if explanation and policy.spec.audit else None
+    own_unit = digests[0] if digests else None
+    slots = _slots(request, served, decided.choices, listed, bodies, own_unit, now, kept)
     row = slots[0].row
     size = len(slots) * (len(row.covariates) + len(row.eligible or b"")) + sum(map(len, bodies.values()))
-    rows, returning = len(slots) + len(bodies) + size // BYTES_PER_ROW, None
+    rows, returning = len(slots) + len(bodies) + (size + len(kept or b"")) // BYTES_PER_ROW, None
     if policy.spec.sticky_seconds:
         rows += _ROWS_PER_PACED_RETURN * bool(asked.ticket)
         returning = Return(served, digests, sticky.Asked.of(policy.roster, asked, decided))
     use = contents.Use(experiment.id, bodies, len(slots), registered.running.contents)
-    explanation = explain(policy, asked, decided.choices[0]) if request.explain else None
+    explanation = explanation if request.explain else None
     return Draft(
         request, served, new_length, use, slots, explanation, returning, asked.ticket, is_public, every
     ), rows
+
+
+def first_baseline(given: object, snapshot: Snapshot) -> str | None:
+    """Of a request's `baseline_arm`, what its first slot goes by."""
+    if given is None or not snapshot.holdout_share:
+        return None
+    names = given if isinstance(given, list) else [given]
+    return next((name for name in names if name not in snapshot.roster.paused), None)
 
 
 def _slots(
@@ -92,6 +104,7 @@ def _slots(
     bodies: dict[str, bytes],
     unit: str | None,
     now: float,
+    explanation: bytes | None,
 ) -> list[Filled]:
     """Large covariates that several of them share are added to the `bodies`."""
     experiment, covariates, shared = served.experiment, pack(request.covariates), None
@@ -113,6 +126,7 @@ def _slots(
             covariates=shared,
             foreseen=choice.foreseen,
             period=period_of(experiment) if choice.foreseen else 0,
+            baseline=None if slots else first_baseline(request.baseline_arm, served.policy.snapshot),
         )
         shown = served.shown(choice.arm, listed.features[choice.arm])
         row = DecisionRow(
@@ -134,6 +148,7 @@ def _slots(
             deferred=request.deferred or None,
             details=details.packed(),
             unit=unit,
+            explanation=None if slots else explanation,
         )
         slots.append(Filled(row, details, choice.arm))
     return slots

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from sqlalchemy import Connection
 
 from app.service.access.callers import KEYLESS, Caller
-from app.service.context import Context, find, unknown_decision
+from app.service.context import Context, check_reason, find, unknown_decision
 from app.service.counts import Counts
 from app.service.experiments import management
 from app.service.outcomes.settler import Settler
@@ -57,6 +57,7 @@ def erase_decision(
                 return []
             raise unknown_decision(id)
         experiment, now = locked[0], context.now()
+        check_reason(experiment, reason, "an erasure")
         if loads.awaits_id(connection, experiment.id, id):
             raise _import_running("decision")
         ids = decision_log.same_request(connection, entry.decision)
@@ -82,6 +83,7 @@ def erase_unit(context: Context, name: str, unit: str, caller: Caller, reason: s
 
     def erase_some(connection: Connection, so_far: _Progress) -> _Progress:
         experiment, now = find(connection, name, lock=True), context.now()
+        check_reason(experiment, reason, "an erasure")
         digests = people.digests(connection, experiment, unit)
         if by_unit.is_being_imported(connection, experiment.id, digests):
             raise _import_running("unit")

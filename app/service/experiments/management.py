@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from contextlib import suppress
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from sqlalchemy import Connection
 
@@ -11,6 +11,7 @@ from app.service.context import Context, find
 from app.service.counts import paced_names
 from app.service.experiments import endings, measures
 from app.service.experiments.catalog import usage_of
+from app.service.experiments.edits import edits_between
 from app.service.ids import derived_id
 from app.service.reports import ExperimentReport
 from app.service.requests import ArmChanges, ConcludeRequest, OptionChanges
@@ -306,14 +307,3 @@ def _check_holdout_arm_stays(old: Spec, new: Spec) -> None:
             "invalid_request",
             f"holdout.arm: {quoted(arm)} would be removed while the holdout needs it; first name another",
         )
-
-
-def edits_between(old: Spec, new: Spec) -> list[list[Any]]:
-    before, after = (
-        spec.model_dump(exclude={"arms"})
-        | {("arms", arm.name): arm.model_dump(exclude={"name"}) for arm in spec.arms}
-        for spec in (old, new)
-    )
-    return [
-        [key, before.get(key), after.get(key)] for key in before | after if before.get(key) != after.get(key)
-    ]

@@ -14,9 +14,11 @@ from gmcp_bandit import units
 from gmcp_bandit.data.features import arm_features, check_length, encode
 from gmcp_bandit.data.logged import read_logged
 from gmcp_bandit.errors import InvalidInputError, quoted
+from gmcp_bandit.explaining.choices import Explanation
 from gmcp_bandit.limits import needs_auto
 from gmcp_bandit.metric import REWARD_NAME, check_reward
 from gmcp_bandit.options import Spec
+from gmcp_bandit.parsing import parse
 from gmcp_bandit.policy.candidates import unknown_arm
 from gmcp_bandit.settling import Event
 
@@ -104,6 +106,9 @@ class RowMaker:
             self._load_id,
             record.unit and self._digest(record.unit, record.unit_keys),
             shown_at=None if record.shown_at is None else min(self._now, seconds(record.shown_at)),
+            explanation=pack(parse(Explanation, record.explanation).model_dump())
+            if record.explanation
+            else None,
         )
         return Staged(record, row, given, values)
 

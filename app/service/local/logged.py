@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from app.service.local.snapshots import Basis
+from app.service.records import Name
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.limits import MAX_ARMS, MAX_GUARDRAILS, MAX_METRICS, MAX_NAME_LENGTH, MAX_SLOTS, UPLOAD_DAYS
 from gmcp_bandit.policy.baseline import Against, Contrast
@@ -64,7 +65,7 @@ class Logged(Struct, forbid_unknown_fields=True):
     eligible_arms: Annotated[list[str], Meta(max_length=MAX_ARMS)] | None = None
     arms: list[Any] | None = None
     slots: int | None = None
-    baseline_arm: Any = None
+    baseline_arm: Name | Annotated[list[Name], Meta(max_length=MAX_SLOTS)] | None = None
     deferred: bool = False
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from app.service.admission import admit
 from app.service.decisions.answers import Filled
+from app.service.decisions.drafts import first_baseline
 from app.service.experiments.catalog import Served
 from app.service.local.logged import Logged, check_chances, check_time
 from app.service.local.snapshots import Basis
@@ -75,6 +76,7 @@ class RowMaker:
                 covariates=shared,
                 foreseen=foreseen,
                 period=period_of(experiment) if foreseen else 0,
+                baseline=None if slot else first_baseline(logged.baseline_arm, self._served.policy.snapshot),
             )
             row = DecisionRow(
                 id=f"{logged.decision_id}.{slot}" if slot else logged.decision_id,

@@ -158,6 +158,7 @@ def _why_remote(served: Served) -> str | None:
         "a running arm has max_decisions": roster.stocks.keys() - roster.paused,
         "its burn_in has not ended": served.policy.snapshot.is_burning_in,
         "it has reward_links, which only the service can sign": spec.reward_links,
+        "it has audit, and only the service explains": spec.audit,
         "it is over its max_features": served.experiment.features > spec.max_features,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.service.context import check_reason
 from app.service.outcomes.settler import Settler
 from app.service.outcomes.windows import window_of
 from app.service.requests import FeedbackRequest
@@ -46,6 +47,8 @@ class Judge:
     def on(self, experiment: Experiment, values: Sequence[Value], request: FeedbackRequest) -> list[Verdict]:
         """If one is refused, all are."""
         verdicts, arms = [], dict[str, Shown]()
+        if request.correct:
+            check_reason(experiment, request.reason, "a correction")
         for value in values:
             entry = self._settler.entry(value.decision_id, value.view)
             try:

@@ -13,6 +13,7 @@ from app.service.access.callers import Caller
 from app.service.context import Context, find, unknown_decision
 from app.service.events.sources import sources_of
 from app.service.records import ErasedDecisions, LoggedArm, Measured, Record, Reward, Tracked, source_of
+from app.service.reporting.explanations import explained
 from app.service.reporting.totals import as_time
 from app.store.engine.codec import pack, unpack
 from app.store.log import by_unit, contents, decision_log, events
@@ -29,14 +30,18 @@ _AT_ONCE = 200
 _MOST_LISTED, _MOST_LISTED_BYTES = 10_000, 16 << 20
 
 
-def decision(context: Context, id: str, caller: Caller) -> reports.LoggedDecision:
+def decision(context: Context, id: str, caller: Caller, explain: bool = False) -> dict[str, Any]:
+    """As `reports.LookedUp`."""
     with context.database.read() as connection:
         entry = None if text_problem(id) else decision_log.entries(connection, [id]).get(id)
         experiment = entry and experiments.get(connection, entry.decision.experiment_id)
         if not (entry and experiment and caller.sees(experiment.name)):
             raise unknown_decision(id)
         [record] = LogReader(connection, experiment.id).records([entry], experiment)
-    return _reported(record, experiment, caller.is_admin)
+        why = explained(connection, experiment, entry.decision) if explain else None
+    if why and why.explanation and not caller.is_admin:
+        why = why.model_copy(update={"explanation": why.explanation.impersonal()})
+    return plain(_reported(record, experiment, caller.is_admin)) | (dict(why) if why else {})
 
 
 def of_unit(context: Context, name: str, unit: str, offset: int) -> reports.UnitLog:

@@ -90,9 +90,8 @@ def slot_of(row: DecisionRow) -> int:
 @cache
 def _latest(dialect: str, kind: Kind) -> Any:
     fits = f"{_FITS} AND {_KINDS[kind]}"
-    names = (
-        f"NULL AS {c.name}" if c.name in ("eligible", "covariates") else f"d.{c.name}" for c in decisions.c
-    )
+    bulky = ("eligible", "covariates", "explanation")
+    names = (f"NULL AS {c.name}" if c.name in bulky else f"d.{c.name}" for c in decisions.c)
     asked = json_rows(dialect, "asked", experiment="int", unit="text", until="float8", made_at="float8")
     time = "coalesce({0}.shown_at, {0}.created_at)" if kind == "shown" else "{0}.created_at"
     fits += f" AND {time} <= asked.until"

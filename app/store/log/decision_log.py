@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import (
     Connection,
     Executable,
+    Select,
     bindparam,
     case,
     delete,
@@ -36,12 +37,18 @@ _JOINED = decisions.outerjoin(
     samples,
     (samples.c.decision_id == decisions.c.id) & unindexed(samples.c.metric == bindparam("metric", REWARD)),
 )
-_ENTRIES = select(
-    *(SMALL_COVARIATES if c.name == "covariates" else c for c in decisions.c), samples
-).select_from(_JOINED)
-_BULKY = ("eligible", "covariates")
-_LEAN = select(*(null().label(c.name) if c.name in _BULKY else c for c in decisions.c), samples).select_from(
-    _JOINED
+
+
+def _entries_without(*bulky: str) -> Select[*tuple[Any, ...]]:
+    instead = {"covariates": SMALL_COVARIATES} | {
+        name: null().label(name) for name in ("explanation", *bulky)
+    }
+    return select(*(instead.get(c.name, c) for c in decisions.c), samples).select_from(_JOINED)
+
+
+_ENTRIES, _LEAN = _entries_without(), _entries_without("eligible", "covariates")
+_EXPLAINED = select(decisions.c.id, decisions.c.explanation).where(
+    among(decisions.c.id, "ids"), decisions.c.explanation.is_not(None)
 )
 _BY_ID = {
     (lean, hidden_too): Frequent(
@@ -103,6 +110,11 @@ def further(connection: Connection, ids: Collection[str]) -> defaultdict[str, di
 
 def large_covariates(connection: Connection, ids: Collection[str]) -> dict[str, bytes]:
     return dict(connection.execute(_COVARIATES, {"ids": ids}).all()) if ids else {}
+
+
+def explanations(connection: Connection, ids: Collection[str]) -> dict[str, bytes]:
+    """Of those that have kept one."""
+    return dict(connection.execute(_EXPLAINED, {"ids": ids}).all()) if ids else {}
 
 
 def covariates_of(connection: Connection, row: DecisionRow) -> Any:
@@ -206,10 +218,8 @@ def newest_outcomes(
     connection: Connection, experiment_id: int, limit: int, metric: int = REWARD
 ) -> Iterator[Entry]:
     """The policy's own decisions that were learned from, without their covariates."""
-    columns = (null().label(c.name) if c.name == "covariates" else c for c in decisions.c)
     query = (
-        select(*columns, samples)
-        .select_from(_JOINED)
+        _entries_without("covariates")
         .where(
             decisions.c.experiment_id == experiment_id, ~decisions.c.imported, decisions.c.mode != "observed"
         )
@@ -219,12 +229,18 @@ def newest_outcomes(
 
 
 def newest(
-    connection: Connection, experiment_id: int, limit: int, since: float, metric: int = REWARD
+    connection: Connection,
+    experiment_id: int,
+    limit: int,
+    since: float,
+    metric: int = REWARD,
+    until: float | None = None,
 ) -> Iterator[Entry]:
     """Whatever their kind, newest first."""
     query = _ENTRIES.where(
         decisions.c.experiment_id == experiment_id, decisions.c.created_at >= since, IS_SHOWN
     )
+    query = query if until is None else query.where(decisions.c.created_at <= until)
     return _stream(connection, query.order_by(decisions.c.created_at.desc()).limit(limit), metric)
 
 

@@ -40,6 +40,8 @@ class Details(Struct, frozen=True, omit_defaults=True):
     # With a goal or guardrails; and as `watch.Origin` has it.
     foreseen: Foreseen | None = None
     period: int = 0
+    # The first of the request's own `baseline_arm`, where there was a holdout.
+    baseline: str | None = None
 
     def packed(self) -> bytes | None:
         return None if self == _NO_DETAILS else pack(self)
@@ -87,6 +89,8 @@ class DecisionRow(NamedTuple):
     unit: str | None = None
     follows: float | None = None
     shown_at: float | None = None
+    # It is written with the row, and read by itself.
+    explanation: bytes | None = None
 
     @property
     def opened_at(self) -> float:

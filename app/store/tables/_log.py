@@ -42,6 +42,7 @@ decisions = Table(
     Column("unit", ID),  # A keyed digest.
     Column("follows", Double),  # Of a sticky one: the time of its unit's decision before it, or 0.
     Column("shown_at", Double),  # Of one that was deferred.
+    Column("explanation", LargeBinary),  # Under `audit`, in the first slot of its request.
     Index("decisions_by_load", "load_id", **only_with("load_id")),
     Index("decisions_by_unit", "unit", "created_at", **only_with("unit")),
     # Those that can take a reward by unit, however many others the unit has.
