@@ -30,6 +30,8 @@ MAX_REWARDS_PER_DECISION, MAX_CORRECTIONS_PER_DECISION = 1_000, 2_000
 AMENDABLE_DAYS = 30
 # For so long a client may upload a decision, and the feedback that has overtaken it is kept.
 UPLOAD_DAYS = 7
+# For so long after a run of an incremental export, the next can go on from it.
+CURSOR_DAYS = 35
 
 
 def text_problem(text: str) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any
 from app.service.context import Context
 from app.service.counts import ANSWERED, MEASURED, MODES, OUTCOMES, REFUSED
 from app.service.experiments import comparison
-from app.service.experiments.erasure import expire, forget_open_arms, forget_overtaking, purge
+from app.service.experiments.erasure import expire, forget_changes, forget_open_arms, forget_overtaking, purge
 from app.service.importing.loading import tidy
 from app.service.outcomes.windows import close_windows
 from app.service.reporting.allocation import Allocation
@@ -22,6 +22,7 @@ from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, tallies, warnings
 from app.store.tracking import keys, names
+from gmcp_bandit.limits import CURSOR_DAYS
 from gmcp_bandit.options import Spec
 
 _log = logging.getLogger(__name__)
@@ -137,6 +138,8 @@ class Upkeep:
         self._context.at_writer(_prune, experiment.id, now, ageing)
         if ageing and experiment.has_clients:
             self._context.at_writer(forget_overtaking, experiment.id)
+        if ageing:
+            self._context.at_writer(forget_changes, experiment.id, now - CURSOR_DAYS * 86_400)
         notes.pruned_at_version, notes.aged_at = experiment.version, now if ageing else notes.aged_at
 
     def _follow_clock(self, experiment: Experiment) -> None:

@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Match
 from starlette.types import ASGIApp
 
-from app.api import admin, dashboard, docs, keys, local, ofrep, reading, schemas, serving, tracking
+from app.api import admin, dashboard, docs, exports, keys, local, ofrep, reading, schemas, serving, tracking
 from app.api.access import Access
 from app.api.gate import Gate
 from app.api.origins import with_cors
@@ -23,6 +23,7 @@ from app.service.access.keys import KeyRequest
 from app.service.requests import (
     ArmChanges,
     ConcludeRequest,
+    ExportRequest,
     OptionChanges,
     PinRequest,
     PreviewRequest,
@@ -37,6 +38,7 @@ _BODIES = (
     ArmOptions,
     ArmChanges,
     ConcludeRequest,
+    ExportRequest,
     PinRequest,
     PreviewRequest,
     OptionChanges,
@@ -65,7 +67,7 @@ def create_app(service: Service, access: Access, origins: Collection[str]) -> AS
         },
     )
     app.state.service, app.state.access = service, access
-    for module in (serving, tracking, local, ofrep, reading, admin, keys, dashboard, docs):
+    for module in (serving, tracking, local, ofrep, reading, admin, exports, keys, dashboard, docs):
         app.router.routes += module.router.routes
     _describe_bodies(app.openapi())
     busy = {

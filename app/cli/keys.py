@@ -101,4 +101,4 @@ def _done(
         if held.url is None:
             raise
         settings = replace(settings, owner_key=wiring.owner_key(held.file))
-        return wiring.ask_holder(held.url, settings, method, path, **body)
+        return wiring.holder(held.url, settings).ask(method, path, **body)

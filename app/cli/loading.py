@@ -266,4 +266,4 @@ def _send(url: str, settings: Settings, request: Request, body: Iterator[bytes])
     path = f"/experiments/{quote(request.experiment, safe='')}/import"
     headers = {"Content-Type": "application/x-ndjson"}
     options = {"params": {"dry_run": request.dry_run}, "content": body, "headers": headers}
-    return Imported(**wiring.ask_holder(url, settings, "POST", path, **options))
+    return Imported(**wiring.holder(url, settings).ask("POST", path, **options))

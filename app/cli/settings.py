@@ -34,6 +34,10 @@ ApiKeys = Annotated[
     str | None,
     _setting("api-keys", "role:key,role:key, with the roles serve, read and admin.", metavar="KEYS"),
 ]
+Url = Annotated[
+    str | None, typer.Option("--url", metavar="URL", help="Ask the server there, and not the store.")
+]
+ApiKey = Annotated[str | None, _setting("api-key", "For the server at --url.", metavar="KEY")]
 AllowUnauthenticated = Annotated[
     bool, _setting("allow-unauthenticated", "Listen beyond loopback even without keys.")
 ]

@@ -1,7 +1,7 @@
 """`gmcp import` and `gmcp export`."""
 
 import json
-from contextlib import closing
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
@@ -126,6 +126,21 @@ def export_log(
     as_json: s.AsJson = False,
     database_url: s.DatabaseUrl = None,
     data_dir: s.DataDir = s.DATA_DIR,
+    cursor: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="STATE", help="Only what was added, changed or erased since the run that wrote this file."
+        ),
+    ] = None,
+    changes: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write every change of the options there.")
+    ] = None,
+    results: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the ended comparisons' scorecards there.")
+    ] = None,
+    url: s.Url = None,
+    api_key: s.ApiKey = None,
+    api_keys: s.ApiKeys = None,
 ) -> None:
     """Write an experiment's decision log to a file.
 
@@ -133,10 +148,8 @@ def export_log(
 
     Example: gmcp export ads.parquet --experiment ads
     """
-    from app.cli import wiring
-    from app.lab.writing import write_records
-    from app.service.experiments import management
-    from app.service.reporting import decisions
+    from app.cli import exporting
+    from app.cli.remote import Server
 
     if file and output:
         raise InvalidInputError("invalid_option", "give FILE or --output, not both")
@@ -145,11 +158,25 @@ def export_log(
         raise InvalidInputError(
             "invalid_option", "--json keeps stdout for its summary; name a FILE for the log"
         )
-    with wiring.reading(s.Settings(database_url, data_dir=data_dir)) as context:
-        management.get(context, experiment)
-        with closing(decisions.records(context, experiment)) as records:
-            rows = write_records(records, file, format)
+    named = [path.resolve() for path in (file, cursor, changes, results) if path]
+    if len(set(named)) < len(named):
+        raise InvalidInputError("invalid_option", "give FILE, --cursor, --changes and --results each its own")
+    settings = s.Settings(database_url, data_dir=data_dir, api_keys=api_keys)
+    opened = (
+        nullcontext(Server.at(url, api_key, api_keys)) if url else exporting.store(settings, bool(cursor))
+    )
+    with opened as source:
+        # First, so that a run which fails has not moved its cursor.
+        if changes:
+            exporting.write_changes(source, experiment, changes)
+        if results:
+            exporting.write_results(source, experiment, results)
+        if cursor:
+            rows, erased = exporting.write_increment(source, experiment, file, format, cursor)
+        else:
+            rows, erased = exporting.write_whole(source, experiment, file, format)
     if as_json:
-        typer.echo(json.dumps({"experiment": experiment, "rows": rows, "file": str(file)}))
+        summary = {"experiment": experiment, "rows": rows, "file": str(file)}
+        typer.echo(json.dumps(summary | ({"erased": erased} if cursor else {})))
     else:
-        typer.echo(f"Wrote {rows:,} rows.", err=True)
+        typer.echo(f"Wrote {rows:,} rows{f' and {erased:,} tombstones' * bool(cursor)}.", err=True)

@@ -4,20 +4,19 @@ import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import httpx
 from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
 from app.api.access import parse_keys
 from app.cli import migrating
+from app.cli.remote import Server
 from app.cli.settings import Settings
 from app.service.context import Context
 from app.store import schema
 from app.store.engine.database import Database, parse_url
 from app.store.learning.cache import ModelCache
-from gmcp_bandit.errors import ConflictError, GmcpError, NotFoundError, UnavailableError
+from gmcp_bandit.errors import ConflictError, NotFoundError, UnavailableError
 
 
 class StoreInUseError(ConflictError):
@@ -123,23 +122,7 @@ def _exclusive(file: Path | None, patience: float) -> Iterator[None]:
         lock.release()
 
 
-def ask_holder(url: str, settings: Settings, method: str, path: str, **options: Any) -> Any:
-    """Have the server that holds an embedded store do it. The `options` are httpx's."""
-    headers = options.pop("headers", {})
-    if key := settings.owner_key or dict(parse_keys(settings.api_keys)).get("admin"):
-        headers["Authorization"] = f"Bearer {key}"
-    try:
-        timeout = httpx.Timeout(None, connect=5)
-        answer = httpx.request(
-            method, url + path, headers=headers, timeout=timeout, trust_env=False, **options
-        )
-    except httpx.HTTPError as error:
-        message = f"the server at {url} did not answer ({type(error).__name__}); it is safe to try again"
-        raise UnavailableError("server_unavailable", message) from None
-    if answer.status_code in (401, 403):
-        raise GmcpError(
-            "unauthorized", f"the server at {url} holds this store and needs a key; give --api-keys admin:KEY"
-        )
-    if answer.is_error:
-        raise GmcpError(**answer.json()["error"])
-    return answer.json() if answer.content else None
+def holder(url: str, settings: Settings) -> Server:
+    """The server that holds an embedded store."""
+    key = settings.owner_key or dict(parse_keys(settings.api_keys)).get("admin")
+    return Server(url, key, "it holds this store, so give --api-keys admin:KEY", is_local=True)

@@ -1,13 +1,14 @@
 """The running totals that decisions and rewards add to, in the transaction that writes them."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from sqlalchemy import Connection
 
 from app.service.experiments.catalog import Served
 from app.service.outcomes.ledgers import Ledgers
 from app.service.steering import watching
+from app.store.log import journal
 from app.store.log.rows import DecisionRow, Details, Entry, SampleRow, details_of
 from app.store.setup.experiments import Experiment
 from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
@@ -65,6 +66,11 @@ class Counts:
         # What corrections change in the lift: by experiment, metric, the metric that numbers it, and number.
         self._amended = defaultdict[tuple[int, int, int], dict[int, Sums]](dict)
         self._warnings = defaultdict[warnings.Key, list[str]](list)
+        self._changed: list[journal.Noted] = []
+
+    def changed(self, experiment: Experiment, ids: Iterable[str]) -> None:
+        """An export would now say something else of these decisions."""
+        self._changed += journal.noted(experiment, ids)
 
     def add(self, experiment_id: int, name: str, amount: float = 1) -> None:
         self._tallies[experiment_id, 0, name] += amount
@@ -192,6 +198,7 @@ class Counts:
                 self._open.add(id, decision.arm, open_arms.Totals(decisions=-1))
 
     def write(self, connection: Connection, now: float) -> None:
+        journal.add(connection, self._changed)
         self._open.write(connection, now)
         tallies.add(connection, self._tallies)
         tallies.put(connection, self._times)
@@ -199,7 +206,7 @@ class Counts:
         sums.add(connection, self._sums)
         for (id, metric, numbered_by), changes in self._amended.items():
             history_points.amend_lift(connection, id, changes, metric, numbered_by)
-        for pending in (self._tallies, self._times, self._warnings, self._sums, self._amended):
+        for pending in (self._tallies, self._times, self._warnings, self._sums, self._amended, self._changed):
             pending.clear()
 
     def _compare(

@@ -171,6 +171,10 @@ class ConcludeRequest(Conclusion):
     reason: Reason | None = Field(None, description="It is kept with the result, and among the changes.")
 
 
+class ExportRequest(Strict):
+    cursor: str | None = Field(None, max_length=1 << 22, description="An earlier run's. Without one, all.")
+
+
 class PinRequest(Strict):
     version: int = Field(ge=1, lt=2**63)
 

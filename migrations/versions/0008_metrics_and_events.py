@@ -242,6 +242,16 @@ def _keep_explanations() -> None:
     op.add_column("decisions", sa.Column("explanation", sa.LargeBinary()))
 
 
+def _journal_changes() -> None:
+    op.add_column("experiments", sa.Column("export_run", sa.BigInteger()))
+    op.create_table(
+        "journal",
+        sa.Column("experiment_id", sa.Integer(), primary_key=True),
+        sa.Column("run", sa.BigInteger(), primary_key=True),
+        sa.Column("decision_id", _ID, primary_key=True),
+    )
+
+
 # With their shares of the time on a large store.
 _STEPS = {
     _list_metrics: 0,
@@ -252,6 +262,7 @@ _STEPS = {
     _follow_clients: 0,
     _keep_results: 0,
     _keep_explanations: 0,
+    _journal_changes: 0,
     _key_windows: 1,
     _key_totals: 1,
     _key_samples: 7,

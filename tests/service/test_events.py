@@ -15,6 +15,7 @@ from app.cli.wiring import open_context
 from app.service.access.callers import KEYLESS
 from app.service.experiments import erasure, management
 from app.service.experiments.catalog import Catalog
+from app.service.exporting import whole
 from app.service.outcomes.recorder import Recorder
 from app.service.outcomes.windows import close_windows, settle_queue
 from app.service.reporting import decisions as logged
@@ -160,11 +161,11 @@ def test_an_insert_takes_only_what_needs_no_judging(context):
 def test_a_reward_that_its_server_left_in_the_queue_is_read_exported_and_settled(context):
     decided(context, "abc")
     append(context, first("c", 3), first("a", 1))
-    assert logged.decision(context, "c", KEYLESS).reward == 3
-    assert {r.decision_id: r.reward for r in logged.records(context, "e")} == {"a": 1, "b": None, "c": 3}
+    assert logged.decision(context, "c", KEYLESS)["reward"] == 3
+    assert {r.decision_id: r.reward for r in whole.records(context, "e")} == {"a": 1, "b": None, "c": 3}
     assert totals(context)["reward"] == 0
     settle_queue(context, "e")
-    assert [record.decision_id for record in logged.records(context, "e")] == ["c", "a", "b"]
+    assert [record.decision_id for record in whole.records(context, "e")] == ["c", "a", "b"]
     append(context, first("b", 2))
     for step in Upkeep(context, "worker").due(lambda id: True):
         step()

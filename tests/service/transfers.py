@@ -5,14 +5,14 @@ import uuid
 
 import msgspec
 
+from app.service.exporting import whole
 from app.service.importing import loading
 from app.service.importing.stream import Header, Line
 from app.service.records import Record
-from app.service.reporting import decisions
 
 
 def export(context, name):
-    return list(decisions.records(context, name))
+    return list(whole.records(context, name))
 
 
 def load(context, name, records, dry_run=False, progress=lambda rows: None, **flags):

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from app.lab import export_format
 from app.lab.logs.fingerprints import Fingerprints
 from app.lab.logs.layouts import ColumnReport, Layout, Roles, invalid
 from app.lab.reading import Table
 from app.lab.reading.common import find_name, listed, misused
 from app.lab.reading.grid import GridTable
+from app.service.exporting import layout
 from app.service.records import Record
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.options import Spec
@@ -41,7 +41,7 @@ class ExportLayout(Layout):
         self.notes = ["the file is a gmcp export: ids, modes and probabilities are taken from it"]
         self.columns = [
             ColumnReport(column.name, "log field", "as exported", column.missing)
-            if column.name in export_format.COLUMNS
+            if column.name in (*layout.COLUMNS, layout.ERASED)
             else ColumnReport(column.name, "ignored", "", column.missing)
             for column in table.columns
         ]
@@ -52,7 +52,7 @@ class ExportLayout(Layout):
         all_text = isinstance(self._table, GridTable)
         for line, row in self._table.raw_rows():
             try:
-                record = export_format.from_row(row, all_text)
+                record = layout.from_row(row, all_text)
             except InvalidInputError as error:
                 raise invalid(error.message, line) from None
             if self._ignored and isinstance(record.covariates, dict):

@@ -7,7 +7,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from app.lab.export_format import MARKER
 from app.lab.logs import diagnostics
 from app.lab.logs.exports import ExportLayout
 from app.lab.logs.fingerprints import Fingerprints
@@ -16,6 +15,7 @@ from app.lab.logs.tables import TableLayout
 from app.lab.logs.vowpal import open_vowpal
 from app.lab.reading import ReadOptions, Source, open_table
 from app.lab.reading.common import listed, located, misused
+from app.service.exporting.layout import MARKER
 from app.service.records import Record
 from gmcp_bandit.data.features import are_plain, check_length, encode
 from gmcp_bandit.data.logged import read_logged

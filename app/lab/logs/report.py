@@ -8,8 +8,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from app.lab.export_format import VERSION
 from app.lab.logs.log import Log
+from app.service.exporting.layout import VERSION
 from app.service.records import Measured
 from gmcp_bandit.errors import quoted
 

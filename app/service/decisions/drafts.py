@@ -93,7 +93,7 @@ def first_baseline(given: object, snapshot: Snapshot) -> str | None:
     if given is None or not snapshot.holdout_share:
         return None
     names = given if isinstance(given, list) else [given]
-    return next((name for name in names if name not in snapshot.roster.paused), None)
+    return next((str(name) for name in names if name not in snapshot.roster.paused), None)
 
 
 def _slots(

@@ -16,6 +16,7 @@ def write_slots(
 ) -> None:
     rows, windows = [], []
     for served, slots in requests:
+        counts.changed(served.experiment, (slot.row.id for slot in slots))
         for row, details, arm in slots:
             rows.append(row)
             counts.made(served.experiment, row, details)

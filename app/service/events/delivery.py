@@ -14,6 +14,7 @@ from app.service.outcomes.attribution import UnitReward
 from app.service.outcomes.intake import Intake, Item
 from app.service.outcomes.overtaking import ById
 from app.service.requests import FeedbackRequest
+from app.store.log import journal
 from app.store.setup.experiments import Experiment
 from app.store.tracking import keys
 from app.store.tracking.keys import Early, Key
@@ -73,6 +74,7 @@ class _Chains:
 
     def write(self, connection: Connection) -> None:
         keys.add(connection, self._new)
+        journal.add(connection, journal.noted(self.experiment, (key.decision_id for key in self._new)))
         keys.drop_waiting(connection, self.experiment.id, "digest", self._released)
         left = [early for early in self._early if early.digest not in self._released]
         keys.add_waiting(connection, self.experiment.id, left)

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from app.service.counts import Counts
 from app.service.events.messages import Merge
-from app.store.log import by_unit
+from app.store.log import by_unit, journal
 from app.store.log.by_unit import Wanted
 from app.store.log.rows import DecisionRow
 from app.store.setup.experiments import Experiment
@@ -35,7 +35,7 @@ class Merger:
         merges: Sequence[Merge],
         counts: Counts,
     ) -> None:
-        self._connection, self._counts = connection, counts
+        self._connection, self._locked, self._counts = connection, locked, counts
         names = list({(merge.experiment_id, id) for merge in merges for id in (merge.previous, merge.user)})
         units = [(id, locked[id].digests(name)) for id, name in names]
         self._digests = {name: digests for name, (_, digests) in zip(names, units, strict=True)}
@@ -76,6 +76,9 @@ class Merger:
     def write(self, now: float) -> None:
         changed = {(person := self._people[key])[:2]: person for key in self._changed}
         people.write(self._connection, changed.values(), now)
+        for id, experiment in self._locked.items():
+            units = [unit for person in changed.values() if person.experiment_id == id for unit in person.ids]
+            journal.add_units(self._connection, experiment, units)
 
     def _person(self, id: int, digests: list[str]) -> Person:
         """An id that was never merged is a person by itself."""

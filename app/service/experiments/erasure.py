@@ -25,6 +25,7 @@ from app.store.log import (
     decision_log,
     erased_slots,
     events,
+    journal,
     loads,
     tombstones,
     vocabulary,
@@ -188,6 +189,7 @@ def purge(context: Context, experiment_id: int) -> None:
     """Remove a deleted experiment's log, in short transactions that hold up nothing else."""
     _drop_contents(context, experiment_id, math.inf)
     _drop_beside_log(context, experiment_id, math.inf)
+    forget_changes(context, experiment_id, math.inf)
     done = False
     while not done:
         with context.database.write() as connection:
@@ -231,6 +233,18 @@ def forget_overtaking(context: Context, experiment_id: int) -> None:
             more = overtaking.drop_old(connection, experiment_id, before, _AT_ONCE)
 
 
+def forget_changes(context: Context, experiment_id: int, before: float) -> None:
+    """What the incremental exports from before that time would need. Without a later one, nothing is noted."""
+    more = True
+    while more:
+        with context.database.write() as connection:
+            for current in experiments.lock(connection, [experiment_id]).values():
+                if current.export_run and journal.is_older(current.export_run, before):
+                    experiments.hold_off_decisions(connection, current.id)
+                    experiments.change(connection, current.id, export_run=None, revision=current.revision + 1)
+            more = journal.drop_old(connection, experiment_id, before, _AT_ONCE)
+
+
 def _erase_live(
     connection: Connection, experiment: Experiment, ids: Collection[str], now: float, asked: bool
 ) -> list[int]:
@@ -262,6 +276,7 @@ def erase_entries(
         if sample.arm is not None:
             counts.add_samples(views[sample.metric], sample.arm, -1)
     decision_log.erase(connection, ids)
+    counts.changed(experiment, ids)
     if experiment.has_clients and (
         units := {entry.decision.unit for entry in entries if entry.decision.unit}
     ):

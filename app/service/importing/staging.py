@@ -114,7 +114,7 @@ class Stager:
             own.count_all(connection, views[name], self._counts, now)
         self._counts.write(connection, now)
         self._taken.write(connection, experiment, self._load_id, bool(self._replaced))
-        self._traces.write(connection, self._replaced, now)
+        self._traces.write(connection, experiment, self._replaced, now)
         self._amendments.settle(Settler(connection, experiments.lock(connection, [experiment.id]), now))
 
     def _bodies(self, digests: Iterable[str | None]) -> dict[str, bytes]:

@@ -5,8 +5,9 @@ from collections.abc import Collection
 from sqlalchemy import Connection
 
 from app.service.records import Tracked
-from app.store.log import decision_log
+from app.store.log import decision_log, journal
 from app.store.log.rows import DecisionRow
+from app.store.setup.experiments import Experiment
 from app.store.tracking import keys, people
 from app.store.tracking.keys import Key
 from app.store.tracking.people import Person
@@ -27,7 +28,9 @@ class Traces:
             if tracked.home and row.unit in tracked.ids:
                 self._people[tracked.home] = row.id, Person(row.experiment_id, tracked.home, tracked.ids)
 
-    def write(self, connection: Connection, replaced: Collection[int], now: float) -> None:
+    def write(
+        self, connection: Connection, experiment: Experiment, replaced: Collection[int], now: float
+    ) -> None:
         """In the transaction that shows the load. A decision that it knew may have been erased meanwhile."""
         if replaced and self._keys:
             keys.drop_of_loads(connection, replaced)
@@ -38,3 +41,5 @@ class Traces:
             logged = decision_log.entries(connection, ids, lean=True)
             keys.add(connection, [key for key in followed if key.decision_id in logged])
             people.restore(connection, [person for id, person in some if id in logged], now)
+            journal.add(connection, journal.noted(experiment, logged))
+            journal.add_units(connection, experiment, [unit for _, person in some for unit in person.ids])

@@ -20,7 +20,7 @@ from app.service.requests import FeedbackRequest
 from app.store.engine.codec import pack, unpack_as
 from app.store.local import overtaking
 from app.store.local.overtaking import Held
-from app.store.log import contents, events
+from app.store.log import contents, events, journal
 from app.store.setup import metrics
 from app.store.setup.experiments import Experiment
 from app.store.tracking import keys
@@ -107,6 +107,8 @@ class Reunion:
                     if withdrawn_value(views[name].spec.reward, row.reward_id) is not None:
                         request = _request(name, row.reward, row.reward_id)
                         self._hand(dated(target, request, row.earned_at, experiment), earlier)
+        moved = [target, *keys.find(connection, experiment.id, digests).values()]
+        journal.add(connection, journal.noted(experiment, moved))
         keys.add(connection, [keys.Key(digest, experiment.id, target) for digest in digests], moving=True)
         for early in keys.waiting_for(connection, experiment.id, digests):
             request = _request(early.metric, early.reward, early.reward_id)

@@ -234,6 +234,8 @@ class Intake:
             if row.closes_at is not None:
                 default = self._locked[row.experiment_id].spec.default_reward or 0.0
                 reward.windows.append(WindowRow(row.id, row.experiment_id, row.closes_at, default))
+        for row in (*self._opened.values(), *self._new.values()):
+            self._counts.changed(self._locked[row.experiment_id], [row.id])
         self._matcher.write()
         overtaking.add(self._connection, self._held)
         writer.write(self._connection, self._uses, self._now)

@@ -111,6 +111,7 @@ class Settler:
         own = self._further[id].get(view.metric, _NOTHING)
         window = WindowRow(id, view.id, closes_at, view.spec.default_reward or 0.0, view.metric)
         self._further[id][view.metric], self._windows[id, view.metric] = Further(own.sample, window), window
+        self.counts.changed(view, [id])
 
     def events_of(self, view: Experiment, entry: Entry) -> list[Event]:
         """An observation, an imported row and an older store hold a first reward without its event."""
@@ -175,6 +176,7 @@ class Settler:
             self.entries[id].decision,
             next((v for v in views if v.metric == window.metric), None),
         )
+        self.counts.changed(self._locked[window.experiment_id], [id])
         # While a metric was removed it took no feedback, so a window that was open then knows too little.
         if view is None or (decision.created_at < view.since and not decision.imported):
             return
@@ -209,6 +211,7 @@ class Settler:
         rows = self._rows[entry.decision.id, view.metric]
         rows.append(EventRow(entry.decision.id, view.metric, len(rows), *event, author, reason))
         self._new.append(rows[-1])
+        self.counts.changed(view, [entry.decision.id])
 
     def _store(self, view: Experiment, entry: Entry, given: Shown, own: list[Event]) -> None:
         reward, id = settle(view.spec.reward, None, own, self._now), entry.decision.id
@@ -232,6 +235,7 @@ class Settler:
     def _put(self, view: Experiment, entry: Entry) -> None:
         """Note a changed sample, and what that does to the ratios and the goal that it is a part of."""
         id, views, is_final = entry.decision.id, self.views[view.id], entry.sample and entry.sample.number
+        self.counts.changed(view, [id])
         for name, composite in self._composites.get(view.id, {}).items() if is_final else ():
             if view.metric_name in (parts := composite.parts):
                 before = [self.entry(id, views[part]) for part in parts]

@@ -1,8 +1,6 @@
 """Logged decisions as records: one by its id, those of a unit, or all for an export."""
 
-import math
-from collections.abc import Generator, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from msgspec import structs
@@ -11,8 +9,7 @@ from sqlalchemy import Connection
 from app.service import reports
 from app.service.access.callers import Caller
 from app.service.context import Context, find, unknown_decision
-from app.service.events.sources import sources_of
-from app.service.records import ErasedDecisions, LoggedArm, Measured, Record, Reward, Tracked, source_of
+from app.service.records import LoggedArm, Measured, Record, Reward
 from app.service.reporting.explanations import explained
 from app.service.reporting.totals import as_time
 from app.store.engine.codec import pack, unpack
@@ -20,8 +17,7 @@ from app.store.log import by_unit, contents, decision_log, events
 from app.store.log.rows import DecisionRow, Entry, EventRow, Further, Shown, details_of
 from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
-from app.store.totals import usage
-from app.store.tracking import keys, people
+from app.store.tracking import people
 from gmcp_bandit.limits import text_problem
 from gmcp_bandit.metric import REWARD, Metric
 from gmcp_bandit.settling import settle
@@ -131,45 +127,6 @@ def _said(
         for e in listed
         if e.correction
     ]
-
-
-def records(context: Context, name: str) -> Generator[Record, None, None]:
-    """The whole log as of one moment, in the order in which it was learned."""
-    with context.database.read() as connection:
-        experiment = find(connection, name)
-        reader, entries = (
-            LogReader(connection, experiment.id),
-            decision_log.in_learning_order(connection, experiment.id),
-        )
-        options = experiment.spec.model_dump()
-        unit_keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
-        tracks = sources_of(experiment.spec) or people.has_old(connection, experiment.id, math.inf)
-        while chunk := list(islice(entries, _AT_ONCE)):
-            tracked = _tracked(connection, [row for row, _ in chunk]) if tracks else [None] * len(chunk)
-            for record, own in zip(reader.records(chunk, experiment), tracked, strict=True):
-                record.options, options = options or None, {}
-                record.erased_decisions, erased, record.tracked = erased, None, own
-                if record.unit and unit_keys:
-                    record.unit_keys, unit_keys = unit_keys, []
-                yield record
-
-
-def _tracked(connection: Connection, rows: Sequence[DecisionRow]) -> list[Tracked]:
-    followed = keys.of_decisions(connection, [row.id for row in rows])
-    merged = people.find(connection, [(row.experiment_id, [row.unit] if row.unit else []) for row in rows])
-    return [
-        Tracked(followed[row.id], person.home, dict(person.ids)) if person else Tracked(followed[row.id])
-        for row, person in zip(rows, merged, strict=True)
-    ]
-
-
-def _erased(connection: Connection, experiment: Experiment) -> ErasedDecisions | None:
-    names = experiments.arm_names(connection, experiment.id)
-    del names[experiment.shared_id]
-    if not (counts := usage.erased(connection, experiment.id, list(names))):
-        return None
-    by_arm = {name: counts[id] for id, name in names.items() if counts[id]}
-    return ErasedDecisions(source_of(experiment.uid), by_arm, counts[usage.DRAWN])
 
 
 class LogReader:

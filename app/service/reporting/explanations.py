@@ -77,7 +77,7 @@ def _remade(connection: Connection, now: Experiment, row: DecisionRow, clock: in
         each.name for each in listed
     }
     for is_burning_in in (False, True)[: 1 + bool(spec.burn_in)]:
-        available = Availability(dict.fromkeys(gone, "used_up") | dict(dated.lapsed), math.inf, is_burning_in)
+        available = Availability({**dict.fromkeys(gone, "used_up"), **dated.lapsed}, math.inf, is_burning_in)
         policy = _policy(connection, then, arms, available, clock)
         names = policy.roster.candidates(None, offer).names
         if arm in names and row.mode != "observed":

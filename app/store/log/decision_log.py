@@ -17,6 +17,7 @@ from sqlalchemy import (
     null,
     select,
     true,
+    union,
     update,
 )
 
@@ -26,7 +27,7 @@ from app.store.engine.sql import Frequent, among, unindexed
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
 from app.store.log.rows import DecisionRow, Entry, Further, SampleRow, WindowRow, details_of
-from app.store.tables import decisions, event_keys, events, experiments, samples, windows
+from app.store.tables import arms, decisions, event_keys, events, experiments, samples, windows
 from gmcp_bandit.metric import REWARD
 
 # Many rows are read at once, and any may hold 16 MiB. So large covariates are read apart, a few at a time.
@@ -69,6 +70,7 @@ _FURTHER = [
     Frequent(select(table).where(among(table.c.decision_id, "ids"), unindexed(table.c.metric != REWARD)))
     for table in (samples, windows)
 ]
+_AS_LEARNED = samples.c.number.nulls_last(), decisions.c.created_at, decisions.c.id
 _SHOW = update(decisions).where(decisions.c.id == bindparam("key"))
 
 
@@ -208,10 +210,39 @@ def erase(connection: Connection, ids: Collection[str]) -> None:
         accounts.drop_unused(connection, id, {unit for owner, unit in owners if unit and owner == id})
 
 
-def in_learning_order(connection: Connection, experiment_id: int) -> Iterator[Entry]:
-    """The whole log: the numbered samples as they were learned, then the rest by time."""
-    query = _ENTRIES.where(decisions.c.experiment_id == experiment_id, IS_SHOWN)
-    return _stream(connection, query.order_by(samples.c.number.nulls_last(), decisions.c.created_at), REWARD)
+def in_learning_order(
+    connection: Connection, experiment_id: int, only: Sequence[Select[Any]] = ()
+) -> Iterator[Entry]:
+    """The numbered samples as they were learned, then the rest by time. All, or those whose ids are given."""
+    query = _ENTRIES.where(IS_SHOWN).order_by(*_AS_LEARNED)
+    if not only:
+        return _stream(connection, query.where(decisions.c.experiment_id == experiment_id), REWARD)
+    listed = union(*only).subquery()
+    query = query.join(listed, listed.c[0] == decisions.c.id)
+    return _stream(connection, query.where(unindexed(decisions.c.experiment_id == experiment_id)), REWARD)
+
+
+def ids_among(ids: Collection[str]) -> Select[Any]:
+    return select(decisions.c.id).where(decisions.c.id.in_(ids))
+
+
+def ids_of_loads(load_ids: Collection[int]) -> Select[Any]:
+    return select(decisions.c.id).where(decisions.c.load_id.in_(load_ids))
+
+
+def earliest(connection: Connection, experiment_id: int, with_unit: bool) -> set[str]:
+    """A few ids, among which is the first in the order of learning. It sorts nothing."""
+    fit = IS_SHOWN, unindexed(decisions.c.unit.is_not(None)) if with_unit else true()
+    of_arm = (
+        select(samples.c.decision_id)
+        .where(samples.c.arm_id == arms.c.id, samples.c.number.is_not(None))
+        .where(unindexed(samples.c.metric == REWARD))
+        .where(select(1).where(decisions.c.id == samples.c.decision_id, *fit).scalar_subquery().is_not(None))
+    )
+    first = of_arm.order_by(samples.c.number).limit(1).scalar_subquery()
+    learned = connection.scalars(select(first).where(arms.c.experiment_id == experiment_id))
+    oldest = select(decisions.c.id).where(decisions.c.experiment_id == experiment_id, *fit)
+    return set(filter(None, learned)) or set(connection.scalars(oldest.order_by(*_AS_LEARNED[1:]).limit(1)))
 
 
 def newest_outcomes(

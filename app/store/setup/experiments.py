@@ -57,6 +57,7 @@ class Experiment(NamedTuple):
     watched: str | None
     has_clients: bool | None
     compared_since: float | None
+    export_run: int | None
     shared_id: int
     metric: int = REWARD
     metric_name: str = REWARD_NAME

@@ -185,3 +185,13 @@ loads = Table(
 
 # Short hashes of the rows of an import's file, by which its later versions are recognised.
 load_hashes = Table("load_hashes", metadata, part_of("load", True), required("body", LargeBinary))
+
+# Which decisions were made, changed or erased after each run of an incremental export. A run's own row has
+# an empty id. Nothing is written for an experiment that has no such export.
+journal = Table(
+    "journal",
+    metadata,
+    Column("experiment_id", Integer, primary_key=True),
+    Column("run", BigInteger, primary_key=True),
+    Column("decision_id", ID, primary_key=True),
+)

@@ -42,6 +42,7 @@ experiments = Table(
     Column("watched", Text),  # See `setup/watched.py`.
     Column("has_clients", Boolean),  # Since the first snapshot was fetched.
     Column("compared_since", Double),  # When the present comparison began, unless it is the first.
+    Column("export_run", BigInteger),  # The latest of an incremental export. See `journal`.
     sqlite_autoincrement=True,
 )
 

@@ -1,9 +1,9 @@
 """The layout of an exported log, in both directions. Every later release must read what this one writes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 
@@ -45,38 +45,61 @@ _ESCAPED_STARTS = frozenset("'=+-@＝＋－＠")
 _BREAK, _ESCAPED_BREAK = re.compile("[;\t\r\n]"), re.compile("([;\t\r\n])'")
 _BREAKS_ESCAPED_SINCE = 4
 
+ERASED = "erased"
+
 _encoder = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())
+
+
+class Tombstone(NamedTuple):
+    """In an incremental export, a decision that has been erased."""
+
+    decision_id: str
+
+
+class Progress(NamedTuple):
+    cursor: str
+
+
+Line: TypeAlias = Record | Tombstone | Progress
 
 
 def to_json(value: Any) -> bytes:
     return _encoder.encode(value)
 
 
-def to_row(record: Record) -> dict[str, Any]:
-    row = {MARKER: VERSION, **msgspec.structs.asdict(record)}
+def to_row(line: Line) -> dict[str, Any]:
+    if isinstance(line, Tombstone):
+        return {MARKER: VERSION, "decision_id": line.decision_id, ERASED: True}
+    if isinstance(line, Progress):
+        return line._asdict()
+    row = {MARKER: VERSION, **msgspec.structs.asdict(line)}
     for name in _OPTIONAL:
         if row[name] is None:
             del row[name]
     return row
 
 
-def columns_of(first: Record | None) -> list[str]:
-    return [name for name in COLUMNS if name not in _OPTIONAL or getattr(first, name, None) is not None]
+def line_of(row: dict[str, Any]) -> Line:
+    """The inverse, after a way through JSON."""
+    if MARKER not in row:
+        return Progress(row["cursor"])
+    return Tombstone(row["decision_id"]) if row.get(ERASED) else from_row(row, all_text=False)
 
 
-def to_cells(record: Record) -> list[Any]:
-    """A CSV row in which nothing is a formula."""
-    cells = []
-    for name, value in to_row(record).items():
-        if name in JSON_COLUMNS and value is not None:
-            # JSON has escaped the other breaks itself.
-            value = to_json(value).decode().replace(";", "\\u003b")
-        elif isinstance(value, datetime):
-            value = value.isoformat()
-        elif isinstance(value, str):
-            value = "'" * (value[0] in _ESCAPED_STARTS or value[0].isspace()) + _BREAK.sub(r"\g<0>'", value)
-        cells.append(value)
-    return cells
+def columns_of(first: Mapping[str, Any]) -> list[str]:
+    return [name for name in COLUMNS if name not in _OPTIONAL or name in first]
+
+
+def to_cell(value: Any, is_json: bool) -> Any:
+    """For a CSV in which nothing is a formula."""
+    if is_json and value is not None:
+        # JSON has escaped the other breaks itself.
+        return to_json(value).decode().replace(";", "\\u003b")
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, str) and value:
+        return "'" * (value[0] in _ESCAPED_STARTS or value[0].isspace()) + _BREAK.sub(r"\g<0>'", value)
+    return value
 
 
 def from_row(row: dict[str, Any], all_text: bool) -> Record:
@@ -88,6 +111,9 @@ def from_row(row: dict[str, Any], all_text: bool) -> Record:
             f"{MARKER}: is {quoted(version)}, and this release reads up to {VERSION}; "
             "upgrade gmcp or export again",
         )
+    if str(row.get(ERASED)).lower() == "true":
+        message = f"{ERASED}: this is the tombstone of an incremental export; use a whole one"
+        raise InvalidInputError("invalid_export", message)
     escaped_by = int(str(version)) if all_text else None
     fields = {name: _value(name, row[name], escaped_by) for name in Record.__struct_fields__ if name in row}
     try:

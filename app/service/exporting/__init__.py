@@ -1,0 +1,1 @@
+"""The log as records to take away: whole, or what has changed."""
