@@ -1,7 +1,7 @@
 """Outside input into typed values, with one message that names the field."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from itertools import count
 from typing import Annotated, Any, TypeVar
@@ -111,9 +111,13 @@ def parse(model: type[_Model], data: object) -> _Model:
         raise InvalidInputError("invalid_request", message) from None
 
 
+def field_name(path: Iterable[object]) -> str:
+    """As a message begins with it."""
+    return ".".join(p if p.isalnum() or p.isidentifier() else quoted(p) for p in map(str, path))[:200]
+
+
 def _describe(model: type[BaseModel], error: Mapping[str, Any]) -> str:
-    parts = (str(part) for part in error["loc"])
-    field = ".".join(p if p.isalnum() or p.isidentifier() else quoted(p) for p in parts)[:200]
+    field = field_name(error["loc"])
     match error["type"]:
         case "extra_forbidden":
             known = f" (fields: {', '.join(model.model_fields)})" if len(error["loc"]) == 1 else ""

@@ -43,16 +43,17 @@ _PUT["responses"]["201"] = {"model": reports.ExperimentReport, "description": "C
 
 
 @router.put("/experiments/{name}", **_PUT)
-async def put_experiment(request: Request, name: ExperimentName) -> Response:
+async def put_experiment(request: Request, name: ExperimentName, dry_run: bool = False) -> Response:
     """Create an experiment, or replace its options. Any left out, but `family`, is reset.
 
     The path names it. So what GET gave for another experiment can be sent as it is.
+    A `dry_run` answers in the same way, and stores nothing.
     """
-    spec = await _options(Spec, request, None)
+    spec, author = await _options(Spec, request, None), caller_of(request).author
     experiment, created = await asyncio.to_thread(
-        management.put, service_of(request).context, name, spec, caller_of(request).author, _expected(request)
+        management.put, service_of(request).context, name, spec, author, _expected(request), dry_run
     )
-    return Json(management.shown(experiment), 201 if created else 200, tagged(experiment))
+    return Json(management.shown(experiment), 201 if created else 200, {} if dry_run else tagged(experiment))
 
 
 @router.patch(

@@ -81,7 +81,7 @@ async def export_whole(request: Request, name: ExperimentName) -> Response:
 async def export_changes(request: Request, name: ExperimentName) -> Response:
     """What was added or changed since the `cursor`, and then a tombstone for each decision that was erased.
 
-    The first line and the last have only a `cursor`. Store the first at once, and the last once the rest is stored.
+    The first and the last line have only a `cursor`. Keep the first at once, and the last after the rest.
     """
     body = await read_as(ExportRequest, request)
     return _Lines(increments.since(service_of(request).context, name, body.cursor))

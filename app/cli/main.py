@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import analyse, demo, evaluate, keys, running, settings, simulate, transfer
+from app.cli import analyse, demo, evaluate, keys, managing, running, settings, simulate, transfer
 from gmcp_bandit.errors import GmcpError
 
 cli = typer.Typer(
@@ -28,6 +28,8 @@ cli.command()(analyse.analyse)
 cli.command("analyze", hidden=True)(analyse.analyse)
 cli.command()(analyse.plan)
 cli.add_typer(keys.commands, name="keys")
+cli.command()(managing.apply)
+cli.command()(managing.report)
 cli.command("import")(transfer.import_log)
 cli.command("export")(transfer.export_log)
 

@@ -234,7 +234,7 @@ def forget_overtaking(context: Context, experiment_id: int) -> None:
 
 
 def forget_changes(context: Context, experiment_id: int, before: float) -> None:
-    """What the incremental exports from before that time would need. Without a later one, nothing is noted."""
+    """What incremental exports from before that time would need. Without a later one, the journal ends."""
     more = True
     while more:
         with context.database.write() as connection:

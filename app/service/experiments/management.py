@@ -73,13 +73,21 @@ def get(context: Context, name: str) -> Experiment:
 
 
 def put(
-    context: Context, name: str, spec: Spec, author: Author, expected: Expected = None
+    context: Context, name: str, spec: Spec, author: Author, expected: Expected = None, dry_run: bool = False
 ) -> tuple[Experiment, bool]:
     """Create or replace an experiment; true if it is new. A family that is left out is kept."""
+
+    def attempt() -> tuple[Experiment, bool]:
+        with context.database.write() as connection:
+            made = _put(connection, name, spec, author, expected, context.now())
+            if dry_run:
+                connection.rollback()
+            return made
+
     # Whoever loses a race to create it finds it there the second time.
     with suppress(RacedError):
-        return _put(context, name, spec, author, expected)
-    return _put(context, name, spec, author, expected)
+        return attempt()
+    return attempt()
 
 
 def patch(
@@ -214,18 +222,17 @@ def unknown_version(version: int) -> NotFoundError:
 
 
 def _put(
-    context: Context, name: str, spec: Spec, author: Author, expected: Expected
+    connection: Connection, name: str, spec: Spec, author: Author, expected: Expected, now: float
 ) -> tuple[Experiment, bool]:
-    with context.database.write() as connection:
-        try:
-            experiment = locked(connection, name, expected)
-        except NotFoundError:
-            if expected is not None:
-                raise OutdatedError() from None
-            return create(connection, name, spec, context.now()), True
-        if "family" not in spec.model_fields_set:
-            spec = spec.changed({"family": experiment.spec.family})
-        return update(connection, experiment, spec, context.now(), author), False
+    try:
+        experiment = locked(connection, name, expected)
+    except NotFoundError:
+        if expected is not None:
+            raise OutdatedError() from None
+        return create(connection, name, spec, now), True
+    if "family" not in spec.model_fields_set:
+        spec = spec.changed({"family": experiment.spec.family})
+    return update(connection, experiment, spec, now, author), False
 
 
 def update(

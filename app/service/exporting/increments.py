@@ -1,6 +1,6 @@
 """What was added, changed or erased since an earlier export.
 
-If of each decision the latest row counts, and a tombstone deletes it, all the runs add up to the whole export.
+If a decision's latest row counts, and a tombstone deletes it, all the runs add up to the whole export.
 That stays true whichever files of unfinished runs are among them.
 """
 
