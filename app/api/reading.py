@@ -4,7 +4,7 @@ import asyncio
 from typing import Annotated
 
 from fastapi import Query, Request, Response
-from fastapi.responses import PlainTextResponse
+from fastapi.responses import HTMLResponse, PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from app.api import prometheus
@@ -15,6 +15,7 @@ from app.api.routing import caller_of, described, new_router, service_of
 from app.service import reports
 from app.service.admission import aside
 from app.service.experiments import management
+from app.service.reporting import account, account_page
 from app.service.reporting import decisions as logged
 from app.service.reporting import guardrails as limits
 from app.service.reporting import history as over_time
@@ -131,6 +132,17 @@ def history(
 def results(request: Request, name: ExperimentName, offset: Offset = 0) -> Response:
     """Each comparison that has ended, oldest first, with its scorecard. Up to 100 at a time."""
     return Json(ended.every(service_of(request).context, name, offset))
+
+
+@router.get("/experiments/{name}/report", response_class=HTMLResponse, **described("read"))
+async def report(request: Request, name: ExperimentName, result: ResultNumber = None) -> Response:
+    """One page for a manager or a review board: on a `result`, or by default on the latest comparison."""
+    service = service_of(request)
+    facts = await asyncio.to_thread(lambda: account.of(service.context, service.catalog.load(name), result))
+    page = await aside(account_page.document, facts, await service.evaluator.answer(facts.question))
+    return HTMLResponse(
+        page, headers={"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'"}
+    )
 
 
 @router.get("/experiments/{name}/lift", **described("read", LiftReport))

@@ -76,7 +76,7 @@ def _present(server: Server, name: str) -> tuple[Options, str | None]:
 
 
 def _merged(old: Options, given: Options) -> Options:
-    """Also of an arm, a metric, the holdout and the constants, what is not named stays. Malformed parts pass."""
+    """What is not named stays, in an arm, a metric, the holdout and the constants too. Wrong parts pass."""
 
     def over(kept: Any, own: Any) -> Any:
         return kept | own if isinstance(kept, dict) and isinstance(own, dict) else own

@@ -83,7 +83,7 @@ def report(
     else:
         with wiring.reading(s.Settings(database_url, data_dir=data_dir)) as context:
             facts = account.of(context, Catalog(context).load(experiment), result)
-            page = document(facts, questions.answer(context, facts.question)).encode()
+            page = document(facts, questions.analysis(context, facts.question)).encode()
     with replacing(file) as draft:
         draft.write_bytes(page)
     typer.echo(f"Wrote {file}.", err=True)

@@ -47,6 +47,8 @@ class Question(NamedTuple):
     seconds: float | None = None
     control: str | None = None
     metric: str | None = None
+    # The first and the last time, in place of `seconds`.
+    period: tuple[float, float | None] | None = None
 
     def view(self, connection: Connection) -> Experiment:
         return metrics.named(connection, find(connection, self.experiment), self.metric)
@@ -76,7 +78,7 @@ def _evaluation(context: Context, question: Question) -> Comparison:
     return Comparison(samples=len(trial.chosen), policies=policies, best_arm=None if reason else best)
 
 
-def _analysis(context: Context, question: Question) -> Analysis:
+def analysis(context: Context, question: Question) -> Analysis:
     experiment, study = _study(context, question, valued=True)
     spec, control = experiment.spec, question.control
     if study is None:
@@ -96,7 +98,7 @@ def _findings(context: Context, question: Question) -> Findings:
 _Kind: TypeAlias = tuple[type[Report], Callable[[Context, Question], Report]]
 KINDS: Mapping[str, _Kind] = {
     "evaluation": (Comparison, _evaluation),
-    "analysis": (Analysis, _analysis),
+    "analysis": (Analysis, analysis),
     "findings": (Findings, _findings),
 }
 
@@ -137,10 +139,10 @@ def _choices(connection: Connection, view: Experiment, decisions: int) -> Iterat
 
 
 def _study(context: Context, question: Question, valued: bool) -> tuple[Experiment, Study | None]:
-    since = 0.0 if question.seconds is None else context.now() - question.seconds
+    since, until = question.period or (context.now() - question.seconds if question.seconds else 0.0, None)
     with context.database.read() as connection:
         experiment = question.view(connection)
-        read = partial(_rows, connection, experiment, question.decisions, since, valued)
+        read = partial(_rows, connection, experiment, question.decisions, since, until, valued)
         watch = breaks.Watch()
         with closing(read()) as newest:
             rows, users, _ = gather(
@@ -159,12 +161,17 @@ def _setup(experiment: Experiment) -> Setup:
 
 
 def _rows(
-    connection: Connection, experiment: Experiment, limit: int, since: float, valued: bool
+    connection: Connection,
+    experiment: Experiment,
+    limit: int,
+    since: float,
+    until: float | None,
+    valued: bool,
 ) -> Generator[tuple[Row, Features], None, None]:
     """An override counts for the arm that was drawn. With `valued`, a reward is taken times today's value."""
     offers, spec = _Offers(reader := LogReader(connection, experiment.id)), experiment.spec
     values = {arm.name: arm.value for arm in spec.arms}
-    entries = decision_log.newest(connection, experiment.id, limit, since, experiment.metric)
+    entries = decision_log.newest(connection, experiment.id, limit, since, experiment.metric, until)
     for count, (row, sample) in enumerate(entries):
         if count % _ROWS_BETWEEN_PAUSES == 0:
             time.sleep(0.001)

@@ -19,7 +19,7 @@ from gmcp_bandit.analysis.presenting.wording import (
     was_searched,
 )
 
-_STYLE = """
+STYLE = """
 .gmcp { max-width: 58rem; margin: 0 auto; padding: 1rem; color: #1b2430; background: #fff;
   font: 15px/1.5 system-ui, sans-serif; overflow-wrap: anywhere; }
 .gmcp h1 { font-size: 1.5rem; line-height: 1.25; }
@@ -47,7 +47,7 @@ _STYLE = """
   .gmcp .forest tr > :nth-child(2) { order: 1; width: 100%; }
 }
 """
-_METHOD = (
+METHOD = (
     "Each row counts by the inverse of the chance that it had of its arm, so those who got an arm stand for "
     "everyone. A regression on the covariates that were known before the draw, fitted to other rows, takes "
     "out noise; the estimates hold even if it is wrong. "
@@ -70,10 +70,14 @@ class _Line(NamedTuple):
 
 
 def document(analysis: Results) -> str:
+    return framed(_title(analysis), article(analysis))
+
+
+def framed(title: str, body: str) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{_tag('title', _title(analysis))}</head><body>{article(analysis)}</body></html>\n"
+        f"{tag('title', title)}</head><body>{body}</body></html>\n"
     )
 
 
@@ -84,26 +88,26 @@ def _title(analysis: Results) -> str:
 
 
 def article(analysis: Results) -> str:
-    return f'<article class="gmcp"><style>{_STYLE}</style>{"".join(_parts(analysis))}</article>'
+    return f'<article class="gmcp"><style>{STYLE}</style>{"".join(_parts(analysis))}</article>'
 
 
 def _parts(analysis: Results) -> Iterator[str]:
-    yield _tag("h1", _title(analysis))
+    yield tag("h1", _title(analysis))
     if analysis.metrics:
-        yield _tag("h2", "All outcomes") + _table(*overview(analysis)) + _tag("p", BY_ITSELF)
+        yield tag("h2", "All outcomes") + table(*overview(analysis)) + tag("p", BY_ITSELF)
         for name, own in outcomes(analysis):
-            yield f"<section>{_tag('h2', f'Outcome: {name}')}{''.join(_outcome(own, 'h3'))}</section>"
+            yield f"<section>{tag('h2', f'Outcome: {name}')}{''.join(outcome(own, 'h3'))}</section>"
     else:
-        yield from _outcome(analysis, "h2")
+        yield from outcome(analysis, "h2")
     yield from _balance(analysis)
-    yield _tag("h2", "The method") + _tag("p", _METHOD)
+    yield tag("h2", "The method") + tag("p", METHOD)
 
 
-def _outcome(analysis: Results, heading: str) -> Iterator[str]:
+def outcome(analysis: Results, heading: str) -> Iterator[str]:
     figures, design, arms = Figures.of(analysis), analysis.design, analysis.arms
     if analysis.warnings:
-        yield f'<ul class="warnings">{"".join(_tag("li", sentence(text)) for text in analysis.warnings)}</ul>'
-    yield _tag(heading, "The design")
+        yield f'<ul class="warnings">{"".join(tag("li", sentence(text)) for text in analysis.warnings)}</ul>'
+    yield tag(heading, "The design")
     people = f" from {design.units:,} units" if design.units < design.rows else ""
     within = f" with the same {' and '.join(design.strata)}" * bool(design.strata)
     chances = (
@@ -111,47 +115,47 @@ def _outcome(analysis: Results, heading: str) -> Iterator[str]:
         if design.allocation == "fixed"
         else "changed from row to row, and were logged"
     )
-    yield _tag(
+    yield tag(
         "p",
         f"There are {design.rows:,} rows{people}, on {len(arms)} arms, and "
         f"the estimates rest on {analysis.samples:,} "
         f"of them. The chances of the arms {chances}. The control is {analysis.control}. "
         f"A {'lower' if design.lower_is_better else 'higher'} {design.outcome or 'reward'} is better.",
     )
-    yield _tag(heading, "What each arm would earn if everyone got it")
+    yield tag(heading, "What each arm would earn if everyone got it")
     rows = (
         [name, f"{arm.assigned:,}", f"{arm.missing:,}", figures.level(arm.mean), figures.span(arm.interval)]
         for name, arm in arms.items()
     )
-    yield _table(["Arm", "Rows", "No outcome", "Mean", "95% interval"], rows)
+    yield table(["Arm", "Rows", "No outcome", "Mean", "95% interval"], rows)
     reasons = {
         name: arm.reason for name, arm in arms.items() if arm.reason and arm.reason not in analysis.warnings
     }
-    yield from (_tag("p", f"{name}: {reason}.") for name, reason in reasons.items())
+    yield from (tag("p", f"{name}: {reason}.") for name, reason in reasons.items())
     if lines := list(_lines(analysis)):
-        yield _tag(heading, "Differences, and who does better on which arm")
-        yield _tag("p", "A bar that does not cross the line of no difference is unlikely to be chance.")
+        yield tag(heading, "Differences, and who does better on which arm")
+        yield tag("p", "A bar that does not cross the line of no difference is unlikely to be chance.")
         yield _forest(lines, figures)
         if not analysis.subgroups and was_searched(analysis):
-            yield _tag(
+            yield tag(
                 "p", "No group of users was shown to differ. A small difference could have been missed."
             )
-    yield _tag(heading, "Does choosing for each user pay?") + _tag("p", verdict(analysis))
+    yield tag(heading, "Does choosing for each user pay?") + tag("p", verdict(analysis))
     if assumed := assumption(analysis):
-        yield _tag(heading, "What is assumed") + _tag("p", assumed)
+        yield tag(heading, "What is assumed") + tag("p", assumed)
 
 
 def _balance(analysis: Results) -> Iterator[str]:
     if analysis.balance:
         names = sorted({arm for means in analysis.balance.values() for arm in means})
-        yield _tag("h2", "The balance of the arms") + _tag(
+        yield tag("h2", "The balance of the arms") + tag(
             "p", "Each arm's mean of a covariate. They should be close."
         )
         means = (
             [label, *(plain(own[n]) if n in own else "-" for n in names)]
             for label, own in analysis.balance.items()
         )
-        yield _table(["Covariate", *names], means)
+        yield table(["Covariate", *names], means)
 
 
 def _lines(analysis: Results) -> Iterator[_Line]:
@@ -188,25 +192,25 @@ def _forest(lines: Sequence[_Line], figures: Figures) -> str:
             f'y2="12" stroke="{colour}" stroke-width="2"/>'
             f'<circle cx="{at(value)}" cy="12" r="4" fill="{colour}"/></svg>'
         )
-        numbers = _figure(figures.change(value)) + _figure(figures.span(interval, True))
-        rows.append(f'<tr class="{"within" * is_within}">{_tag("td", label)}<td>{bar}</td>{numbers}</tr>')
+        numbers = figure(figures.change(value)) + figure(figures.span(interval, True))
+        rows.append(f'<tr class="{"within" * is_within}">{tag("td", label)}<td>{bar}</td>{numbers}</tr>')
     zero = f'<svg><text x="{at(0)}" y="18" text-anchor="middle" font-size="13">0</text></svg>'
     head = f"<tr><th>Comparison</th><th>{zero}</th><th>Difference</th><th>95% interval</th></tr>"
     return f'<table class="forest">{head}{"".join(rows)}</table>'
 
 
-def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """After its first column come figures. If they do not fit, it scrolls."""
-    head = "".join(_tag("th", header) for header in headers)
-    body = (f"<tr>{_tag('td', label)}{''.join(map(_figure, cells))}</tr>" for label, *cells in rows)
+    head = "".join(tag("th", header) for header in headers)
+    body = (f"<tr>{tag('td', label)}{''.join(map(figure, cells))}</tr>" for label, *cells in rows)
     return f'<div class="wide"><table><tr>{head}</tr>{"".join(body)}</table></div>'
 
 
-def _figure(text: str) -> str:
+def figure(text: str) -> str:
     """An interval may break between its ends."""
     ends = (f'<span class="figure">{escape(end)}</span>' for end in text.split(" to "))
     return f"<td>{' to '.join(ends)}</td>"
 
 
-def _tag(name: str, text: str) -> str:
+def tag(name: str, text: str) -> str:
     return f"<{name}>{escape(text)}</{name}>"
