@@ -89,7 +89,8 @@ export function pause(name, armName, paused) {
     const content = [
       says(paused ? "From now on it gets no traffic. What was learned of it is kept." : limits ? `It can be given again, within its limits: ${limits}.` : "It can be given again from now on."),
       paused && isLast && warns("No other arm is running, so no decision could be made."),
-      experiment.holdout?.arm === armName ? warns(`It is the old rule. ${isStopped(experiment) ? "The bandit is stopped, so everyone" : "The holdout"} will get ${paused ? "arms at random" : "it again"}, and the lift begins anew.`) : !paused && whileStopped(experiment),
+      experiment.concluded?.ship === armName ? warns(`It is the arm that was shipped. ${paused ? "While it is paused, the bandit chooses" : "Everyone will get it again"}.`)
+        : experiment.holdout?.arm === armName && (!experiment.concluded || isStopped(experiment)) ? warns(`It is the old rule. ${isStopped(experiment) ? "The bandit is stopped, so everyone" : "The holdout"} will get ${paused ? "arms at random" : "it again"}${experiment.concluded ? "" : ". The scorecard so far is kept as a result, and the lift begins anew"}.`) : !paused && whileStopped(experiment),
     ];
     return { content, act: () => save({ paused }, `${verb}d`) };
   });

@@ -12,7 +12,7 @@ export function dropAnswers() {
   visit = new AbortController();
 }
 
-async function exchange(method, path, { body, tag, seconds = 15, signal }) {
+async function exchange(method, path, { body, tag, seconds = 15, signal, isPage }) {
   const [key, deadline] = [keyInUse(), AbortSignal.timeout(seconds * 1000)];
   let response, answer;
   try {
@@ -23,7 +23,7 @@ async function exchange(method, path, { body, tag, seconds = 15, signal }) {
       cache: "no-store",
       signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
     });
-    answer = response.status === 204 ? {} : await response.json();
+    answer = response.status === 204 ? {} : isPage && response.ok ? await response.blob() : await response.json();
   } catch {
     // Either nothing came, or a proxy's own page did.
   }
@@ -37,7 +37,7 @@ async function exchange(method, path, { body, tag, seconds = 15, signal }) {
   return { answer, tag: response.headers.get("ETag") };
 }
 
-/** @type {(path: string, options?: {body?: unknown, seconds?: number}) => Promise<any>} */
+/** @type {(path: string, options?: {body?: unknown, seconds?: number, isPage?: boolean}) => Promise<any>} */
 export const read = async (path, options = {}) => (await exchange(options.body ? "POST" : "GET", path, { ...options, signal: visit.signal })).answer;
 
 /**

@@ -58,20 +58,33 @@ function draw(chart, legend, points, changes, traces, yaxis) {
   Plotly.react(chart, traces.map((trace) => ({ ...trace, name: plain(trace.name) })), layout, CONFIG);
 }
 
+// Each comparison has a line of its own.
+function comparisonsOf(points) {
+  const all = [];
+  points.forEach((point, k) => {
+    const before = points[k - 1];
+    if (!before || (before.has_ended && (!point.has_ended || point.period.decisions < before.period.decisions))) all.push([]);
+    if (point.period.interval && !isAlike(point.period)) all.at(-1).push(point);
+  });
+  return all.filter((known) => known.length);
+}
+
 export function drawLift(points, changes, inPoints) {
-  const known = points.filter(({ period }) => period.interval && !isAlike(period));
-  const values = (value) => known.map((point) => value(point.period) * (inPoints ? 100 : 1));
-  const line = (name, y, style) => ({ name, x: known.map((point) => local(point.time)), y, mode: known.length > 1 ? "lines" : "markers", ...style });
-  const [lows, highs] = [0, 1].map((end) => values((lift) => lift.interval[end]));
-  // The first intervals are so wide that they would flatten all the rest.
-  const settled = [0, ...[lows, highs].flatMap((ends) => ends.slice(Math.floor(known.length / 8)))];
+  const [settled, edge] = [[0], { line: { width: 0, color: COLOURS[0] } }];
+  const traces = comparisonsOf(points).flatMap((known, k) => {
+    const values = (value) => known.map((point) => value(point.period) * (inPoints ? 100 : 1));
+    const line = (name, y, style) => ({ name, x: known.map((point) => local(point.time)), y, mode: known.length > 1 ? "lines" : "markers", ...style });
+    const [lows, highs] = [0, 1].map((end) => values((lift) => lift.interval[end]));
+    // The first intervals are so wide that they would flatten all the rest.
+    settled.push(...[lows, highs].flatMap((ends) => ends.slice(Math.floor(known.length / 8))));
+    return [
+      line("At least", lows, edge),
+      line("At most", highs, { ...edge, fill: "tonexty", fillcolor: BAND, swatch: !k && BAND, label: "95% interval, however often you look" }),
+      line("Lift", values((lift) => lift.difference), { swatch: !k && COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
+    ];
+  });
   const [low, high] = [Math.min(...settled), Math.max(...settled)];
-  const edge = { line: { width: 0, color: COLOURS[0] } };
-  draw("lift-chart", byId("lift-chart-legend"), points, changes, [
-    line("At least", lows, edge),
-    line("At most", highs, { ...edge, fill: "tonexty", fillcolor: BAND, swatch: BAND, label: "95% interval, however often you look" }),
-    line("Lift", values((lift) => lift.difference), { swatch: COLOURS[0], line: { color: COLOURS[0], width: 3 } }),
-  ], { hoverformat: "+.3~r", zerolinecolor: GREY, zerolinewidth: 2, range: [low - (high - low) / 10, high + (high - low) / 10] });
+  draw("lift-chart", byId("lift-chart-legend"), points, changes, traces, { hoverformat: "+.3~r", zerolinecolor: GREY, zerolinewidth: 2, range: [low - (high - low) / 10, high + (high - low) / 10] });
 }
 
 export function drawShares(points, changes) {

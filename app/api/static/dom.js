@@ -7,7 +7,7 @@ export const byId = (id) => document.getElementById(id);
 export const inputById = byId;
 
 export function showOnly(...ids) {
-  for (const id of ["login", "unknown", "empty", "loading", "report", "controls"]) byId(id).hidden = !ids.includes(id);
+  for (const id of ["login", "unknown", "empty", "loading", "overview", "views", "report", "controls"]) byId(id).hidden = !ids.includes(id);
 }
 
 /** @type {<Tag extends keyof HTMLElementTagNameMap>(tag: Tag, className?: string, ...children: (Node | string | null)[]) => HTMLElementTagNameMap[Tag]} */
@@ -33,13 +33,13 @@ export const cell = (text, ...remarks) => element("td", "", text, ...remarks.fil
 
 /**
  * Each cell carries its header, for a narrow screen.
- * @type {(id: string, headers: string[], rows: HTMLTableRowElement[]) => void}
+ * @type {(table: HTMLElement, headers: string[], rows: HTMLTableRowElement[]) => void}
  */
-export function showRows(id, headers, rows) {
+export function fillRows(table, headers, rows) {
   for (const row of rows) headers.forEach((header, k) => (row.cells[k].dataset.label = header));
   const head = element("tr", "", ...headers.map((header) => Object.assign(element("th", "", header), { scope: "col" })));
   const parts = [element("thead", "", head), element("tbody", "", ...rows)];
-  if (!parts.every((part, k) => part.isEqualNode(byId(id).children[k]))) byId(id).replaceChildren(...parts);
+  if (!parts.every((part, k) => part.isEqualNode(table.children[k]))) table.replaceChildren(...parts);
 }
 
 export const count = (value) => value.toLocaleString("en");

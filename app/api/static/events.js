@@ -1,5 +1,5 @@
 // What became of the tracked events, and which names came.
-import { byId, cell, count, counted, element, named, setText, showList, showRows } from "./dom.js";
+import { byId, cell, count, counted, element, fillRows, named, setText, showList } from "./dom.js";
 
 /** @import { Events } from "./reports.js" */
 
@@ -36,7 +36,7 @@ export function showEvents(events) {
   byId("events-card").hidden = !events;
   if (!events) return;
   const { metrics, names, merged, not_merged: apart } = events;
-  showRows("events", ["Metric", "Its event", "Matched", "Not matched"], Object.entries(metrics).map(([metric, source]) => row(metric, source, names)));
+  fillRows(byId("events"), ["Metric", "Its event", "Matched", "Not matched"], Object.entries(metrics).map(([metric, source]) => row(metric, source, names)));
   const used = new Set(Object.values(metrics).map(({ event }) => event));
   const lines = Object.entries(names).sort(([, a], [, b]) => b - a).map(([name, n]) => `${named(name)}: ${count(n)}${used.has(name) ? "" : ", not used here"}`);
   showList(byId("event-names"), lines.length ? lines : ["None."]);

@@ -97,8 +97,9 @@ async function showTradeoffs(experiment, { guardrails, model_version: version })
  */
 export function showGuardrails(experiment, stats, points, changes, isAdmin) {
   const [metrics, reports] = [metricsOf(experiment), stats.guardrails];
-  byId("guardrails-card").hidden = !reports.length;
-  byId("unguarded").hidden = reports.length > 0 || metrics.length < 2;
+  byId("unguarded").hidden = reports.length > 0;
+  setText(byId("unguarded"), metrics.length > 1 ? "No metric has a limit." : "It measures only the reward. To limit a harm or a cost, first add that to the option metrics.");
+  byId("add-guardrail").hidden = !isAdmin || (metrics.length < 2 && !reports.length);
   const key = JSON.stringify([experiment.goal, metrics.map(({ isRate }) => isRate), reports.map((each) => identityOf(each) + each.on_breach)]);
   if (key !== shown.key) {
     resetGuardrails();

@@ -108,7 +108,7 @@ function ruleChoice({ arms: registered, holdout }, arms, chosen) {
 
 /** @param {HTMLSelectElement} rule */
 const armOf = ({ value }) => (value === AT_RANDOM ? null : value);
-const RULE_HINT = "A request's own baseline_arm comes first. With another rule, the lift begins anew.";
+const RULE_HINT = "A request's own baseline_arm comes first. With another rule the lift begins anew, and the scorecard so far is kept as a result.";
 
 /** @param {string} name */
 export function stop(name) {
@@ -161,6 +161,7 @@ export function setHoldout(name) {
     }
     const content = [
       isStopped(experiment) && warns("The bandit is stopped. A share below 100 resumes it."),
+      Boolean(experiment.concluded) && warns("It is concluded. A share above 0 and below 100 opens it again."),
       field("Share of the traffic, in percent", share, "It stays on the old rule, to compare with. At 100 the bandit is stopped, and only watches."),
       field("The old rule", rule, RULE_HINT),
     ];

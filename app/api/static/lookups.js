@@ -1,10 +1,11 @@
 // The forms whose answer is shown under them. An answer stands only as long as its question does.
-import { pathOf, read, segment } from "./api.js";
+import { pathOf, read, readExperiment, segment } from "./api.js";
 import { byId, element, inputById } from "./dom.js";
 import { aimOf, metricsOf } from "./metrics.js";
 import { comparisonOf, decisionOf, explanationOf } from "./panels.js";
 import { findPerson } from "./people.js";
 import { explained, Problem } from "./problems.js";
+import { reasonsOf } from "./reasons.js";
 
 /** @import { Experiment, Format } from "./reports.js" */
 
@@ -53,8 +54,9 @@ export function watchLookups(shown) {
   });
   answers("compare", "comparison", async () => comparisonOf(await read(`${pathOf(shown().name)}/evaluation`, { seconds: 180 }), format, shown().lower_is_better));
   answers("look-up", "decision", async () => {
-    const [typed, find] = [inputById("decision-id").value, (/** @type {string} */ id) => read(`decisions/${segment(id)}`)];
-    return decisionOf(await find(typed).catch((error) => (error.code === "unknown_decision" && typed.trim() && typed.trim() !== typed ? find(typed.trim()) : Promise.reject(error))));
+    const [typed, find] = [inputById("decision-id").value, (/** @type {string} */ id) => read(`decisions/${segment(id)}?explain=true`)];
+    const found = await find(typed).catch((error) => (error.code === "unknown_decision" && typed.trim() && typed.trim() !== typed ? find(typed.trim()) : Promise.reject(error)));
+    return [...decisionOf(found), ...reasonsOf(found, found.experiment === shown().name ? shown() : await readExperiment(found.experiment))];
   });
   answers("find-unit", "unit", () => findPerson(shown().name, inputById("unit-id").value, () => {
     // The decision that was looked up may be theirs.

@@ -12,23 +12,24 @@ import { resetGuardrails, showGuardrails } from "./guardrails.js";
 import { holdoutText, isStopped, resume, setHoldout, showStop, stop } from "./holdout.js";
 import { clearAnswers, watchLookups } from "./lookups.js";
 import { aimOf, metricNamed, metricsOf, queryOf, REWARD, showChoice } from "./metrics.js";
+import { resetOverview, showOverview } from "./overview.js";
 import { showHealth, showTraffic, showWarnings } from "./panels.js";
 import { explained } from "./problems.js";
+import { conclude, download, readResults, reopen, resetResults, showConclusion, showResults } from "./results.js";
 import { harmsOf, showScorecard } from "./scorecard.js";
 import { changeText, doingText, exploringText, showChanges, stickyText } from "./sentences.js";
 import { keyRefused, showKey, watchSession } from "./session.js";
 import { outdateStudy, resetStudy, study } from "./study.js";
 import { baselineOf, showLift, showTimeToVerdict, showVerdict } from "./verdict.js";
 import { rollBack, undoRollback } from "./versions.js";
+import { go, here, showView } from "./views.js";
 
 const REFRESH_MS = 2000;
 // A slow refresh is followed by a longer rest, so that an open page costs a large experiment little.
 const REST_PER_MS = 8;
 // The name of the experiment that every control acts on, and its options once they are shown.
-let wanted = new URLSearchParams(location.search).get("experiment") || null;
+let wanted = here().experiment;
 let options = null;
-// The name of the metric that is wanted for the arms, the curves and the findings.
-let wantedMetric = new URLSearchParams(location.search).get("metric");
 let turn = 0;
 let timer;
 
@@ -59,19 +60,26 @@ async function load(mine) {
   const [{ experiments }, status] = await Promise.all([read("experiments"), read("status")]);
   if (mine !== turn) return;
   showKey(status);
-  if (wanted == null && experiments.length) choose(experiments[0].name);
   listExperiments(experiments.map((experiment) => experiment.name));
   for (const button of document.querySelectorAll("[data-admin]")) button.hidden = !status.is_admin;
+  if (wanted == null && experiments.length) {
+    const isNew = byId("overview").hidden;
+    showOnly("overview");
+    if (isNew && document.activeElement === document.body) byId("overview-title").focus({ preventScroll: true });
+    return showOverview(experiments);
+  }
   const listed = experiments.find((experiment) => experiment.name === wanted);
   if (!listed) return showNone(experiments.length > 0);
   // The stop and its banner do not wait for the reports, which may be what is failing.
   byId("stop").hidden = !status.is_admin || isStopped(listed);
   if (byId("stopped").hidden === isStopped(listed)) showStop(listed);
+  showConclusion(listed, status.is_admin);
   if (!options) showOnly("controls", "loading");
+  const { view, metric: wantedMetric } = here();
   const period = byId("period").value ? `?seconds=${byId("period").value}` : "";
   const metric = metricNamed(listed, wantedMetric);
   const parts = ["stats", `arms${queryOf(metric)}`, `${metricsOf(listed).length > 1 ? "scorecard" : "lift"}${period}`, `history${period}`, `changes${period}`];
-  const [experiment, stats, { arms }, compared, { points }, { changes }] = await Promise.all([readExperiment(wanted), ...parts.map((part) => read(`${pathOf(wanted)}/${part}`))]);
+  const [experiment, stats, { arms }, compared, { points }, { changes }, results] = await Promise.all([readExperiment(wanted), ...parts.map((part) => read(`${pathOf(wanted)}/${part}`)), view === "results" && readResults(wanted)]);
   if (mine !== turn) return;
   if (options && isRevalued(options, experiment)) {
     clearAnswers("explanation", "comparison");
@@ -81,7 +89,10 @@ async function load(mine) {
   options = experiment;
   const hasTraffic = stats.decisions > 0 || stats.samples > 0;
   if (!hasTraffic) showFirstCommand("No decisions yet", firstDecision(options));
-  showOnly("controls", "report", ...(hasTraffic ? [] : ["empty"]));
+  const isNew = byId("report").hidden;
+  showOnly("controls", "views", "report", ...(hasTraffic || view !== "summary" ? [] : ["empty"]));
+  // The link that led here has gone, and the keyboard would begin again at the top.
+  if (isNew && document.activeElement === document.body) document.querySelector("#views [aria-current]").focus({ preventScroll: true });
   byId("report").ariaBusy = "false";
   for (const card of document.querySelectorAll("[data-traffic]")) card.hidden = !hasTraffic;
   byId("candidates-label").hidden = !options.open_arms;
@@ -95,7 +106,8 @@ async function load(mine) {
   if (lifts.has(aimOf(options).name)) showVerdict(lifts.get(aimOf(options).name), options, stats.warnings, harms);
   showLift(lift, options);
   showScorecard(metrics, lifts, stats, baselineOf(lift, options), harms);
-  showGuardrails(options, stats, points, changes, status.is_admin);
+  if (view === "guardrails") showGuardrails(options, stats, points, changes, status.is_admin);
+  if (results) showResults(results, options);
   showTimeToVerdict(lift, options, points);
   setText(byId("doing-text"), doingText(options, stats, arms));
   showTraffic(stats, reward.format, isStopped(options));
@@ -106,10 +118,14 @@ async function load(mine) {
   showEvents(stats.events);
   showHealth(stats, status);
   if (!hasTraffic) return resetAnalyses();
-  study(options, period, stats, metric);
-  drawLift(points, changes, reward.isRate);
-  drawShares(points, changes);
-  showCurves(options, stats, metric);
+  // What is costly, or needs to know its width, is made only for the view that shows it.
+  if (view === "summary") {
+    drawLift(points, changes, reward.isRate);
+    drawShares(points, changes);
+  } else if (view === "arms") {
+    study(options, period, stats, metric);
+    showCurves(options, stats, metric);
+  }
 }
 
 function resetAnalyses() {
@@ -164,40 +180,39 @@ function leave() {
   resetArms();
   resetGuardrails();
   resetAnalyses();
+  resetResults();
+  resetOverview();
   showWarnings([]);
   showTrouble("");
-  byId("stop").hidden = byId("stopped").hidden = true;
-  showOnly("controls", "loading");
+  byId("stop").hidden = byId("stopped").hidden = byId("concluded").hidden = true;
+  showOnly("loading", ...(wanted == null ? [] : ["controls"]));
 }
 
-function choose(name) {
-  wanted = name;
-  history.replaceState(null, "", `?${new URLSearchParams({ experiment: name, ...(wantedMetric != null && { metric: wantedMetric }) })}`);
-}
-
-function open(name) {
-  leave();
-  wantedMetric = null;
-  choose(name);
-  refresh();
-}
-
-byId("experiment").addEventListener("change", () => open(byId("experiment").value));
-byId("period").addEventListener("change", () => {
+function follow() {
+  const { experiment, seconds } = here();
+  if (experiment !== wanted) {
+    wanted = experiment;
+    leave();
+  }
+  byId("period").value = [...byId("period").options].some(({ value }) => value === seconds) ? seconds : "";
   byId("report").ariaBusy = "true";
+  showView();
+  // A chart that was hidden has not followed the window's width.
+  dispatchEvent(new Event("resize"));
   refresh();
-});
-byId("metric").addEventListener("change", () => {
-  wantedMetric = byId("metric").value;
-  choose(wanted);
-  byId("report").ariaBusy = "true";
-  refresh();
-});
+}
+
+const open = (experiment) => go({ experiment, view: "summary", metric: null });
+
+addEventListener("popstate", () => byId("login").hidden && follow());
+byId("experiment").addEventListener("change", () => go({ experiment: byId("experiment").value, metric: null }));
+byId("period").addEventListener("change", () => go({ seconds: byId("period").value }, false));
+byId("metric").addEventListener("change", () => go({ metric: byId("metric").value }, false));
 byId("along").addEventListener("change", refresh);
 byId("new-experiment").addEventListener("click", () => newExperiment(open));
-const controls = { stop, resume, "add-arm": addArm, "add-guardrail": addGuardrail, "first-guardrail": addGuardrail, "set-holdout": setHoldout, "set-exploring": setExploring, "roll-back": rollBack, unpin: undoRollback };
+const controls = { stop, resume, "add-arm": addArm, "add-guardrail": addGuardrail, conclude, reopen, download, "set-holdout": setHoldout, "set-exploring": setExploring, "roll-back": rollBack, unpin: undoRollback };
 for (const [id, control] of Object.entries(controls)) byId(id).addEventListener("click", () => control(wanted));
 for (const event of ["changed", "visibilitychange"]) document.addEventListener(event, () => byId("login").hidden && refresh());
 watchLookups(() => options);
-watchSession(refresh);
-refresh();
+watchSession(follow);
+follow();

@@ -47,14 +47,14 @@ export function table(headers, rows) {
 }
 
 // With a goal or guardrails: what is expected of each arm, and what the limits charge it.
-function chargesOf(arms, metrics, aim) {
+export function chargesOf(arms, metrics, aim) {
   if (arms[0]?.[1].goal == null) return [];
   const figure = (name, value) => metrics.find((metric) => metric.name === name)?.format(value) ?? number(value);
   const lines = (figures, text) => Object.entries(figures).map(([name, value]) => element("div", "", text(name, value)));
   const rows = arms.map(([name, { metrics: expected, goal, charges }]) => [
     name,
     lines({ ...expected, ...(aim.weights && { goal }) }, (metric, value) => `${metric}: ${figure(metric, value)}`),
-    Object.keys(charges).length ? lines(charges, (limit, value) => element("span", "", aim.format(value, true).replace("+", ""), element("small", "", limit))) : "Nothing",
+    !charges ? "Only admins see it" : Object.keys(charges).length ? lines(charges, (limit, value) => element("span", "", aim.format(value, true).replace("+", ""), element("small", "", limit))) : "Nothing",
   ]);
   const note = `A limit charges its price times the expected metric. The choice goes by ${aim.label}, less the charges.`;
   return [Object.assign(table(["Arm", "Expected", "The limits charge"], rows), { className: "charges" }), element("p", "faint", note)];

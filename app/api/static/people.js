@@ -46,7 +46,8 @@ function erase(name, unit, erased) {
     const [log, { pinned_version: pinned }, { experiments }] = await Promise.all([unitPath(name, unit), `${pathOf(name)}/versions`, "experiments"].map((path) => read(path)));
     const others = experiments.map((/** @type {{name: string}} */ each) => each.name).filter((/** @type {string} */ each) => each !== name);
     const listed = others.slice(0, LISTED_EXPERIMENTS).map(named).join(", ") + (others.length > LISTED_EXPERIMENTS ? ", …" : "");
-    const reason = input({ maxLength: 1000 });
+    const isAudited = experiments.some((/** @type {{name: string, audit: boolean}} */ each) => each.name === name && each.audit);
+    const reason = input({ maxLength: 1000, required: isAudited });
     const isLogged = log.decisions.length > 0;
     const effects = [
       ...(isLogged ? [
@@ -64,7 +65,7 @@ function erase(name, unit, erased) {
     const content = [
       element("ul", "", ...effects.map((effect) => element("li", "", effect))),
       pinned != null && warns(`It is rolled back to version ${pinned}, which stays pinned, and keeps what it learned from their values until you undo the rollback.`),
-      field("Reason, if you like", reason, "It is listed among the changes, so name nobody in it."),
+      field(isAudited ? "Reason, which the audit needs" : "Reason, if you like", reason, "It is listed among the changes, so name nobody in it."),
     ];
     return { content, act };
   });

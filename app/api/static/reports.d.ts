@@ -54,6 +54,38 @@ export interface Experiment {
   metrics?: Record<string, MetricOptions>;
   goal?: Record<string, number> | null;
   guardrails?: Guardrail[];
+  concluded?: { ship: string | null } | null;
+}
+
+export interface Result {
+  number: number;
+  started: string;
+  ended: string;
+  old_rule: Holdout | null;
+  why: "concluded" | "old_rule_changed" | "holdout_added" | "holdout_removed";
+  ship: string | null;
+  by: string | null;
+  reason: string | null;
+  metrics: Record<string, Lift>;
+  guardrails: GuardrailReport[];
+}
+
+export interface Candidate {
+  probability: number;
+  whole: number;
+  optimism: number;
+  features: Record<string, number>;
+  goal?: number;
+}
+
+export interface LookedUp {
+  arm: string;
+  mode: string;
+  slot: number;
+  model_version: number | null;
+  explanation: { arms: Record<string, Candidate>; passed_over?: string; shipped?: string } | null;
+  explained_by: "audit" | "version" | null;
+  reason: string | null;
 }
 
 export interface Guardrail {
@@ -130,10 +162,13 @@ export interface Point {
 }
 
 export interface Stats {
+  decisions: number;
+  lift: Lift;
+  pinned_version: number | null;
   samples: number;
   feedback: Record<string, number>;
   model_version: number;
-  warnings: { code: string }[];
+  warnings: { code: string; message: string }[];
   guardrails: GuardrailReport[];
   metrics: Record<string, { lift: Lift; samples: number; feedback: Record<string, number> }>;
 }

@@ -1,6 +1,6 @@
 // Every metric against the old rule, and the words for those that are proven worse.
 import { goalText, isBeyond } from "./aims.js";
-import { byId, cell, duration, element, named, sentence, showRows } from "./dom.js";
+import { byId, cell, duration, element, fillRows, named, sentence } from "./dom.js";
 import { aimOf, metricsOf } from "./metrics.js";
 import { inPlainWords } from "./problems.js";
 import { isAlike } from "./verdict.js";
@@ -81,5 +81,5 @@ export function showScorecard(metrics, lifts, stats, baseline, harms) {
     const lift = lifts.get(metric.name);
     return lift ? [row(metric, lift, harms, overall.get(metric.name))] : [];
   });
-  showRows("scorecard", ["Metric", baseline, "Difference", "Verdict"], rows);
+  fillRows(byId("scorecard"), ["Metric", baseline, "Difference", "Verdict"], rows);
 }

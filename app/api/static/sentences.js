@@ -22,10 +22,11 @@ export function exploringText({ burn_in: first, min_exploration: least }, left) 
 
 export const stickyText = ({ sticky_seconds: seconds }) => (seconds ? ` Whoever comes back keeps their arm for ${duration(seconds)}.` : "");
 
-export function doingText({ holdout, min_exploration: least, open_arms: isOpen, guardrails }, { burn_in_left: left, pinned_version: pinned, model_version: version }, arms) {
+export function doingText({ holdout, min_exploration: least, open_arms: isOpen, guardrails, concluded }, { burn_in_left: left, pinned_version: pinned, model_version: version }, arms) {
   const running = Object.values(arms).filter(({ state }) => state === "running").length;
   if (!isOpen && !running) return "Nothing: no arm is running.";
   if (holdout?.share === 1) return "The bandit is stopped, and only watches. The old rule makes every decision.";
+  if (concluded?.ship != null && ["running", "open"].includes(arms[concluded.ship]?.state)) return `It gives ${named(concluded.ship)}, which was shipped. Where a request rules that out, the bandit chooses.`;
   const how = !isOpen && running === 1 ? "Only one arm is running, so there is nothing to choose."
     : left || least === 1 ? `It draws the arms at random${least === 1 ? "" : `, for ${counted(left, "more decision")}`}.`
       : !version ? "It has no model yet, and tries the arms."
@@ -54,6 +55,8 @@ function metricEdits(before, after) {
 
 function edit({ option, arm, before, after }, metrics) {
   if (option === "guardrails") return guardrailEdits(before, after, metrics);
+  if (option === "concluded") return after ? `Concluded it, and shipped ${after.ship ?? "the bandit itself"}` : "Opened it again";
+  if (option === "audit") return `Turned the audit ${after ? "on" : "off"}`;
   if (option === "goal") return `Set the goal to ${after ? goalText(after) : "the reward alone"}`;
   if (option === "metrics") return metricEdits(before, after);
   if (option === "reward_from") return `The reward now comes from ${sourceText(after)}`;

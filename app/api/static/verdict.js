@@ -32,7 +32,7 @@ function margin(difference, baseline, format) {
  * @param {Lift} lift
  * @param {Experiment} experiment
  */
-const isAgainstRule = ({ against }, { arms, holdout }) => against === "holdout" && !arms.some((arm) => arm.paused && arm.name === holdout?.arm);
+const isAgainstRule = ({ against }, { arms, holdout, concluded }) => against === "holdout" && (Boolean(concluded) || !arms.some((arm) => arm.paused && arm.name === holdout?.arm));
 
 /** @type {(lift: Lift, experiment: Experiment) => string} */
 export const baselineOf = (lift, experiment) => (isAgainstRule(lift, experiment) ? "The old rule" : "Random play");
@@ -67,9 +67,9 @@ export function showVerdict(lift, experiment, warnings, harms) {
   const [metrics, aim, other] = [metricsOf(experiment), aimOf(experiment), otherOf(lift, experiment)];
   const size = `by about ${margin(difference ?? 0, baseline ?? 0, aim.format)}`;
   const by = `than ${other}${metrics.length > 1 ? ` on ${aim.label}` : ""}, ${size}`;
-  const does = isStopped(experiment) ? "Before it was stopped, it did" : "It does";
+  const does = experiment.concluded ? "Before it was concluded, it did" : isStopped(experiment) ? "Before it was stopped, it did" : "It does";
   const breaches = harms.breached.map((each) => `The guardrail ${guardrailText(each, metrics)} is breached.`);
-  const [harm, cure] = [[...breaches, harmText(harms, other)].filter(Boolean).join(" "), isStopped(experiment) ? "" : " The emergency stop takes it out of use."];
+  const [harm, cure] = [[...breaches, harmText(harms, other)].filter(Boolean).join(" "), isStopped(experiment) || experiment.concluded?.ship != null ? "" : " The emergency stop takes it out of use."];
   const [gain, theAim] = [`${aim.lowerIsBetter ? "lower" : "higher"} ${size}`, aim.label.replace("the", "The")];
   const trade = breaches.length ? "" : tradeText(harms);
   const verdict = harm ? {
@@ -129,7 +129,8 @@ function timeFor(more, points) {
  * @param {Point[]} points
  */
 export function showTimeToVerdict({ decisions_to_verdict: more, interval, verdict, waiting_helps: helps }, experiment, points) {
-  const text = isStopped(experiment) ? "While the bandit is stopped, waiting brings no verdict."
+  const text = experiment.concluded ? "It is concluded, so only the outcomes of earlier decisions are still added."
+    : isStopped(experiment) ? "While the bandit is stopped, waiting brings no verdict."
     : !helps ? "As it is set up now, nothing more is compared, so waiting brings no verdict."
       : more ? `If the difference stays as it is, a verdict takes about ${count(more)} more decisions${timeFor(more, points)}` : "The difference is so small that no verdict is in sight.";
   setText(byId("to-verdict"), interval && verdict === "unproven" ? text : "");

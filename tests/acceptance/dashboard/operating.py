@@ -7,9 +7,15 @@ from tests.harness.backends import eventually
 MARKUP = "<b>x</b><img src=x onerror=alert(1)>"
 
 
-def show(page, experiment):
-    page.goto(f"{experiment.server.url}/?experiment={experiment.name}")
-    expect(page.locator("#report")).to_be_visible()
+def show(page, experiment, view="summary"):
+    page.goto(f"{experiment.server.url}/?experiment={experiment.name}&view={view}")
+    expect(page.get_by_role("navigation")).to_be_visible()
+
+
+def turn_to(page, view):
+    link = page.get_by_role("navigation").get_by_role("link", name=view)
+    expect(link).to_be_visible()
+    link.press("Enter")
 
 
 def sign_in(page, key):

@@ -4,7 +4,7 @@ import subprocess
 
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, Held, button, confirm, edited, show, use
+from tests.acceptance.dashboard.operating import MARKUP, Held, button, confirm, edited, show, turn_to, use
 from tests.support import Experiment
 
 
@@ -36,17 +36,21 @@ def test_an_operator_runs_an_experiment(console, embedded, stack):
         )
         server.call("POST", f"{path}/refit")
 
+    turn_to(page, "Arms")
     banner = page.locator("#arms tr", has_text="banner")
     act("Pause", "Cancel", banner)
     assert server.call("GET", path) == made
     act("Reprice", "Save", banner, Price="2.5")
     act("Pause", within=banner)
     act("Add an arm", "Add", Name=MARKUP.replace("/", ""))
+    turn_to(page, "Settings")
     act("Set the holdout", "Save", Share="25")
     changed = server.call("GET", path)
     assert [(arm["value"], arm["paused"]) for arm in changed["arms"]] == [(1, False), (2.5, True), (1, False)]
     assert changed["holdout"]["share"] == 0.25
+    turn_to(page, "Arms")
     act("Resume", within=banner)
+    turn_to(page, "Settings")
     use(page, "Roll back")
     dialog.get_by_label("Version").select_option(index=1)
     confirm(page, "Roll back")
@@ -69,7 +73,7 @@ def test_limits_are_edited_and_say_why_an_arm_is_not_given(console, embedded):
     ]
     with Experiment(embedded, arms) as shop:
         shop.decide_many([{}] * 400)
-        page.goto(f"{embedded.url}/?experiment={shop.name}")
+        show(page, shop, "arms")
         row = page.locator("#arms tbody tr").filter
         for arm, why in (
             ("coupon", "At its cap"),
@@ -91,6 +95,7 @@ def test_limits_are_edited_and_say_why_an_arm_is_not_given(console, embedded):
         saved = embedded.call("GET", shop.path)["arms"][3]
         assert saved.items() >= {"min_share": 0.07, "payload": {"code": "SUN"}}.items()
         assert saved["starts_at"] == "2999-06-01T00:00:00.500000Z" and saved["ends_at"].startswith("2999-0")
+        turn_to(page, "Settings")
         page.get_by_role("button", name="Set the random draws").click()
         page.get_by_label("First decisions").fill("1000")
         page.get_by_role("button", name="Save").click()
@@ -100,7 +105,7 @@ def test_limits_are_edited_and_say_why_an_arm_is_not_given(console, embedded):
 def test_a_dialog_opens_once_and_cannot_be_cancelled_while_it_saves(console, embedded):
     page, dialog = console, console.get_by_role("dialog")
     with Experiment(embedded) as shop:
-        show(page, shop)
+        show(page, shop, "arms")
         slow = Held(page, f"**{shop.path}/arms")
         button(page, "Pause").first.dblclick()
         expect(dialog).to_have_count(1)
@@ -132,7 +137,7 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
     }
     with Experiment(embedded) as shop:
         shop.decide()
-        show(page, shop)
+        show(page, shop, "arms")
         use(page, "Reprice")
         dialog.get_by_label("Price").fill("7")
         for words, fail in failures.items():
@@ -145,6 +150,7 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
         confirm(page, "Cancel")
         use(page, "Compare policies")
         expect(page.locator("#comparison")).to_have_text("The server cannot be reached.")
+        turn_to(page, "Settings")
         use(page, "Set the holdout")
         expect(dialog.get_by_role("alert")).to_have_text("The server cannot be reached.")
         expect(button(dialog, "Save")).to_be_disabled()
@@ -152,7 +158,7 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
 
 def test_a_refusal_names_the_dialogs_fields_and_leaves_an_arms_name_alone(console, embedded):
     with Experiment(embedded, [{"name": "min_share", "max_share": 0.1}, "b"]) as shop:
-        show(console, shop)
+        show(console, shop, "settings")
         use(console, "Set the random draws")
         console.get_by_label("Least share").fill("50")
         use(console, "Save")
@@ -168,7 +174,7 @@ def test_roll_back_suggests_only_a_version_that_is_really_older(console, embedde
     with Experiment(embedded) as shop:
         shop.observe([({}, "a", 1)])
         shop.refit()
-        show(page, shop)
+        show(page, shop, "settings")
         for pinned, offered, suggested in ((None, "8765", "7"), (7, "65", "6"), (6, "5", "")):
             edited(page, "**/versions", versions=versions, pinned_version=pinned)
             use(page, "Roll back")

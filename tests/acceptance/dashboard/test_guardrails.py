@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, button, confirm, edited, refresh, show, use
+from tests.acceptance.dashboard.operating import MARKUP, button, confirm, edited, refresh, show, turn_to, use
 from tests.harness.backends import eventually
 from tests.service.clinic import ARMS, BLED, Clinic, options
 from tests.support import Experiment
@@ -32,6 +32,7 @@ def test_a_limit_that_steers(page, clinic):
     )
     expect(page.locator("#scorecard tbody tr").last).to_contain_text(re.compile("^goal2 × “reward”.*Better$"))
     expect(page.locator("#metric option")).to_have_text(["reward", "bled"])
+    turn_to(page, "Guardrails")
     row = page.get_by_role("region", name="“bled” at most 20%")
     expect(row).to_contain_text(re.compile(r"The mean is [12][\d.]+% over 1,\d+ decisions \(95%"))
     expect(row).to_contain_text(re.compile(r"looser by 10 points would improve the goal by about 0\.[1-6]"))
@@ -46,7 +47,7 @@ def test_a_limit_that_steers(page, clinic):
 def test_the_preview_tells_the_charges(console, clinic):
     answer = clinic.server.call("POST", f"{clinic.path}/preview", {"covariates": {"age": 85, "old": 1}})
     edited(console, "**/preview", explanation=answer["explanation"] | {"passed_over": MARKUP})
-    show(console, clinic)
+    show(console, clinic, "decisions")
     use(console, "Explain the choice")
     expect(console.locator("#explanation .caution")).to_have_text(MARKUP)
     strong = console.locator(".charges tr").filter(has_text="strong")
@@ -73,7 +74,7 @@ def test_a_harm_that_no_limit_allows_is_not_called_working(console, clinic, othe
 def test_limits_are_added_changed_and_removed(console, embedded):
     goal, dialog = {"reward": 1, MARKUP: -0.5}, console.get_by_role("dialog")
     with Experiment(embedded) as shop:
-        show(console, shop)
+        show(console, shop, "guardrails")
         expect(button(console, "Add a guardrail")).to_have_count(0)
         shop.change(metrics={MARKUP: BLED}, goal=goal)
         refresh(console)
@@ -101,9 +102,15 @@ def test_limits_are_added_changed_and_removed(console, embedded):
         dialog.get_by_label("The limit on its mean").select_option("holdout")
         dialog.get_by_label("At most, times the holdout's mean").fill("1.1")
         confirm(console, "Save")
-        for control in ("Set the holdout", "Set the random draws", "Reprice"):
+        for view, control in (
+            ("Settings", "Set the holdout"),
+            ("Settings", "Set the random draws"),
+            ("Arms", "Reprice"),
+        ):
+            turn_to(console, view)
             use(console, control)
             confirm(console, "Save")
+        turn_to(console, "Guardrails")
         use(console.get_by_role("region", name="“reward” at least 1"), "Remove")
         confirm(console, "Remove")
 
@@ -132,6 +139,7 @@ def test_a_guardrails_stop_says_why_and_can_be_resumed(console, embedded):
         expect(console.locator("#verdict")).to_contain_text(
             "No. The guardrail “bled” at most 10% is breached"
         )
+        turn_to(console, "Guardrails")
         expect(console.locator("#guardrails")).to_contain_text("⚠ Breached.")
         expect(console.locator("#changes")).to_contain_text("Stopped the bandit, by a guardrail")
         use(console, "Resume the bandit")

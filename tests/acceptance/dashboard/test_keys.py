@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import sign_in, use
+from tests.acceptance.dashboard.operating import sign_in, turn_to, use
 from tests.harness.processes import Server
 from tests.support import Experiment
 
@@ -28,6 +28,8 @@ def test_a_key_then_the_first_commands_by_keyboard(console, server):
     expect(page.locator("#login-hint")).to_contain_text("refused")
     page.keyboard.type("look\n")
     for title in ("There is no experiment yet", "No decisions yet"):
+        if title == "No decisions yet":
+            page.get_by_role("link", name="default").press("Enter")
         expect(page.locator("#empty-title")).to_have_text(title)
         command = page.locator("#first-command").inner_text().replace("YOUR_KEY", "boss")
         subprocess.run(["sh", "-c", command], check=True, capture_output=True)
@@ -41,8 +43,9 @@ def test_a_key_then_the_first_commands_by_keyboard(console, server):
         "Set the holdout",
         "Roll back",
         "Emergency stop",
+        "Conclude",
     ):
-        expect(page.get_by_role("button", name=action)).to_have_count(0)
+        assert page.locator("button:not([hidden])", has_text=action).count() == 0
     page.context.set_offline(True)
     expect(page.get_by_role("alert")).to_contain_text("Could not refresh")
     server.call("DELETE", "/experiments/default")
@@ -57,6 +60,9 @@ def test_nothing_that_a_key_read_outlives_it(console, server, stack):
     def look_up(name):
         sign_in(page, keys[name])
         expect(page.locator("#whose-key")).to_have_text(f"Key: {name} (admin)")
+        page.get_by_role("link", name="gmcp-bandit").press("Enter")
+        page.get_by_role("link", name=shop.name).press("Enter")
+        turn_to(page, "Decisions")
         for label, value in (("Decision id", decision["decision_id"]), ("Their unit", "ann@example.com")):
             page.get_by_label(label).fill(value)
             page.keyboard.press("Enter")
@@ -83,5 +89,5 @@ def test_nothing_that_a_key_read_outlives_it(console, server, stack):
     assert page.evaluate("sessionStorage.getItem('key')") is None
     sign_in(page, keys["viewer"])
     expect(page.locator("#whose-key")).to_have_text("Key: viewer (read)")
-    expect(page.locator("#report")).to_be_visible()
+    expect(page.locator("#overview")).to_be_visible()
     assert is_forgotten()

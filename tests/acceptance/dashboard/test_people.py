@@ -17,11 +17,11 @@ def decisions_of(experiment, *units):
 
 def test_a_person_is_found_and_erased(console, embedded):
     page, dialog, ann = console, console.get_by_role("dialog"), f"ann/{MARKUP}"
-    with Experiment(embedded, sticky_seconds=86_400) as shop, Experiment(embedded):
+    with Experiment(embedded, sticky_seconds=86_400, audit=True) as shop, Experiment(embedded):
         shop.reward(decision := shop.decide(unit=ann), 12.5)
         version = shop.refit()["version"]
         embedded.call("PUT", f"{shop.path}/pin", {"version": version})
-        show(page, shop)
+        show(page, shop, "decisions")
         expect(page.locator("#holdout")).to_contain_text("keeps their arm for 24 hours")
         page.get_by_label("Decision id").fill(decision["decision_id"])
         page.keyboard.press("Enter")
@@ -37,6 +37,7 @@ def test_a_person_is_found_and_erased(console, embedded):
             f"version {version},",
         ):
             expect(dialog).to_contain_text(words)
+        expect(dialog.get_by_label("Reason")).to_have_js_property("required", True)
         dialog.get_by_label("Reason").fill("asked & confirmed")
         confirm(page, "Erase")
         expect(page.locator("#done")).to_have_text(f"Erased “{ann}” from “{shop.name}”.")
@@ -53,7 +54,7 @@ def test_another_id_takes_the_first_persons_answer_and_button_away(console, embe
     with Experiment(embedded) as shop:
         for unit in ("ann", "bob", "bob "):
             shop.decide(unit=unit)
-        show(page, shop)
+        show(page, shop, "decisions")
         find(page, "ann")
         expect(answer).to_contain_text("“ann” has 1 decision")
         page.get_by_label("Their unit").fill("bob")

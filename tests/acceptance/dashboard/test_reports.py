@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, refresh, show, use
+from tests.acceptance.dashboard.operating import MARKUP, refresh, show, turn_to, use
 from tests.harness.backends import eventually
 from tests.harness.commands import gmcp
 from tests.support import Experiment
@@ -22,10 +22,9 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
                 [int(x[MARKUP] == (d["arm"] == MARKUP)) for x, d in zip(users, decisions, strict=True)],
             )
             ads.refit()
-        page.goto(f"{embedded.url}/?experiment={ads.name}")
+        show(page, ads)
         expect(page.locator("#verdict")).to_contain_text("Yes.")
-        for part in ("#arms", "#findings", "#share-chart-legend"):
-            expect(page.locator(part)).to_contain_text(MARKUP)
+        expect(page.locator("#share-chart-legend")).to_contain_text(MARKUP)
         # Each refresh redraws the chart and clears its label, so the pointer keeps moving.
         moves, label = (
             cycle([{"x": 200, "y": 80}, {"x": 260, "y": 90}]),
@@ -35,6 +34,7 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
             lambda: page.hover("#share-chart", position=next(moves)) or MARKUP[:20] in label.text_content(),
             30,
         )
+        turn_to(page, "Decisions")
         page.fill("#covariates", f'{{"{MARKUP}": 1}}')
         page.keyboard.press("Tab")
         page.keyboard.press("Enter")
@@ -43,8 +43,10 @@ def test_it_shows_what_was_learned_and_names_stay_text(page, embedded):
         page.get_by_label("Decision id").fill(ads.decide({MARKUP: 1})["decision_id"])
         page.keyboard.press("Enter")
         expect(page.locator("#decision")).to_contain_text(MARKUP)
+        turn_to(page, "Arms")
         page.get_by_role("button", name="Compare policies").click()
-        expect(page.locator("#comparison")).to_contain_text(MARKUP)
+        for part in ("#arms", "#findings", "#comparison"):
+            expect(page.locator(part)).to_contain_text(MARKUP)
         assert page.locator("main img, main b").count() == 0
         expect(page.locator("#traffic-figures dd").first).to_contain_text("901")
 
@@ -60,7 +62,7 @@ def test_an_arm_that_lost_its_traffic_long_ago_is_not_called_steady(console, emb
             eventually(
                 lambda n=200 * done: n in [point["decisions"] for point in ads.get("history")["points"]]
             )
-        page.goto(f"{embedded.url}/?experiment={ads.name}")
+        show(page, ads, "arms")
         for arm, trend in (
             ("faded", "▼ Losinglately 0%"),
             ("new", "▲ Gaininglately 50%"),
@@ -72,7 +74,7 @@ def test_an_arm_that_lost_its_traffic_long_ago_is_not_called_steady(console, emb
 def test_500_arms_at_phone_width(page, embedded):
     with Experiment(embedded, [f"product-{i}-{'x' * 60}" for i in range(500)]) as shop:
         page.set_viewport_size({"width": 360, "height": 740})
-        page.goto(f"{embedded.url}/?experiment={shop.name}")
+        show(page, shop, "arms")
         shop.decide_many([{}] * 1000)
         expect(page.locator("#arms tbody tr")).to_have_count(15)
         page.fill("#search", "product-499")
@@ -87,7 +89,7 @@ def test_pure_noise_is_not_shown_as_learned(console, embedded):
         users = [dict(zip("uvwxyz", row, strict=True)) for row in rng.normal(size=(1_500, 6)).tolist()]
         ads.reward_many(ads.decide_many(users), rng.normal(size=1_500).tolist())
         ads.refit()
-        page.goto(f"{embedded.url}/?experiment={ads.name}")
+        show(page, ads, "arms")
         expect(page.locator("#findings")).to_contain_text("Nothing stands out from noise yet.")
         expect(page.locator("#findings li")).to_have_count(0)
 
@@ -100,7 +102,7 @@ def test_it_draws_each_arms_curve_and_names_a_threshold(page, embedded):
         )
         ward.observe(({MARKUP: x}, arm, noise - 6 * (arm == MARKUP and x < 58)) for x, arm, noise in samples)
         ward.refit()
-        page.goto(f"{embedded.url}/?experiment={ward.name}")
+        show(page, ward, "arms")
         expect(page.locator("#curves h3")).to_have_text([MARKUP])
         expect(page.locator("#curves-legend li")).to_have_text([MARKUP, "b"])
         expect(page.locator("#findings")).to_contain_text(f"Where {MARKUP.replace('=', ' is ')} < 5")
@@ -119,7 +121,7 @@ def test_an_imported_trial_fills_the_arms_and_a_price_keeps_the_scale(console, e
         flags = ["--experiment", mail.name, "--arm", "arm", "--reward", "won", "--randomised"]
         gmcp("import", tmp_path / "trial.csv", *flags, env=embedded.env)
         mean = f"{100 * mail.get('analysis')['arms']['a']['mean']:.3g}"
-        page.goto(f"{embedded.url}/?experiment={mail.name}")
+        show(page, mail, "arms")
         estimate = page.locator("#arms tbody tr").first.locator("td").nth(3)
         expect(estimate).to_contain_text(f"{mean}%")
         expect(page.locator("#findings")).to_contain_text(
@@ -134,18 +136,19 @@ def test_curves_follow_a_price_and_come_back_with_their_experiment(page, embedde
     with Experiment(embedded) as shop, Experiment(embedded) as idle:
         shop.observe(({"age": 20 + k % 50}, "ab"[k % 3 > 0], 20 + k % 50) for k in range(300))
         shop.refit()
-        show(page, shop)
+        show(page, shop, "arms")
         chart = page.locator("#curves .chart")
         before = chart.evaluate("chart => chart.data[1].y")
         embedded.call("PATCH", f"{shop.path}/arms/a", {"value": 3})
         refresh(page)
         eventually(lambda: chart.evaluate("chart => chart.data[1].y") == pytest.approx(3 * np.array(before)))
         page.select_option("#experiment", idle.name)
-        expect(page.locator("#empty")).to_be_visible()
+        expect(page.locator("#arms")).to_be_visible()
         expect(chart).to_be_hidden()
         page.select_option("#experiment", shop.name)
         expect(chart).to_be_visible()
 
+        turn_to(page, "Decisions")
         for age, arrow in ((21, "age ▼"), (68, "age ▲")):
             page.fill("#covariates", f'{{"age": {age}}}')
             use(page, "Explain the choice")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, confirm, edited, refresh, show, use
+from tests.acceptance.dashboard.operating import MARKUP, confirm, edited, refresh, show, turn_to, use
 from tests.support import Experiment
 
 HARM = f"{MARKUP}&a=b"
@@ -83,7 +83,7 @@ def test_a_period_hides_no_harm_that_is_proven_since_the_start(console, shop):
 
 
 def test_the_arms_curves_and_findings_of_a_chosen_metric(console, shop):
-    show(console, shop)
+    show(console, shop, "arms")
     choice, coupon = console.locator("#metric"), rows(console, "arms").filter(has_text="coupon").locator("td")
     expect(choice.locator("option")).to_have_text(["reward", "7", HARM, "refund"])
     with console.expect_response(lambda r: "/curves?" in r.url and "metric=7" in r.url and r.ok):
@@ -99,7 +99,7 @@ def test_the_arms_curves_and_findings_of_a_chosen_metric(console, shop):
 
 def test_a_decisions_metrics(console, shop):
     shop.post("/feedback", decision_id=shop.made[0]["decision_id"], metrics={"7": 101}, correct=True)
-    show(console, shop)
+    show(console, shop, "decisions")
     console.get_by_label("Decision id").fill(shop.made[0]["decision_id"])
     console.keyboard.press("Enter")
     expect(console.locator("#decision")).to_contain_text(re.compile(r"“7”101; corrected from [\d.]+ to 101"))
@@ -110,7 +110,13 @@ def test_changes_of_metrics_are_listed_and_no_dialog_drops_them(console, embedde
     with Experiment(embedded, reward_window_seconds=60) as shop:
         shop.decide()
         show(console, shop)
-        for part in ("#scorecard", "#metric", "#events-card", ".of-metric >> nth=0"):
+        for view, part in (
+            ("Summary", "#scorecard"),
+            ("Settings", "#events-card"),
+            ("Arms", "#metric"),
+            ("Arms", ".of-metric >> nth=0"),
+        ):
+            turn_to(console, view)
             expect(console.locator(part)).to_be_hidden()
         shop.change(metrics={"gone": {}, MARKUP: {}}, reward_from={"event": "Paid", "property": "total"})
         refresh(console)
@@ -127,6 +133,7 @@ def test_changes_of_metrics_are_listed_and_no_dialog_drops_them(console, embedde
         ):
             expect(console.locator("#changes")).to_contain_text(text)
         for control in ("Set the holdout", "Set the random draws", "Reprice", "Limits"):
+            turn_to(console, "Settings" if control.startswith("Set") else "Arms")
             use(console, control)
             confirm(console, "Save")
         after = embedded.call("GET", shop.path)
@@ -138,7 +145,7 @@ def test_changes_of_metrics_are_listed_and_no_dialog_drops_them(console, embedde
 def test_a_misspelt_event_shows_at_once(console, embedded):
     options = {"reward_window_seconds": 3_600, "reward_from": {"event": "Paid", "property": "total"}}
     with Experiment(embedded, metrics={"refund": MONTH | {"from": {"event": "Refunded"}}}, **options) as shop:
-        show(console, shop)
+        show(console, shop, "settings")
         expect(rows(console, "events")).to_contain_text(["None seen"] * 2)
         shop.decide(unit="u")
         paid = {"type": "track", "event": "Paid", "userId": "u", "properties": {"total": 5}}

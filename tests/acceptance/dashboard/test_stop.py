@@ -52,7 +52,7 @@ def test_it_works_while_the_reports_fail(console, embedded):
 
 def leave_a_dialog_open_during_a_stop(page, shop, stop):
     dialog = page.get_by_role("dialog")
-    show(page, shop)
+    show(page, shop, "settings")
     use(page, "Set the holdout")
     dialog.get_by_label("Share of the traffic").fill("15")
     stop()
@@ -72,7 +72,7 @@ def test_two_operators_on_two_processes(page, production_env, stack):
     mine, theirs = (stack.enter_context(Server(env=production_env)) for _ in range(2))
     shop, colleague = Experiment(mine, holdout={"share": 0.1, "arm": "a"}), page.context.new_page()
     shop.decide(unit="ann")
-    colleague.goto(theirs.url)
+    colleague.goto(f"{theirs.url}/?experiment={shop.name}&view=decisions")
 
     def stop():
         use(colleague, "Emergency stop")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.operating import MARKUP, Held, edited, refresh, show, use
+from tests.acceptance.dashboard.operating import MARKUP, Held, edited, refresh, show, turn_to, use
 from tests.harness.backends import eventually
 from tests.support import Experiment
 
@@ -29,7 +29,7 @@ def clinic(embedded):
 
 def test_an_estimate_stands_beside_the_count_and_a_gain_is_not_negative(console, clinic):
     slow = Held(console, "**/analysis")
-    show(console, clinic)
+    show(console, clinic, "arms")
     expect(console.locator("#reward-figures")).to_contain_text(
         f"estimated; counted: {clinic.held.mean():.4g} in its {len(clinic.held)} decisions"
     )
@@ -47,7 +47,7 @@ def test_the_analysis_gives_its_warnings_and_says_why_an_interval_is_withheld(co
     arms["drug"] |= {"interval": None, "reason": "'site' predicts who is missing"}
     warning = "880 of 1,000 rows are left out; to use such rows, set min_exploration to 0.15"
     edited(console, "**/analysis", arms=arms, warnings=[warning, MARKUP])
-    show(console, clinic)
+    show(console, clinic, "arms")
     expect(console.locator("#findings .caution")).to_have_text(
         [
             "880 of 1,000 rows are left out; to use such rows, set the share of random draws to 15%.",
@@ -123,7 +123,7 @@ def test_a_broken_integration_is_a_line_on_the_first_screen(console, embedded):
 def test_a_price_outdates_the_analysis_but_other_changes_do_not_blank_it(console, embedded):
     with Experiment(embedded) as shop:
         shop.reward(shop.decide(), 1)
-        show(console, shop)
+        show(console, shop, "arms")
         findings = console.locator("#findings")
         expect(findings).to_contain_text("Who does better")
         slow = Held(console, "**/analysis")
@@ -169,6 +169,7 @@ def test_carry_over_withholds_the_estimates_and_says_why_once_in_each_card(conso
         show(console, shop)
         expect(console.locator("#verdict")).to_contain_text("no different from picking arms at random")
         assert "E-" not in console.locator("#reward-figures").inner_text()
+        turn_to(console, "Arms")
         use(console, "Compare policies")
         for part in ("#no-estimates", "#findings", "#comparison"):
             expect(console.locator(part)).to_contain_text("carry-over")
