@@ -46,7 +46,7 @@ class Declared(NamedTuple):
 
 
 class _Loader(yaml.SafeLoader):
-    def resolve(self, kind: type, value: str | None, implicit: Any) -> str:
+    def resolve(self, kind: type, value: Any, implicit: Any) -> str:
         if kind is yaml.ScalarNode:
             return _PLAIN if implicit[0] else self.DEFAULT_SCALAR_TAG
         return self.DEFAULT_SEQUENCE_TAG if kind is yaml.SequenceNode else self.DEFAULT_MAPPING_TAG
@@ -119,7 +119,7 @@ class _Reader:
         if isinstance(node, yaml.ScalarNode):
             return _scalar(node.value, forms) if node.tag == _PLAIN else _joined(node.value)
         if isinstance(node, yaml.SequenceNode):
-            of_items = next((form["items"] for form in forms if "items" in form), {})
+            of_items: Schema = next((form["items"] for form in forms if "items" in form), {})
             return [self._part(item, _line(item), of_items, (*path, k)) for k, item in enumerate(node.value)]
         form = next((form for form in forms if form.get("type") == "object"), {})
         named, other = form.get("properties", {}), form.get("additionalProperties")

@@ -34,7 +34,7 @@ class Cursor(Struct, frozen=True, forbid_unknown_fields=True):
     """What the files so far hold. Users store it, by field name."""
 
     source: str
-    run: Annotated[int, Meta(ge=0, lt=2**63)]
+    run: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     # A digest of all that every row depends on.
     shape: str = ""
     loads: list[int] = []
@@ -78,8 +78,8 @@ def _lines(connection: Connection, experiment: Experiment, old: Cursor, new: Cur
         # A row only ever moves forward in the order, so the new first is an old one or one that has changed.
         ids, logged = set(known), decision_log.entries(connection, known, lean=True).values()
         if {row.id for row, _ in logged if row.experiment_id == experiment.id} != ids:
-            for with_unit in {False, old.has_units}:
-                ids |= decision_log.earliest(connection, experiment.id, with_unit)
+            found = (decision_log.earliest(connection, experiment.id, own) for own in {False, old.has_units})
+            ids.update(filter(None, found))
         added = decision_log.ids_of_loads(set(new.loads).difference(old.loads))
         only = [journal.since(experiment.id, old.run), added, decision_log.ids_among(ids)]
         yield Progress(replace(old, heads=dict.fromkeys(ids, "")).text)

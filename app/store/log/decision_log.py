@@ -230,8 +230,8 @@ def ids_of_loads(load_ids: Collection[int]) -> Select[Any]:
     return select(decisions.c.id).where(decisions.c.load_id.in_(load_ids))
 
 
-def earliest(connection: Connection, experiment_id: int, with_unit: bool) -> set[str]:
-    """A few ids, among which is the first in the order of learning. It sorts nothing."""
+def earliest(connection: Connection, experiment_id: int, with_unit: bool) -> str | None:
+    """The first in the order of learning, by the indexes alone."""
     fit = IS_SHOWN, unindexed(decisions.c.unit.is_not(None)) if with_unit else true()
     of_arm = (
         select(samples.c.decision_id)
@@ -240,9 +240,11 @@ def earliest(connection: Connection, experiment_id: int, with_unit: bool) -> set
         .where(select(1).where(decisions.c.id == samples.c.decision_id, *fit).scalar_subquery().is_not(None))
     )
     first = of_arm.order_by(samples.c.number).limit(1).scalar_subquery()
-    learned = connection.scalars(select(first).where(arms.c.experiment_id == experiment_id))
+    ids = list(filter(None, connection.scalars(select(first).where(arms.c.experiment_id == experiment_id))))
+    if learned := [(own.number or 0, row.id) for row, own in entries(connection, ids, True).values() if own]:
+        return min(learned)[1]
     oldest = select(decisions.c.id).where(decisions.c.experiment_id == experiment_id, *fit)
-    return set(filter(None, learned)) or set(connection.scalars(oldest.order_by(*_AS_LEARNED[1:]).limit(1)))
+    return connection.scalar(oldest.order_by(*_AS_LEARNED[1:]).limit(1))
 
 
 def newest_outcomes(
