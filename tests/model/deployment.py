@@ -37,6 +37,7 @@ class Deployment:
 
     def __init__(self, settings, clock):
         self._settings, self.clock, self.rng = settings, clock, random.Random(0)
+        self._warehouses = {}
         with closing(open_context(settings)) as context:
             schema.migrate(context.database)
         self._start()
@@ -86,6 +87,12 @@ class Deployment:
 
     def export(self, name):
         return transfers.export(self._context, name)
+
+    def export_changes(self, name, killed=None):
+        """Into a warehouse, which then has what a whole export has, unless the run was `killed`."""
+        with self._context.database.read() as connection:
+            warehouse = self._warehouses.setdefault(find(connection, name).uid, transfers.Warehouse(name))
+        warehouse.sync(self._context, killed) if killed else warehouse.check(self._context)
 
     def load(self, name, records):
         transfers.load(self._context, name, records)

@@ -135,6 +135,7 @@ class Shop:
             self.met.add("moved")
 
     def look(self):
+        self.real.export_changes("shop")
         for unit in COOKIES + USERS:
             found = self.real.get(f"{PATH}/units/{unit}")["decisions"]
             real = [(d["decision_id"], d["reward"] or 0, d["metrics"]["refund"] or 0) for d in found]

@@ -98,6 +98,9 @@ class Allocation(Experiment):
         if is_held_out:
             self.met.add("held out")
             assert self._old_arm(request, candidates) in (None, arms[0])
+        elif (ship := (self.options.get("concluded") or {}).get("ship")) in candidates:
+            self.met.add("shipped")
+            assert arms[0] == ship
 
     def _check_side(self, unit, is_held_out):
         share = (self.options.get("holdout") or {"share": 0})["share"]
@@ -114,7 +117,7 @@ class Allocation(Experiment):
         has_run_out = is_fixed and self.remaining(holdout["arm"]) == 0
         for slot in slots:
             is_compared = not has_run_out if holdout else not made
-            rule = self.old_rule if is_compared else None
+            rule = self.old_rule if is_compared and not options.get("concluded") else None
             decision = Decision(*slot, request, self.now, holdout=holdout, rule=rule, slots=made)
             if not request.get("deferred"):
                 decision.show(self.now, options)

@@ -12,6 +12,8 @@ class Experiment:
         self.log = []
         self.given, self.answers = Counter(), Counter()
         self.old_rule = 0
+        # For each conclusion, the number of its old rule and its holdout.
+        self.conclusions = []
         # By unit, the highest share that left it to the bandit and the lowest that held it out.
         self.sides = {}
         # Where each reward by unit went, by the unit and what tells a retry.
@@ -37,10 +39,35 @@ class Experiment:
             return "invalid_request"
         if default is None and options.get("reward_aggregation", "once") != "once":
             return "invalid_request"
-        before, self.options = self._old_rule(), options
-        self.old_rule += before != self._old_rule()
+        if 0 < (changes.get("holdout") or {"share": 0})["share"] < 1:
+            options["concluded"] = None
+        before, was_concluded, self.options = self._old_rule(), self.options.get("concluded"), options
+        if was_concluded:
+            self.old_rule += not options["concluded"] or bool(before) != bool(self._old_rule())
+        else:
+            self.old_rule += before != self._old_rule()
         self._lend_window()
         return "changed"
+
+    def conclude(self, ship):
+        if ship and (self.arms[ship].get("paused") or self.remaining(ship) == 0):
+            return "invalid_request"
+        holdout = self.options.get("holdout")
+        self.conclusions += [] if self.options.get("concluded") else [(self.old_rule, holdout)]
+        self.options = self.options | {
+            "concluded": {"ship": ship},
+            "holdout": holdout and holdout | {"share": 0},
+        }
+        self.met.add("concluded")
+        return "changed"
+
+    def reopen(self):
+        if self.options.get("concluded"):
+            holdout, before = self.options["holdout"], self.conclusions and self.conclusions[-1][1]
+            if holdout and before and not holdout["share"]:
+                holdout = holdout | {"share": before["share"]}
+            self.options = self.options | {"concluded": None, "holdout": holdout}
+            self.old_rule += 1
 
     def _lend_window(self):
         for decision in self.log:
@@ -78,6 +105,7 @@ class Experiment:
     def move(self):
         """Go on from an export, in an empty store."""
         self.log, self.answers, self.went = self.kept, Counter(), {}
+        self.conclusions = []
         for decision in self.log:
             decision.earned, decision.lost_window = decision.reward(self.now), decision.is_settled(self.now)
             decision.imported = True

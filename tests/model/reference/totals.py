@@ -54,8 +54,14 @@ class Totals(Allocation):
         }
 
     def lift(self):
-        compared = [d for d in self._counted if d.rule == self.old_rule and d.is_settled(self.now)]
-        holdout = self.options.get("holdout")
+        return self._lift(self.old_rule, self.options.get("holdout"))
+
+    def results(self):
+        """Those of the conclusions."""
+        return [self._lift(*conclusion) for conclusion in self.conclusions]
+
+    def _lift(self, rule, holdout):
+        compared = [d for d in self._counted if d.rule == rule and d.is_settled(self.now)]
         if any(decision.holdout and decision.holdout["share"] == 1 for decision in compared):
             # The manual does not say which decisions can be compared while the bandit only watches.
             return {"against": "holdout"}

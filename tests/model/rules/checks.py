@@ -31,6 +31,7 @@ class Checks(Game):
         try:
             if self.model and sys.exception() is None:
                 self.look()
+                self.real.export_changes(self.name)
         finally:
             self.real.call("DELETE", self.path)
 
@@ -42,6 +43,9 @@ class Checks(Game):
         for read in reads[first:] + reads[:first]:
             read()
         self._erased()
+        # Seldom, since it makes the service reload, and so could hide what that would not.
+        if self._looks % 3 == 1:
+            self.real.export_changes(self.name)
 
     def reads(self):
         return [self._decisions, self._stats, self._export, self._arms, self._lift]
@@ -76,8 +80,11 @@ class Checks(Game):
 
     def _erased(self):
         if traces := self._traces(self.model.log) - self._traces(self.model.kept):
+            ids = {decision.id for decision in self.model.log}
             for table, rows in self.real.dump().items():
-                assert not [trace for trace in traces if trace in rows], f"left in {table}"
+                # A tombstone needs the id.
+                sought = traces - ids if table == "journal" else traces
+                assert not [trace for trace in sought if trace in rows], f"left in {table}"
 
     def _traces(self, decisions):
         traces = set()

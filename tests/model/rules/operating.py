@@ -52,6 +52,10 @@ class Operating(Game):
             answer = self.real.call("DELETE", f"/decisions/{decision.id}")
             assert (code_of(*answer) or "erased") == self.model.erase(decision.id)
 
+    @rule(killed=among(None, "before its file", "after its file"))
+    def export_changes(self, killed=None):
+        self.real.export_changes(self.name, killed)
+
     @rule(moves=st.booleans())
     def restart(self, moves=False):
         """On the same store, or on another that is filled from an export."""
