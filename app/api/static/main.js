@@ -110,7 +110,7 @@ async function load(mine) {
   if (results) showResults(results, options);
   showTimeToVerdict(lift, options, points);
   setText(byId("doing-text"), doingText(options, stats, arms));
-  showTraffic(stats, reward.format, isStopped(options));
+  showTraffic(stats, reward.format, isStopped(options) || options.concluded?.ship != null);
   showChoice(options, metric);
   showArms({ arms, experiment, points, decisions: stats.decisions, metric, isAdmin: status.is_admin });
   showSettings(stats, arms, status.is_admin);

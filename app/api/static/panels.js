@@ -5,12 +5,12 @@ import { inPlainWords } from "./problems.js";
 const STALE_SECONDS = 60;
 const LISTED_ARMS = 8;
 
-export function showTraffic(stats, format, isStopped) {
+export function showTraffic(stats, format, isFixed) {
   showFigures("traffic-figures", [
     ["Decisions", count(stats.decisions), "since the start"],
     ["Learned from", count(stats.samples), stats.surplus_samples ? `less ${count(stats.surplus_samples)} of the most frequent visitors` : "with a known reward"],
     ["Average reward", format(stats.reward.mean_reward)],
-    ...(isStopped ? [] : [["Picked at random", percent(stats.exploration_rate, 2), "of the bandit's, now"]]),
+    ...(isFixed ? [] : [["Picked at random", percent(stats.exploration_rate, 2), "of the bandit's, now"]]),
   ]);
 }
 

@@ -37,9 +37,10 @@ function tipped({ arm, mode, slot, explanation }, arms, experiment) {
   if (!own || !rival) return "It was the only candidate.";
   if (worth(own) === worth(rival[1])) return `The models expected the same of ${named(arm)} and ${named(rival[0])}.`;
   if (worth(own) > worth(rival[1])) return `${named(arm)} was expected to do best, ahead of ${named(rival[0])}.${termsText(own, rival[1], sign)}`;
+  if (explanation?.passed_over) return explanation.passed_over;
   const isBonus = own.goal == null && worth(own) + own.optimism >= worth(rival[1]) + rival[1].optimism;
   const others = own.goal == null ? "It was being tried, or a limit on an arm's share called for it." : "A guardrail's charge tipped it, or it was being tried.";
-  return `${named(rival[0])} was expected to do better. ${explanation?.passed_over ?? (isBonus ? `The bonus for what was still uncertain of ${named(arm)} tipped it.` : others)}`;
+  return `${named(rival[0])} was expected to do better. ${isBonus ? `The bonus for what was still uncertain of ${named(arm)} tipped it.` : others}`;
 }
 
 /**
