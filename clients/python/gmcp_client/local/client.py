@@ -184,19 +184,8 @@ class LocalClient(Client):
         if len(text := _dumps(request)) > _LARGEST_REQUEST:
             raise NotLocalError("the request is over 500 kB")
         runner.outboxes[experiment].fresh.append(Item(policy.snapshot["basis"], True, text, now))
-        payloads = policy.roster.payloads
         made = [
-            Decision(
-                f"{id}.{slot}" if slot else id,
-                experiment,
-                choice["arm"],
-                choice["probability"],
-                choice["mode"],
-                version,
-                shadow_arm=choice.get("shadow_arm"),
-                payload=deepcopy(payloads[choice["arm"]]) if choice["arm"] in payloads else None,
-                local=True,
-            )
+            _decision(f"{id}.{slot}" if slot else id, experiment, choice, policy)
             for slot, choice in enumerate(choices)
         ]
         return replace(made[0], slots=tuple(made)) if "slots" in request else made[0]
@@ -210,6 +199,23 @@ class LocalClient(Client):
         text = encode(body | {"experiment": None, "time": now + runner.clock.offset}).decode()
         runner.outboxes[decision.experiment].fresh.append(Item(basis, False, text, now))
         return True
+
+
+def _decision(id: str, experiment: str, choice: Json, policy: Policy) -> Decision:
+    """A frozen class sets its fields one by one, which would take a twentieth of a decision's time."""
+    made, arm, payloads = object.__new__(Decision), choice["arm"], policy.roster.payloads
+    made.__dict__.update(
+        decision_id=id,
+        experiment=experiment,
+        arm=arm,
+        probability=choice["probability"],
+        mode=choice["mode"],
+        model_version=policy.snapshot["model_version"],
+        shadow_arm=choice.get("shadow_arm"),
+        payload=deepcopy(payloads[arm]) if arm in payloads else None,
+        local=True,
+    )
+    return made
 
 
 def _uniforms_of(id: str, policy: Policy) -> Callable[[], float]:

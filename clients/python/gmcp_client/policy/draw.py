@@ -1,7 +1,7 @@
 """The last step: a candidate for each slot, by the bandit or by the holdout's rule."""
 
 from collections.abc import Callable, Iterator, Sequence
-from operator import add, mul
+from operator import add
 from typing import NamedTuple
 
 from gmcp_client.policy.distribution import Distribution
@@ -48,26 +48,30 @@ def draws(
         if not (baseline.compared_slots or share):
             yield Draw(left.pop(chosen), min(chances[chosen], 1.0), mode, by_candidate)
             continue
-        pick, shadow = next((left.index(i) for i in baseline.picks if i in left), -1), None
+        picks = [left.index(i) for i in baseline.picks if i in left]
+        shadow = left[chosen] if held else None
         if held:
-            mode, shadow, chosen = "holdout", left[chosen], pick if pick >= 0 else int(uniform() * len(left))
-        ours = [above[0] * chance for chance in chances]
-        theirs = [above[1] * (1 / len(left) if pick < 0 else i == pick) for i in range(len(left))]
-        logged = [(1 - share) * a + share * b for a, b in zip(ours, theirs, strict=True)]
-        weights = ours[chosen] / logged[chosen], theirs[chosen] / logged[chosen]
+            mode, chosen = "holdout", picks[0] if picks else int(uniform() * len(left))
+        spread = bandit = other = 0.0
+        is_known, even = True, 0.0 if picks else above[1] / len(left)
+        for k, chance in enumerate(chances):
+            # The chance of this list so far under each rule, and under their mixture.
+            ours, theirs = above[0] * chance, above[1] if picks and k == picks[0] else even
+            logged, reward = (1 - share) * ours + share * theirs, rewards[left[k]]
+            expected, is_known = _within(reward, bounds), is_known and reward.predictor is not None
+            bandit, other = bandit + ours * expected, other + theirs * expected
+            if ours != theirs and slot < baseline.compared_slots:
+                spread += (ours - theirs) ** 2 / logged
+            if k == chosen:
+                probability, weights, own = logged, (ours / logged, theirs / logged), expected
         compared = None
         prediction: tuple[float, float, float | None] | None = None
         if slot < baseline.compared_slots:
-            spread = sum((a - b) ** 2 / p for a, b, p in zip(ours, theirs, logged, strict=True) if a != b)
             compared, prediction = (*weights, spread), (0.0, 0.0, None)
-            if all(rewards[i].predictor is not None for i in left):
-                expected = [_within(rewards[i], bounds) for i in left]
-                bandit, other = sum(map(mul, ours, expected)), sum(map(mul, theirs, expected))
+            if is_known:
                 level = bandit if level is None else level
-                prediction = bandit + (1 - above[0]) * level, other + (1 - above[1]) * level, expected[chosen]
-        yield Draw(
-            left.pop(chosen), min(logged[chosen], 1.0), mode, by_candidate, shadow, compared, prediction
-        )
+                prediction = bandit + (1 - above[0]) * level, other + (1 - above[1]) * level, own
+        yield Draw(left.pop(chosen), min(probability, 1.0), mode, by_candidate, shadow, compared, prediction)
         above = weights
 
 

@@ -4,6 +4,7 @@ import struct
 import sys
 from base64 import b64decode
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from itertools import combinations_with_replacement, starmap
 from operator import itemgetter, mul
 from typing import Any, NamedTuple, TypeAlias
@@ -54,21 +55,23 @@ class Model:
         if self._centres:
             own = own | {name: own.get(name, 0.0) - centre for name, centre in self._centres.items()}
         known = self._places
-        places, values = zip(
-            (0, 1.0), *sorted([(known[k], x) for k, x in own.items() if k in known]), strict=True
-        )
-        rows = {place: place * (place + 1) // 2 for place in places}
-        cells = [rows[row] + column for column, row in combinations_with_replacement(places, 2)]
-        # With one cell alone, it would give no tuple.
-        return Pairs(
-            features, itemgetter(*cells, 0), list(starmap(mul, combinations_with_replacement(values, 2)))
-        )
+        values = {known[name]: x for name, x in own.items() if name in known}
+        values[0] = 1.0
+        products = starmap(mul, combinations_with_replacement(values.values(), 2))
+        return Pairs(features, _cells(tuple(values)), list(products))
 
     def predict(self, pairs: Pairs) -> tuple[float, float, float]:
         """β-random's and β-whole's linear predictors, and zᵀAz."""
         features, (random, whole) = pairs.features, self._intercepts
         spread = sum(map(mul, pairs.cells(self._matrix), pairs.products))
         return random + _dot(self._random, features), whole + _dot(self._whole, features), max(spread, 0.0)
+
+
+@lru_cache(maxsize=512)
+def _cells(places: tuple[int, ...]) -> Callable[[Sequence[float]], Sequence[float]]:
+    """Of a lower triangle, one for each pair of these. With one alone it would give no tuple."""
+    pairs = combinations_with_replacement(places, 2)
+    return itemgetter(*[a * (a + 1) // 2 + b if a > b else b * (b + 1) // 2 + a for a, b in pairs], 0)
 
 
 def _dot(one: Features, other: Features) -> float:
