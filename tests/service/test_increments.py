@@ -73,6 +73,19 @@ def test_the_files_add_up_and_hold_only_what_changed(server, experiment, tmp_pat
     assert done.returncode == 1 and "tombstone" in done.stderr
 
 
+def test_the_count_of_the_erased_follows_open_arms_that_are_registered(server, experiment):
+    news, held, cursor = experiment([], open_arms=True), {}, None
+    made = [news.decide(arms=["story"], deferred=k == 1) for k in range(6)]
+    for k, decision in enumerate(made[:5]):
+        server.call("DELETE", f"/decisions/{decision['decision_id']}")
+        if k == 2:
+            server.call("PUT", f"{news.path}/arms/story", {})
+        _, *rows, last = lines_of(server, "POST", news.path, {"cursor": cursor})
+        cursor = last["cursor"]
+        assert replay(held, rows) == replay({}, lines_of(server, "GET", news.path))
+    assert [row["erased_decisions"]["arms"] for row in held.values()] == [{"story": 5}]
+
+
 def test_nothing_is_missed_among_concurrent_writers(server, experiment):
     shop, stop, failures = experiment(), threading.Event(), []
 

@@ -34,7 +34,7 @@ from app.store.log.rows import Entry, SampleCounts, SampleRow, details_of
 from app.store.setup import changes, experiments, metrics
 from app.store.setup.changes import Change
 from app.store.setup.experiments import Experiment
-from app.store.totals import history_points, open_arms, sums, tallies, warnings
+from app.store.totals import history_points, open_arms, sums, tallies, usage, warnings
 from app.store.tracking import keys, people
 from gmcp_bandit.errors import UnavailableError
 from gmcp_bandit.limits import UPLOAD_DAYS, text_problem
@@ -286,6 +286,7 @@ def erase_entries(
         experiments.change(connection, experiment.id, revision=experiment.revision + 1)
     release_contents(connection, experiment.id, given)
     counts.write(connection, now)
+    usage.note_erased(connection, experiment.id, [entry.decision for entry in entries])
     warnings.forget(connection, experiment.id, ids)
     names = {row.arm for entry in given for row in entry if row and row.arm is not None}
     if names:

@@ -21,8 +21,9 @@ from app.service.ids import derived_id
 from app.service.outcomes.settler import Settler
 from app.service.records import Name, source_of
 from app.store.log import decision_log, journal, loads
-from app.store.setup import metrics
+from app.store.setup import experiments, metrics
 from app.store.setup.experiments import Experiment
+from app.store.totals import usage
 from gmcp_bandit.errors import ConflictError, InvalidInputError, UnavailableError
 from gmcp_bandit.limits import CURSOR_DAYS
 
@@ -41,6 +42,9 @@ class Cursor(Struct, frozen=True, forbid_unknown_fields=True):
     # The rows that may have been written as a first one, which says what holds for all; each with its digest.
     heads: dict[Name, str] = {}
     has_units: bool = False
+    # While it has so many arms and these loads, `usage.erased` exceeds its running count by this.
+    arms: int = 0
+    uncounted: dict[int, int] = {}
 
     @property
     def text(self) -> str:
@@ -68,7 +72,16 @@ def since(context: Context, name: str, cursor: str | None) -> Generator[Line, No
         experiment = find(connection, name)
         _check(connection, experiment, old or new)
         shown = [load.id for load in loads.of(connection, experiment.id) if load.is_shown]
-        new = replace(new, shape=_shape(connection, experiment), loads=shown)
+        arms = list(experiments.arm_names(connection, experiment.id))
+        if old and (old.arms, old.loads) == (len(arms), shown):
+            uncounted = old.uncounted
+        else:
+            counts = usage.erased(connection, experiment.id, arms)
+            counts.subtract(usage.noted_erased(connection, experiment.id))
+            uncounted = {key: count for key, count in counts.items() if count}
+        new = replace(
+            new, shape=_shape(connection, experiment), loads=shown, arms=len(arms), uncounted=uncounted
+        )
         yield from _lines(connection, experiment, old or Cursor(new.source, new.run), new)
 
 
@@ -87,7 +100,9 @@ def _lines(connection: Connection, experiment: Experiment, old: Cursor, new: Cur
         yield Progress(Cursor(old.source, old.run).text)
     heads, has_units = {}, False
     entries = decision_log.in_learning_order(connection, experiment.id, only)
-    for record in exported(connection, experiment, entries):
+    gone = usage.noted_erased(connection, experiment.id)
+    gone.update(new.uncounted)
+    for record in exported(connection, experiment, entries, gone):
         id = record.decision_id or ""
         if record.options or record.unit_keys:
             heads[id], has_units = (

@@ -1,6 +1,7 @@
 """An experiment's log as the records of an export."""
 
 import math
+from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from itertools import islice
 
@@ -25,13 +26,17 @@ def records(context: Context, name: str) -> Generator[Record, None, None]:
     """The whole log as of one moment, in the order in which it was learned."""
     with context.database.read() as connection:
         experiment = find(connection, name)
-        yield from exported(connection, experiment, decision_log.in_learning_order(connection, experiment.id))
+        gone = usage.erased(connection, experiment.id, list(experiments.arm_names(connection, experiment.id)))
+        entries = decision_log.in_learning_order(connection, experiment.id)
+        yield from exported(connection, experiment, entries, gone)
 
 
-def exported(connection: Connection, experiment: Experiment, entries: Iterator[Entry]) -> Iterator[Record]:
-    """The first, and the first with a unit, also say what holds for them all."""
+def exported(
+    connection: Connection, experiment: Experiment, entries: Iterator[Entry], gone: Counter[int]
+) -> Iterator[Record]:
+    """The first, and the first with a unit, also say what holds for them all. `gone` is `usage.erased`."""
     reader, options = LogReader(connection, experiment.id), experiment.spec.model_dump()
-    unit_keys, erased = experiment.unit_keys.split(), _erased(connection, experiment)
+    unit_keys, erased = experiment.unit_keys.split(), _erased(connection, experiment, +gone)
     tracks = is_tracked(connection, experiment)
     while chunk := list(islice(entries, _AT_ONCE)):
         tracked = _tracked(connection, [row for row, _ in chunk]) if tracks else [None] * len(chunk)
@@ -61,10 +66,8 @@ def _tracked(connection: Connection, rows: Sequence[DecisionRow]) -> list[Tracke
     ]
 
 
-def _erased(connection: Connection, experiment: Experiment) -> ErasedDecisions | None:
-    names = experiments.arm_names(connection, experiment.id)
-    del names[experiment.shared_id]
-    if not (counts := usage.erased(connection, experiment.id, list(names))):
-        return None
-    by_arm = {name: counts[id] for id, name in names.items() if counts[id]}
-    return ErasedDecisions(source_of(experiment.uid), by_arm, counts[usage.DRAWN])
+def _erased(connection: Connection, experiment: Experiment, gone: Counter[int]) -> ErasedDecisions | None:
+    names = experiments.arm_names(connection, experiment.id).items()
+    by_arm = {name: gone[id] for id, name in names if gone[id] and id != experiment.shared_id}
+    has_any = by_arm or gone[usage.DRAWN]
+    return ErasedDecisions(source_of(experiment.uid), by_arm, gone[usage.DRAWN]) if has_any else None

@@ -19,6 +19,8 @@ _WHILE_OPEN = "given_while_open"
 # What imports took that has no row, since it was erased here or at their source. By arm, and for the burn-in
 # under the id DRAWN.
 UNLOGGED, DRAWN = "imported_unlogged", 0
+# What the decisions that were erased had taken, in the same form. Releases before 0.4 did not count it.
+_BY_ERASED = "taken_by_erased"
 _ALL = (*_BY_BANDIT, "holdout", RESERVED[True], _WHILE_OPEN, UNLOGGED)
 
 _MINE = (tallies.c.experiment_id == bindparam("id"), among(tallies.c.name, "names"))
@@ -77,7 +79,10 @@ def give_back_unlogged(connection: Connection, experiment_id: int) -> None:
 
 
 def erased(connection: Connection, experiment_id: int, arm_ids: Collection[int]) -> Counter[int]:
-    """What was taken by decisions that are no longer in the log, which this reads whole."""
+    """What was taken by decisions that are no longer in the log, which this reads whole.
+
+    It is below 0 for an open arm that was forgotten, and then registered.
+    """
     uncounted = exists().where(loads.c.id == decisions.c.load_id, loads.c.state.in_(("loading", "abandoned")))
     # One that was given as an open arm may have been registered since.
     named = select(arms.c.id).where(arms.c.experiment_id == experiment_id, arms.c.name == decisions.c.arm)
@@ -87,4 +92,20 @@ def erased(connection: Connection, experiment_id: int, arm_ids: Collection[int])
     left = given(connection, experiment_id, arm_ids) + Counter({DRAWN: drawn(connection, experiment_id)})
     for arm_id, mode, count in connection.execute(select(logged, func.count()).group_by(*logged.c)):
         left.subtract({arm_id: count, DRAWN: count * (mode != "holdout")})
-    return +left
+    return left
+
+
+def note_erased(connection: Connection, experiment_id: int, rows: Collection[DecisionRow]) -> None:
+    names = {row.arm for row in rows if row.arm is not None}
+    query = select(arms.c.name, arms.c.id).where(
+        arms.c.experiment_id == experiment_id, among(arms.c.name, "names")
+    )
+    ids = dict(connection.execute(query, {"names": names}).all()) if names else {}
+    taken = Counter(key for row in rows for key in keys_of(row._replace(arm_id=ids.get(row.arm, row.arm_id))))
+    add(connection, {(experiment_id, key, _BY_ERASED): count for key, count in taken.items()})
+
+
+def noted_erased(connection: Connection, experiment_id: int) -> Counter[int]:
+    """It grows as `erased` does, for as long as there is no new arm and no import."""
+    found = totals(connection, experiment_id).items()
+    return Counter({key: round(count) for (key, name), count in found if name == _BY_ERASED})
