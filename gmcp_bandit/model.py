@@ -84,7 +84,7 @@ class ArmModel(Struct, frozen=True):
     left_out: dict[str, str] = {}
 
 
-class Effects(Struct, frozen=True):
+class Effects(Struct, frozen=True, dict=True):
     """A linear predictor: term i is coefficients[i]·(x[users[j]] − centre)·(z[shown[l]] − centre).
 
     x are the user's features, z those of what was shown, j = of_user[i] and l = of_shown[i]. Factor 0
@@ -130,6 +130,16 @@ class Effects(Struct, frozen=True):
                 for shown, right in ((term.shown, 1.0), (ONE, -self.shown_centres[k])):
                     plain[Term(user, shown)] += value * left * right
         return {term: value for term, value in plain.items() if value}
+
+    @cached_property
+    def on_arm_features(self) -> dict[Term, float]:
+        """Those of the plain products that have one. Under an audit, every decision needs them."""
+        return {term: value for term, value in self.expanded().items() if term.shown.is_covariate}
+
+    @cached_property
+    def alike(self) -> Linear:
+        """The part of the products that is the same for every arm, which the arms' own fits leave out."""
+        return self.on_users({})
 
     def on_arm(self, arm: str) -> Linear:
         """One arm's own terms."""

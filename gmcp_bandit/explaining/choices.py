@@ -76,12 +76,10 @@ def explain(policy: Policy, request: Request, chosen: Choice | None = None) -> E
     effects = policy.shared.checkpoint.effects if policy.shared else None
     on_features = [
         (term.shown, _line(term, part))
-        for term, value in (effects.expanded() if effects else {}).items()
-        if term.shown.is_covariate
-        and (part := value * (1.0 if term.user == ONE else value_of(term.user.name, user)))
+        for term, value in (effects.on_arm_features if effects else {}).items()
+        if (part := value * (1.0 if term.user == ONE else value_of(term.user.name, user)))
     ]
-    # The part of a product that is the same for every arm, which the arms' own fits leave out.
-    alike = effects.on_users({}) if effects else Linear()
+    alike = effects.alike if effects else Linear()
     alike_lines, levels, arms = _lines(alike, user), policy.levels(candidates), {}
     chances, random, whole, optimism = (
         figure.tolist() for figure in (expected.chances, scores.random, scores.whole, scores.optimism)
