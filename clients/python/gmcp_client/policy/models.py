@@ -42,7 +42,8 @@ class Pairs(NamedTuple):
 
 class Model:
     def __init__(self, part: dict[str, Any]) -> None:
-        self._intercepts, self._random, self._whole = part["intercepts"], part["random"], part["whole"]
+        self._intercepts, random, whole = part["intercepts"], part["random"], part["whole"]
+        self._slopes = {name: (random.get(name, 0.0), whole.get(name, 0.0)) for name in random | whole}
         self._rules, self._centres = part["rules"], part["centres"]
         self._places = {name: k for k, name in enumerate(part["uncertain"], 1)}
         packed = b64decode(part["matrix"])
@@ -62,9 +63,13 @@ class Model:
 
     def predict(self, pairs: Pairs) -> tuple[float, float, float]:
         """β-random's and β-whole's linear predictors, and zᵀAz."""
-        features, (random, whole) = pairs.features, self._intercepts
+        features, slopes, (random, whole) = pairs.features, self._slopes, self._intercepts
+        for name in slopes if len(slopes) < len(features) else features:
+            if name in slopes and name in features:
+                (of_random, of_whole), x = slopes[name], features[name]
+                random, whole = random + of_random * x, whole + of_whole * x
         spread = sum(map(mul, pairs.cells(self._matrix), pairs.products))
-        return random + _dot(self._random, features), whole + _dot(self._whole, features), max(spread, 0.0)
+        return random, whole, spread if spread > 0 else 0.0
 
 
 @lru_cache(maxsize=512)
@@ -72,16 +77,6 @@ def _cells(places: tuple[int, ...]) -> Callable[[Sequence[float]], Sequence[floa
     """Of a lower triangle, one for each pair of these. With one alone it would give no tuple."""
     pairs = combinations_with_replacement(places, 2)
     return itemgetter(*[a * (a + 1) // 2 + b if a > b else b * (b + 1) // 2 + a for a, b in pairs], 0)
-
-
-def _dot(one: Features, other: Features) -> float:
-    if len(one) > len(other):
-        one, other = other, one
-    total = 0.0
-    for name in one:
-        if name in other:
-            total += one[name] * other[name]
-    return total
 
 
 class Parts(NamedTuple):
