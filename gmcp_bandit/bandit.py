@@ -120,7 +120,8 @@ class Bandit(Chooser):
 
     def model(self, *, metric: str = REWARD_NAME) -> dict[str, Any]:
         """The models in use, in the form of the service's `/model`."""
-        report = describe(self._policy_of(metric), self._tracks[metric].schedule.fitted_clock)
+        policy, schedule = self._policy_of(metric), self._tracks[metric].schedule
+        report = describe(policy, schedule.newest(RECENT_USERS), schedule.fitted_clock)
         return report.model_dump(by_alias=True, exclude={"pinned_version"})
 
     def curves(self, covariate: str | None = None, *, metric: str = REWARD_NAME) -> dict[str, Any]:

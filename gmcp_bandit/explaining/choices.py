@@ -9,7 +9,7 @@ from pydantic import Field
 from gmcp_bandit.compiling.compiler import Policy
 from gmcp_bandit.data.features import by_name
 from gmcp_bandit.explaining.charges import Bill
-from gmcp_bandit.explaining.models import present_predictor
+from gmcp_bandit.explaining.predictors import present_predictor
 from gmcp_bandit.model import Fit
 from gmcp_bandit.policy.policy import Choice, Request, forecast
 from gmcp_bandit.policy.scores import score

@@ -1,7 +1,7 @@
 """Each arm's expected reward along one covariate, averaged over recent users: its partial dependence."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,17 +10,17 @@ from gmcp_bandit.compiling.compiler import Policy
 from gmcp_bandit.data.knots import FEWEST_BETWEEN, Knots
 from gmcp_bandit.data.moments import HIGH, LOW
 from gmcp_bandit.data.people import ordered, people_of, people_with
-from gmcp_bandit.data.rows import Frame, RowStore
+from gmcp_bandit.data.rows import Frame
 from gmcp_bandit.data.rule_columns import values_of, values_or_nan, with_rules
 from gmcp_bandit.data.samples import Sample
 from gmcp_bandit.errors import InvalidInputError, quoted
-from gmcp_bandit.explaining.models import whole_predictor
+from gmcp_bandit.explaining.leading import Leading, leading
+from gmcp_bandit.explaining.predictors import among_recent, predicted
+from gmcp_bandit.explaining.terms import Glossary
 from gmcp_bandit.glm.families import FAMILIES
-from gmcp_bandit.kernel import Floats, Ints
-from gmcp_bandit.model import Fit
-from gmcp_bandit.policy.candidates import Candidates
+from gmcp_bandit.kernel import Ints
 from gmcp_bandit.report import Report
-from gmcp_bandit.rules import Rule, is_rule, rules_among, value_of
+from gmcp_bandit.rules import Rule, is_rule, value_of
 from gmcp_bandit.terms import Linear, covariate_of
 
 RECENT_USERS, MOST_ARMS = 1_000, 200
@@ -37,19 +37,18 @@ class Curves(Report):
     """For each value, the share of the recent users who have it, or lie nearest to it."""
     covariates: list[str]
     """Those that move the expected rewards most."""
+    leading: Leading | None
+    """As in `/model`, among these arms; only where no covariate was asked for."""
 
 
 def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms: int = MOST_ARMS) -> Curves:
     """For so many of the busiest `arms`. Without a `covariate`, along the one that matters most."""
-    store, predictors = RowStore(), _predictors(policy, recent, arms)
-    store.extend([sample.features for sample in recent] or [{}])
-    users = store.frame(0)
-    rules = rules_among(key for linear, _ in predictors.values() for key in linear.coefficients)
-    columns = with_rules(users, rules)
+    view = predictors, users, rules, columns = among_recent(policy, recent, arms)
+    lead = leading(policy, view, Glossary(set(users.names.since(0)))) if covariate is None else None
     of = partial(_covariate, _numbers_among(users))
     ranked = _ranked(columns, of, [linear for linear, _ in predictors.values()])
     if covariate is None and not ranked:
-        return Curves(covariate=None, values=[], arms={}, shares=[], covariates=[])
+        return Curves(covariate=None, values=[], arms={}, shares=[], covariates=[], leading=lead)
     covariate = ranked[0] if covariate is None else covariate
     own = [name for name in users.names.since(0) if covariate in (name, of(name))]
     if not own:
@@ -74,12 +73,14 @@ def curves(policy: Policy, recent: Sequence[Sample], covariate: str | None, arms
     rest_of, family, found = dict(zip(rests, of_rests.T, strict=True)), FAMILIES[policy.spec.family], {}
     for arm, (linear, value) in predictors.items():
         others = {key: value for key, value in linear.coefficients.items() if key not in along}
-        eta = np.tile(_predicted(columns, others) + linear.intercept, (len(points), 1))
+        eta = np.tile(predicted(columns, others) + linear.intercept, (len(points), 1))
         for key in linear.coefficients.keys() & along.keys():
             shape = np.array([value_of(along[key], point) for point in points])
             eta += linear.coefficients[key] * np.outer(shape, rest_of.get(key, 1.0))
         found[arm] = (value * family.mean(eta).mean(1)).tolist()
-    return Curves(covariate=covariate, values=values, arms=found, shares=shares, covariates=ranked)
+    return Curves(
+        covariate=covariate, values=values, arms=found, shares=shares, covariates=ranked, leading=lead
+    )
 
 
 def _numbers_among(users: Frame) -> set[str]:
@@ -89,34 +90,6 @@ def _numbers_among(users: Frame) -> set[str]:
 def _covariate(numbers: Container[str], feature: str) -> str:
     """A number's name may look like a category's value."""
     return feature if feature in numbers else covariate_of(feature)
-
-
-def _predictors(policy: Policy, recent: Sequence[Sample], most: int) -> dict[str, tuple[Linear, float]]:
-    """With each arm's value. An open arm has the features that it was last shown with."""
-    roster, counts = policy.roster, Counter(sample.arm for sample in recent)
-    features: dict[str, Mapping[str, float]] = {sample.arm: sample.arm_features or {} for sample in recent}
-    features |= {name: own for name, own in zip(roster.names, roster.features, strict=True) if own}
-    listed = list(dict.fromkeys([*roster.names, *(counts if policy.spec.open_arms else ())]))
-    busiest = set(sorted(listed, key=lambda name: -counts[name])[:most])
-    names = [name for name in listed if name in busiest]
-    positions = [roster.positions.get(name, -1) for name in names]
-    levels = policy.levels(Candidates(names, np.array(positions, np.int64), np.ones(len(names))))
-    return {
-        name: (
-            whole_predictor(
-                policy, name, policy.models[k].whole if k >= 0 else Fit(), level, features.get(name, {})
-            ),
-            float(roster.values[k]) if k >= 0 else 1.0,
-        )
-        for name, k, level in zip(names, positions, levels, strict=True)
-    }
-
-
-def _predicted(columns: Frame, coefficients: Mapping[str, float]) -> Floats:
-    # What these users lack goes to the last place.
-    dense = np.zeros(columns.design.shape[1] + 1)
-    dense[columns.positions(coefficients)] = list(coefficients.values())
-    return columns.design.predict(dense[:-1])
 
 
 def _ranked(columns: Frame, covariate: Callable[[str], str], predictors: Sequence[Linear]) -> list[str]:

@@ -1,7 +1,7 @@
 """The models, as `/model` gives them."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Sequence
 from typing import Literal
 
 import numpy as np
@@ -9,11 +9,14 @@ from pydantic import Field
 
 from gmcp_bandit.compiling.compiler import NO_MODEL, Level, Policy
 from gmcp_bandit.data.eligibility import REASONS
+from gmcp_bandit.data.samples import Sample
+from gmcp_bandit.explaining.leading import MOST_ARMS, Leading, leading
+from gmcp_bandit.explaining.predictors import among_recent, whole_predictor
 from gmcp_bandit.explaining.terms import Glossary, TermDefinition
 from gmcp_bandit.glm.families import FamilyName
 from gmcp_bandit.model import LEVEL, RECENT, Fit, SharedModel
 from gmcp_bandit.report import Report
-from gmcp_bandit.terms import ONE, Factor, Linear, Role, Term
+from gmcp_bandit.terms import ONE, Factor, Role, Term
 
 _BUSIEST_ARMS = 50
 
@@ -79,6 +82,8 @@ class LeftOut(Report):
 
 
 class ModelReport(Report):
+    leading: Leading
+    """The few terms that carry most of the choice, among the last 1,000 samples that it learned from."""
     version: int
     pinned_version: int | None
     family: FamilyName
@@ -91,7 +96,9 @@ class ModelReport(Report):
     """The covariates that `auto` does not learn from."""
 
 
-def describe(policy: Policy, version: int, pinned_version: int | None = None) -> ModelReport:
+def describe(
+    policy: Policy, recent: Sequence[Sample], version: int, pinned_version: int | None = None
+) -> ModelReport:
     names = policy.roster.names
     levels = policy.levels(policy.roster.registered(range(len(names))))
     features = {
@@ -99,6 +106,7 @@ def describe(policy: Policy, version: int, pinned_version: int | None = None) ->
     }
     glossary = Glossary(features.union(policy.shared.checkpoint.effects.users if policy.shared else ()))
     return ModelReport(
+        leading=leading(policy, among_recent(policy, recent, MOST_ARMS), glossary),
         version=version,
         pinned_version=pinned_version,
         family=policy.spec.family,
@@ -139,24 +147,6 @@ def _shared(shared: SharedModel, registered: Container[str], glossary: Glossary)
         arm_drift=math.sqrt(1_000 * levels.arm_drift),
         arms=busiest,
     )
-
-
-def present_predictor(policy: Policy, arm: str, fit: Fit, level: Level) -> Linear:
-    """An arm's, as it is now, before what its features add."""
-    if not (level.is_without_fit and policy.shared):
-        return Linear(fit.intercept + level.shift, fit.coefficients)
-    effects = policy.shared.checkpoint.effects
-    return Linear(level.shift).plus(effects.on_users()).plus(effects.on_arm(arm))
-
-
-def whole_predictor(
-    policy: Policy, arm: str, fit: Fit, level: Level, features: Mapping[str, float]
-) -> Linear:
-    """With what the arm's `features` add."""
-    predictor = present_predictor(policy, arm, fit, level)
-    if policy.shared and (terms := policy.snapshot.terms) and terms.has_features:
-        return predictor.plus(policy.shared.checkpoint.effects.on_users(features))
-    return predictor
 
 
 def _arm(policy: Policy, k: int, level: Level, glossary: Glossary) -> ArmReport:

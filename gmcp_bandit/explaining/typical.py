@@ -18,7 +18,7 @@ from gmcp_bandit.data.people import people_of, people_with
 from gmcp_bandit.data.rows import RowStore
 from gmcp_bandit.data.rule_columns import with_rules
 from gmcp_bandit.data.samples import Sample
-from gmcp_bandit.explaining.models import whole_predictor
+from gmcp_bandit.explaining.predictors import whole_predictor
 from gmcp_bandit.kernel import Ints
 from gmcp_bandit.model import Fit
 from gmcp_bandit.policy.policy import Request

@@ -3,6 +3,7 @@
 import { pathOf, read } from "./api.js";
 import { COLOURS, FONT, legendItem, plain } from "./charts.js";
 import { byId, element, setText } from "./dom.js";
+import { showLeading } from "./leading.js";
 import { REWARD } from "./metrics.js";
 import { explained } from "./problems.js";
 
@@ -36,6 +37,7 @@ export async function showCurves({ name, tag }, stats, metric) {
     if (mine !== last) return;
     mine.due = Date.now() + (all.length ? REFRESH_MS : 0);
     showProblem("");
+    showLeading(first.leading);
     drawAll(first, all, chosen, metric);
   } catch (error) {
     Object.assign(mine, { version: null, due: 0 });

@@ -26,7 +26,10 @@ def model(
 ) -> ModelReport:
     """The models in use, or those of a kept `version`."""
     view, policy = _policy(context, served, version, metric)
-    return describe(policy, version or view.version_in_use, view.pinned_version)
+    recent = recent_users(
+        context, replace(served, experiment=view), policy.shared and policy.shared.levels.through
+    )
+    return describe(policy, recent, version or view.version_in_use, view.pinned_version)
 
 
 def along(
@@ -65,12 +68,13 @@ def _policy(
     )
 
 
-def recent_users(context: Context, served: Served) -> list[Sample]:
+def recent_users(context: Context, served: Served, through: int | None = None) -> list[Sample]:
+    """Up to the sample with that number."""
     experiment = served.experiment
     with context.database.read() as connection:
         names = experiments.arm_names(connection, experiment.id)
         shared = fits.get(connection, experiment.shared_id, experiment.metric)
-        last = shared.last_sample if shared else 0
+        last = through or (shared.last_sample if shared else 0)
         # A unit's samples beyond its quota have numbers too.
         cursor, rows = (
             samples.number_before_newest(connection, names, last, RECENT_USERS, experiment.metric),

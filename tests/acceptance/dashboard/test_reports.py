@@ -104,6 +104,7 @@ def test_it_draws_each_arms_curve_and_names_a_threshold(page, embedded):
         ward.refit()
         show(page, ward, "arms")
         expect(page.locator("#curves h3")).to_have_text([MARKUP])
+        expect(page.locator("#leading li").first).to_contain_text(f"{MARKUP} < 58 speaks for “b”")
         expect(page.locator("#curves-legend li")).to_have_text([MARKUP, "b"])
         expect(page.locator("#findings")).to_contain_text(f"Where {MARKUP.replace('=', ' is ')} < 5")
         x, y = page.locator("#curves .chart").evaluate("chart => [chart.data[1].x, chart.data[1].y]")
