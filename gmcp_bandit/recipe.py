@@ -118,6 +118,8 @@ class Rules:
     sharp: float = 3.0
     # The chance that a rule matters to an arm for which it was not found. Else it is `Support.prevalence`.
     elsewhere: float = 0.3
+    # A bold search is made too where the linear terms explain more than this share of a yes-or-no reward.
+    bold_from: float = 0.25
 
 
 @dataclass(frozen=True)

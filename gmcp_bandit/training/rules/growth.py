@@ -32,7 +32,10 @@ class _Split(NamedTuple):
 
 
 class Growth:
-    """The splitter's are the best of so many `features`. `fit` starts with linear terms alone."""
+    """The splitter's are the best of so many `features`. `fit` starts with linear terms alone.
+
+    A bold one lets rules in for so much less than their cost, from 0 to 1.
+    """
 
     def __init__(
         self,
@@ -42,9 +45,10 @@ class Growth:
         unit: float,
         share_of: Callable[[float], float],
         recipe: Rules,
+        boldness: float = 0.0,
     ) -> None:
         self._splitter, self._features, self._fit = splitter, features, fit
-        self._unit, self._share_of, self._recipe = unit, share_of, recipe
+        self._unit, self._share_of, self._recipe, self._boldness = unit, share_of, recipe, boldness
         self._linear, self._start = len(fit.beta), fit.predictor
         # The columns after the linear ones, each with the search that found it.
         self._nodes: dict[Node, float] = {}
@@ -69,6 +73,12 @@ class Growth:
             self._offer({}, {}, prior)
         return self._rules()
 
+    def cost(self) -> float:
+        """Once grown: −2·log of the marginal likelihood, plus the rules' full costs."""
+        searches = sorted(self._nodes[node] for node, _ in self._rules())
+        discounts = 2 * self._recipe.discount * np.log1p(np.arange(len(searches)))
+        return self._fit.deviance() + float(np.maximum(searches - discounts, 0).sum())
+
     def _rules(self) -> list[tuple[Node, float]]:
         sizes = zip(self._nodes, self._fit.beta[self._linear :].tolist(), strict=True)
         return [(node, size) for node, size in sizes if not self._splitter.is_straight(node)]
@@ -84,7 +94,10 @@ class Growth:
             float((self._fit.predictor - self._start).var())
         )
         discount = power * 2 * math.log(1 + len(self._rules()))
-        costs = [_REPLACING if node in replacing else max(cost - discount, 0) for node, cost in nodes.items()]
+        costs = [
+            _REPLACING if node in replacing else max(cost - discount, 0) * (1 - self._boldness)
+            for node, cost in nodes.items()
+        ]
         kept = self._fit.offer(
             self._splitter.values(list(offered)), prior, np.r_[[-np.inf] * self._linear, costs]
         )

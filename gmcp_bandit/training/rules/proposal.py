@@ -44,8 +44,17 @@ def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> l
         scopes,
         data.people,
     )
-    linear, grown = _linear_fit(fit, data, family, arms), []
-    for node, size in Growth(splitter, features, linear, fit.unit, fit.share_of, recipe).grown():
+    # Near certainty, z² far understates what a few errors show. So a bold search is made too, and the
+    # likelihood itself judges between the two.
+    certainty = fit.share_of(float(fit.predictor().var())) if family.name == "logistic" else 0.0
+    growths = [
+        Growth(
+            splitter, features, _linear_fit(fit, data, family, arms), fit.unit, fit.share_of, recipe, boldness
+        )
+        for boldness in [0.0, *[certainty] * (certainty > recipe.bold_from)]
+    ]
+    found, grown = [growth.grown() for growth in growths], []
+    for node, size in found[len(found) > 1 and growths[1].cost() < growths[0].cost()]:
         of_user, of_arm = node.sides()
         grown.append(Grown(_key(of_user), keys[node.scope - 1] if node.scope else _key(of_arm), size))
     return grown

@@ -39,6 +39,13 @@ class Stepwise:
         self._fit()
         return kept
 
+    def deviance(self) -> float:
+        """−2·log of the marginal likelihood up to a constant, by Laplace's method."""
+        self._fit()
+        weights = curvatures(self._family, self._family.mean(self.predictor)) / self.dispersion
+        volume = np.linalg.slogdet(_precision(self._columns, weights, self.priors))[1]
+        return 2 * self._loss(self.predictor, self.beta) + float(volume + np.log(self.priors).sum())
+
     def _fit(self) -> None:
         for _ in range(1 if self._family.name == "linear" else _NEWTON_STEPS):
             mean, before = self._family.mean(self.predictor), self._loss(self.predictor, self.beta)
