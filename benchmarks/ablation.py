@@ -15,7 +15,7 @@ from app.lab.simulation.players import Gmcp, Rng
 from app.lab.simulation.scenarios import Stream
 from app.lab.simulation.trials import generators, margin, play, processes
 from benchmarks.common import OUT, print_table
-from benchmarks.tasks import CURVES, FIRST_SEED, LABORATORY, TABLES, task
+from benchmarks.tasks import CURVES, EXACT, FIRST_SEED, LABORATORY, TABLES, task
 from gmcp_bandit import Bandit
 from gmcp_bandit.kernel import Floats
 from gmcp_bandit.recipe import RECIPE, Recipe
@@ -25,6 +25,7 @@ _FAMILIES: dict[str, Sequence[str]] = {
     "Live": [name for name in LIVE if name not in CURVES],
     "Tables": TABLES,
     "Curves": CURVES,
+    "Exact": EXACT,
 }
 _SHORTEST = 700
 
@@ -59,6 +60,7 @@ _LOG_SCALE = _in("logistic", "poisson")
 MECHANISMS = {
     "rules": Mechanism(_off("rules"), "ward"),
     "falling price of rules": Mechanism(_off("rules", discount=0, growth=0), "banana"),
+    "bold search": Mechanism(_off("rules", bold_from=1), "doses", _in("logistic")),
     "gradual conditions": Mechanism(_off("rules", sharp=-1e9), "ring"),
     "light penalties": Mechanism(_off("penalties", grid=_HEAVY), "tic-tac-toe", _has_fits),
     "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), "digits", _has_fits),

@@ -17,10 +17,10 @@ from app.lab.simulation.trials import Mapper, Payoff, generators, margin, play, 
 from benchmarks import kalman
 from benchmarks.common import OUT, print_table
 from benchmarks.peers import LINUCB, LIVE_VW, VW
-from benchmarks.tasks import CURVES, FIRST_SEED, LABORATORY, TABLES, task
+from benchmarks.tasks import CURVES, EXACT, FIRST_SEED, LABORATORY, TABLES, task
 from gmcp_bandit.kernel import Floats
 
-_SETS = {"live": tuple(LIVE), "laboratory": LABORATORY, "tables": TABLES, "curves": CURVES}
+_SETS = {"live": tuple(LIVE), "laboratory": LABORATORY, "tables": TABLES, "curves": CURVES, "exact": EXACT}
 _TREES = {
     f"trees, {s['leaves']} leaves, optimism {s['optimism']}": partial(BoostedTrees, **s) for s in SETTINGS
 }
@@ -133,7 +133,9 @@ def main() -> None:
             tasks = [name for name in _SETS[title] if name in (options.tasks or [name]) and task(name)]
             if tasks and "peers" in options.parts:
                 headers = ["Task", "gmcp", "Random play", "Best peer", "Ratio", "To VW at its best"]
-                rows = _against_peers(regrets, tasks, options.seeds, options.vw_seeds, title == "curves")
+                rows = _against_peers(
+                    regrets, tasks, options.seeds, options.vw_seeds, title in ("curves", "exact")
+                )
                 print_table(f"{title.capitalize()}: mean regret, {options.seeds} seeds", headers, rows)
             if tasks and "worst" in options.parts:
                 headers = ["Task", "Mean", "Median", "Worst", "Worst share of random play's"]

@@ -14,6 +14,7 @@ from app.lab.reading import ReadOptions, open_table
 from app.lab.simulation import curved, scenarios, tables
 from app.lab.simulation.players import Rng
 from app.lab.simulation.scenarios import Labelled, Stream
+from benchmarks import exact
 from benchmarks.common import public_file
 
 # The recipe was developed on seeds below 100, from another generator.
@@ -33,6 +34,7 @@ TABLES = ("banana", "magic", "marketing", "optdigits", "pima", "ring", "tic-tac-
 _LARGE_TABLES = ("adult", "magic", "mushroom", "shuttle", "phoneme", "satimage", "banana", "ring")
 # The truth is not linear. These tables give up to 10,000 rows.
 CURVES = (*(f"{name}-10k" for name in _LARGE_TABLES), "interactions", "shop", "ward")
+EXACT = tuple(exact.TASKS)
 
 
 @cache
@@ -40,6 +42,8 @@ def task(name: str) -> Callable[[Rng], Stream] | None:
     """None if its file is not there."""
     if name in curved.STREAMS:
         return partial(curved.played, name, None)
+    if name in EXACT:
+        return exact.TASKS[name]
     if name in CURVES:
         return _large(name.removesuffix("-10k"))
     if name in TABLES:
