@@ -6,7 +6,7 @@ WARM_UP := echo "Compiling the numerical kernels (half a minute, the first time)
 # The extras that bring a copy of Postgres or Redis, for each that this machine lacks.
 SERVERS = $(shell $(PYTHON) tests/harness/programs.py)
 
-.PHONY: run demo test test-slow test-stacks test-hosts test-fuzz test-model test-lowest lint bench install
+.PHONY: run demo test test-slow test-stacks test-hosts test-image test-fuzz test-model test-lowest lint bench install
 
 run: .venv/.has-run
 	@$(WARM_UP)
@@ -55,6 +55,10 @@ test-stacks: install
 # Needs root and iproute2, for its network namespaces.
 test-hosts: install
 	unshare --net $(BIN)/python -m pytest -q tests/acceptance/hosts.py
+
+# Needs root, buildah and debootstrap.
+test-image: install
+	$(BIN)/python -m pytest -q tests/acceptance/image.py
 
 test-fuzz: install
 	GMCP_FUZZ_ROUNDS=5000 $(BIN)/python -m pytest --numprocesses 2 -q tests/lab/test_formats.py -k traceback

@@ -10,7 +10,6 @@ import venv
 from pathlib import Path
 
 import pytest
-import yaml
 
 from gmcp_bandit import Client
 from tests.conftest import ROOT
@@ -67,12 +66,6 @@ def test_installed_outside_the_checkout(source, tmp_path):
             server.http.get(path).is_success
             for path in ("/", "/static/main.js", "/static/plotly.min.js", "/docs")
         )
-
-
-@pytest.fixture(scope="module")
-def compose():
-    text = re.sub(r"\${\w+:-([^}]*)}", r"\1", (ROOT / "docker-compose.yml").read_text())
-    return yaml.safe_load(text)
 
 
 def test_the_container_files_are_sound(compose):
