@@ -15,8 +15,8 @@ const REWARDS = {
 };
 const WAITS = [["", "It comes at once"], ["600", "Up to 10 minutes"], ["3600", "Up to an hour"], ["86400", "Up to a day"], ["604800", "Up to a week"], ["7776000", "Up to 90 days"]];
 
-const price = (value) => input({ type: "number", min: 0, step: "any", value, required: true });
-const PRICE_HINT = "Each reward of this arm counts this many times. Leave it at 1 unless arms earn differently.";
+const valueInput = (value) => input({ type: "number", min: 0, step: "any", value, required: true });
+const VALUE_HINT = "Each reward of this arm counts this many times. Leave it at 1 unless arms earn differently.";
 
 export function newExperiment(opened) {
   const name = input({ required: true, maxLength: 200 });
@@ -96,10 +96,10 @@ export function pause(name, armName, paused) {
   });
 }
 
-export function reprice(name, armName) {
-  askOfArm(name, armName, "Reprice", "Save", (arm, save) => {
-    const value = price(arm.value ?? 1);
-    return { content: [field("Price", value, PRICE_HINT)], act: () => save({ value: Number(value.value) }, "Repriced", (saved) => ` to ${number(saved.value, false, 9)}`) };
+export function setValue(name, armName) {
+  askOfArm(name, armName, "Value of", "Save", (arm, save) => {
+    const value = valueInput(arm.value ?? 1);
+    return { content: [field("Value", value, VALUE_HINT)], act: () => save({ value: Number(value.value) }, "Set the value of", (saved) => ` to ${number(saved.value, false, 9)}`) };
   });
 }
 
@@ -152,7 +152,7 @@ export function setExploring(name) {
 }
 
 export function addArm(name) {
-  const [armName, value] = [input({ required: true, maxLength: 200 }), price(1)];
+  const [armName, value] = [input({ required: true, maxLength: 200 }), valueInput(1)];
   ask(`Add an arm to ${named(name)}`, "Add", async () => {
     const experiment = await readExperiment(name);
     async function act() {
@@ -162,6 +162,6 @@ export function addArm(name) {
       await write("PUT", `${pathOf(name)}/arms/${segment(wanted)}`, { body: { value: Number(value.value) }, tag: experiment.tag });
       return `Added ${named(wanted)} to ${named(name)}.`;
     }
-    return { content: [whileStopped(experiment) || says("It gets traffic at once."), field("Name", armName), field("Price", value, PRICE_HINT)], act };
+    return { content: [whileStopped(experiment) || says("It gets traffic at once."), field("Name", armName), field("Value", value, VALUE_HINT)], act };
   });
 }

@@ -1,6 +1,6 @@
 // @ts-nocheck
 // The table of arms. Rows are updated in place, so that a refresh takes nobody's keyboard focus away.
-import { limit as setLimits, pause, reprice } from "./actions.js";
+import { limit as setLimits, pause, setValue } from "./actions.js";
 import { byId, count, element, number, percent, sentence, setText, showList } from "./dom.js";
 import { REWARD } from "./metrics.js";
 import { inPlainWords } from "./problems.js";
@@ -103,7 +103,7 @@ function row(arm) {
   const why = byId("no-estimates").hidden && estimate?.reason ? `: ${inPlainWords(estimate.reason)}` : "";
   const doubt = !estimates ? "analysing…" : estimate ? `${arm.mean == null ? "the log cannot tell" : "no interval"}${why}` : "";
   const texts = [
-    [arm.name, arm.value != null && arm.value !== 1 ? `price ${number(arm.value)}` : ""],
+    [arm.name, arm.value != null && arm.value !== 1 ? `value ${number(arm.value)}` : ""],
     [percent(view.decisions ? arm.decisions / view.decisions : 0), count(arm.decisions) + (arm.decisions || !arm.samples ? "" : `, and ${count(arm.samples)} from elsewhere`)],
     [view.format(arm.rate), arm.reward_interval?.map((end) => view.format(end)).join(" to ") ?? ""],
     [view.format(arm.mean), estimate?.interval?.map((end) => view.format(end)).join(" to ") ?? doubt],
@@ -112,11 +112,11 @@ function row(arm) {
   ];
   texts.forEach((parts, k) => parts.forEach((text, part) => setText(each.cells[k].children[part], text)));
   const [paused, { experiment }] = [arm.state === "paused", view];
-  const actions = [[paused ? "Resume" : "Pause", () => pause(experiment, arm.name, !paused)], ["Reprice", () => reprice(experiment, arm.name)], ["Limits", () => setLimits(experiment, arm.name)]];
+  const actions = [[paused ? "Resume" : "Pause", () => pause(experiment, arm.name, !paused)], ["Value", () => setValue(experiment, arm.name)], ["Limits", () => setLimits(experiment, arm.name)]];
   actions.forEach(([verb, onclick], k) => {
     const button = each.cells[COLUMNS.length].children[k];
     setText(button, verb);
-    // The price of an arm that is not registered comes with each request.
+    // The value of an arm that is not registered comes with each request.
     Object.assign(button, { onclick, hidden: !view.isAdmin || arm.state === "other" || (k > 0 && arm.state === "open") });
   });
   return each;

@@ -23,7 +23,7 @@ export function resetCurves() {
 export async function showCurves({ name, tag }, stats, metric) {
   if (last.metric !== metric.name) resetCurves();
   const chosen = byId("along").value;
-  // The tag changes with a price, which moves the curves though the model stays.
+  // The tag changes with an arm's value, which moves the curves though the model stays.
   const isSame = last.tag === tag && last.chosen === chosen;
   if (last.due === Infinity || (isSame && (last.version === stats.model_version || Date.now() < last.due))) return;
   const mine = (last = { tag, chosen, metric: metric.name, version: stats.model_version, due: Infinity });

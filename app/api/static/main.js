@@ -34,9 +34,9 @@ let turn = 0;
 let timer;
 
 function isRevalued(before, after) {
-  const prices = new Map(before.arms.map((arm) => [arm.name, arm.value]));
+  const values = new Map(before.arms.map((arm) => [arm.name, arm.value]));
   const directions = (experiment) => metricsOf(experiment).map((metric) => metric.lowerIsBetter).join();
-  return directions(before) !== directions(after) || after.arms.some((arm) => (prices.get(arm.name) ?? arm.value) !== arm.value);
+  return directions(before) !== directions(after) || after.arms.some((arm) => (values.get(arm.name) ?? arm.value) !== arm.value);
 }
 
 const aimsOf = ({ goal, guardrails }) => JSON.stringify([goal, guardrails]);

@@ -13,7 +13,7 @@ export const GOAL = "goal";
  */
 const formatOf = (family, isRate) => (value, signed = false) => {
   if (value == null || family !== "logistic") return number(value, signed, 4);
-  // With prices it is what 100 decisions earn, so that 23.8% stays 23.8 for an arm at the price of 1.
+  // With values it is what 100 decisions earn, so that 23.8% stays 23.8 for an arm of the value 1.
   if (!isRate) return `${number(100 * value, signed)} per 100`;
   return signed ? `${number(100 * value, true, 2)} points`.replace(/^(.1 point)s/, "$1") : percent(value);
 };
@@ -30,7 +30,7 @@ export function metricsOf(experiment) {
   const waitOf = (name) => (all.get(name)?.default == null ? 0 : all.get(name)?.window_seconds ?? 0);
   /** @type {Metric[]} */
   const metrics = [...all].map(([name, { family, lower_is_better: lowerIsBetter, ratio }]) => {
-    // Clicks at one price are rates, and their differences are percentage points. Only the reward has prices.
+    // Clicks of one value are rates, and their differences are percentage points. Only the reward has values.
     const isRate = family === "logistic" && (name !== REWARD || experiment.arms.every((arm) => arm.value === 1));
     const label = name === REWARD ? "the reward" : named(name);
     return { name, label, family, lowerIsBetter, ratio, isRate, format: formatOf(family, isRate), wait: Math.max(...(ratio ?? [name]).map(waitOf)) };

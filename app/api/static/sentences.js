@@ -74,7 +74,7 @@ function edit({ option, arm, before, after }, metrics) {
   if (after.paused !== (before?.paused ?? false)) return `${after.paused ? "Paused" : "Resumed"} ${arm}`;
   if (before && limitsText(before) !== limitsText(after)) return `Set the limits of ${arm}: ${limitsText(after) || "none"}`;
   if (before && JSON.stringify(before.payload) !== JSON.stringify(after.payload)) return `Changed the payload of ${arm}`;
-  return !before ? `Added ${arm}` : after.value !== before.value ? `Repriced ${arm} from ${number(before.value)} to ${number(after.value)}` : `Changed the features of ${arm}`;
+  return !before ? `Added ${arm}` : after.value !== before.value ? `Changed the value of ${arm} from ${number(before.value)} to ${number(after.value)}` : `Changed the features of ${arm}`;
 }
 
 export function changeText({ edits }, metrics) {

@@ -40,7 +40,7 @@ def test_an_operator_runs_an_experiment(console, embedded, stack):
     banner = page.locator("#arms tr", has_text="banner")
     act("Pause", "Cancel", banner)
     assert server.call("GET", path) == made
-    act("Reprice", "Save", banner, Price="2.5")
+    act("Value", "Save", banner, Value="2.5")
     act("Pause", within=banner)
     act("Add an arm", "Add", Name=MARKUP.replace("/", ""))
     turn_to(page, "Settings")
@@ -57,7 +57,13 @@ def test_an_operator_runs_an_experiment(console, embedded, stack):
     assert server.call("GET", f"{path}/stats")["pinned_version"]
     act("Undo the rollback", "Undo")
     assert server.call("GET", f"{path}/stats")["pinned_version"] is None
-    for change in ("Repriced banner from 1 to 2.5", "Paused banner", "Resumed banner", "Undid", "onerror"):
+    for change in (
+        "Changed the value of banner from 1 to 2.5",
+        "Paused banner",
+        "Resumed banner",
+        "Undid",
+        "onerror",
+    ):
         expect(page.locator("#changes")).to_contain_text(change)
     assert page.locator("main img, main b").count() == 0
 
@@ -138,15 +144,15 @@ def test_failures_are_told_in_plain_words_and_lose_no_input(console, embedded):
     with Experiment(embedded) as shop:
         shop.decide()
         show(page, shop, "arms")
-        use(page, "Reprice")
-        dialog.get_by_label("Price").fill("7")
+        use(page, "Value")
+        dialog.get_by_label("Value", exact=True).fill("7")
         for words, fail in failures.items():
             page.route("**/experiments/**", fail)
             button(dialog, "Save").click()
             expect(dialog.get_by_role("alert")).to_contain_text(words)
             expect(dialog.get_by_role("alert")).to_contain_text("may have been made")
             expect(page.locator("#trouble")).to_contain_text(words)
-        expect(dialog.get_by_label("Price")).to_have_value("7")
+        expect(dialog.get_by_label("Value", exact=True)).to_have_value("7")
         confirm(page, "Cancel")
         use(page, "Compare policies")
         expect(page.locator("#comparison")).to_have_text("The server cannot be reached.")

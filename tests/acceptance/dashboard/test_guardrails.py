@@ -105,7 +105,7 @@ def test_limits_are_added_changed_and_removed(console, embedded):
         for view, control in (
             ("Settings", "Set the holdout"),
             ("Settings", "Set the random draws"),
-            ("Arms", "Reprice"),
+            ("Arms", "Value"),
         ):
             turn_to(console, view)
             use(console, control)

@@ -38,7 +38,7 @@ def test_a_key_then_the_first_commands_by_keyboard(console, server):
     for action in (
         "New experiment",
         "Pause",
-        "Reprice",
+        "Value",
         "Add an arm",
         "Set the holdout",
         "Roll back",

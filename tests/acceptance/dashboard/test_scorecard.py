@@ -132,7 +132,7 @@ def test_changes_of_metrics_are_listed_and_no_dialog_drops_them(console, embedde
             f"Changed the metric “{MARKUP}” (a window of 30 days, a default of 0, the sum counts)",
         ):
             expect(console.locator("#changes")).to_contain_text(text)
-        for control in ("Set the holdout", "Set the random draws", "Reprice", "Limits"):
+        for control in ("Set the holdout", "Set the random draws", "Value", "Limits"):
             turn_to(console, "Settings" if control.startswith("Set") else "Arms")
             use(console, control)
             confirm(console, "Save")

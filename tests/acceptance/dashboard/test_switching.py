@@ -47,7 +47,7 @@ def test_an_experiment_that_is_unknown_or_deleted_is_not_replaced_by_another(con
         page.select_option("#experiment", doomed.name)
         turn_to(page, "Arms")
         use(page, "Add an arm")
-        expect(page.get_by_label("Price")).to_be_visible()
+        expect(page.get_by_label("Value", exact=True)).to_be_visible()
         embedded.call("DELETE", doomed.path)
         refresh(page)
         expect(page.locator("#unknown")).to_contain_text(doomed.name)
