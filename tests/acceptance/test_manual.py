@@ -45,6 +45,8 @@ def test_a_pages_commands(page, tmp_path, stack, request):
         if kind == "python" and "LocalClient" in block:
             program = [sys.executable, "-c", block.replace("http://127.0.0.1:8000", server.url)]
             subprocess.run(program, cwd=tmp_path, env=env, check=True)
+        if kind == "python" and "duckdb" in block:
+            (tmp_path / "load.py").write_text(block)
         if "export GMCP_DATABASE_URL" in block:
             env |= request.getfixturevalue("production_env")
         steps = (
