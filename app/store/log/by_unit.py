@@ -106,5 +106,6 @@ def _latest(dialect: str, kind: Kind) -> Any:
 def newest_request(rows: list[DecisionRow], kind: Kind) -> list[DecisionRow]:
     """Of several under other keys, or made at the same moment."""
     newest = max(rows, key=lambda row: row.opened_at if kind == "shown" else row.created_at).created_at
-    by_slot = {slot_of(row): row for row in sorted(rows, key=lambda row: row.id) if row.created_at == newest}
+    in_order = sorted(rows, key=lambda row: (row.opened_at if kind == "shown" else 0, row.id))
+    by_slot = {slot_of(row): row for row in in_order if row.created_at == newest}
     return [by_slot[slot] for slot in sorted(by_slot)]
