@@ -66,6 +66,8 @@ def erase_decision(
         if unit := entry.decision.unit:
             # While the unit has other decisions, they keep a retried reward from going to one of those.
             accounts.drop_matches_of_gone(connection, experiment.id, unit)
+            if not by_unit.ids(connection, experiment.id, [unit], 1):
+                overtaking.drop(connection, experiment.id, [unit])
         changes.add(connection, experiment.id, _listed(now, caller, reason, id, len(ids)))
         tombstones.add(connection, experiment.id, "decision", ids, now)
         erased_slots.add(connection, set(ids) - {id}, now)
