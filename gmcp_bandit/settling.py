@@ -83,7 +83,11 @@ def admit(
     if may_repeat and _repeats_reward(new, events, several):
         return None
     _check_room(new, events)
-    if events and not corrects and not (for_same_arm and (several or _is_corrected_already(new, events))):
+    if (
+        events
+        and not corrects
+        and not (for_same_arm and (several or _is_corrected_already(new, events, window)))
+    ):
         raise ConflictError(
             "reward_conflict",
             "reward: this decision already has other feedback, which stands; send one reward per decision, "
@@ -140,8 +144,11 @@ def _standing(events: Collection[Event]) -> list[Event]:
     return list(standing.values())
 
 
-def _is_corrected_already(new: Event, events: Sequence[Event]) -> bool:
+def _is_corrected_already(new: Event, events: Sequence[Event], window: Window | None) -> bool:
     """Whether this is the decision's one reward, which its correction has overtaken."""
+    # Without a window, what the first one replaced was no default, but an observation's own reward.
+    if window is None and events[0].previous is not None:
+        return False
     return all(event.correction for event in events) and len(_standing([*events, new])) == 1
 
 
