@@ -98,6 +98,11 @@ class Deployment:
         transfers.load(self._context, name, records)
         self._service.catalog.load(name)
 
+    def forget_erased_slots(self):
+        """They outlive their experiment, and the next game has the same ids."""
+        with self._context.database.write() as connection:
+            connection.exec_driver_sql("DELETE FROM erased_slots")
+
     def dump(self):
         """Every row of every table, as text by the table's name."""
         with self._context.database.read() as connection:

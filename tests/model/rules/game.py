@@ -65,8 +65,9 @@ class Game(RuleBasedStateMachine):
         self.swept_at = 0.0
 
     def begin(self, seed=0, **options):
-        self.real.rng.seed(seed)
-        self.spare.rng.seed(seed)
+        for store in (self.real, self.spare):
+            store.rng.seed(seed)
+            store.forget_erased_slots()
         options = {"arms": ARMS, "reward_links": LINKS, "min_exploration": 0.2, **options}
         self.model = Reference(options)
         # The key of the units' digests decides who is held out.
