@@ -36,7 +36,7 @@ def plan(server: Server, declared: Declared, force: bool) -> Plan:
     old, tag = _present(server, name)
     options, kept = _merged(old, declared.options), list[str]()
     if old:
-        before = _holdout_before(server, name, old) if force and "holdout" not in declared.options else None
+        before = _holdout_before(server, name, old) if force else None
         kept += _arms_paused(old, declared.options, options, force)
         kept += _stopped_or_concluded(old, declared.options, options, force, before)
     made = Plan(declared, tag, options, [], kept)
@@ -123,12 +123,14 @@ def _arms_paused(old: Options, given: Options, new: Options, force: bool) -> Ite
 def _stopped_or_concluded(
     old: Options, given: Options, new: Options, force: bool, before: Any
 ) -> Iterator[str]:
-    """Changes `new`. With `force`, a holdout that the file does not name becomes what it was `before`."""
+    """Changes `new`. With `force`, a holdout whose share the file does not name is as it was `before`."""
     is_stop_undone = _share(old) == 1 and not ("holdout" in given and _share(given) == 1)
     is_opened = bool(old["concluded"]) and not given.get("concluded")
     if force and (is_stop_undone or is_opened):
         new["concluded"] = given.get("concluded")
-        new["holdout"] = new["holdout"] if "holdout" in given else before
+        own = given.get("holdout", {})
+        if isinstance(own, dict) and "share" not in own:
+            new["holdout"] = (before or {}) | own or None
     elif is_stop_undone or is_opened:
         new["concluded"] = old["concluded"] if is_opened else new["concluded"]
         new["holdout"] = new["holdout"] if _share(given) == 1 else old["holdout"]

@@ -54,12 +54,12 @@ def test_it_checks_all_first_prints_what_changes_and_leaves_the_rest(server, exp
     assert apply(server, text).stdout.endswith("no change\nChanged 0 of 2 experiments.\n")
 
 
-@pytest.mark.parametrize("named", [True, False])
+@pytest.mark.parametrize("named", ["  holdout: {share: 0.2, arm: a}", "  holdout: {arm: a}", ""])
 def test_only_force_undoes_a_stop_a_pause_or_a_conclusion(embedded, apply, named):
     holdout = {"share": 0.2, "arm": "a"}
     with Experiment(embedded, "abc", holdout=holdout, open_arms=True) as shop:
         text = f"{shop.name}:\n  arms: [a, b, {{name: c, paused: no}}]\n  burn_in: 5\n"
-        text += "  holdout: {share: 0.2, arm: a}\n" * named
+        text += named
 
         def state():
             now = embedded.call("GET", shop.path)
