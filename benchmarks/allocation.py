@@ -127,6 +127,7 @@ def _throttle(means: Floats, low: Floats, high: Floats, slots: int) -> float:
     the arms alike are all one to it.
     """
     _, kinds, counts = np.unique(means.argsort(1), axis=0, return_inverse=True, return_counts=True)
+    kinds = kinds.ravel()  # NumPy 2.0.0 gives a column.
     averages = np.column_stack([np.bincount(kinds, column) / counts for column in means.T])
     return _best(averages[kinds], low, high, slots)
 
