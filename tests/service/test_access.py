@@ -42,6 +42,8 @@ READ = [
             "/guardrails",
             "/tradeoff",
             "/changes",
+            "/results",
+            "/report",
             "/arms",
         )
     ),

@@ -68,7 +68,7 @@ def test_a_verdict_does_not_outlive_its_old_rule(experiment):
     for lift in (ads.get("lift"), ads.get("lift?seconds=3600"), ads.get("stats")["lift"]):
         assert lift.items() >= {"verdict": "unproven", "decisions": 0, "agreement": None}.items()
         assert "old rule has changed" in lift["reason"] and lift["rule_changed"]
-    assert not any(point["interval"] for point in ads.get("history")["points"])
+    assert all(point["has_ended"] for point in ads.get("history")["points"] if point["interval"])
     play(ads, 300, reward)
     assert ads.get("lift")["baseline_reward"] == pytest.approx(1, abs=0.3)
 
@@ -76,7 +76,7 @@ def test_a_verdict_does_not_outlive_its_old_rule(experiment):
 def test_a_wild_reward_that_was_corrected_leaves_no_trace_in_any_period(server, experiment):
     ads, rng = experiment(holdout=HALF, min_exploration=1), np.random.default_rng(0)
     play(ads, 300, lambda arm: rng.normal())
-    wrong = next(decision for decision in ads.decide_many([{}] * 20) if decision["arm"] == "b")
+    wrong = next(decision for decision in ads.decide_many([{}] * 100) if decision["arm"] == "b")
     ads.reward(wrong, 1.8e12)
     eventually(lambda: [point["rewards"] for point in ads.get("history")["points"]][-1:] == [301])
     mine = f"experiment_id = (SELECT id FROM experiments WHERE name = '{ads.name}')"

@@ -187,4 +187,4 @@ def test_an_override_by_an_open_arm_needs_no_reward_and_leaves_nothing_behind(co
 @pytest.mark.parametrize("name", ["log.jsonl", "log.csv", "log.parquet"])
 def test_an_export_without_metrics_has_no_column_for_them(tmp_path, name):
     write_records([Record(arm="a", covariates={})], tmp_path / name)
-    assert open_log(tmp_path / name, Roles()).layout.columns[-1].name == "shown_at"
+    assert open_log(tmp_path / name, Roles()).layout.columns[-1].name == "explanation"

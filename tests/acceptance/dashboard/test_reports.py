@@ -100,7 +100,9 @@ def test_it_draws_each_arms_curve_and_names_a_threshold(page, embedded):
         samples = zip(
             rng.integers(30, 100, 800).tolist(), cycle([MARKUP, "b"]), rng.normal(size=800).tolist()
         )
-        ward.observe(({MARKUP: x}, arm, noise - 6 * (arm == MARKUP and x < 58)) for x, arm, noise in samples)
+        ward.observe(
+            ({MARKUP: x}, arm, noise + (arm == MARKUP) * (-4 if x < 58 else 2)) for x, arm, noise in samples
+        )
         ward.refit()
         show(page, ward, "arms")
         expect(page.locator("#curves h3")).to_have_text([MARKUP])
