@@ -42,7 +42,7 @@ def _costs(embedded: bool, turns: int) -> Sequence[object]:
             return saturate(deployment.server.url, "/decide", bodies, 1)
 
         rates = [[rate(name) for name in ("audited", "plain", "exported")] for _ in range(turns)]
-        [(size,)] = query(deployment.env, "SELECT avg(length(explanation)) FROM decisions")
+        [(size,)] = query(deployment.env, "SELECT avg(length(explanation)) FROM decisions")  # type: ignore[no-untyped-call]
     audited, exported = (statistics.median(turn[1] / turn[k] for turn in rates) for k in (0, 2))
     return ["embedded" if embedded else "Postgres", f"{audited:.2f}", f"{size:,.0f}", f"{exported:.2f}"]
 

@@ -50,7 +50,7 @@ def leading(policy: Policy, recent: Recent, glossary: Glossary) -> Leading:
     whole = np.column_stack([predicted(columns, own.coefficients) + own.intercept for own in linears])
 
     def worth(eta: Floats) -> Floats:
-        return sign * np.array(values) * FAMILIES[policy.spec.family].mean(eta)
+        return np.asarray(sign * np.array(values) * FAMILIES[policy.spec.family].mean(eta))
 
     sums, squares = Counter[str](), Counter[str]()
     for own in linears:
@@ -68,7 +68,8 @@ def leading(policy: Policy, recent: Recent, glossary: Glossary) -> Leading:
     x = values_of(columns, keys)
     x, beta = x - x.mean(0), np.array([[own.coefficients.get(key, 0.0) for own in linears] for key in keys])
     apart = beta - beta.mean(1, keepdims=True)
-    costs, part, terms = (x**2).sum(0) * (apart**2).sum(1), np.tile(whole.mean(0), (users, 1)), []
+    costs, part = (x**2).sum(0) * (apart**2).sum(1), np.tile(whole.mean(0), (users, 1))
+    terms: list[LeadingTerm] = []
     names, share = list(arms), 0.0
     while share < _ENOUGH and len(terms) < min(_MOST_TERMS, len(keys)):
         j = int(np.argmax(2 * ((x.T @ (whole - part)) * apart).sum(1) - costs))

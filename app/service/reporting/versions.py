@@ -27,7 +27,7 @@ def model(
     """The models in use, or those of a kept `version`."""
     view, policy = _policy(context, served, version, metric)
     recent = recent_users(
-        context, replace(served, experiment=view), policy.shared and policy.shared.levels.through
+        context, replace(served, experiment=view), policy.shared.levels.through if policy.shared else None
     )
     return describe(policy, recent, version or view.version_in_use, view.pinned_version)
 

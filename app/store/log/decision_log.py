@@ -242,9 +242,10 @@ def earliest(connection: Connection, experiment_id: int, with_unit: bool) -> str
     first = of_arm.order_by(samples.c.number).limit(1).scalar_subquery()
     ids = list(filter(None, connection.scalars(select(first).where(arms.c.experiment_id == experiment_id))))
     if learned := [(own.number or 0, row.id) for row, own in entries(connection, ids, True).values() if own]:
-        return min(learned)[1]
+        return str(min(learned)[1])
     oldest = select(decisions.c.id).where(decisions.c.experiment_id == experiment_id, *fit)
-    return connection.scalar(oldest.order_by(*_AS_LEARNED[1:]).limit(1))
+    found: str | None = connection.scalar(oldest.order_by(*_AS_LEARNED[1:]).limit(1))
+    return found
 
 
 def newest_outcomes(
