@@ -3,9 +3,11 @@
 Only the arms' differences choose. So terms are taken one by one, each time the one that brings those
 nearest to the whole model's, while the rest stay at their means. What they carry is measured in the reward
 that the whole model expects of their choices: 0 for the best single arm, and 1 for its own choices.
+They are listed by what they add to that.
 """
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -68,15 +70,28 @@ def leading(policy: Policy, recent: Recent, glossary: Glossary) -> Leading:
     x = values_of(columns, keys)
     x, beta = x - x.mean(0), np.array([[own.coefficients.get(key, 0.0) for own in linears] for key in keys])
     apart = beta - beta.mean(1, keepdims=True)
-    costs, part = (x**2).sum(0) * (apart**2).sum(1), np.tile(whole.mean(0), (users, 1))
-    terms: list[LeadingTerm] = []
-    names, share = list(arms), 0.0
-    while share < _ENOUGH and len(terms) < min(_MOST_TERMS, len(keys)):
-        j = int(np.argmax(2 * ((x.T @ (whole - part)) * apart).sum(1) - costs))
-        part, costs[j] = part + np.outer(x[:, j], beta[j]), np.inf
-        share = max(
-            float((expected[np.arange(users), worth(part).argmax(1)].mean() - alike) / (best - alike)), 0
-        )
+    costs, taken = (x**2).sum(0) * (apart**2).sum(1), list[int]()
+
+    def part(own: list[int]) -> Floats:
+        return np.asarray(whole.mean(0) + x[:, own] @ beta[own])
+
+    def kept(own: list[int]) -> float:
+        earned = expected[np.arange(users), worth(part(own)).argmax(1)].mean()
+        return max(float((earned - alike) / (best - alike)), 0)
+
+    while kept(taken) < _ENOUGH and len(taken) < min(_MOST_TERMS, len(keys)):
+        taken.append(int(np.argmax(2 * ((x.T @ (whole - part(taken))) * apart).sum(1) - costs)))
+        costs[taken[-1]] = np.inf
+    names, terms = list(arms), list[LeadingTerm]()
+    for j, share in _by_gain(taken, kept):
         [name], order = glossary.named({keys[j]: 0}), np.argsort(sign * beta[j], kind="stable")
         terms.append(LeadingTerm(term=name, favours=names[order[-1]], against=names[order[0]], share=share))
-    return Leading(terms=terms, share=share, of=count, users=users)
+    return Leading(terms=terms, share=terms[-1].share, of=count, users=users)
+
+
+def _by_gain(taken: list[int], kept: Callable[[list[int]], float]) -> Iterator[tuple[int, float]]:
+    """Those that are needed, each with the share so far. A large term may only tell losing arms apart."""
+    listed, enough = list[int](), min(kept(taken), _ENOUGH)
+    while not listed or (len(listed) < len(taken) and kept(listed) < enough):
+        listed.append(max((j for j in taken if j not in listed), key=lambda j: kept([*listed, j])))
+        yield listed[-1], kept(listed)

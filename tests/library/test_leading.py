@@ -38,3 +38,12 @@ def test_none_leads_where_one_arm_is_best_for_all():
     found = taught(lambda x: 5 + 0.3 * x[1])[0].model()["leading"]
     assert (found["terms"], found["share"]) == ([], None)
     assert Bandit(["a", "b"]).model()["leading"]["terms"] == []
+
+
+def test_a_term_that_only_tells_losing_arms_apart_does_not_lead():
+    rng, bandit = np.random.default_rng(0), Bandit(["a", "b", "poor"], terms="linear", seed=0)
+    for t, (large, small) in enumerate(rng.uniform(-1, 1, (1_500, 2))):
+        arm, mean = [("a", 0), ("b", small), ("poor", 5 * large - 10)][t % 3]
+        bandit.observe({"large": large, "small": small}, arm, mean + rng.normal(0, 0.1))
+    bandit.refit()
+    assert [each["term"] for each in bandit.model()["leading"]["terms"]] == ["small"]
