@@ -88,7 +88,8 @@ class Feedback(Experiment):
             choices = [first for first in self.went[unit, retry] if first.erased_at is None]
         else:
             choices = self._last_shown(unit, time)
-            choices = [slot for slot in choices if slot.arm == body.get("arm")] or choices
+            if all(slot in choices[0].slots for slot in choices):
+                choices = [slot for slot in choices if slot.arm == body.get("arm")] or choices
             choices = [slot for slot in choices if self._is_open(slot, time)]
         # The lot among slots is the product's. A refusal does not say where it fell.
         drawn = [d for d in choices if d.id == real[1] or (not real[1] and real[0] in self._answers(d, body))]
@@ -101,7 +102,10 @@ class Feedback(Experiment):
         return answer, decision.id if answer in ("recorded", "duplicate") else None
 
     def _last_shown(self, unit, time):
-        """The slots that it had been shown by then, of the request that it was shown last."""
+        """The slots that it had been shown by then, of the request that it was shown last.
+
+        On this clock the requests of a batch share their time, and any of their slots may be meant.
+        """
         shown = [
             decision
             for decision in self.kept
@@ -109,9 +113,8 @@ class Feedback(Experiment):
             if decision.shown_at is not None and decision.shown_at <= (time or self.now)
         ]
         latest = max((decision.shown_at for decision in shown), default=None)
-        return [
-            slot for slot in shown if any(each.shown_at == latest for each in slot.slots if each in shown)
-        ]
+        made = {decision.made_at for decision in shown if decision.shown_at == latest}
+        return [slot for slot in shown if slot.made_at in made]
 
     def _is_open(self, decision, time):
         if decision.default is None:
