@@ -35,6 +35,8 @@ SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
 	tests/releases/test_programs.py::test_todays_client_gives_its_server_the_rewards_of_fallbacks \
 	tests/service/test_breaches.py::test_two_workers_stop_two_servers_once \
 	tests/service/test_steering.py::test_an_embedded_server_keeps_its_prices_over_a_restart \
+	tests/service/test_increments.py::test_the_files_add_up_and_hold_only_what_changed[embedded-parquet-False] \
+	tests/service/test_applying.py::test_what_one_server_gives_another_takes \
 	tests/releases/test_live_stores.py tests/releases/test_quotas.py tests/releases/test_large_stores.py \
 	tests/library/test_auto.py::test_rare_clicks_cost_under_half_the_regret_of_random_play \
 	tests/library/test_terms.py::test_it_finds_each_shape_in_each_family \
