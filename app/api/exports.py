@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 from app.api.admin import ExperimentName
 from app.api.bodies import read_as
 from app.api.responses import JsonPieces
-from app.api.routing import described, new_router, service_of
+from app.api.routing import answering, described, new_router, service_of
 from app.service.exporting import increments, whole
 from app.service.exporting.layout import Line, to_json, to_row
 from app.service.groups import overloaded
@@ -66,18 +66,17 @@ class _Lines(JsonPieces):
 
 
 _PATH = "/experiments/{name}/export"
-_WHOLE, _CHANGED = described("admin"), described("admin", None, ExportRequest, {"The first run": {}})
-for _each in (_WHOLE, _CHANGED):
-    _each["responses"]["200"] = {"description": "JSON Lines.", "content": {_Lines.media_type: {}}}
+_WHOLE = answering(_Lines.media_type, described("admin"))
+_CHANGED = answering(_Lines.media_type, described("admin", None, ExportRequest, {"The first run": {}}))
 
 
-@router.get(_PATH, response_class=Response, **_WHOLE)
+@router.get(_PATH, **_WHOLE)
 async def export_whole(request: Request, name: ExperimentName) -> Response:
     """The whole log as of one moment, in the export format."""
     return _Lines(whole.records(service_of(request).context, name))
 
 
-@router.post(_PATH, response_class=Response, **_CHANGED)
+@router.post(_PATH, **_CHANGED)
 async def export_changes(request: Request, name: ExperimentName) -> Response:
     """What was added or changed since the `cursor`, and then a tombstone for each decision that was erased.
 

@@ -4,14 +4,14 @@ import asyncio
 from typing import Annotated
 
 from fastapi import Query, Request, Response
-from fastapi.responses import HTMLResponse, PlainTextResponse
+from fastapi.responses import HTMLResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from app.api import prometheus
 from app.api.admin import ExperimentName, Offset, tagged
 from app.api.bodies import read_as
 from app.api.responses import Json
-from app.api.routing import caller_of, described, new_router, service_of
+from app.api.routing import answering, caller_of, described, new_router, service_of
 from app.service import reports
 from app.service.admission import aside
 from app.service.experiments import management
@@ -134,7 +134,7 @@ def results(request: Request, name: ExperimentName, offset: Offset = 0) -> Respo
     return Json(ended.every(service_of(request).context, name, offset))
 
 
-@router.get("/experiments/{name}/report", response_class=HTMLResponse, **described("read"))
+@router.get("/experiments/{name}/report", **answering("text/html", described("read")))
 async def report(request: Request, name: ExperimentName, result: ResultNumber = None) -> Response:
     """One page for a manager or a review board: on a `result`, or by default on the latest comparison."""
     service = service_of(request)
@@ -241,7 +241,7 @@ def status(request: Request) -> Response:
     )
 
 
-@router.get("/metrics", response_class=PlainTextResponse, **described("read"))
+@router.get("/metrics", **answering("text/plain", described("read")))
 def prometheus_metrics(request: Request) -> Response:
     """Prometheus text for the whole deployment: scrape any one API process."""
     return Response(

@@ -114,3 +114,9 @@ def described(
         "503": {"model": Error, "description": "Not acknowledged; retry after Retry-After seconds."},
     }
     return {"openapi_extra": extra, "responses": errors, "response_model": answer}
+
+
+def answering(media_type: str, route: dict[str, Any]) -> dict[str, Any]:
+    """For a `described` route whose answer is no JSON. Its errors still are."""
+    answer = {"description": "Successful Response", "content": {media_type: {}}}
+    return route | {"response_class": Response, "responses": route["responses"] | {"200": answer}}
