@@ -9,7 +9,7 @@ from app.api.bodies import read_as
 from app.api.responses import Json
 from app.api.routing import caller_of, charge, described, new_router, service_of
 from app.service.access.callers import ForbiddenError
-from app.service.reports import UploadReceipt
+from app.service.replies import UploadReceipt
 from app.service.requests import Upload
 from app.store.local.clients import Sighting
 

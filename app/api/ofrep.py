@@ -15,7 +15,7 @@ from app.api.routing import caller_of, charge, described, new_router, service_of
 from app.service.admission import SharedCovariates
 from app.service.experiments import management
 from app.service.experiments.catalog import Catalog
-from app.service.reports import Decision
+from app.service.replies import Decision
 from app.service.requests import DecideRequest
 from gmcp_bandit.errors import GmcpError, InvalidInputError
 from gmcp_bandit.parsing import parse

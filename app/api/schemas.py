@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, Field
 
-from app.service.reports import Decision, Receipt
+from app.service.replies import Decision, Receipt
 from app.service.requests import MAX_BATCH, DecideRequest, FeedbackRequest
 
 

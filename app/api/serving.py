@@ -13,7 +13,7 @@ from app.api.routing import caller_of, charge, described, new_router, service_of
 from app.service.access.callers import Caller
 from app.service.admission import aside
 from app.service.context import unknown_decision
-from app.service.reports import Decision, Receipt
+from app.service.replies import Decision, Receipt
 from app.service.requests import Batch, DecideRequest, FeedbackRequest
 from gmcp_bandit.errors import GmcpError, UnavailableError
 from gmcp_bandit.limits import text_problem

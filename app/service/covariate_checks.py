@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from app.service.counts import Counts
-from app.service.reports import CovariateWarning
+from app.service.replies import CovariateWarning
 from app.store.log import vocabulary
 from app.store.setup.experiments import Experiment
 from gmcp_bandit.data.vocabulary import Vocabulary

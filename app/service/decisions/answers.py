@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from app.service.experiments.catalog import Served
 from app.service.ids import derived_id
-from app.service.reports import Decision, Slot
+from app.service.replies import Decision, Slot
 from app.service.requests import DecideRequest
 from app.store.engine.codec import canonical, unpack
 from app.store.log import contents, decision_log

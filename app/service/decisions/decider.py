@@ -25,8 +25,9 @@ from app.service.decisions.writing import write_slots
 from app.service.events.sources import sources_of
 from app.service.experiments.catalog import Catalog, Served
 from app.service.groups import GroupCommit
+from app.service.replies import Decision, Receipt
 from app.service.reporting.versions import recent_users
-from app.service.reports import Decision, Preview, Receipt
+from app.service.reports import Preview
 from app.service.requests import DecideRequest, PreviewRequest
 from app.store.engine.database import RacedError
 from app.store.log import contents

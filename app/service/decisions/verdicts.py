@@ -10,7 +10,7 @@ from app.service.decisions.answers import Unshown, logged_for, repeated, retried
 from app.service.decisions.drafts import Draft
 from app.service.decisions.standing import Standings
 from app.service.decisions.stocks import Stocks
-from app.service.reports import Decision
+from app.service.replies import Decision
 from app.store.engine.database import before_beginning
 from app.store.setup import experiments
 from gmcp_bandit.errors import GmcpError

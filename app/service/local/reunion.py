@@ -15,7 +15,7 @@ from app.service.local.rows import Made
 from app.service.outcomes.attribution import UnitReward
 from app.service.outcomes.intake import Intake
 from app.service.outcomes.overtaking import ById, Kept, dated, withdrawn_value
-from app.service.reports import ReceiptStatus
+from app.service.replies import ReceiptStatus
 from app.service.requests import FeedbackRequest
 from app.store.engine.codec import pack, unpack_as
 from app.store.local import overtaking

@@ -25,7 +25,7 @@ from app.service.local.rows import Made, RowMaker
 from app.service.local.sightings import FLAGGED_UPLOADS, REFUSED_UPLOADS
 from app.service.local.snapshots import Basis
 from app.service.outcomes.overtaking import ById, dated
-from app.service.reports import RefusedUpload, UploadReceipt
+from app.service.replies import RefusedUpload, UploadReceipt
 from app.service.requests import FeedbackRequest, Upload
 from app.store.engine.codec import unpack
 from app.store.log import contents, decision_log, tombstones

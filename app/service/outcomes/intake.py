@@ -20,7 +20,7 @@ from app.service.outcomes.judge import Judge, Value, Verdict
 from app.service.outcomes.links import Link, unknown_link
 from app.service.outcomes.overtaking import ById, held_by_id, held_by_unit
 from app.service.outcomes.settler import Settler
-from app.service.reports import Receipt, ReceiptStatus
+from app.service.replies import Receipt, ReceiptStatus
 from app.service.requests import Fallback, FeedbackRequest
 from app.store.local import overtaking
 from app.store.log import contents, decision_log, tombstones

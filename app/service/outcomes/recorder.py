@@ -18,7 +18,7 @@ from app.service.outcomes.attribution import UnitReward
 from app.service.outcomes.fallbacks import fallback_id
 from app.service.outcomes.intake import Intake, Item, Observation, Queue
 from app.service.outcomes.overtaking import ById, experiment_of
-from app.service.reports import Receipt
+from app.service.replies import Receipt
 from app.service.requests import DEFAULT_EXPERIMENT, FeedbackRequest
 from app.store.engine.bulk import last_writes
 from app.store.engine.codec import pack
