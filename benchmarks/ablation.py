@@ -61,6 +61,7 @@ MECHANISMS = {
     "rules": Mechanism(_off("rules"), "ward"),
     "falling price of rules": Mechanism(_off("rules", discount=0, growth=0), "banana"),
     "bold search": Mechanism(_off("rules", bold_from=1), "doses", _in("logistic")),
+    "implied failures": Mechanism(_off("rules", implied=False), "logic", _in("logistic")),
     "gradual conditions": Mechanism(_off("rules", sharp=-1e9), "ring"),
     "light penalties": Mechanism(_off("penalties", grid=_HEAVY), "tic-tac-toe", _has_fits),
     "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), "digits", _has_fits),

@@ -120,6 +120,8 @@ class Rules:
     elsewhere: float = 0.3
     # A bold search is made too where the linear terms explain more than this share of a yes-or-no reward.
     bold_from: float = 0.25
+    # Whether rules are also searched for as if just one arm were right for each user.
+    implied: bool = True
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmcp_bandit.kernel import Floats
 from gmcp_bandit.recipe import Rules
 from gmcp_bandit.training.rules.splits import Node, Scores, Splitter
 from gmcp_bandit.training.rules.stepwise import Stepwise
@@ -73,6 +74,10 @@ class Growth:
             self._offer({}, {}, prior)
         return self._rules()
 
+    @property
+    def predictor(self) -> Floats:
+        return self._fit.predictor
+
     def cost(self) -> float:
         """Once grown: −2·log of the marginal likelihood, plus the rules' full costs."""
         searches = sorted(self._nodes[node] for node, _ in self._rules())
@@ -93,7 +98,8 @@ class Growth:
         power = recipe.discount + recipe.growth * self._share_of(
             float((self._fit.predictor - self._start).var())
         )
-        discount = power * 2 * math.log(1 + len(self._rules()))
+        # One that several arms have is one find.
+        discount = power * 2 * math.log(1 + len({node.conditions for node, _ in self._rules()}))
         costs = [
             _REPLACING if node in replacing else max(cost - discount, 0) * (1 - self._boldness)
             for node, cost in nodes.items()

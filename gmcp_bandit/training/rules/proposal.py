@@ -1,5 +1,7 @@
 """From the shared model's linear terms to the rules that it lacks."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gmcp_bandit.data.eligibility import eligible
@@ -11,6 +13,7 @@ from gmcp_bandit.recipe import Rules
 from gmcp_bandit.rules import Condition, Rule
 from gmcp_bandit.terms import Role
 from gmcp_bandit.training.rules.growth import Growth
+from gmcp_bandit.training.rules.implied import implied
 from gmcp_bandit.training.rules.splits import OF_ARM, Splitter
 from gmcp_bandit.training.rules.stepwise import Stepwise
 from gmcp_bandit.training.shared.effects import JointFit
@@ -22,42 +25,88 @@ _MOST_OF_USERS, _MOST_OF_ARMS, _MOST_ARMS, _MOST_LINEAR = 128, 32, 32, 96
 _MOST_SCREENED, _MOST_SCREENED_VALUES = 24, 2_000_000
 
 
+class _Found(NamedTuple):
+    rules: list[Grown]
+    # With them, by sample.
+    predictor: Floats
+
+
 def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> list[Grown]:
     """`fit` is the shared model of these samples, without rules."""
-    terms, shown = fit.terms, fit.terms.shown
+    looked_at = _looked_at(fit, data, family)
+    if not looked_at.tries or data.rewards.min() == data.rewards.max():
+        return []
+    found = _search(fit, data, data.people, looked_at, family, recipe)
+    if not (recipe.implied and (more := implied(data, family, _MOST_ARMS, MOST_SAMPLES))):
+        return found.rules
+    # A made-up sample is no further person.
+    people = more.sources if data.people is None else data.people[more.sources]
+    other = _search(JointFit(more.data, family, fit.recipe), more.data, people, looked_at, family, recipe)
+    # If several arms can be right, or none, the made-up samples are wrong, and spoil the fit to the real.
+    rewards = data.rewards[-more.real :]
+    plain = _akaike(found.rules, found.predictor[-more.real :], rewards, family)
+    by_implied = _akaike(other.rules, other.predictor[: more.real], rewards, family)
+    return other.rules if by_implied < plain else found.rules
+
+
+def _akaike(rules: list[Grown], eta: Floats, rewards: Floats, family: Family) -> float:
+    """Half the criterion, but for the linear terms. A rule that several arms have counts once."""
+    return float(family.evaluate(eta)[0].sum() - rewards @ eta) + len({rule.user for rule in rules})
+
+
+class _LookedAt(NamedTuple):
+    """The features that a search may split on, and among how many they are the best."""
+
+    of_users: list[str]
+    of_arms: list[str]
+    tries: int
+
+
+def _looked_at(fit: JointFit, data: Data, family: Family) -> _LookedAt:
+    terms, residuals = fit.terms, data.rewards - family.mean(fit.predictor())
     sizes = fit.beta**2 * terms.mean_squares / fit.unit
     of_users = _features(terms.users, terms.of_user, sizes)[:_MOST_OF_USERS]
-    of_arms = _features(shown, terms.of_shown, sizes)[:_MOST_OF_ARMS]
+    of_arms = _features(terms.shown, terms.of_shown, sizes)[:_MOST_OF_ARMS]
+    screened, among = _screened(data, residuals, _scopes(terms.shown, data)[1], of_users)
+    return _LookedAt(of_users + screened, of_arms, len(of_users) + len(of_arms) + among)
+
+
+def _scopes(shown: Factors, data: Data) -> tuple[Ints, list[Ints]]:
+    """The factors of the arms that may have rules of their own; and the rows of all arms, then of each."""
     # A lone arm's own rules would be the shared ones again.
     busy = (shown.shares * len(data) >= FEWEST_SAMPLES) & (shown.shares < 1)
     busy &= [factor.role is Role.ARM for factor in shown.factors]
     arms = np.sort(np.argsort(-shown.shares * busy, kind="stable")[: min(_MOST_ARMS, np.count_nonzero(busy))])
-    keys, arm_of = [shown.names[k] for k in arms.tolist()], data.arms
-    scopes = [np.arange(len(data)), *(np.flatnonzero(arm_of == j) for j in data.shown.positions(keys))]
-    screened, looked_at = _screened(data, data.rewards - family.mean(fit.predictor()), scopes, of_users)
-    features, of_users = len(of_users) + len(of_arms) + looked_at, of_users + screened
-    if not features or data.rewards.min() == data.rewards.max():
-        return []
+    columns, arm_of = data.shown.positions([shown.names[k] for k in arms.tolist()]), data.arms
+    return arms, [np.arange(len(data)), *(np.flatnonzero(arm_of == j) for j in columns)]
+
+
+def _search(
+    fit: JointFit, data: Data, people: Ints | None, looked_at: _LookedAt, family: Family, recipe: Rules
+) -> _Found:
+    (of_users, of_arms, tries), (arms, scopes) = looked_at, _scopes(fit.terms.shown, data)
     splitter = Splitter(
         np.hstack([values_or_nan(data.users, of_users), values_or_nan(data.shown, of_arms)]).T,
         [*of_users, *(OF_ARM + name for name in of_arms)],
         scopes,
-        data.people,
+        people,
     )
     # Near certainty, z² far understates what a few errors show. So a bold search is made too, and the
     # likelihood itself judges between the two.
     certainty = fit.share_of(float(fit.predictor().var())) if family.name == "logistic" else 0.0
     growths = [
         Growth(
-            splitter, features, _linear_fit(fit, data, family, arms), fit.unit, fit.share_of, recipe, boldness
+            splitter, tries, _linear_fit(fit, data, family, arms), fit.unit, fit.share_of, recipe, boldness
         )
         for boldness in [0.0, *[certainty] * (certainty > recipe.bold_from)]
     ]
     found, grown = [growth.grown() for growth in growths], []
-    for node, size in found[len(found) > 1 and growths[1].cost() < growths[0].cost()]:
+    best = len(found) > 1 and growths[1].cost() < growths[0].cost()
+    for node, size in found[best]:
         of_user, of_arm = node.sides()
-        grown.append(Grown(_key(of_user), keys[node.scope - 1] if node.scope else _key(of_arm), size))
-    return grown
+        shown = fit.terms.shown.names[arms[node.scope - 1]] if node.scope else _key(of_arm)
+        grown.append(Grown(_key(of_user), shown, size))
+    return _Found(grown, growths[best].predictor)
 
 
 def _features(side: Factors, of_term: Ints, sizes: Floats) -> list[str]:
