@@ -182,7 +182,7 @@ class Optimism:
     # Of what may soon be gone: an arm's drift, and the level of an arm without a fit of its own.
     passing: float = 1.5
     # The limit of a level's weight among very many rivals. The probes make up for it in the long run.
-    level_among_rivals: float = 2.6
+    level_among_rivals: float = 1.8
     # Whether the doubt is divided among the arms where the same one is best for everyone.
     rivals: bool = True
     shared_terms: float = 0.4

@@ -88,7 +88,7 @@ def _level_weight(family: FamilyName, n: Floats, t_over_n: Floats, rivals: float
     Bubeck, 2009). Student's tails, with ν degrees of freedom, turn a weight w into ν·(exp(w/ν) − 1).
     """
     weight = recipe.level * np.log1p(t_over_n / rivals)
-    weight = np.minimum(weight, recipe.level_among_rivals * (1 + 6 / rivals**2))
+    weight = np.minimum(weight, recipe.level_among_rivals * (1 + 9 / rivals**2))
     if family == "logistic" or not recipe.heavy_tails:
         return weight
     freedom = n + recipe.noise_prior
