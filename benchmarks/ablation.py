@@ -76,6 +76,7 @@ MECHANISMS = {
     "pooled scales": Mechanism(_off("support", pooled_scales=False), "digits", _has_fits),
     "average user": Mechanism(_off("average_user"), "mushroom-10k", _has_fits),
     "pruning of terms": Mechanism(_off("effects", kept=0, kept_for_users=0), "two-arms-d100"),
+    "passing arms": Mechanism(_off("effects", newcomers=np.inf), "news", _is_open),
     "misspecification variance": Mechanism(_off("misspecification", factor=0), "digits"),
     "wandering levels": Mechanism(_off("movement", fastest=0), "drift"),
     "jumps": Mechanism(_off("movement", jump_variance=1e-12), "switch"),

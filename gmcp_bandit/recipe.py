@@ -102,6 +102,8 @@ class SharedEffects:
     # A term is kept if it is so many standard errors from zero. Those on users alone show in every arm.
     kept: float = 0.7
     kept_for_users: float = 2.5
+    # Arms with features count as coming and going if so many began in the newer half of the samples.
+    newcomers: float = 4
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gmcp_bandit import Bandit
+from gmcp_bandit.terms import Role
 from tests.library.bandits import whole
 
 
@@ -30,3 +31,23 @@ def test_a_shared_feature_whose_few_users_never_clicked_on_an_arm_gets_no_vast_e
         user = {"member": member, "words": list(map(str, rng.integers(60, size=3)))}
         bandit.observe(user, arm, rng.random() < (0.05 if not member else 0 if arm == "a" else 0.2))
     assert whole(bandit)["coefficients"]["member"] > -2.5
+
+
+@pytest.mark.parametrize(
+    ("life", "described", "has_own_terms"), [(3_000, True, True), (200, True, False), (200, False, True)]
+)
+def test_only_arms_that_pass_and_have_features_go_without_terms_of_their_own(life, described, has_own_terms):
+    rng, bandit = np.random.default_rng(100), Bandit([], open_arms=True, seed=0)
+    for t, (x, noise) in enumerate(rng.standard_normal((3_000, 2)).tolist()):
+        k = t // life + t % 4
+        features = {"topic": f"t{k % 2}"} if described else None
+        bandit.observe({"x": x}, f"story-{k}", x * (k % 2) + noise / 2, features=features)
+    bandit.refit()
+    assert (
+        any(term.shown.role is Role.ARM for term in bandit._policy.shared.checkpoint.effects.terms())
+        == has_own_terms
+    )
+    if described:
+        arms = [{"name": f"new-{k}", "features": {"topic": f"t{k}"}} for k in range(2)]
+        expected = bandit.expected_rewards({"x": 1.0}, arms=arms)
+        assert expected["new-1"] - expected["new-0"] == pytest.approx(1, abs=0.2)

@@ -18,7 +18,7 @@ from gmcp_bandit.glm.solver import Solution, Solver
 from gmcp_bandit.kernel import Floats, Ints
 from gmcp_bandit.recipe import GridPoint, SharedEffects
 from gmcp_bandit.rules import is_rule, rules_among
-from gmcp_bandit.terms import Role
+from gmcp_bandit.terms import Factor, Role
 from gmcp_bandit.training.penalties import BARRED, Problem, sample_curvature
 from gmcp_bandit.training.shared.factors import Factors
 
@@ -66,7 +66,7 @@ class Terms(NamedTuple):
 def select_terms(data: Data, family: Family, recipe: SharedEffects, grown: Sequence[Grown] = ()) -> Terms:
     """Those that were `grown` or that 2sWL selects; then the commonest, where a weak effect is worth most."""
     users = _with_rules(data.users, _user_columns(data, family), rules_among(term.user for term in grown))
-    of_shown = _shown_columns(data, np.unique(data.arms))
+    of_shown = _shown_columns(data, recipe.newcomers)
     shown = _with_rules(data.shown, of_shown, rules_among(term.shown for term in grown))
     products, n = Products(users.matrix, shown.matrix), len(data)
     kinds = _kinds(users, shown).reshape(-1)
@@ -122,14 +122,17 @@ def _user_columns(data: Data, family: Family) -> Ints:
     return np.union1d(common, fit.columns[strongest])
 
 
-def _shown_columns(data: Data, arms: Ints) -> Ints:
-    frame = data.shown
+def _shown_columns(data: Data, newcomers: float) -> Ints:
+    """Where arms with features come and go, what own terms took from those would leave with the arm."""
+    frame, (arms, first_rows) = data.shown, np.unique(data.arms, return_index=True)
     usable = eligible(frame, data.dated) & (frame.moments.scale(True) > 0)
     busiest = arms[usable[arms]]
     usable[arms] = False
-    return np.union1d(
-        _commonest(frame, busiest, _MOST_OWN_ARMS), _commonest(frame, np.flatnonzero(usable), _MOST_FACTORS)
-    )
+    rest = _commonest(frame, np.flatnonzero(usable), _MOST_FACTORS)
+    are_passing = np.count_nonzero(2 * first_rows >= len(data)) >= newcomers
+    if are_passing and any(Factor.of(key).is_covariate for key in frame.names.take(rest)):
+        return rest
+    return np.union1d(_commonest(frame, busiest, _MOST_OWN_ARMS), rest)
 
 
 def _commonest(frame: Frame, columns: Ints, most: int) -> Ints:
