@@ -134,7 +134,7 @@ def main() -> None:
             if tasks and "peers" in options.parts:
                 headers = ["Task", "gmcp", "Random play", "Best peer", "Ratio", "To VW at its best"]
                 rows = _against_peers(
-                    regrets, tasks, options.seeds, options.vw_seeds, title in ("curves", "exact")
+                    regrets, tasks, options.seeds, options.vw_seeds, title not in ("live", "laboratory")
                 )
                 print_table(f"{title.capitalize()}: mean regret, {options.seeds} seeds", headers, rows)
             if tasks and "worst" in options.parts:

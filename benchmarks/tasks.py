@@ -30,7 +30,7 @@ LABORATORY = (
     "rare-clicks",
 )
 # Of the KEEL repository. The recipe was developed on other tables of it.
-TABLES = ("banana", "magic", "marketing", "optdigits", "pima", "ring", "tic-tac-toe", "titanic")
+TABLES = ("chess", "marketing", "optdigits", "pima", "segment", "tic-tac-toe", "titanic")
 _LARGE_TABLES = ("adult", "magic", "mushroom", "shuttle", "phoneme", "satimage", "banana", "ring")
 # The truth is not linear. These tables give up to 10,000 rows.
 CURVES = (*(f"{name}-10k" for name in _LARGE_TABLES), "interactions", "shop", "ward")
