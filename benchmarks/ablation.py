@@ -64,6 +64,7 @@ MECHANISMS = {
     "implied failures": Mechanism(_off("rules", implied=False), "logic", _in("logistic")),
     "gradual conditions": Mechanism(_off("rules", sharp=-1e9), "ring"),
     "light penalties": Mechanism(_off("penalties", grid=_HEAVY), "tic-tac-toe", _has_fits),
+    "light penalties for sure arms": Mechanism(_off("penalties", sure=1), "tic-tac-toe", _in("logistic")),
     "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), "digits", _has_fits),
     "votes of other arms": Mechanism(_off("penalties", votes_of_others=0), "digits", _has_fits),
     "weight by failures": Mechanism(

@@ -37,6 +37,9 @@ class Penalties:
     )
     # Where the features leave more of the variance than this, a light point could only win by luck.
     most_left_for_light: float = 0.98
+    # An arm that succeeds more often than this tries both light points, whatever the heavy ones show. Only
+    # a light fit foresees its few failures, and to lose that fit would cost many more.
+    sure: float = 0.75
     # The held-out log-likelihood, for each of at most so many features, by which a sparse point must win.
     # An arm's samples come from where it is played, so they understate the effects at its borders.
     handicap: float = 0.2

@@ -13,6 +13,7 @@ from gmcp_bandit import Bandit
 from gmcp_bandit.data.samples import Sample, SampleSet
 from gmcp_bandit.glm.families import FAMILIES
 from gmcp_bandit.recipe import RECIPE
+from gmcp_bandit.training.auto.cross_validation import Basis, cross_validate
 from gmcp_bandit.training.rules.implied import implied
 
 
@@ -77,3 +78,17 @@ def test_a_made_up_sample_does_not_make_one_persons_value_a_threshold():
         bandit.feedback(decision, decision.arm == "ab"[abs(pay - 50_000) < 6_000])
     thresholds = [f["threshold"] for term in bandit.model()["terms"].values() for f in term["factors"]]
     assert thresholds and not set(thresholds) & set(pays)
+
+
+def test_an_arm_that_seldom_fails_tries_both_light_penalties():
+    rng, samples = np.random.default_rng(0), SampleSet(400)
+    rows = rng.standard_normal((400, 10))
+    samples.extend([Sample(x, float(rng.random() < 0.9), False, 1 + n, arm="a") for n, x in enumerate(rows)])
+
+    def light_errors(sure):
+        recipe, fitting = replace(RECIPE.penalties, sure=sure), Bandit(["a"])._spec.fitting
+        return set(
+            cross_validate(samples.data(), FAMILIES["logistic"], fitting, Basis(400), recipe).errors[-2:]
+        )
+
+    assert (len(light_errors(RECIPE.penalties.sure)), len(light_errors(1))) == (2, 1)

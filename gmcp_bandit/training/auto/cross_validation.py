@@ -87,7 +87,8 @@ def cross_validate(
     weight = min(size, recipe.samples_per_failure * failures) if family.name == "logistic" else size
     if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
         unit = np.where(scale > 0, scale, 1.0) if fitting.standardize else np.ones(len(scale))
-        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, weight)
+        is_sure = family.name == "logistic" and float(y.mean()) > recipe.sure
+        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, weight, is_sure)
         solver = Solver(data.users.design, data.targets, family, fitting.fit_intercept, 1e-4)
         fit = solver.two_steps(best).final
         z_scores = _z_scores(data, family, fitting, fit, math.sqrt(min(errors)), scale)
@@ -155,7 +156,9 @@ class _Folds:
         return total / len(self._data)
 
 
-def _search(folds: _Folds, recipe: Penalties, variance: float, weight: float) -> tuple[list[float], Penalty]:
+def _search(
+    folds: _Folds, recipe: Penalties, variance: float, weight: float, is_sure: bool
+) -> tuple[list[float], Penalty]:
     """Each point's error, and the best one's penalty. Points that are not worth a fit get a poor error.
 
     λ needs the noise, which only a fit reveals: so start from all the `variance` and work down, as the
@@ -174,9 +177,9 @@ def _search(folds: _Folds, recipe: Penalties, variance: float, weight: float) ->
     errors += errors[-1:] * (heavy - len(errors))
     # The last two differ in their ridge alone. The light points go on from there, while less is better.
     dense = heavy - 2
-    for point in grid[heavy:] if errors[dense] < min(errors[dense + 1], useful) else ():
+    for point in grid[heavy:] if is_sure or errors[dense] < min(errors[dense + 1], useful) else ():
         errors.append(max(folds.error(point, variance), floor))
-        if errors[-1] > min(errors[dense:]):
+        if not is_sure and errors[-1] > min(errors[dense:]):
             break
     errors += [max(errors[dense:])] * (len(grid) - len(errors))
     return errors, folds.penalty(grid[int(np.argmin(errors))], variance)
