@@ -1,5 +1,6 @@
 """What the report on one comparison rests on, be it running or over."""
 
+from functools import partial
 from typing import NamedTuple
 
 from app.service.context import Context
@@ -53,10 +54,9 @@ def of(context: Context, served: Served, number: int | None) -> Account:
         listed = enumerate(results.listed(connection, id, skipped, MOST_LISTED), skipped + 1)
         others = [ended.result(connection, id, own, k) for k, own in listed if k != number]
         changed = changes.newest(connection, id, 0, MOST_CHANGES)[::-1]
+    account = partial(Account, name=experiment.name, made_at=now, others=others, changes=changed)
     if kept and result:
-        return Account(
-            name=experiment.name,
-            made_at=now,
+        return account(
             started_at=kept.started_at,
             ended_at=kept.ended_at,
             result=result,
@@ -64,13 +64,9 @@ def of(context: Context, served: Served, number: int | None) -> Account:
             metrics=result.metrics,
             guardrails=result.guardrails,
             warnings=[],
-            others=others,
-            changes=changed,
         )
     found = stats(context, served)
-    return Account(
-        name=experiment.name,
-        made_at=now,
+    return account(
         started_at=experiment.compared_since or experiment.created_at,
         ended_at=None,
         result=None,
@@ -78,6 +74,4 @@ def of(context: Context, served: Served, number: int | None) -> Account:
         metrics={REWARD_NAME: found.lift} | {name: own.lift for name, own in found.metrics.items()},
         guardrails=found.guardrails,
         warnings=[warning.message for warning in found.warnings],
-        others=others,
-        changes=changed,
     )

@@ -61,7 +61,7 @@ def latest(connection: Connection, wanted: Sequence[Wanted], kind: Kind) -> list
 
 
 def ids(
-    connection: Connection, experiment_id: int, digests: Collection[str], limit: int, offset: int = 0
+    connection: Connection, experiment_id: int, digests: Collection[str], limit: int | None, offset: int = 0
 ) -> list[str]:
     """Oldest first."""
     query = select(decisions.c.id).where(*_OF_UNIT, IS_SHOWN)

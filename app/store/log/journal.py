@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Select, delete, exists, select, tuple_
 
 from app.store.engine.bulk import upsert_rows
-from app.store.engine.sql import among
+from app.store.log import by_unit
 from app.store.log.loads import IS_SHOWN
 from app.store.setup import experiments
 from app.store.setup.experiments import Experiment
@@ -40,9 +40,7 @@ def add(connection: Connection, rows: Collection[Noted]) -> None:
 def add_units(connection: Connection, experiment: Experiment, units: Collection[str]) -> None:
     """All decisions with these digests."""
     if experiment.export_run and units:
-        own = among(decisions.c.unit, "units"), decisions.c.experiment_id + 0 == experiment.id, IS_SHOWN
-        ids = connection.scalars(select(decisions.c.id).where(*own), {"units": units})
-        add(connection, noted(experiment, ids))
+        add(connection, noted(experiment, by_unit.ids(connection, experiment.id, units, limit=None)))
 
 
 def begin_run(connection: Connection, locked: Experiment, now: float) -> int:
