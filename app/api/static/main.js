@@ -39,6 +39,9 @@ function isRevalued(before, after) {
   return directions(before) !== directions(after) || after.arms.some((arm) => (values.get(arm.name) ?? arm.value) !== arm.value);
 }
 
+// On a page that has only just been opened, nothing had it.
+const hasLostFocus = () => document.activeElement === document.body && navigator.userActivation?.hasBeenActive !== false;
+
 const aimsOf = ({ goal, guardrails }) => JSON.stringify([goal, guardrails]);
 
 function listExperiments(names) {
@@ -65,7 +68,7 @@ async function load(mine) {
   if (wanted == null && experiments.length) {
     const isNew = byId("overview").hidden;
     showOnly("overview");
-    if (isNew && document.activeElement === document.body) byId("overview-title").focus({ preventScroll: true });
+    if (isNew && hasLostFocus()) byId("overview-title").focus({ preventScroll: true });
     return showOverview(experiments);
   }
   const listed = experiments.find((experiment) => experiment.name === wanted);
@@ -92,7 +95,7 @@ async function load(mine) {
   const isNew = byId("report").hidden;
   showOnly("controls", "views", "report", ...(hasTraffic || view !== "summary" ? [] : ["empty"]));
   // The link that led here has gone, and the keyboard would begin again at the top.
-  if (isNew && document.activeElement === document.body) document.querySelector("#views [aria-current]").focus({ preventScroll: true });
+  if (isNew && hasLostFocus()) document.querySelector("#views [aria-current]").focus({ preventScroll: true });
   byId("report").ariaBusy = "false";
   for (const card of document.querySelectorAll("[data-traffic]")) card.hidden = !hasTraffic;
   byId("candidates-label").hidden = !options.open_arms;
