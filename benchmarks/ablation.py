@@ -67,9 +67,6 @@ MECHANISMS = {
     "light penalties for sure arms": Mechanism(_off("penalties", sure=1), "tic-tac-toe", _in("logistic")),
     "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), "digits", _has_fits),
     "votes of other arms": Mechanism(_off("penalties", votes_of_others=0), "digits", _has_fits),
-    "weight by failures": Mechanism(
-        _off("penalties", samples_per_failure=1e9), "shuttle-10k", _in("logistic")
-    ),
     "least ridge": Mechanism(_off("penalties", least_ridge=0), "search-ads", _LOG_SCALE),
     "shared support": Mechanism(_off("support", relief=0, surcharge=0), "ten-arms", _has_fits),
     "relief for shared effects": Mechanism(_off("support", few_shared=1e9), "two-arms-d100", _has_fits),

@@ -48,8 +48,6 @@ class Penalties:
     sparse: float = 0.1
     # In the choice, all other arms together count for at most this many.
     votes_of_others: float = 4
-    # The errors of an arm that nearly always succeeds are worth this many samples for each failure.
-    samples_per_failure: float = 15.0
     # In samples. On a log scale, a spared feature whose few users never clicked would get a vast effect.
     least_ridge: float = 2.0
 

@@ -54,8 +54,6 @@ class CrossValidation(Struct, frozen=True):
     reward_variance: float
     # Per point of the grid, the held-out mean square error.
     errors: list[float]
-    # How many samples those are worth.
-    weight: float
     # The commonest and the most telling features.
     names: list[str]
     scales: list[float]
@@ -82,13 +80,10 @@ def cross_validate(
     y, scale = data.rewards, data.users.moments.scale(fitting.fit_intercept)
     variance = _unexplained(data, family)
     errors, z_scores = [variance] * len(recipe.grid), np.zeros(len(scale))
-    # The errors of an arm that nearly always succeeds rest on its few failures.
-    failures = float((1 - y).sum())
-    weight = min(size, recipe.samples_per_failure * failures) if family.name == "logistic" else size
     if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
         unit = np.where(scale > 0, scale, 1.0) if fitting.standardize else np.ones(len(scale))
         is_sure = family.name == "logistic" and float(y.mean()) > recipe.sure
-        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, weight, is_sure)
+        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, size, is_sure)
         solver = Solver(data.users.design, data.targets, family, fitting.fit_intercept, 1e-4)
         fit = solver.two_steps(best).final
         z_scores = _z_scores(data, family, fitting, fit, math.sqrt(min(errors)), scale)
@@ -101,7 +96,6 @@ def cross_validate(
         len(varied),
         variance,
         errors,
-        weight,
         names,
         scale[listed].tolist(),
         z_scores[listed].tolist(),
@@ -157,7 +151,7 @@ class _Folds:
 
 
 def _search(
-    folds: _Folds, recipe: Penalties, variance: float, weight: float, is_sure: bool
+    folds: _Folds, recipe: Penalties, variance: float, size: int, is_sure: bool
 ) -> tuple[list[float], Penalty]:
     """Each point's error, and the best one's penalty. Points that are not worth a fit get a poor error.
 
@@ -172,7 +166,7 @@ def _search(
             variance = found
         variance = min(variance, found)
         errors.append(found)
-        if weight / 2 * math.log(found / min(errors)) > HOPELESS:
+        if size / 2 * math.log(found / min(errors)) > HOPELESS:
             break
     errors += errors[-1:] * (heavy - len(errors))
     # The last two differ in their ridge alone. The light points go on from there, while less is better.

@@ -145,7 +145,7 @@ class _SharedSupport:
                 validation, slots, squares, 0.0, np.zeros(len(slots)), np.zeros(len(validation.errors))
             )
         evidence = _evidence(np.array([1.0, *validation.z_scores]), validation, self._recipe.support)
-        losses = validation.weight / 2 * np.log(np.array(validation.errors) / min(validation.errors))
+        losses = validation.samples / 2 * np.log(np.array(validation.errors) / min(validation.errors))
         return _Entry(
             validation, slots, squares, evidence[0], evidence[1:] - evidence[0], np.minimum(losses, HOPELESS)
         )
