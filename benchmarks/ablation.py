@@ -59,10 +59,10 @@ _HEAVY = tuple(point for point in RECIPE.penalties.grid if not point.is_light)
 _LOG_SCALE = _in("logistic", "poisson")
 MECHANISMS = {
     "rules": Mechanism(_off("rules"), "ward"),
-    "falling price of rules": Mechanism(_off("rules", discount=0, growth=0), "banana"),
+    "falling price of rules": Mechanism(_off("rules", discount=0, growth=0), "banana-10k"),
     "bold search": Mechanism(_off("rules", bold_from=1), "doses", _in("logistic")),
     "implied failures": Mechanism(_off("rules", implied=False), "logic", _in("logistic")),
-    "gradual conditions": Mechanism(_off("rules", sharp=-1e9), "ring"),
+    "gradual conditions": Mechanism(_off("rules", sharp=-1e9), "ring-10k"),
     "light penalties": Mechanism(_off("penalties", grid=_HEAVY), "tic-tac-toe", _has_fits),
     "light penalties for sure arms": Mechanism(_off("penalties", sure=1), "tic-tac-toe", _in("logistic")),
     "handicap of sparse penalties": Mechanism(_off("penalties", handicap=0), "digits", _has_fits),

@@ -58,6 +58,8 @@ def task(name: str) -> Callable[[Rng], Stream] | None:
         return partial(scenarios.rare_clicks, steps=40_000)
     if name in _NARROW:
         return _NARROW[name]
+    if name not in LABORATORY:
+        raise ValueError(f"there is no task {name}")
     if name == "digits":
         digits = load_digits()
         table = Labelled(digits.data, [str(digit) for digit in digits.target])
