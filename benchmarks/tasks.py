@@ -29,7 +29,7 @@ LABORATORY = (
     "digits",
     "rare-clicks",
 )
-# Of the KEEL repository. The recipe was developed on other tables of it.
+# Of the KEEL repository.
 TABLES = ("chess", "marketing", "optdigits", "pima", "segment", "tic-tac-toe", "titanic")
 _LARGE_TABLES = ("adult", "magic", "mushroom", "shuttle", "phoneme", "satimage", "banana", "ring")
 # The truth is not linear. These tables give up to 10,000 rows.
