@@ -2,6 +2,7 @@ import json
 import re
 import shutil
 import subprocess
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -73,8 +74,8 @@ class InNode:
 
 
 @pytest.fixture(params=["python", "node"])
-def connect(request, stack, caplog):
-    """Makes local clients in each language. `warnings()` gives what one has logged."""
+def connect(request, stack, caplog, monkeypatch):
+    """Makes local clients in each language, which also have `warnings()` and `stopClock(seconds)`."""
 
     def connect(url, experiments, **options):
         if request.param == "node":
@@ -82,6 +83,7 @@ def connect(request, stack, caplog):
         else:
             client = gmcp_client.LocalClient(url, experiments, seed=0, **options)
             client.warnings = lambda: caplog.messages
+            client.stopClock = lambda seconds: monkeypatch.setattr(time, "time", lambda: seconds)
         stack.callback(client.close)
         return client
 

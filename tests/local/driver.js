@@ -13,6 +13,9 @@ const own = {
     client = experiments ? await LocalClient.connect(url, experiments, all) : new Client(url, all);
   },
   warnings: () => warnings,
+  stopClock(seconds) {
+    Date.now = () => 1000 * seconds;
+  },
   uploads: () => client.uploads,
 };
 
@@ -20,7 +23,7 @@ for await (const line of createInterface({ input: process.stdin })) {
   const [method, ...given] = JSON.parse(line);
   try {
     const args = given.map((each) => decisions.get(each?.decisionId && each.arm && each.decisionId) ?? each);
-    const result = await (own[method] ? own[method]() : client[method](...args));
+    const result = await (own[method] ? own[method](...args) : client[method](...args));
     if (result?.arm) for (const each of [...result.slots, result]) decisions.set(each.decisionId, each);
     console.log(JSON.stringify({ result }));
   } catch (error) {

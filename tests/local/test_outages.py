@@ -105,6 +105,33 @@ def test_the_oldest_are_dropped_and_counted_when_there_is_no_room(connect, ads, 
     assert shop.server.call("GET", "/status")["local"][shop.name]["dropped"] == client.uploads.dropped
 
 
+@pytest.mark.parametrize("step", [0, -1], ids=["stands still", "is set back"])
+def test_the_spool_keeps_its_order_whatever_the_clock_does(connect, ads, wire, tmp_path, step):
+    shop, made, now = ads(), [], int(time.time())
+    client, seen = connect(wire.url, [shop.name], spool=tmp_path, spool_bytes=40_000), counted(wire)
+    with wire.cut():
+        for turn in range(20):
+            client.stopClock(now + turn * step)
+            made.append(client.decide({}, experiment=shop.name).decision_id)
+            assert not client.flush(0)
+        eventually(lambda: client.uploads.dropped >= 6)
+    assert client.flush() and len(seen) + client.uploads.dropped == 20
+    assert list(seen) == sorted(seen, key=made.index) and list(seen)[-6:] == made[-6:]
+
+
+def test_what_waits_in_memory_overtakes_nothing_in_the_spool(connect, ads, wire, tmp_path):
+    shop, made, spool = ads(), [], tmp_path / "spool"
+    client, seen = connect(wire.url, [shop.name], spool=spool), counted(wire)
+    with wire.cut():
+        for is_writable in (True, False, True, False):
+            moved = is_writable or spool.rename(tmp_path / "away")
+            made.append(client.decide({}, experiment=shop.name).decision_id)
+            client.flush(0)
+            if not is_writable:
+                moved.rename(spool)
+    assert client.flush() and list(seen) == made
+
+
 def test_an_upload_that_a_proxy_finds_too_large_goes_in_parts(connect, ads, wire):
     shop = ads()
     wire.refusal = lambda path, body: 413 if body and len(body["decisions"] + body["feedback"]) > 7 else None

@@ -143,10 +143,11 @@ export class LocalClient extends Client {
     const [began, end] = [Date.now(), performance.now() + 1000 * seconds];
     for (const { outbox } of this.#followed.values()) {
       outbox.seal();
-      while (await outbox.hasOlder(began)) {
+      const until = Math.max(began, outbox.newestTime);
+      while (await outbox.hasOlder(until)) {
         const left = end - performance.now();
         if (left <= 0) return false;
-        if (!(await outbox.send(left / 1000)) && (await outbox.hasOlder(began))) await sleep(Math.min(left, SEAL_MS));
+        if (!(await outbox.send(left / 1000)) && (await outbox.hasOlder(until))) await sleep(Math.min(left, SEAL_MS));
       }
     }
     return true;

@@ -13,6 +13,7 @@ const FINAL = ["unknown_experiment", "other_experiment", "too_late", "invalid_re
 export class Outbox {
   /** The time of the oldest item that is being sent, or failed to be. */
   unsentSince = Infinity;
+  newestTime = 0;
   /** @type {{basis: string, decisions: string[], feedback: string[], size: number, time: number} | undefined} */
   #fresh;
   /** @type {Chunk[]} */
@@ -55,12 +56,14 @@ export class Outbox {
     if (!this.#fresh) return;
     const { basis, decisions, feedback, time } = this.#fresh;
     this.#fresh = undefined;
+    // Two may be made in one millisecond, and the clock may be set back.
+    this.newestTime = Math.max(Math.floor(time), this.newestTime + 1);
     const chunk = {
       basis,
       decisions: decisions.join(),
       feedback: feedback.join(),
       items: decisions.length + feedback.length,
-      time,
+      time: this.newestTime,
     };
     try {
       if (this.#spool) return this.#spool.put(chunk);
@@ -115,12 +118,15 @@ export class Outbox {
     return chunk;
   }
 
+  /** Oldest first, whether in the spool or in memory. */
   async *#waiting() {
-    for (let chunk; (chunk = this.#shift());) {
+    for (;;) {
+      if (this.#spool) yield* this.#spool.claims(this.#chunks[0]?.time ?? Infinity);
+      const chunk = this.#shift();
+      if (!chunk) return;
       this.unsentSince = Math.min(this.unsentSince, chunk.time);
       yield chunk;
     }
-    if (this.#spool) yield* this.#spool.claims();
   }
 
   /** @returns {Promise<[Chunk[], boolean]>} */

@@ -7,7 +7,7 @@ import { readFile, readdir, rename, rm, stat, unlink } from "node:fs/promises";
 import { join, resolve } from "node:path";
 
 /** Part of an upload: the `decisions` and the `feedback` are JSON objects, with commas between.
- * `time` is that of its oldest item, in ms. It has a `path` while it is claimed.
+ * `time` is that of its oldest item, in ms, and its place in the queue. It has a `path` while it is claimed.
  * @typedef {{basis: string, decisions: string, feedback: string, items: number, time: number, path?: string}} Chunk */
 
 // Its time, its count and its size; and while it is being sent, by which process and since when.
@@ -41,7 +41,7 @@ export class Spool {
 
   /** It does not wait for the event loop, which may be busy or have ended. @param {Chunk} chunk */
   put(chunk) {
-    const name = `${String(Math.floor(chunk.time)).padStart(13, "0")}-${chunk.items}-${sizeOf(chunk)}-${randomBytes(16).toString("hex")}.v1`;
+    const name = `${String(chunk.time).padStart(13, "0")}-${chunk.items}-${sizeOf(chunk)}-${randomBytes(16).toString("hex")}.v1`;
     this.#write(name, `${chunk.basis}\n${chunk.decisions}\n${chunk.feedback}`);
     this.#untrimmed += sizeOf(chunk) + BLOCK_BYTES;
   }
@@ -75,10 +75,10 @@ export class Spool {
     return Number((await this.#list())[0]?.[2] ?? Infinity);
   }
 
-  /** Oldest first. Each must be finished. @returns {AsyncGenerator<Chunk>} */
-  async *claims() {
+  /** Oldest first. Each must be finished. @param {number} before @returns {AsyncGenerator<Chunk>} */
+  async *claims(before) {
     if (!this.#listed.length) this.#listed = (await this.#list()).reverse();
-    for (let found; (found = this.#listed.pop());) {
+    for (let found; Number(this.#listed.at(-1)?.[2]) < before && (found = this.#listed.pop());) {
       if (isBeingSent(found)) continue;
       const path = join(this.#folder, `${found[1]}.${process.pid}.${Math.floor(Date.now() / 1000)}`);
       const text = await rename(join(this.#folder, found[0]), path)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -39,12 +40,19 @@ class Outbox:
         self._sealing, self._sending = threading.Lock(), threading.Lock()
         # The time of the oldest item that is being sent, or failed to be.
         self.unsent_since: float | None = None
+        self._newest_ms = 0
+
+    @property
+    def newest_time(self) -> float:
+        return self._newest_ms / 1_000
 
     def seal(self) -> None:
         """Put the fresh items in the spool, or in the queue."""
         with self._sealing:
             for chunk in _chunks_of([self.fresh.popleft() for _ in range(len(self.fresh))]):
-                if not self._spooled(chunk):
+                # Two may be made in one millisecond, and the clock may be set back.
+                self._newest_ms = max(int(chunk.time * 1_000), self._newest_ms + 1)
+                if not self._spooled(chunk := chunk._replace(time=self.newest_time)):
                     self._chunks.append(chunk)
                     self._bytes += chunk.size
             # The oldest go, so that no decision which is kept lacks its later rewards.
@@ -113,15 +121,18 @@ class Outbox:
         return taken, False
 
     def _waiting(self) -> Iterator[tuple[Chunk, Path | None]]:
+        """Oldest first, whether in the spool or in memory."""
         while True:
+            with self._sealing:
+                first_in_memory = self._chunks[0].time if self._chunks else math.inf
+            with suppress(OSError):
+                yield from self._spool.claims(first_in_memory) if self._spool else ()
             with self._sealing:
                 if not self._chunks:
                     break
                 self._bytes -= (chunk := self._chunks.popleft()).size
                 self.unsent_since = self.unsent_since or chunk.time
             yield chunk, None
-        with suppress(OSError):
-            yield from self._spool.claims() if self._spool else ()
 
     def _finish(self, chunk: Chunk, path: Path | None, is_done: bool) -> None:
         if path and self._spool:

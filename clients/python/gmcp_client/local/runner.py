@@ -73,10 +73,11 @@ class Runner:
         began, end = time.time(), time.monotonic() + seconds
         for name, outbox in self.outboxes.items():
             outbox.seal()
-            while outbox.has_older(began):
+            until = max(began, outbox.newest_time)
+            while outbox.has_older(until):
                 if (left := end - time.monotonic()) <= 0:
                     return False
-                if not self._upload(name, left) and outbox.has_older(began):
+                if not self._upload(name, left) and outbox.has_older(until):
                     time.sleep(min(left, _SEAL_SECONDS))
         return True
 

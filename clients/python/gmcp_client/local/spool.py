@@ -27,7 +27,7 @@ class Chunk(NamedTuple):
     decisions: str
     feedback: str
     items: int
-    # When its oldest item was made, by this machine's clock.
+    # When its oldest item was made, by this machine's clock. It is the chunk's place in the queue.
     time: float
 
     @property
@@ -47,7 +47,7 @@ class Spool:
 
     def put(self, chunk: Chunk) -> int:
         """Returns how many items were dropped to make room."""
-        name = f"{int(chunk.time * 1_000):013d}-{chunk.items}-{chunk.size}-{uuid4().hex}.v1"
+        name = f"{round(chunk.time * 1_000):013d}-{chunk.items}-{chunk.size}-{uuid4().hex}.v1"
         self._write(name, "\n".join(chunk[:3]))
         self._untrimmed += chunk.size + _BLOCK_BYTES
         if self._untrimmed < self._most_bytes / 50 and time.monotonic() < self._trimmed_at + _TRIM_SECONDS:
@@ -59,10 +59,10 @@ class Spool:
         """Of what is left, whoever is sending it."""
         return next((int(found[2]) / 1_000 for found in self._list()), None)
 
-    def claims(self) -> Iterator[tuple[Chunk, Path]]:
+    def claims(self, before: float) -> Iterator[tuple[Chunk, Path]]:
         """Oldest first. Each must be removed once it is sent, or else released."""
         self._listed = self._listed or self._list()[::-1]
-        while self._listed:
+        while self._listed and int(self._listed[-1][2]) / 1_000 < before:
             if not _is_being_sent(found := self._listed.pop()):
                 path = self._folder / f"{found[1]}.{os.getpid()}.{int(time.time())}"
                 with suppress(FileNotFoundError):
