@@ -51,3 +51,16 @@ def test_only_arms_that_pass_and_have_features_go_without_terms_of_their_own(lif
         arms = [{"name": f"new-{k}", "features": {"topic": f"t{k}"}} for k in range(2)]
         expected = bandit.expected_rewards({"x": 1.0}, arms=arms)
         assert expected["new-1"] - expected["new-0"] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_the_arms_of_a_table_that_is_sorted_by_them_do_not_pass_and_keep_their_own_rules(is_dated):
+    rng, bandit = np.random.default_rng(100), Bandit([], open_arms=True, seed=0)
+    for k in range(10):
+        for x, noise, time in zip(*rng.standard_normal((2, 300)), rng.uniform(0, 1e4, 300), strict=True):
+            reward, given = 3 * (k == 2 and abs(x) < 0.5) + noise / 2, {"time": time} if is_dated else {}
+            bandit.observe({"x": x}, f"story-{k}", reward, features={"topic": f"t{k % 2}"}, **given)
+    bandit.refit()
+    arms = [{"name": f"story-{k}", "features": {"topic": "t0"}} for k in (2, 4)]
+    middle, side = (bandit.expected_rewards({"x": x}, arms=arms) for x in (0.0, 1.0))
+    assert [*middle.values(), *side.values()] == pytest.approx([3, 0, 0, 0], abs=0.3)

@@ -124,15 +124,22 @@ def _user_columns(data: Data, family: Family) -> Ints:
 
 def _shown_columns(data: Data, newcomers: float) -> Ints:
     """Where arms with features come and go, what own terms took from those would leave with the arm."""
-    frame, (arms, first_rows) = data.shown, np.unique(data.arms, return_index=True)
+    frame, arms = data.shown, np.unique(data.arms)
     usable = eligible(frame, data.dated) & (frame.moments.scale(True) > 0)
     busiest = arms[usable[arms]]
     usable[arms] = False
     rest = _commonest(frame, np.flatnonzero(usable), _MOST_FACTORS)
-    are_passing = np.count_nonzero(2 * first_rows >= len(data)) >= newcomers
-    if are_passing and any(Factor.of(key).is_covariate for key in frame.names.take(rest)):
+    if any(Factor.of(key).is_covariate for key in frame.names.take(rest)) and _newcomers(data) >= newcomers:
         return rest
     return np.union1d(_commonest(frame, busiest, _MOST_OWN_ARMS), rest)
+
+
+def _newcomers(data: Data) -> int:
+    """How many arms began in the newer half. Undated rows count as they came, unless sorted by arm."""
+    arms, undated = data.arms[np.argsort(data.times, kind="stable")], np.count_nonzero(~data.dated)
+    firsts = np.unique(arms, return_index=True)[1]
+    is_sorted = np.count_nonzero(np.diff(arms[:undated])) < np.count_nonzero(firsts < undated)
+    return int(np.count_nonzero(firsts >= max(len(data) / 2, undated * is_sorted)))
 
 
 def _commonest(frame: Frame, columns: Ints, most: int) -> Ints:
