@@ -30,6 +30,11 @@ class Metric(NamedTuple):
         return -1.0 if self.lower_is_better else 1.0
 
     @property
+    def success(self) -> float:
+        """The better of 0 and 1."""
+        return float(not self.lower_is_better)
+
+    @property
     def settling_seconds(self) -> float | None:
         """How long a decision waits in a window, if it does."""
         return None if self.default is None else self.window_seconds

@@ -22,7 +22,7 @@ from gmcp_bandit.data.pool import Pool
 from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.data.types import Types
 from gmcp_bandit.metric import REWARD
-from gmcp_bandit.options import Fitting
+from gmcp_bandit.options import Fitting, Spec
 from gmcp_bandit.training.trainer import Trainer
 from worker.exchange import Known
 
@@ -40,6 +40,10 @@ class ExperimentMemory:
     known: dict[int, Known] = field(default_factory=dict)
     # By arm, for as long as one of its fits is held or worked on.
     pools: WeakValueDictionary[int, Pool] = field(default_factory=WeakValueDictionary)
+
+    def suits(self, spec: Spec, metric: int) -> bool:
+        trainer = self.trainers.get(metric)
+        return self.fitting == spec.fitting and (not trainer or trainer.metric.sign == spec.reward.sign)
 
 
 @dataclass
@@ -180,7 +184,7 @@ class Memory:
             held, size = self._fits.pop(fit.key, (None, 0))
             self._used -= size
             mine = self._experiments.get(view.id)
-            if mine is None or mine.fitting != spec.fitting:
+            if mine is None or not mine.suits(spec, fit.metric):
                 mine = self._experiments[view.id] = ExperimentMemory(spec.fitting)
             if fit.metric not in mine.trainers:
                 mine.trainers[fit.metric] = Trainer(spec.reward, spec.fitting)

@@ -90,7 +90,7 @@ def _by_optimism(
         valued_margins=True,
         probes=recipe.draws.probes,
         term_weight=recipe.optimism.shared_terms,
-        best_reward=float(not reward.lower_is_better) if is_bounded else math.nan,
+        best_reward=reward.success if is_bounded else math.nan,
         skewed=recipe.optimism.skewed and reward.family != "linear",
     )
 

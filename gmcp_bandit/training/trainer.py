@@ -42,7 +42,7 @@ class Trainer:
     """Several threads may use it at once, each for its own arms or for the shared model."""
 
     def __init__(self, metric: Metric, fitting: Fitting, recipe: Recipe = RECIPE) -> None:
-        self._metric, self._fitting, self._recipe = metric, fitting, recipe
+        self.metric, self._fitting, self._recipe = metric, fitting, recipe
         self._learners: dict[str, Learner] = {}
         self.shared = SharedLearner(metric, fitting, recipe)
         self._support = LatestSupport(recipe)
@@ -61,7 +61,7 @@ class Trainer:
         self._learner(arm).forget_fits()
 
     def forget_shared(self) -> None:
-        self.shared = SharedLearner(self._metric, self._fitting, self._recipe)
+        self.shared = SharedLearner(self.metric, self._fitting, self._recipe)
 
     def forget_fits(self) -> None:
         """Keep only the samples."""
@@ -99,7 +99,7 @@ class Trainer:
 
     def _learner(self, arm: str) -> Learner:
         if arm not in self._learners:
-            metric, fitting = self._metric, self._fitting
+            metric, fitting = self.metric, self._fitting
             self._learners[arm] = (
                 PaperLearner(metric, fitting, fitting.tuning)
                 if isinstance(fitting.tuning, Constants)

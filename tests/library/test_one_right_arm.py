@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pytest
 from scipy.special import expit
 
 from app.lab.simulation.players import Gmcp
@@ -11,7 +12,7 @@ from app.lab.simulation.trials import generators, play
 from benchmarks import exact
 from gmcp_bandit import Bandit
 from gmcp_bandit.data.samples import Sample, SampleSet
-from gmcp_bandit.glm.families import FAMILIES
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.training.auto.cross_validation import Basis, cross_validate
 from gmcp_bandit.training.rules.implied import implied
@@ -26,7 +27,7 @@ def made_up(outcomes, family="logistic", most_samples=100, **shown):
     samples.extend(
         [Sample({"n": 1.0 + n}, y, False, 1 + n, arm=arm, **shown) for n, (arm, y) in enumerate(outcomes)]
     )
-    if not (found := implied(samples.data(), FAMILIES[family], 4, most_samples)):
+    if not (found := implied(samples.data(), Metric(family), 4, most_samples)):
         return None
     data = found.data
     assert [data.users.row(i)["n"] - 1 for i in range(len(data))] == found.sources.tolist()
@@ -57,6 +58,19 @@ def test_exact_logic_is_learned_with_far_fewer_errors():
     assert sum(errors(Bandit, seed) for seed in range(3)) < 0.75 * sum(errors(Without, s) for s in range(3))
 
 
+def test_errors_that_count_as_a_cost_are_learned_from_as_successes_are():
+    def errors(make, seed):
+        stream, total = exact.logic(generators(seed)[0]), 0
+        bandit = make(stream.arms, "logistic", seed=seed, lower_is_better=True)
+        for covariates, hits in zip(stream.covariates[:600], stream.means, strict=False):
+            decision = bandit.decide(covariates)
+            bandit.feedback(decision, error := 1 - hits[int(decision.arm)])
+            total += error
+        return total
+
+    assert sum(errors(Bandit, seed) for seed in range(3)) < 0.75 * sum(errors(Without, s) for s in range(3))
+
+
 def test_a_policy_is_seldom_taken_for_a_rule_where_several_arms_can_be_right():
     """An old rule gave most of the young the first arm. Age changes no outcome."""
     with_rules = 0
@@ -80,15 +94,15 @@ def test_a_made_up_sample_does_not_make_one_persons_value_a_threshold():
     assert thresholds and not set(thresholds) & set(pays)
 
 
-def test_an_arm_that_seldom_fails_tries_both_light_penalties():
+@pytest.mark.parametrize("lower_is_better", [False, True])
+def test_an_arm_that_seldom_fails_tries_both_light_penalties(lower_is_better):
     rng, samples = np.random.default_rng(0), SampleSet(400)
     rows = rng.standard_normal((400, 10))
-    samples.extend([Sample(x, float(rng.random() < 0.9), False, 1 + n, arm="a") for n, x in enumerate(rows)])
+    rewards, metric = (rng.random(400) < 0.9) != lower_is_better, Metric("logistic", lower_is_better)
+    samples.extend([Sample(x, float(rewards[n]), False, 1 + n, arm="a") for n, x in enumerate(rows)])
 
     def light_errors(sure):
         recipe, fitting = replace(RECIPE.penalties, sure=sure), Bandit(["a"])._spec.fitting
-        return set(
-            cross_validate(samples.data(), FAMILIES["logistic"], fitting, Basis(400), recipe).errors[-2:]
-        )
+        return set(cross_validate(samples.data(), metric, fitting, Basis(400), recipe).errors[-2:])
 
     assert (len(light_errors(RECIPE.penalties.sure)), len(light_errors(1))) == (2, 1)

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import pytest
 
+from app.service.access.callers import KEYLESS
 from app.service.experiments import erasure, management
 from app.service.experiments.catalog import Catalog
 from app.service.reporting.stats import stats
 from app.store.learning import fits, models
+from gmcp_bandit.training.auto.cross_validation import cross_validate
 from gmcp_bandit.training.paper import PaperLearner
 from gmcp_bandit.training.shared.learner import SharedLearner
 from tests.service.staging import add, create, job
@@ -111,6 +113,20 @@ def test_an_evicted_arm_is_read_again(context, budget, rows_read):
         worker.run(arm_id)
     assert fit(context) == (2, 2)
     assert stats(context, Catalog(context).load("e")).refits.rows_read == rows_read
+
+
+def test_a_worker_learns_by_the_direction_that_the_reward_has_now(context, monkeypatch):
+    (id, a, _), worker, seen = create(context, tuning="auto", family="logistic"), job(context), []
+    monkeypatch.setattr(
+        "gmcp_bandit.training.auto.learner.cross_validate",
+        lambda data, metric, *rest: seen.append(metric.success) or cross_validate(data, metric, *rest),
+    )
+    for lower_is_better in (False, True):
+        spec = management.get(context, "e").spec.model_copy(update={"lower_is_better": lower_is_better})
+        management.put(context, "e", spec, KEYLESS.author)
+        add(context, id, a, [0, 1] * 5)
+        worker.run(a)
+    assert seen == [1, 0]
 
 
 def test_a_large_cross_validation_waits_for_the_slow_lane_while_the_arm_learns_on(context, monkeypatch):

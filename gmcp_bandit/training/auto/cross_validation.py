@@ -12,9 +12,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gmcp_bandit.data.samples import Data
-from gmcp_bandit.glm.families import Family
+from gmcp_bandit.glm.families import FAMILIES, Family
 from gmcp_bandit.glm.solver import Penalty, Solution, Solver, TwoSteps
 from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.options import Fitting
 from gmcp_bandit.recipe import GridPoint, Penalties
 from gmcp_bandit.training.penalties import Problem, eligibility, sample_curvature, typical_curvature
@@ -72,18 +73,18 @@ def checkpoint(samples: int) -> int:
 
 
 def cross_validate(
-    data: Data, family: Family, fitting: Fitting, basis: Basis, recipe: Penalties
+    data: Data, metric: Metric, fitting: Fitting, basis: Basis, recipe: Penalties
 ) -> CrossValidation:
     """There must be a sample. Of very many, the newest stand for all."""
     size = min(len(data), _MAX_ROWS, max(200, len(data) * _MAX_ENTRIES // max(data.users.design.entries, 1)))
-    data = data.span(len(data) - size, len(data))
+    data, family = data.span(len(data) - size, len(data)), FAMILIES[metric.family]
     y, scale = data.rewards, data.users.moments.scale(fitting.fit_intercept)
     variance = _unexplained(data, family)
     errors, z_scores = [variance] * len(recipe.grid), np.zeros(len(scale))
     if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
         unit = np.where(scale > 0, scale, 1.0) if fitting.standardize else np.ones(len(scale))
-        is_sure = family.name == "logistic" and float(y.mean()) > recipe.sure
-        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, size, is_sure)
+        is_sure = family.name == "logistic" and abs(float(y.mean()) - 1 + metric.success) > recipe.sure
+        errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, is_sure)
         solver = Solver(data.users.design, data.targets, family, fitting.fit_intercept, 1e-4)
         fit = solver.two_steps(best).final
         z_scores = _z_scores(data, family, fitting, fit, math.sqrt(min(errors)), scale)
@@ -115,7 +116,7 @@ def _largest(columns: Ints, by: Floats) -> Ints:
 
 class _Folds:
     def __init__(self, data: Data, family: Family, fitting: Fitting, scale: Floats) -> None:
-        self._data, self._family, self._scale = data, family, scale
+        self._data, self._family, self._scale, self.size = data, family, scale, len(data)
         self._features = int(np.count_nonzero(data.users.moments.counts))
         self._curvature = sample_curvature(family, data.rewards)
         # Not in turn, which would line the folds up with any cycle in the traffic.
@@ -147,12 +148,10 @@ class _Folds:
                 self._warm[fold] = steps
                 mean = self._family.mean(steps.final.predict(test.users.design, test.offset))
             total += float(((mean - test.rewards) ** 2).sum())
-        return total / len(self._data)
+        return total / self.size
 
 
-def _search(
-    folds: _Folds, recipe: Penalties, variance: float, size: int, is_sure: bool
-) -> tuple[list[float], Penalty]:
+def _search(folds: _Folds, recipe: Penalties, variance: float, is_sure: bool) -> tuple[list[float], Penalty]:
     """Each point's error, and the best one's penalty. Points that are not worth a fit get a poor error.
 
     λ needs the noise, which only a fit reveals: so start from all the `variance` and work down, as the
@@ -166,10 +165,11 @@ def _search(
             variance = found
         variance = min(variance, found)
         errors.append(found)
-        if size / 2 * math.log(found / min(errors)) > HOPELESS:
+        if folds.size / 2 * math.log(found / min(errors)) > HOPELESS:
             break
     errors += errors[-1:] * (heavy - len(errors))
-    # The last two differ in their ridge alone. The light points go on from there, while less is better.
+    # The last two differ in their ridge alone. The light points go on from there while less is better,
+    # and for a sure arm in any case.
     dense = heavy - 2
     for point in grid[heavy:] if is_sure or errors[dense] < min(errors[dense + 1], useful) else ():
         errors.append(max(folds.error(point, variance), floor))

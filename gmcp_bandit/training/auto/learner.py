@@ -30,7 +30,7 @@ class AutoLearner:
         self, metric: Metric, fitting: Fitting, arm: str, support: LatestSupport, recipe: Recipe
     ) -> None:
         self._fitting, self._arm, self._support, self._recipe = fitting, arm, support, recipe
-        self._family = FAMILIES[metric.family]
+        self._metric, self._family = metric, FAMILIES[metric.family]
         self.samples = SampleSet(fitting.max_samples_per_arm)
         self._estimator, self._effects = Estimator(metric, fitting, tolerance=2e-5), EffectsOnSamples()
         self._names: Naming | None = None
@@ -53,7 +53,7 @@ class AutoLearner:
         if data.users.design.entries > effort:
             return False
         data = prepare(data, self._arm, self._family, shared).data
-        found = cross_validate(data, self._family, self._fitting, basis, self._recipe.penalties)
+        found = cross_validate(data, self._metric, self._fitting, basis, self._recipe.penalties)
         validations.put(self._arm, found)
         return True
 

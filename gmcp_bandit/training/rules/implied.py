@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gmcp_bandit.data.samples import Data
-from gmcp_bandit.glm.families import Family
 from gmcp_bandit.kernel import Ints
+from gmcp_bandit.metric import Metric
 
 
 class Implied(NamedTuple):
@@ -23,18 +23,19 @@ class Implied(NamedTuple):
     sources: Ints
 
 
-def implied(data: Data, family: Family, most_arms: int, most_samples: int) -> Implied | None:
+def implied(data: Data, metric: Metric, most_arms: int, most_samples: int) -> Implied | None:
     """A success is a failure for every other arm; and of two arms, a failure is the other's success.
 
     None unless most decisions succeed, and there is nothing to tell them apart but the user and the arm.
     """
-    if family.name != "logistic" or data.rewards.mean() < 0.5 or data.shown.design.entries > len(data):
+    misses = np.abs(data.rewards - metric.success)
+    if metric.family != "logistic" or misses.mean() > 0.5 or data.shown.design.entries > len(data):
         return None
     _, shown_in, arms = np.unique(data.arms, return_index=True, return_inverse=True)
     if not 0 < (others := len(shown_in) - 1) < most_arms:
         return None
     real = np.arange(max(0, len(data) - most_samples // len(shown_in)), len(data))
-    telling = np.repeat(real if others == 1 else real[data.rewards[real] == 1], others)
+    telling = np.repeat(real if others == 1 else real[misses[real] == 0], others)
     told = (arms[telling] + 1 + np.arange(len(telling)) % others) % len(shown_in)
     sources = np.r_[real, telling]
     shown = data.shown.take(np.r_[real, shown_in[told]])

@@ -7,8 +7,9 @@ import numpy as np
 from gmcp_bandit.data.eligibility import eligible
 from gmcp_bandit.data.rule_columns import values_or_nan
 from gmcp_bandit.data.samples import Data
-from gmcp_bandit.glm.families import Family
+from gmcp_bandit.glm.families import FAMILIES, Family
 from gmcp_bandit.kernel import Floats, Ints
+from gmcp_bandit.metric import Metric
 from gmcp_bandit.recipe import Rules
 from gmcp_bandit.rules import Condition, Rule
 from gmcp_bandit.terms import Role
@@ -31,13 +32,14 @@ class _Found(NamedTuple):
     predictor: Floats
 
 
-def propose_rules(fit: JointFit, data: Data, family: Family, recipe: Rules) -> list[Grown]:
+def propose_rules(fit: JointFit, data: Data, metric: Metric, recipe: Rules) -> list[Grown]:
     """`fit` is the shared model of these samples, without rules."""
+    family = FAMILIES[metric.family]
     looked_at = _looked_at(fit, data, family)
     if not looked_at.tries or data.rewards.min() == data.rewards.max():
         return []
     found = _search(fit, data, data.people, looked_at, family, recipe)
-    if not (recipe.implied and (more := implied(data, family, _MOST_ARMS, MOST_SAMPLES))):
+    if not (recipe.implied and (more := implied(data, metric, _MOST_ARMS, MOST_SAMPLES))):
         return found.rules
     # A made-up sample is no further person.
     people = more.sources if data.people is None else data.people[more.sources]

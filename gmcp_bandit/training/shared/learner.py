@@ -46,7 +46,7 @@ class _CheckpointFit(NamedTuple):
 
 class SharedLearner:
     def __init__(self, metric: Metric, fitting: Fitting, recipe: Recipe) -> None:
-        self._family, self._recipe = FAMILIES[metric.family], recipe
+        self._metric, self._family, self._recipe = metric, FAMILIES[metric.family], recipe
         self.samples = SampleSet(min(MAX_SAMPLES, fitting.max_samples_per_arm), _MAX_ENTRIES)
         self._fitted: _CheckpointFit | None = None
         self._rules = recipe.rules if fitting.terms == "auto" and fitting.fit_intercept else None
@@ -123,7 +123,7 @@ class SharedLearner:
     def _search(self, data: Data) -> tuple[list[Grown], tuple[JointFit, LevelTracker]]:
         """The rules, and the fit without them."""
         joint = self._joint(data, [])
-        return propose_rules(joint[0], data, self._family, self._rules) if self._rules else [], joint
+        return propose_rules(joint[0], data, self._metric, self._rules) if self._rules else [], joint
 
     def _joint(self, data: Data, grown: list[Grown]) -> tuple[JointFit, LevelTracker]:
         """The effects as if nothing moved; then, if levels did, again with that allowed for."""
