@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Integer, TextClause, bindparam, column, exist
 from app.store.engine.sql import among, json_rows
 from app.store.log import loads
 from app.store.log.loads import IS_SHOWN
-from app.store.log.rows import FALLBACK_VERSION, DecisionRow, details_of
+from app.store.log.rows import BULKY, FALLBACK_VERSION, DecisionRow, details_of
 from app.store.tables import decisions
 
 # Those that can be given again as an answer; or those that can take a reward.
@@ -90,8 +90,7 @@ def slot_of(row: DecisionRow) -> int:
 @cache
 def _latest(dialect: str, kind: Kind) -> Any:
     fits = f"{_FITS} AND {_KINDS[kind]}"
-    bulky = ("eligible", "covariates", "explanation")
-    names = (f"NULL AS {c.name}" if c.name in bulky else f"d.{c.name}" for c in decisions.c)
+    names = (f"NULL AS {c.name}" if c.name in BULKY else f"d.{c.name}" for c in decisions.c)
     asked = json_rows(dialect, "asked", experiment="int", unit="text", until="float8", made_at="float8")
     time = "coalesce({0}.shown_at, {0}.created_at)" if kind == "shown" else "{0}.created_at"
     fits += f" AND {time} <= asked.until"

@@ -26,7 +26,7 @@ from app.store.engine.codec import canonical, pack, unpack
 from app.store.engine.sql import Frequent, among, unindexed
 from app.store.log import accounts, contents
 from app.store.log.loads import IS_SHOWN
-from app.store.log.rows import DecisionRow, Entry, Further, SampleRow, WindowRow, details_of
+from app.store.log.rows import BULKY, DecisionRow, Entry, Further, SampleRow, WindowRow, details_of
 from app.store.tables import arms, decisions, event_keys, events, experiments, samples, windows
 from gmcp_bandit.metric import REWARD
 
@@ -40,14 +40,12 @@ _JOINED = decisions.outerjoin(
 )
 
 
-def _entries_without(*bulky: str) -> Select[*tuple[Any, ...]]:
-    instead = {"covariates": SMALL_COVARIATES} | {
-        name: null().label(name) for name in ("explanation", *bulky)
-    }
+def _entries_without(*left_out: str) -> Select[*tuple[Any, ...]]:
+    instead = {"covariates": SMALL_COVARIATES} | {name: null().label(name) for name in left_out}
     return select(*(instead.get(c.name, c) for c in decisions.c), samples).select_from(_JOINED)
 
 
-_ENTRIES, _LEAN = _entries_without(), _entries_without("eligible", "covariates")
+_ENTRIES, _LEAN = _entries_without("explanation"), _entries_without(*BULKY)
 _EXPLAINED = select(decisions.c.id, decisions.c.explanation).where(
     among(decisions.c.id, "ids"), decisions.c.explanation.is_not(None)
 )

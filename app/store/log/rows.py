@@ -16,6 +16,8 @@ from gmcp_bandit.settling import Event
 Mode = Literal["random", "screened", "whole", "holdout", "observed"]
 # As the `model_version` of an observed one, it marks a fallback. Other observations have none.
 FALLBACK_VERSION = 0
+# The columns of a decision that a lean read leaves out.
+BULKY = ("eligible", "covariates", "explanation")
 
 
 class Details(Struct, frozen=True, omit_defaults=True):
