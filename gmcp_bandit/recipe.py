@@ -4,7 +4,7 @@ None or a neutral value switches a mechanism off, which is how `benchmarks.ablat
 on cost and numerical tolerances are not tuned, and stand beside their code.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -282,6 +282,12 @@ class Recipe:
     steering: Steering = Steering()
     # The share of the typical curvature in each sample's, so that a saturated mean is not unknown for ever.
     curvature_floor: float = 0.13
+
+    @property
+    def of_further_metrics(self) -> "Recipe":
+        """That a harm seldom happens does not show that an arm is played where it is right."""
+        rules = self.rules and replace(self.rules, implied=False)
+        return replace(self, rules=rules, penalties=replace(self.penalties, sure=1))
 
 
 RECIPE = Recipe()

@@ -36,9 +36,10 @@ class Tracks(dict[str, Track]):
     """By metric. The reward comes first."""
 
     def __init__(self, spec: Spec, growth: float | None, recipe: Recipe) -> None:
+        self.reward = self[REWARD_NAME] = Track(spec, growth, recipe)
         for name, metric in spec.measured.items():
-            self[name] = Track(spec if name == REWARD_NAME else spec.rewarding(metric), growth, recipe)
-        self.reward = self[REWARD_NAME]
+            if name != REWARD_NAME:
+                self[name] = Track(spec.rewarding(metric), growth, recipe.of_further_metrics)
         self._composites = composites(spec)
         self.ratios = {name: Sums() for name in self._composites}
         self.helm = Helm(recipe)

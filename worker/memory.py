@@ -23,6 +23,7 @@ from gmcp_bandit.data.samples import SampleSet
 from gmcp_bandit.data.types import Types
 from gmcp_bandit.metric import REWARD
 from gmcp_bandit.options import Fitting, Spec
+from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.training.trainer import Trainer
 from worker.exchange import Known
 
@@ -187,7 +188,8 @@ class Memory:
             if mine is None or not mine.suits(spec, fit.metric):
                 mine = self._experiments[view.id] = ExperimentMemory(spec.fitting)
             if fit.metric not in mine.trainers:
-                mine.trainers[fit.metric] = Trainer(spec.reward, spec.fitting)
+                recipe = RECIPE if fit.metric == REWARD else RECIPE.of_further_metrics
+                mine.trainers[fit.metric] = Trainer(spec.reward, spec.fitting, recipe)
                 mine.known[fit.metric] = Known(fit.metric)
             pool = mine.pools.get(fit.arm_id)
             if pool is None and (spec.metrics or fit.metric != REWARD):

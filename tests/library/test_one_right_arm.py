@@ -71,6 +71,18 @@ def test_errors_that_count_as_a_cost_are_learned_from_as_successes_are():
     assert sum(errors(Bandit, seed) for seed in range(3)) < 0.75 * sum(errors(Without, s) for s in range(3))
 
 
+def test_a_rare_harm_beside_the_reward_costs_no_second_search(monkeypatch):
+    searched, cost = [], {"family": "logistic", "lower_is_better": True}
+    monkeypatch.setattr(
+        "gmcp_bandit.training.rules.proposal.implied", lambda data, *_: searched.append(data.rewards.mean())
+    )
+    bandit = Bandit(["a", "b"], "logistic", metrics={"harm": cost})
+    for t, x in enumerate(np.random.default_rng(0).standard_normal(200)):
+        bandit.observe({"x": x}, "ab"[t % 2], t % 5 > 0, metrics={"harm": t % 9 == 0})
+    bandit.refit()
+    assert bandit.model(metric="harm")["arms"] and min(searched) > 0.7
+
+
 def test_a_policy_is_seldom_taken_for_a_rule_where_several_arms_can_be_right():
     """An old rule gave most of the young the first arm. Age changes no outcome."""
     with_rules = 0

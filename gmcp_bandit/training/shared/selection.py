@@ -136,9 +136,9 @@ def _shown_columns(data: Data, newcomers: float) -> Ints:
 
 def _newcomers(data: Data) -> int:
     """How many arms began in the newer half. Undated rows count as they came, unless sorted by arm."""
-    arms, undated = data.arms[np.argsort(data.times, kind="stable")], np.count_nonzero(~data.dated)
+    arms, undated = data.arms[np.argsort(data.times, kind="stable")], int(np.count_nonzero(~data.dated))
     firsts = np.unique(arms, return_index=True)[1]
-    is_sorted = np.count_nonzero(np.diff(arms[:undated])) < np.count_nonzero(firsts < undated)
+    is_sorted = bool(np.count_nonzero(np.diff(arms[:undated])) < np.count_nonzero(firsts < undated))
     return int(np.count_nonzero(firsts >= max(len(data) / 2, undated * is_sorted)))
 
 
