@@ -1,5 +1,7 @@
 """Limits hold on what really happens, and go to the users on whom they cost least."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from benchmarks.harms import Outcome, Task, binary, earned
 from gmcp_bandit import Bandit
 from gmcp_bandit.errors import InvalidInputError
 from gmcp_bandit.guardrails import group_of
+from gmcp_bandit.recipe import RECIPE
 
 SIZE = 3_000
 
@@ -20,6 +23,11 @@ def ward(limit=0.12, harm=1.0, size=SIZE, **rest):
     return Task(
         [{"frail": each, "x": rng.normal()} for each in frail.tolist()], works, {"harm": harms}
     ), frail
+
+
+def changed(**steering):
+    recipe = replace(RECIPE, steering=replace(RECIPE.steering, **steering))
+    return type("Changed", (Bandit,), {"_recipe": recipe})
 
 
 def test_the_strong_arm_goes_to_those_whom_it_does_not_harm():
@@ -52,7 +60,31 @@ def test_slack_is_not_saved_up_for_a_harm_that_sets_in_later():
 
 def test_the_limit_holds_while_the_harm_grows():
     task, _ = ward(harm=np.linspace(0.4, 1.5, SIZE))
-    assert 0.85 < task.used(task.play(task.bandit(0))) < 1.15
+    used, uncorrected = (task.used(task.play(task.bandit(0, k))) for k in (Bandit, changed(calibrated=False)))
+    assert 0.85 < used < min(1.15, uncorrected - 0.03)
+
+
+def test_a_safe_arm_whose_first_reports_were_unlucky_is_tried_again():
+    def late_share(kind, seed):
+        rng, given = np.random.default_rng(seed), []
+        means = {"weak": (0.3, 0.02), "strong": (0.7, 0.12), "safe": (0.6, 0.03)}
+        limited = {
+            "metrics": {"harm": {"family": "logistic", "lower_is_better": True}},
+            "guardrails": [{"metric": "harm", "at_most": 0.05}],
+        }
+        bandit = kind(list(means), "logistic", seed=seed, **limited)
+        for arm in ["weak"] * 300 + ["strong"] * 300:
+            works, harms = (rng.random(2) < means[arm]).tolist()
+            bandit.observe({}, arm, works, True, metrics={"harm": harms})
+        for t in range(300):
+            bandit.observe({}, "safe", t % 5 < 3, True, metrics={"harm": t % 5 == 0} if t < 15 else None)
+        for _ in range(1_500):
+            given.append((decision := bandit.decide({})).arm)
+            works, harms = (rng.random(2) < means[decision.arm]).tolist()
+            bandit.feedback(decision, works, metrics={"harm": harms})
+        return given[-500:].count("safe") / 500
+
+    assert late_share(Bandit, 1) > 0.5 > 0.05 > late_share(changed(doubt=0.0), 1)
 
 
 def test_the_limit_holds_after_its_feedback_has_stopped():
