@@ -1,7 +1,7 @@
 """What a unit costs a request; what a robot costs the learner; and the intervals where people come back."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -101,8 +101,11 @@ def _robots(runs: int) -> Iterator[list[object]]:
             yield [name, *(f"{np.mean(own):.0f} ± {2 * np.std(own) / runs**0.5:.0f}" for own in found)]
 
 
-def covered(crowd: crowds.Crowd, seed: int) -> list[bool]:
-    """The intervals of always:old, of its lift and of its arm; and the first as if no unit came twice."""
+def covered(crowd: crowds.Crowd, seed: int) -> list[bool | None]:
+    """The intervals of always:old, of its lift and of its arm; and the first as if no unit came twice.
+
+    None for one that is withheld.
+    """
     rng, size = np.random.default_rng(seed), 1 / crowd.correlation - 1
     rates = rng.beta(size * crowd.rate, size * (1 - crowd.rate), crowd.units)
     # Each unit keeps its arm, wherever it is known.
@@ -130,23 +133,24 @@ def covered(crowd: crowds.Crowd, seed: int) -> list[bool]:
     intervals: list[tuple[tuple[float, float] | None, float]] = [
         (report.interval, crowd.rate),
         (report.lift_over_uniform.interval if report.lift_over_uniform else None, 0),
-        (arm_means.interval("logistic", earned, n, earned.deviations(n) / n) or (0, 1), crowd.rate),
+        (arm_means.interval("logistic", earned, n, earned.deviations(n) / n), crowd.rate),
         (offpolicy.compare(naive, "always:old").interval, crowd.rate),
     ]
-    return [interval is not None and interval[0] <= truth <= interval[1] for interval, truth in intervals]
+    return [interval[0] <= truth <= interval[1] if interval else None for interval, truth in intervals]
+
+
+def _share_right(outcomes: Sequence[bool | None]) -> str:
+    if not (given := [each for each in outcomes if each is not None]):
+        return "withheld"
+    return f"{np.mean(given):.1%}" + f" of {len(given)}" * (len(given) < len(outcomes))
 
 
 def _coverage(runs: int) -> Iterator[list[object]]:
     for name, crowd in crowds.IDENTICAL.items():
         # In the others, the arms' mean rewards per decision are not one fixed number.
         if not crowd.rising and "drives off" not in name:
-            yield [
-                name,
-                *(
-                    f"{share:.1%}"
-                    for share in np.mean([covered(crowd, seed) for seed in range(runs)], axis=0)
-                ),
-            ]
+            logs = [covered(crowd, seed) for seed in range(runs)]
+            yield [name, *map(_share_right, zip(*logs, strict=True))]
 
 
 def main() -> None:
