@@ -87,7 +87,7 @@ lint: .venv/.has-dev node_modules/.package-lock.json
 node_modules/.package-lock.json: package.json package-lock.json
 	npm ci --no-audit --no-fund --ignore-scripts
 
-bench: install
+bench: .venv/.has-bench install
 	for name in refits amendments serving soak neighbours scale candidates regret cost stalls lift metrics events local accounts guardrails breaches units allocation agreement claims coverage; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 install: .venv/.has-dev
