@@ -117,6 +117,11 @@ def _stream(run: Run, rng: Rng) -> Stream:
     )
 
 
+def bandit_with(recipe: Recipe) -> type[Bandit]:
+    """Users get one recipe alone; this makes the class for another."""
+    return type("Ablated", (Bandit,), {"_recipe": recipe})
+
+
 def regret(run: Run) -> float:
     """NaN where the mechanism cannot act."""
     for_stream, for_policy = generators(FIRST_SEED + run.seed)
@@ -124,8 +129,7 @@ def regret(run: Run) -> float:
     recipe, _, acts_on = MECHANISMS[run.mechanism] if run.mechanism else Mechanism(RECIPE, run.task)
     if not acts_on(stream):
         return np.nan
-    bandit = type("Ablated", (Bandit,), {"_recipe": recipe})
-    return float(play(stream, Gmcp(stream, for_policy, make=bandit)).regret.sum())
+    return float(play(stream, Gmcp(stream, for_policy, make=bandit_with(recipe))).regret.sum())
 
 
 def _regrets(runs: Sequence[Run], cores: int | None) -> dict[Run, float]:

@@ -15,6 +15,7 @@ from app.lab.reading import open_table
 from app.lab.simulation import tables
 from app.lab.simulation.trials import Mapper, generators, processes
 from benchmarks import primal_dual
+from benchmarks.ablation import bandit_with
 from benchmarks.common import print_table, public_file
 from benchmarks.harms import TASKS, TRIALS, Outcome, Task, earned
 from benchmarks.tasks import FIRST_SEED
@@ -41,7 +42,7 @@ def _ours(name: str, without: str, seed: int) -> tuple[float, float, float]:
     """The gain; and what is used of the limit, in all and in the last quarter."""
     recipe = replace(RECIPE, steering=replace(RECIPE.steering, **_ABLATED[without]))  # type: ignore[arg-type]
     task = _task(name, seed)
-    arms = task.play(task.bandit(seed, type("Ablated", (Bandit,), {"_recipe": recipe})))
+    arms = task.play(task.bandit(seed, bandit_with(recipe)))
     return task.gain(arms), task.used(arms), task.used(arms, len(arms) * 3 // 4)
 
 

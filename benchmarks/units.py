@@ -10,10 +10,10 @@ from itertools import count, islice
 import numpy as np
 
 from benchmarks import crowds
+from benchmarks.ablation import bandit_with
 from benchmarks.common import print_table
 from benchmarks.rig import Deployment, deployed, saturate
 from benchmarks.tasks import FIRST_SEED
-from gmcp_bandit import Bandit
 from gmcp_bandit.evaluation import arm_means, offpolicy
 from gmcp_bandit.evaluation.sums import Sums
 from gmcp_bandit.evaluation.trial import LoggedChoice, Trial
@@ -84,7 +84,7 @@ def _cost(embedded: bool, sizes: list[int], seconds: int, turns_wanted: int = 9)
 def regret(visits: int, is_first: bool, has_quota: bool, seed: int) -> float:
     """In clicks, of 2,000 people with 3 visits each, who click 10% or 20%. The robot loves the worse arm."""
     rng, recipe = np.random.default_rng(seed), RECIPE if has_quota else replace(RECIPE, quota=None)
-    bandit = type("Ablated", (Bandit,), {"_recipe": recipe})(crowds.ARMS, "logistic", seed=rng)
+    bandit = bandit_with(recipe)(crowds.ARMS, "logistic", seed=rng)
     units, lost = [-1] * visits + rng.permutation([*range(2_000)] * 3).tolist(), 0.0
     for unit in units if is_first else rng.permutation(units).tolist():
         is_worse = (decision := bandit.decide({}, unit=unit)).arm == "old"

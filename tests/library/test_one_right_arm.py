@@ -10,6 +10,7 @@ from scipy.special import expit
 from app.lab.simulation.players import Gmcp
 from app.lab.simulation.trials import generators, play
 from benchmarks import exact
+from benchmarks.ablation import bandit_with
 from gmcp_bandit import Bandit
 from gmcp_bandit.data.samples import Sample, SampleSet
 from gmcp_bandit.metric import Metric
@@ -17,9 +18,7 @@ from gmcp_bandit.recipe import RECIPE
 from gmcp_bandit.training.auto.cross_validation import Basis, cross_validate
 from gmcp_bandit.training.rules.implied import implied
 
-
-class Without(Bandit):
-    _recipe = replace(RECIPE, rules=replace(RECIPE.rules, implied=False))
+Without = bandit_with(replace(RECIPE, rules=replace(RECIPE.rules, implied=False)))
 
 
 def made_up(outcomes, family="logistic", most_samples=100, **shown):

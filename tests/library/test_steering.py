@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.ablation import bandit_with
 from benchmarks.harms import Outcome, Task, binary, earned
 from gmcp_bandit import Bandit
 from gmcp_bandit.errors import InvalidInputError
@@ -26,8 +27,7 @@ def ward(limit=0.12, harm=1.0, size=SIZE, **rest):
 
 
 def changed(**steering):
-    recipe = replace(RECIPE, steering=replace(RECIPE.steering, **steering))
-    return type("Changed", (Bandit,), {"_recipe": recipe})
+    return bandit_with(replace(RECIPE, steering=replace(RECIPE.steering, **steering)))
 
 
 def test_the_strong_arm_goes_to_those_whom_it_does_not_harm():
