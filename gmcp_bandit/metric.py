@@ -34,6 +34,10 @@ class Metric(NamedTuple):
         """The better of 0 and 1."""
         return float(not self.lower_is_better)
 
+    def share_of_successes(self, mean: float) -> float:
+        """Among values of 0 and 1 that have this mean."""
+        return 1 - abs(mean - self.success)
+
     @property
     def settling_seconds(self) -> float | None:
         """How long a decision waits in a window, if it does."""

@@ -83,7 +83,7 @@ def cross_validate(
     errors, z_scores = [variance] * len(recipe.grid), np.zeros(len(scale))
     if size >= _FOLDS and y.min() < y.max() and variance and scale.any():
         unit = np.where(scale > 0, scale, 1.0) if fitting.standardize else np.ones(len(scale))
-        is_sure = family.name == "logistic" and abs(float(y.mean()) - 1 + metric.success) > recipe.sure
+        is_sure = family.name == "logistic" and metric.share_of_successes(float(y.mean())) > recipe.sure
         errors, best = _search(_Folds(data, family, fitting, unit), recipe, variance, is_sure)
         solver = Solver(data.users.design, data.targets, family, fitting.fit_intercept, 1e-4)
         fit = solver.two_steps(best).final

@@ -28,14 +28,14 @@ def implied(data: Data, metric: Metric, most_arms: int, most_samples: int) -> Im
 
     None unless most decisions succeed, and there is nothing to tell them apart but the user and the arm.
     """
-    misses = np.abs(data.rewards - metric.success)
-    if metric.family != "logistic" or misses.mean() > 0.5 or data.shown.design.entries > len(data):
+    succeeds = metric.family == "logistic" and metric.share_of_successes(float(data.rewards.mean())) >= 0.5
+    if not succeeds or data.shown.design.entries > len(data):
         return None
     _, shown_in, arms = np.unique(data.arms, return_index=True, return_inverse=True)
     if not 0 < (others := len(shown_in) - 1) < most_arms:
         return None
     real = np.arange(max(0, len(data) - most_samples // len(shown_in)), len(data))
-    telling = np.repeat(real if others == 1 else real[misses[real] == 0], others)
+    telling = np.repeat(real if others == 1 else real[data.rewards[real] == metric.success], others)
     told = (arms[telling] + 1 + np.arange(len(telling)) % others) % len(shown_in)
     sources = np.r_[real, telling]
     shown = data.shown.take(np.r_[real, shown_in[told]])
