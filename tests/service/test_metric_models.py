@@ -229,3 +229,14 @@ def test_the_reports_take_a_metric(server):
             for name, advice in (("share", "ratio"), ("refnud", "'refund'")):
                 answer = server.http.get(f"/experiments/{shop.name}/{route}?metric={name}")
                 refused(answer, 422, "unknown_metric", advice)
+
+
+@on_sqlite
+def test_a_worker_makes_no_second_search_for_a_further_metric(context, monkeypatch):
+    searched = []
+    monkeypatch.setattr("gmcp_bandit.training.rules.proposal.implied", lambda *_: searched.append(1))
+    log = Log(context, family="logistic", metrics=METRICS)
+    log.learn("click", range(200))
+    assert not searched
+    log.learn("reward", range(200), values_of="click")
+    assert searched
