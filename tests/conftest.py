@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from tests.harness.backends import Postgres, Redis
-from tests.harness.processes import Server, worker
+from tests.harness.processes import INSTALLED, Process, Server
 from tests.support import Experiment
 
 ROOT = Path(__file__).parent.parent
@@ -56,7 +56,7 @@ def production_env(postgres, redis):
 @pytest.fixture(scope="session")
 def embedded(tmp_path_factory):
     env = {"GMCP_DATA_DIR": str(tmp_path_factory.mktemp("embedded"))}
-    with Server("--seed", 0, "--log-level", "debug", env=env) as server:
+    with Server("--seed", 0, "--log-level", "debug", env=env, command=(INSTALLED, "serve")) as server:
         server.env = env
         yield server
 
@@ -64,7 +64,10 @@ def embedded(tmp_path_factory):
 @pytest.fixture(scope="session")
 def production(postgres, redis):
     env = {"GMCP_DATABASE_URL": postgres.new_database(), "GMCP_REDIS_URL": redis.url}
-    with Server("--seed", 0, env=env) as server, worker(env) as refitter:
+    with (
+        Server("--seed", 0, env=env, command=(INSTALLED, "serve")) as server,
+        Process([INSTALLED, "worker"], env) as refitter,
+    ):
         server.env = env
         refitter.await_line("worker started")
         yield server

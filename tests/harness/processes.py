@@ -14,8 +14,11 @@ from typing import Any, Self
 import httpx
 
 from tests.harness.backends import eventually
+from tests.harness.forked import Forked
 
 GMCP = (sys.executable, "-m", "app")
+# As users start it. This one is never forked.
+INSTALLED = Path(sys.executable).with_name("gmcp")
 
 
 def environment(settings: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -25,19 +28,24 @@ def environment(settings: Mapping[str, str] | None = None) -> dict[str, str]:
     )
 
 
+def _may_fork(command: Sequence[object], env: Mapping[str, str]) -> bool:
+    """Not in a benchmark, which measures memory; nor with a variable that Python may read as it starts."""
+    is_ours = tuple(command[: len(GMCP)]) == GMCP and all(name.startswith("GMCP_") for name in env)
+    return is_ours and "PYTEST_CURRENT_TEST" in os.environ
+
+
 class Process:
     def __init__(
         self, command: Sequence[object], env: Mapping[str, str] | None = None, cwd: Path | None = None
     ) -> None:
         handle, name = tempfile.mkstemp(prefix="gmcp-log-")
-        self._log = Path(name)
-        self.popen = subprocess.Popen(
-            list(map(str, command)),
-            env=environment(env),
-            cwd=cwd,
-            stdout=handle,
-            stderr=handle,
-            start_new_session=True,
+        self._log, words = Path(name), list(map(str, command))
+        self.popen = (
+            Forked(words[len(GMCP) :], environment(env), self._log, self._log, cwd)
+            if _may_fork(command, env or {})
+            else subprocess.Popen(
+                words, env=environment(env), cwd=cwd, stdout=handle, stderr=handle, start_new_session=True
+            )
         )
         os.close(handle)
 
@@ -57,9 +65,11 @@ class Process:
 
     def kill(self) -> None:
         """SIGKILL the process and its children."""
-        if self.popen.returncode is None:
+        if self.popen.poll() is None:
             with suppress(ProcessLookupError):
                 os.killpg(self.popen.pid, signal.SIGKILL)
+            # It may not lead its group yet.
+            self.popen.kill()
         self.popen.wait()
 
     def close(self) -> None:
