@@ -1,6 +1,5 @@
 """The long-running processes: API servers and workers."""
 
-import gc
 import ipaddress
 import logging
 import multiprocessing
@@ -23,10 +22,8 @@ from app.api.access import Access, parse_keys
 from app.api.application import create_app
 from app.api.origins import parse_origins
 from app.api.protocol import Protocol
-from app.cli import logs
-from app.cli.settings import Settings, allow_deep_values
-from app.cli.wiring import open_context
-from app.service.context import Context
+from app.cli.settings import Settings
+from app.cli.wiring import open_context, open_for_refits, prepare_process
 from app.service.experiments.catalog import Catalog
 from app.service.service import Jobs, Service
 from gmcp_bandit.errors import InvalidInputError, UnavailableError, quoted
@@ -88,7 +85,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     if settings.redis_url:
         jobs = Dispatcher(context, settings.redis_url)
     else:
-        jobs = Child(context, partial(_open_for_refits, settings), settings.cache_mb << 20, catalog.wake)
+        jobs = Child(context, partial(open_for_refits, settings), settings.cache_mb << 20, catalog.wake)
     hosts = [host.strip() for host in (settings.allowed_hosts or "").split(",") if host.strip()]
     service = Service(context, catalog, jobs, random.Random(settings.seed))
     app = create_app(
@@ -96,7 +93,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
         Access(parse_keys(settings.api_keys), hosts, service.keyring, settings.owner_key),
         parse_origins(settings.cors_origins),
     )
-    _prepare(settings)
+    prepare_process(settings)
     config = uvicorn.Config(
         app,
         log_config=None,
@@ -120,13 +117,8 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
 
 def run_worker(settings: Settings) -> None:
     assert settings.redis_url is not None
-    context = _open_for_refits(settings)
+    context = open_for_refits(settings)
     consume(settings.redis_url, context, Runner(context, settings.cache_mb << 20))
-
-
-def _open_for_refits(settings: Settings) -> Context:
-    _prepare(settings)
-    return open_context(settings)
 
 
 def run_several(count: int, target: Callable[[], None]) -> None:
@@ -164,13 +156,3 @@ def _run_child(target: Callable[[], None]) -> None:
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
     target()
-
-
-def _prepare(settings: Settings) -> None:
-    logs.configure(settings.log_level)
-    allow_deep_values()
-    # A transaction changes hands with the interpreter a dozen times, each a wait of this long at worst.
-    sys.setswitchinterval(0.001)
-    # What the imports made never becomes garbage, and a batch makes thousands of objects at once.
-    gc.freeze()
-    gc.set_threshold(20_000)

@@ -1,6 +1,8 @@
 """Builds the running parts from the settings."""
 
+import gc
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -9,9 +11,9 @@ from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
 from app.api.access import parse_keys
-from app.cli import migrating
+from app.cli import logs, migrating
 from app.cli.remote import Server
-from app.cli.settings import Settings
+from app.cli.settings import Settings, allow_deep_values
 from app.service.context import Context
 from app.store import schema
 from app.store.engine.database import Database, parse_url
@@ -68,6 +70,22 @@ def open_context(settings: Settings, writable: bool = True) -> Context:
     else:
         url = URL.create("sqlite", database=str(settings.data_dir / "gmcp.sqlite3"))
     return Context(Database(url), ModelCache(settings.redis_url) if settings.redis_url else None)
+
+
+def prepare_process(settings: Settings) -> None:
+    logs.configure(settings.log_level)
+    allow_deep_values()
+    # A transaction changes hands with the interpreter a dozen times, each a wait of this long at worst.
+    sys.setswitchinterval(0.001)
+    # What the imports made never becomes garbage, and a batch makes thousands of objects at once.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+def open_for_refits(settings: Settings) -> Context:
+    """A server's child loads this module to call it, and so has no need to build the routes."""
+    prepare_process(settings)
+    return open_context(settings)
 
 
 @contextmanager
