@@ -39,6 +39,10 @@ SLOW = tests/acceptance/test_faults.py tests/acceptance/test_warfarin.py \
 	tests/service/test_applying.py::test_what_one_server_gives_another_takes \
 	tests/releases/test_live_stores.py tests/releases/test_quotas.py tests/releases/test_large_stores.py \
 	tests/library/test_auto.py::test_rare_clicks_cost_under_half_the_regret_of_random_play \
+	tests/releases/test_programs.py::test_its_saved_bandit_opens_whole_and_learns_on[594e568] \
+	tests/service/test_lifecycle.py::test_an_arm_added_at_100_000_is_explored_and_wins_where_it_is_best \
+	tests/library/test_one_right_arm.py::test_errors_that_count_as_a_cost_are_learned_from_as_successes_are \
+	tests/library/test_steering.py::test_the_limit_holds_while_the_harm_grows \
 	tests/library/test_terms.py::test_it_finds_each_shape_in_each_family \
 	tests/lab/test_ablation.py::test_an_arm_whose_fits_stalled_is_not_locked_out \
 	tests/lab/test_simulation.py::test_on_the_ward_trees_beat_a_straight_line_and_rules_beat_trees
