@@ -89,3 +89,10 @@ def test_an_error_names_its_line(text, words):
 def test_another_code_page_is_refused():
     with pytest.raises(InvalidInputError, match="line 2: is not UTF-8"):
         read("e:\n  arms: [café]", "cp1252")
+
+
+@pytest.mark.parametrize("text", [BOMB, "e: &a [1, *a]"], ids=["aliases", "a cycle"])
+def test_too_many_values_are_refused_before_any_is_made(text, monkeypatch):
+    monkeypatch.delattr(declarations._Reader, "value")
+    with pytest.raises(InvalidInputError, match="over 1,000,000 values"):
+        read(text)

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
+from itertools import chain
 from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 import yaml
@@ -58,7 +59,10 @@ def at_line(line: int, problem: str) -> InvalidInputError:
 
 def read(file: BinaryIO) -> list[Declared]:
     found, reader = dict[str, Declared](), _Reader()
+    values = 0
     for document in _documents(_text(file)):
+        if (values := values + _size(document, {})) > _MOST_VALUES:
+            raise _too_large(document)
         if isinstance(document, yaml.ScalarNode) and not document.value:
             continue
         for name, (line, node) in reader.pairs(document, "a mapping from each experiment's name").items():
@@ -108,10 +112,27 @@ def _documents(text: str) -> list[yaml.Node]:
         ) from None
 
 
+def _size(node: yaml.Node, sizes: dict[yaml.Node, int], depth: int = 0) -> int:
+    """How many values it makes, without making them."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1
+    if depth > _MOST_NESTED:
+        raise _too_large(node)
+    if node not in sizes:
+        parts = node.value if isinstance(node, yaml.SequenceNode) else chain.from_iterable(node.value)
+        sizes[node] = 1 + sum(_size(part, sizes, depth + 1) for part in parts)
+        if sizes[node] > _MOST_VALUES:
+            raise _too_large(node)
+    return sizes[node]
+
+
+def _too_large(node: yaml.Node) -> InvalidInputError:
+    return at_line(_line(node), f"makes over {_MOST_VALUES:,} values, or nests over {_MOST_NESTED} deep")
+
+
 class _Reader:
     def __init__(self) -> None:
         self.lines: dict[str, int] = {}
-        self._count = 0
 
     def value(self, node: yaml.Node, schema: Schema, path: Path) -> Any:
         self._check(node, len(path))
@@ -154,11 +175,8 @@ class _Reader:
         return self.value(node, schema, path)
 
     def _check(self, node: yaml.Node, depth: int) -> None:
-        self._count += 1
-        if self._count > _MOST_VALUES or depth > _MOST_NESTED:
-            raise at_line(
-                _line(node), f"makes over {_MOST_VALUES:,} values, or nests over {_MOST_NESTED} deep"
-            )
+        if depth > _MOST_NESTED:
+            raise _too_large(node)
         if node.tag != _PLAIN and node.tag not in _TAGS:
             raise at_line(
                 _line(node), f"has the tag {quoted(node.tag)}; leave it out, or put the text in quotes"
