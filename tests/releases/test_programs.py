@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 import uuid
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,7 @@ from tests.releases.test_stores import leaves
 from tests.support import Experiment
 
 
+@cache
 def today(name, *arguments):
     command = [sys.executable, "-W", "error", Path(__file__).with_name("programs") / name, *arguments]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
