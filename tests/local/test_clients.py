@@ -142,7 +142,8 @@ def test_a_pause_a_stop_a_date_and_a_deletion_reach_it_unasked(connect, ads):
         "PATCH", f"{shop.path}/arms/c", {"ends_at": datetime.fromtimestamp(ends_at, UTC).isoformat()}
     )
     client.refresh()
-    time.sleep(max(ends_at - time.time(), 0))
+    # Node's clock counts whole milliseconds, and so may not have reached the date at that very moment.
+    time.sleep(max(ends_at + 0.02 - time.time(), 0))
     assert {arm for arm, _ in given()} == {"a"}
     shop.change(arms=list("abc"), holdout={"share": 1, "arm": "b"})
     eventually(lambda: given() == {("b", True)})
