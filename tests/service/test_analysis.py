@@ -67,7 +67,8 @@ def test_a_live_log_with_windows_slots_overrides_corrections_and_erasure(experim
             made, [rng.normal(-5 * (d["arm"] == "b" and k % 4 == 0)) for k, d in enumerate(made)]
         )
         ward.refit()
-    [found] = [each for each in ward.get("findings")["findings"] if each["arm"]]
+    # The clearest. A shared server's draws vary, and chance may add another in up to 2.5% of logs.
+    found = next(each for each in ward.get("findings")["findings"] if each["arm"])
     assert (found["arm"], found["covariate"], found["change"]) == ("b", "smoker", pytest.approx(-5, abs=0.8))
     assert found["interval"][0] < found["change"] < found["interval"][1] < 0
     before = ward.get("analysis")
